@@ -1,0 +1,68 @@
+"""Population units as plain arrays: what the data layer hands to the prediction engine."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Rows that each stand for ``count`` like units. An absent array means ones."""
+
+    x: np.ndarray
+    domain: np.ndarray
+    excluded: np.ndarray
+    count: np.ndarray
+    members: np.ndarray | None = None
+    variance: np.ndarray | None = None
+    log_size: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.domain)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: array for name, array in vars(self).items() if array is not None}
+
+    def or_ones(self, name: str) -> np.ndarray:
+        array = getattr(self, name)
+        return np.ones(len(self)) if array is None else array
+
+    def take(self, rows: Any) -> "Cells":
+        return Cells(**{name: array[rows] for name, array in self.arrays().items()})
+
+    def join(self, other: "Cells") -> "Cells":
+        pairs = self.arrays().items()
+        return Cells(**{name: np.concatenate([own, getattr(other, name)]) for name, own in pairs})
+
+    def collapsed(self) -> "Cells":
+        """Merge like rows and sort them by value, so that no result depends on row order.
+
+        Included units come first, and each part is in order of domain.
+        """
+        if len(self) < 2:
+            return self
+        optional = (self.members, self.variance, self.log_size, self.exposure)
+        columns = [*self.x.T, *(array for array in optional if array is not None)]
+        # One sort on a projection orders nearly every table; only collisions need a full sort.
+        key = np.zeros(len(self))
+        for position, column in enumerate(columns):
+            key += column * np.sqrt(position + np.pi)
+        part = self.excluded * (int(self.domain.max()) + 1) + self.domain
+        order = np.argsort(key)
+        if part.min() != part.max():
+            order = order[np.argsort(part[order], kind="stable")]
+        tied = (np.diff(key[order]) == 0) & (np.diff(part[order]) == 0)
+        if not tied.any():
+            return self.take(order)
+
+        def alike(rows: np.ndarray) -> np.ndarray:
+            return tied & np.all([np.diff(column[rows]) == 0 for column in columns], axis=0)
+
+        same = alike(order)
+        if (same != tied).any():
+            order = np.lexsort([*columns, key, part])
+            same = alike(order)
+        first = np.flatnonzero(np.r_[True, ~same])
+        return replace(self.take(order[first]), count=np.add.reduceat(self.count[order], first))

@@ -1,0 +1,1 @@
+"""Diagnostics, each handed what it examines."""

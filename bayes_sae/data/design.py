@@ -1,0 +1,235 @@
+"""A formula applied to a survey: arrays for the sample, and for the units to be predicted."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.cells import Cells
+from bayes_sae.data import columns
+from bayes_sae.data.formula import Encoder, Formula, parse_formula, require_full_rank
+from bayes_sae.data.register import Rows
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError, counted, few, warn
+
+# Excluded units are far out when a covariate is this many sample sds beyond the sample's range.
+FAR_OUT = 2.0
+
+
+def domain_sums(codes: np.ndarray, values: np.ndarray, domains: int) -> np.ndarray:
+    """Add up the rows of a vector or matrix by domain."""
+    if values.ndim == 1:
+        return np.bincount(codes, values, domains)
+    sums = [np.bincount(codes, column, domains) for column in values.T]
+    return np.array(sums).reshape(values.shape[1], domains).T
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Weighted sums over the units to be predicted, by reported domain."""
+
+    weight: np.ndarray
+    x: np.ndarray
+    variance: np.ndarray  # sum of squared weight × variance factor
+    excluded_weight: np.ndarray
+    excluded_x: np.ndarray
+
+
+class Design:
+    """The response and the covariates of a survey, checked and encoded."""
+
+    def __init__(self, survey: Survey, formula: Formula, roles: dict[str, str]) -> None:
+        self.formula, self.roles = formula, roles
+        self.survey = survey = survey.with_columns(self.needs, formula.response)
+        self.y = columns.response(survey.sample[formula.response])
+        self.encoder = Encoder(formula, survey.sample)
+        self.x, self.terms = self.encoder.sample_matrix, self.encoder.terms
+        require_full_rank(self.x, self.terms)
+        size = len(self.y)
+        self.sample = Cells(
+            self.x,
+            survey.codes,
+            np.zeros(size, dtype=bool),
+            np.ones(size, dtype=np.int64),
+            survey.members,
+            **self._by_role(survey.sample, "sample"),
+        )
+        self.warnings = list(survey.warnings)
+        self.cache: dict[Any, Any] = {}
+        self._surveyed = False
+        if survey.population is not None:
+            columns.require_columns(survey.population.columns, self.needs, "population")
+            if survey.population.means_only:
+                self.encoder.require_linear(survey.sample, survey.codes)
+
+    @classmethod
+    def of(cls, survey: Any, formula: str, **roles: str | None) -> "Design":
+        """The design for a formula and its ``variance``, ``log_size`` and ``exposure`` columns."""
+        require_survey(survey)
+        given = {role: name for role, name in roles.items() if name is not None}
+        parsed = parse_formula(formula)
+        key = (parsed.response, parsed.right, repr(given))
+        design = survey.cache.get(key)
+        if design is None:
+            if len(survey.cache) >= 4:
+                del survey.cache[next(iter(survey.cache))]
+            design = survey.cache[key] = cls(survey, parsed, given)
+        else:
+            for message in design.warnings[len(survey.warnings) :]:
+                warn(message)
+        return design
+
+    @property
+    def needs(self) -> list[str]:
+        return [*self.formula.variables, *self.roles.values()]
+
+    def _by_role(self, table: pd.DataFrame, where: str) -> dict[str, np.ndarray]:
+        meaning = {"variance": "A variance", "log_size": "A size", "exposure": "An exposure"}
+        arrays = {
+            role: columns.positive(table[name], where, meaning[role])
+            for role, name in self.roles.items()
+        }
+        if "log_size" in arrays:
+            arrays["log_size"] = np.log(arrays["log_size"])
+        return arrays
+
+    def unobserved(self, by: str | None = None) -> Iterator[tuple[Cells, pd.Series | None]]:
+        """Yield the units to be predicted, with their values of the column ``by``."""
+        survey = self.survey
+        keep_copy = by is None and not survey.population.streamed
+        if keep_copy and "cells" in self.cache:
+            yield self.cache["cells"], None
+            return
+        notes = _Doubts(self)
+        for rows in survey.register.rows(self.needs + ([] if by is None else [by])):
+            if not rows.count.all():
+                rows = rows.subset(rows.count > 0)
+            cells = self._encode(rows)
+            if not self._surveyed:
+                notes.inspect(cells, rows.sample_row)
+            if survey.population.means_only:
+                cells = self._less_the_sample(cells)
+            keep = (rows.sample_row < 0) & (cells.count > 0)
+            if survey.census and by is None:
+                keep &= ~survey.known[cells.domain]
+            cells = cells if keep.all() else cells.take(keep)
+            if keep_copy:
+                self.cache["cells"] = cells
+            yield cells, None if by is None else columns.complete(rows.frame[by], "population")[keep]
+        if not self._surveyed:
+            self._surveyed = True
+            self.warnings += [warn(message) for message in notes.messages()]
+
+    def _encode(self, rows: Rows) -> Cells:
+        x = self.encoder.matrix(rows.frame, "population")
+        roles = self._by_role(rows.frame, "population")
+        return Cells(x, rows.domain, rows.excluded, rows.count, rows.members, **roles)
+
+    def _less_the_sample(self, means: Cells) -> Cells:
+        """Turn means over all included units into means over the non-sampled ones."""
+        survey, included = self.survey, ~means.excluded
+        rest = means.count - survey.n[means.domain] * included
+
+        def remainder(mean: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+            taken = domain_sums(survey.codes, sampled, len(survey.labels))[means.domain]
+            return ((mean.T * means.count - taken.T * included) / np.maximum(rest, 1)).T
+
+        variance = None
+        if means.variance is not None:
+            variance = remainder(means.variance, self.sample.or_ones("variance"))
+            if (bad := (variance <= 0) & (rest > 0)).any():
+                raise InputError(
+                    f"The sample's total of {self.roles['variance']!r} exceeds the population's in "
+                    f"{few(survey.labels[means.domain[bad]])}. Check the table of means."
+                )
+        return replace(means, x=remainder(means.x, self.x), count=rest, variance=variance)
+
+    @cached_property
+    def _totals(self) -> list[Totals]:
+        domains = self.survey.reported
+        weightings = [False] if self.survey.population.members is None else [False, True]
+        sums: list[list[Any]] = [[0] * 5 for _ in weightings]
+        for cells, _ in self.unobserved():
+            for by_members, running in zip(weightings, sums, strict=True):
+                each = cells.or_ones("members") if by_members else 1.0
+                weight, out = cells.count * each, cells.excluded
+                weighted_x = (cells.x.T * weight).T
+                parts = (weight, weighted_x, weight * each * cells.or_ones("variance"))
+                for position, values in enumerate(parts):
+                    running[position] += domain_sums(cells.domain, values, domains)
+                for position, values in enumerate(parts[:2], start=3):
+                    running[position] += domain_sums(cells.domain[out], values[out], domains)
+        return [Totals(*running) for running in sums]
+
+    def totals(self, by_members: bool = False) -> Totals:
+        return self._totals[-1 if by_members else 0]
+
+    def observed_sum(self, values: np.ndarray, by_members: bool = False) -> np.ndarray:
+        """Sum over the sampled units whose values are used as they are, by reported domain."""
+        survey = self.survey
+        weight = survey.observed * (self.sample.or_ones("members") if by_members else 1.0)
+        sums = domain_sums(survey.codes, (values.T * weight).T, len(survey.labels))
+        return sums[: survey.reported]
+
+    def population_x(self, by_members: bool = False) -> np.ndarray:
+        """Each domain's total of the covariates over all its units."""
+        return self.totals(by_members).x + self.observed_sum(self.x, by_members)
+
+
+def require_survey(survey: Any) -> None:
+    if not isinstance(survey, Survey):
+        raise InputError(
+            f"Expected a Survey, not {type(survey).__name__}. Declare the data first: "
+            "Survey(sample, population, domain=...)."
+        )
+
+
+class _Doubts:
+    """What one pass over the population shows that should worry the user."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, x = design, design.x
+        self.spread = x.std(axis=0)
+        margin = FAR_OUT * self.spread + 1e-9 * np.abs(x).max(axis=0)
+        self.low, self.high = x.min(axis=0) - margin, x.max(axis=0) + margin
+        self.far, self.disagree = np.zeros((2, x.shape[1]))
+        self.total, self.units = np.zeros(x.shape[1]), 0
+
+    def inspect(self, cells: Cells, sample_row: np.ndarray) -> None:
+        x = cells.x[cells.excluded]
+        self.far += cells.count[cells.excluded] @ ((x < self.low) | (x > self.high))
+        linked = np.flatnonzero(sample_row >= 0)
+        own = self.design.x[sample_row[linked]]
+        tolerance = 0.01 * self.spread + 1e-9 * np.abs(own)
+        self.disagree += (np.abs(cells.x[linked] - own) > tolerance).sum(axis=0)
+        included = (cells.count * ~cells.excluded).astype(float)
+        self.total += included @ cells.x
+        self.units += included.sum()
+
+    def messages(self) -> Iterator[str]:
+        terms, survey = np.array(self.design.terms), self.design.survey
+        excluded = survey.N_excluded.sum()
+        if self.far.max() > 0.05 * excluded:
+            yield (
+                f"{self.far.max() / excluded:.0%} of the excluded units lie far outside the "
+                f"sample's range of {few(terms[self.far > 0.05 * excluded])}, so the model is "
+                "extrapolated for them. See fit.sensitivity, backtest and drift=."
+            )
+        if self.disagree.any():
+            yield (
+                f"For {counted(int(self.disagree.max()), 'sampled unit')}, the sample and the "
+                f"population disagree on {few(terms[self.disagree > 0])}. The fit uses the "
+                "sample's values; check that both tables measure the same thing."
+            )
+        elif self.units and not survey.linked:
+            mean = self.total / self.units
+            sampled = np.average(self.design.x, axis=0, weights=survey.weights)
+            other_scale = (np.abs(mean) < np.abs(sampled) / 20) & (np.abs(sampled) > self.spread)
+            if (off := (mean < self.low) | (mean > self.high) | other_scale).any():
+                yield (
+                    f"The population's mean of {few(terms[off])} is far from the sample's values. "
+                    "Check that both tables use the same units of measurement."
+                )

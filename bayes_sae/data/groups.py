@@ -1,0 +1,138 @@
+"""Sort the units to be predicted into the groups that are reported, on disk if need be."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.cells import Cells
+from bayes_sae.data import columns, labels
+from bayes_sae.data.design import Design
+from bayes_sae.errors import InputError
+
+
+def _split(codes: np.ndarray, groups: int) -> list[np.ndarray]:
+    # NumPy sorts 16-bit integers by radix, several times faster.
+    order = np.argsort(codes.astype(np.uint16) if groups < 2**16 else codes, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(codes, minlength=groups))[:-1])
+
+
+class Groups:
+    """The reported groups: the domains, or the values of another column of the population.
+
+    Iterating gives each group's units to be predicted. A streamed population is first written
+    to a temporary file per group, so that one group at a time is in memory.
+    """
+
+    def __init__(self, design: Design, by: str | None) -> None:
+        survey = design.survey
+        self.design, self.by = design, by
+        self._folder: Any = None
+        self._held: list[Cells] = []
+        self._layout: Any = None
+        if by is None:
+            self.labels, codes, observed = survey.domains, survey.codes, survey.observed
+        else:
+            self.labels, codes = self._labels_by(by)
+            observed = survey.observed & (not survey.census)
+        count = len(self.labels)
+        known = (codes >= 0) & (survey.codes < survey.reported)
+        rows = np.flatnonzero(observed & known)
+        rows = rows[np.argsort(design.y[rows], kind="stable")]
+        self.observed = [rows[part] for part in _split(codes[rows], count)]
+
+        tallies = np.zeros((4, count))
+        self._tally(tallies, design.sample.take(rows), codes[rows])
+        for cells, values in design.unobserved(by):
+            group = cells.domain if values is None else labels.locate(values, self.labels)
+            self._tally(tallies, cells, group)
+            self._store(cells, _split(group, count))
+        n = np.bincount(codes[known], minlength=count) if known.any() else np.full(count, np.nan)
+        names = ("N", "N_excluded", "persons", "exposure")
+        self.sizes = pd.DataFrame(
+            {"domain": self.labels, "n": n, **dict(zip(names, tallies, strict=True))}
+        )
+
+    @classmethod
+    def of(cls, design: Design, by: str | None = None) -> "Groups":
+        by = None if by == design.survey.domain else by
+        design.survey.require_population("Prediction")
+        if by is not None:
+            columns.require_columns(design.survey.population.columns, [by], "population")
+            return cls(design, by)
+        if "groups" not in design.cache:
+            design.cache["groups"] = cls(design, None)
+        return design.cache["groups"]
+
+    def _labels_by(self, by: str) -> tuple[pd.Index, np.ndarray]:
+        """The groups, and the group of each sampled unit (-1 where it is not known)."""
+        survey = self.design.survey
+        found: list[Any] = []
+        codes = np.full(len(survey.sample), -1)
+        for rows in survey.register.rows([by]):
+            found += list(columns.complete(rows.frame[by], "population").unique())
+        groups = labels.distinct(found)
+        if survey.linked:
+            own = survey.register.of_sampled([by])[by]
+            codes[own.index] = labels.locate(own, groups)
+        elif survey.population.means_only:
+            included = rows.subset(~rows.excluded)
+            of_domain = np.full(len(survey.labels), -1)
+            of_domain[included.domain] = labels.locate(included.frame[by], groups)
+            codes = of_domain[survey.codes]
+        elif by in survey.sample.columns or not survey.census:
+            columns.require_columns(survey.sample.columns, [by], "sample")
+            own = columns.complete(survey.sample[by], "sample")
+            new = labels.distinct(list(own[(labels.locate(own, groups) < 0) & survey.observed]))
+            if pairs := labels.lookalikes(new, groups):
+                raise InputError(f"Column {by!r} holds {labels.describe_lookalikes(pairs)}.")
+            groups = groups if survey.census else labels.distinct([*groups, *new])
+            codes = labels.locate(own, groups)
+        return groups, codes
+
+    @staticmethod
+    def _tally(tallies: np.ndarray, cells: Cells, group: np.ndarray) -> None:
+        factors = (1, cells.excluded, cells.members, cells.exposure)
+        for tally, factor in zip(tallies, factors, strict=True):
+            tally += np.bincount(group, cells.count * (1 if factor is None else factor), len(tally))
+
+    def _store(self, cells: Cells, parts: list[np.ndarray]) -> None:
+        if not self.design.survey.population.streamed:
+            self._held = [cells.take(rows).collapsed() for rows in parts]
+            return
+        arrays = cells.arrays()
+        if self._folder is None:
+            self._folder = tempfile.TemporaryDirectory(prefix="bayes_sae_")
+            self._layout = np.dtype([(name, a.dtype, a.shape[1:]) for name, a in arrays.items()])
+        records = np.empty(len(cells), self._layout)
+        for name, array in arrays.items():
+            records[name] = array
+        for group, rows in enumerate(parts):
+            if len(rows):
+                with self._file(group).open("ab") as file:
+                    records.take(rows).tofile(file)
+
+    def _file(self, group: int) -> Path:
+        return Path(self._folder.name) / str(group)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __iter__(self) -> Iterator[Cells]:
+        if self._folder is None:
+            yield from self._held
+            return
+        for group in range(len(self)):
+            path = self._file(group)
+            records = np.fromfile(path, self._layout) if path.exists() else np.empty(0, self._layout)
+            cells = Cells(**{name: records[name] for name in self._layout.names}).collapsed()
+            del records
+            yield cells
+
+    def targets(self, y: np.ndarray) -> Iterator[tuple[Cells, Cells, np.ndarray]]:
+        """Each group's units to be predicted, its sampled units, and their values among ``y``."""
+        for cells, rows in zip(self, self.observed, strict=True):
+            yield cells, self.design.sample.take(rows), y[..., rows]

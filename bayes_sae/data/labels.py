@@ -1,0 +1,111 @@
+"""Match domain codes, categories and unit ids between tables that type them differently."""
+
+import numbers
+import unicodedata
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.data.columns import holds_numbers, plain
+from bayes_sae.errors import InputError, few
+
+
+def key(label: Any) -> str:
+    """One spelling for 1, 1.0 and "1". Other text stays as it is, leading zeros included."""
+    if isinstance(label, bool | np.bool_):
+        return str(int(label))
+    if isinstance(label, numbers.Real) and float(label).is_integer():
+        return str(int(label))  # type: ignore[call-overload]
+    return str(label)
+
+
+def _as_number(text: str) -> str:
+    for convert in (int, float):
+        try:
+            return key(convert(text))
+        except ValueError:
+            continue
+    return text
+
+
+def _folded(label: Any) -> str:
+    letters = unicodedata.normalize("NFKD", key(label).casefold())
+    return _as_number("".join(c for c in letters if not (c.isspace() or unicodedata.combining(c))))
+
+
+def distinct(labels: list[Any]) -> pd.Index:
+    """One label per key, sorted: numbers by value, then text."""
+    first = {key(label): label for label in reversed(labels)}
+
+    def position(label: Any) -> tuple[int, float, str]:
+        text = key(label)
+        if isinstance(label, numbers.Real) or (text.isascii() and text.isdigit()):
+            return 0, float(text), text
+        return 1, 0.0, text
+
+    return pd.Index(sorted(first.values(), key=position), tupleize_cols=False)
+
+
+def encode(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Codes, and the sorted labels that they point to."""
+    codes, found = pd.factorize(values)
+    labels = distinct(list(found))
+    return lookup(pd.Index(list(found), tupleize_cols=False), labels)[codes], labels
+
+
+def lookup(labels: pd.Index, known: pd.Index) -> np.ndarray:
+    """The position of each label among the known ones, or -1.
+
+    Against a numeric column, which cannot keep them, leading zeros do not count.
+    """
+    wanted, available = [key(label) for label in labels], [key(label) for label in known]
+    if len(labels) and len(known) and holds_numbers(labels) != holds_numbers(known):
+        for spellings in (wanted, available):
+            seen: dict[str, str] = {}
+            for position, text in enumerate(spellings):
+                spellings[position] = number = _as_number(text)
+                if seen.setdefault(number, text) != text:
+                    raise InputError(
+                        f"The codes {seen[number]!r} and {text!r} are the same number, and the "
+                        "other table holds numbers. Make the column text in both tables."
+                    )
+    positions = {text: position for position, text in enumerate(available)}
+    return np.array([positions.get(text, -1) for text in wanted], dtype=np.int64)
+
+
+def locate(values: pd.Series, known: pd.Index) -> np.ndarray:
+    """The position of each row's label among the known ones, or -1."""
+    codes, found = pd.factorize(values)
+    return np.append(lookup(pd.Index(list(found), tupleize_cols=False), known), -1)[codes]
+
+
+def lookalikes(labels: pd.Index, others: pd.Index) -> list[tuple[Any, Any]]:
+    """Pairs that differ only in case, spaces, accents or leading zeros."""
+    by_fold = defaultdict(list)
+    for other in others:
+        by_fold[_folded(other)].append(other)
+    return [
+        (label, other)
+        for label in labels
+        for other in by_fold.get(_folded(label), [])
+        if key(other) != key(label)
+    ]
+
+
+def describe_lookalikes(pairs: list[tuple[Any, Any]]) -> str:
+    return f"labels that differ only in case, spaces, accents or leading zeros: {few(pairs)}"
+
+
+def identifiers(values: pd.Series, *, numeric: bool) -> pd.Index:
+    """Unit ids in a form that compares across tables, without a Python loop where possible."""
+    values = plain(values)
+    if numeric:
+        converted = pd.to_numeric(values, errors="coerce")
+        if converted.dtype.kind in "iu" or (
+            not converted.hasnans and ((converted % 1 == 0) & (converted.abs() < 2**63)).all()
+        ):
+            return pd.Index(converted.to_numpy(dtype=np.int64))
+        return pd.Index(converted.to_numpy(dtype=float, na_value=np.nan))
+    return pd.Index(values.map(key) if values.dtype == object else values.astype(str))

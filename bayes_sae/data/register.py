@@ -1,0 +1,149 @@
+"""Read a population against a sample: domain sizes, and which rows are the sampled units."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.data import columns, labels
+from bayes_sae.data.population import Population
+from bayes_sae.errors import InputError, counted, few
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A run of population rows, with what every use of them needs."""
+
+    frame: pd.DataFrame
+    domain: np.ndarray
+    excluded: np.ndarray
+    count: np.ndarray
+    members: np.ndarray | None
+    sample_row: np.ndarray  # position of the unit in the sample, or -1
+
+    def subset(self, keep: np.ndarray) -> "Rows":
+        kept: Any = (None if value is None else value[keep] for value in vars(self).values())
+        return Rows(*kept)
+
+
+class Register:
+    """A population whose domains and unit ids have been checked, in one pass."""
+
+    def __init__(self, population: Population, domain: str, sample_ids: pd.Series | None) -> None:
+        self.population, self._domain, self._sample_ids = population, domain, sample_ids
+        unit = [] if sample_ids is None else [sample_ids.name]
+        self._basics = [domain, *population.declared, *unit]
+        self._kept: Rows | None = None
+
+        seen: dict[str, Any] = {}
+        tallies, hashes, sampled = [], [], []
+        for frame in population.frames(self._basics):
+            codes, found = labels.encode(columns.complete(frame[domain], "population"))
+            seen.update({labels.key(label): label for label in found})
+            rows, ids = self._read(frame, codes)
+            tallies.append((found, _tally(rows, len(found))))
+            if ids is not None:
+                hashes.append(self._check_unique(frame, ids))
+                sampled.append((found, rows.subset(rows.sample_row >= 0)))
+        if not seen:
+            raise InputError("The population has no rows.")
+        self.labels = labels.distinct(list(seen.values()))
+        sizes = np.zeros((3, len(self.labels)))
+        for found, tally in tallies:
+            sizes[:, labels.lookup(found, self.labels)] += tally
+        self.units, self.excluded, self.persons = sizes
+        self.sampled = [
+            replace(part, domain=labels.lookup(found, self.labels)[part.domain])
+            for found, part in sampled
+        ]
+        if not population.streamed:
+            self._kept = rows
+        elif hashes:
+            self._check_unique_across(hashes)
+        if population.means_only:
+            repeated = pd.Index(2 * rows.domain + rows.excluded).duplicated(keep=False)
+            advice = "Give one row per domain, or one each for its included and excluded units."
+            columns.refuse_rows(repeated, frame[domain], "table of means", "repeats", advice)
+
+    def rows(self, extra: list[str]) -> Iterator[Rows]:
+        """Yield the population again, with further columns."""
+        for frame in self.population.frames([*self._basics, *extra]):
+            if self._kept is not None:
+                yield replace(self._kept, frame=frame)
+                continue
+            codes = labels.locate(frame[self._domain], self.labels)
+            advice = "The population has changed since the Survey was declared; declare it again."
+            columns.refuse_rows(codes < 0, frame[self._domain], "population", "is new", advice)
+            yield self._read(frame, codes)[0]
+
+    def of_sampled(self, names: list[str]) -> pd.DataFrame:
+        """Columns of the population for the sampled units, in the sample's order."""
+        parts = [rows.subset(rows.sample_row >= 0) for rows in self.rows(names)]
+        return pd.concat([part.frame[names].set_axis(part.sample_row) for part in parts])
+
+    def _read(self, frame: pd.DataFrame, codes: np.ndarray) -> tuple[Rows, pd.Index | None]:
+        population, size = self.population, len(frame)
+        excluded, count = np.zeros(size, dtype=bool), np.ones(size, dtype=np.int64)
+        members, ids, sample_row = None, None, np.full(size, -1)
+        if population.included is not None:
+            excluded = ~columns.flags(frame[population.included], "population")
+        if population.count is not None:
+            count = columns.counts(frame[population.count], "population")
+        if population.members is not None:
+            members = columns.positive(frame[population.members], "population", "Members")
+        if self._sample_ids is not None:
+            own = columns.complete(frame[self._sample_ids.name], "population")
+            numeric = columns.holds_numbers(own) or columns.holds_numbers(self._sample_ids)
+            ids = labels.identifiers(own, numeric=numeric)
+            wanted = labels.identifiers(self._sample_ids, numeric=numeric)
+            if ids.hasnans or wanted.hasnans or not wanted.is_unique:
+                raise InputError(
+                    f"Column {own.name!r} holds numbers in one table and other text in the other "
+                    f"(sample: {few(self._sample_ids, 3)}; population: {few(own, 3)}). "
+                    "Make it text in both."
+                )
+            sample_row = wanted.get_indexer(ids)
+        return Rows(frame, codes, excluded, count, members, sample_row), ids
+
+    def _check_unique(self, frame: pd.DataFrame, ids: pd.Index) -> np.ndarray | None:
+        """Check ids within a run of rows, and return what a check across runs needs."""
+        if not ids.is_unique:
+            advice = "Each unit needs its own id."
+            own = frame[self._basics[-1]]
+            columns.refuse_rows(ids.duplicated(keep=False), own, "population", "repeats", advice)
+        return _fingerprints(ids) if self.population.streamed else None
+
+    def _check_unique_across(self, hashes: list[Any]) -> None:
+        merged = np.empty(sum(map(len, hashes)), dtype=np.uint64)
+        end = len(merged)
+        while hashes:
+            part = hashes.pop()
+            merged[end - len(part) : end] = part
+            end -= len(part)
+        merged.sort()
+        repeated = merged[1:][merged[1:] == merged[:-1]]
+        if not len(repeated):
+            return
+        suspects = []
+        for frame in self.population.frames(self._basics):
+            ids: Any = self._read(frame, np.zeros(len(frame), dtype=int))[1]
+            suspects.append(ids[np.isin(_fingerprints(ids), repeated[:1000])].to_series())
+        ids = pd.concat(suspects)
+        if ids.duplicated().any():
+            raise InputError(
+                f"Column {self._basics[-1]!r} of the population repeats "
+                f"{counted(len(repeated), 'id')}, such as {few(ids[ids.duplicated()])}. "
+                "Each unit needs its own id."
+            )
+
+
+def _fingerprints(ids: pd.Index) -> np.ndarray:
+    return pd.util.hash_array(ids.to_numpy(), categorize=False)
+
+
+def _tally(rows: Rows, domains: int) -> np.ndarray:
+    persons = rows.count if rows.members is None else rows.count * rows.members
+    weights = (rows.count, rows.count * rows.excluded, persons)
+    return np.array([np.bincount(rows.domain, weight, domains) for weight in weights])

@@ -1,0 +1,328 @@
+"""A sample, its design and its population, declared once for every estimator."""
+
+import copy
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.data import columns, labels
+from bayes_sae.data.population import Population, as_frame
+from bayes_sae.data.register import Register
+from bayes_sae.errors import InputError, choose, counted, few, warn
+
+# Weights read from a file may miss 1 by rounding.
+WEIGHT_ROUNDING = 1e-6
+
+
+class Survey:
+    """A sample together with its design and its population.
+
+    Parameters
+    ----------
+    sample : DataFrame or path
+        One row per sampled unit.
+    population : Population, DataFrame or path, optional
+        Results cover its domains, sampled or not.
+    domain : str
+        The column, in both tables, that names each unit's domain.
+    unit : str, optional
+        The id column that links the tables. Observed values are then used as they are, and
+        covariates that the sample lacks come from the population. Without it, a population that
+        covers all units is predicted whole.
+    weight : str, optional
+        The full design weight. By default the sample is taken as a simple random sample of each
+        domain's included units.
+    domain_weight : str, optional
+        The first-stage factor of ``weight``, where domains were sampled too.
+    strata, cluster : str, optional
+        The design's strata and primary sampling units, for design-based standard errors.
+    missing : {"error", "drop"}
+        With "drop", each estimator leaves out the sample rows that lack a value it needs, and
+        warns which. The remaining weights are not adjusted.
+    single_cluster : {"error", "certainty", "centre"}
+        For a stratum with one cluster or unit: refuse, let it add no variance, or measure it
+        from the mean of all clusters, which is conservative.
+
+    Attributes
+    ----------
+    sample : DataFrame
+    population : Population or None
+
+    Examples
+    --------
+    >>> outlets = bs.generate_outlets(seed=1)
+    >>> register = bs.Population(outlets.drop(columns="sales"), included="above_cutoff")
+    >>> sample = outlets[outlets.above_cutoff]
+    >>> bs.Survey(sample, register, domain="province", unit="outlet")
+    Survey of 1,842 units in 48 of 48 domains ('province')
+    Population: 12,791 units, 10,949 excluded; linked by 'outlet'
+    Design: simple random within domains
+    """
+
+    def __init__(
+        self,
+        sample: Any,
+        population: Any = None,
+        *,
+        domain: str,
+        unit: str | None = None,
+        weight: str | None = None,
+        domain_weight: str | None = None,
+        strata: str | None = None,
+        cluster: str | None = None,
+        missing: str = "error",
+        single_cluster: str = "error",
+    ) -> None:
+        choose("missing", missing, ["error", "drop"])
+        choose("single_cluster", single_cluster, ["error", "certainty", "centre"])
+        if population is not None and not isinstance(population, Population):
+            population = Population(population)
+        if domain_weight is not None and weight is None:
+            raise InputError("domain_weight is a factor of the full design weight: give weight too.")
+        self.population: Any = population
+        self.domain, self.unit, self.weight, self.domain_weight = domain, unit, weight, domain_weight
+        self.strata, self.cluster = strata, cluster
+        self.missing, self.single_cluster = missing, single_cluster
+        self.warnings: tuple[str, ...] = ()
+        self.sample = as_frame(sample, "sample")
+        design = [domain, unit, weight, domain_weight, strata, cluster]
+        declared = [domain, *(name for name in design[1:] if name is not None)]
+        columns.require_columns(self.sample.columns, declared, "sample")
+        self._drop_incomplete(self.sample[list(dict.fromkeys(declared))])
+        for name in declared:
+            columns.complete(self.sample[name], "sample")
+        self._declare()
+
+    # Arrays by domain hold the reported domains first, then sampled ones that the population lacks.
+
+    def _declare(self) -> None:
+        population, sample = self.population, self.sample
+        self.cache: dict[Any, Any] = {}
+        self.__dict__.pop("weights", None)
+        if self.unit is not None:
+            ids = sample[self.unit]
+            repeated = labels.identifiers(ids, numeric=columns.holds_numbers(ids)).duplicated(False)
+            columns.refuse_rows(repeated, ids, "sample", "repeats", "Each unit needs its own id.")
+        has_ids = population is not None and self.unit is not None and not population.means_only
+        if has_ids and population.covers == "nonsampled":
+            has_ids = self.unit in population.columns
+        self.linked = has_ids and population.covers == "all"
+        self.register: Any = None
+        self.codes, self.labels = labels.encode(sample[self.domain])
+        self.reported = len(self.labels)
+        if population is not None:
+            self.register = Register(population, self.domain, sample[self.unit] if has_ids else None)
+            self._join_domains()
+        self.n = np.bincount(self.codes, minlength=len(self.labels))
+        self.members = self._link() if has_ids else None
+        if population is not None and population.members is not None and self.members is None:
+            self._members_from_sample()
+        self._count_units()
+        self.domain_weights = self._domain_weights()
+
+    def _warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings += (warn(message),)
+
+    def _join_domains(self) -> None:
+        known = self.register.labels
+        position = labels.lookup(self.labels, known)
+        unknown = self.labels[position < 0]
+        if pairs := labels.lookalikes(unknown, known):
+            raise InputError(
+                f"Column {self.domain!r} of the sample and of the population hold "
+                f"{labels.describe_lookalikes(pairs)}. Spell them alike."
+            )
+        if len(unknown) == len(self.labels):
+            raise InputError(
+                f"The sample and the population have no {self.domain!r} in common. The sample has "
+                f"{few(self.labels)}; the population has {few(known)}. Use the same codes in both."
+            )
+        if not columns.holds_numbers(known) and (pairs := labels.lookalikes(known, known)):
+            self._warn(
+                f"Column {self.domain!r} of the population holds "
+                f"{labels.describe_lookalikes(pairs)}. They are kept as separate domains."
+            )
+        if len(unknown):
+            self._warn(
+                f"The population lacks {counted(len(unknown), 'sampled domain')}: "
+                f"{few(unknown, 60)}. They inform the fit but get no estimate."
+            )
+        position[position < 0] = len(known) + np.arange(len(unknown))
+        self.codes, self.reported = position[self.codes], len(known)
+        self.labels = pd.Index([*known, *unknown], tupleize_cols=False) if len(unknown) else known
+
+    def _link(self) -> np.ndarray | None:
+        """Check the sampled units against their rows of the population; return their members."""
+        size = len(self.sample)
+        domain, excluded = np.full(size, -1), np.zeros(size, dtype=bool)
+        count, members = np.ones(size), np.ones(size)
+        for rows in self.register.sampled:
+            at = rows.sample_row
+            domain[at], excluded[at], count[at] = rows.domain, rows.excluded, rows.count
+            members[at] = 1 if rows.members is None else rows.members
+
+        def refuse(bad: np.ndarray, problem: str, advice: str) -> None:
+            columns.refuse_rows(bad, self.sample[self.unit], "sample", f"names {problem}", advice)
+
+        if not self.linked:
+            advice = "Remove them from it, or use covers='all'."
+            refuse(domain >= 0, "a unit that the population of non-sampled units holds", advice)
+            return None
+        advice = "Add them to it, or use Population(covers='nonsampled') if it omits the sample."
+        refuse((domain < 0) & (self.codes < self.reported), "a unit absent from the population", advice)
+        moved = (domain >= 0) & (domain != self.codes)
+        refuse(moved, f"a unit with another {self.domain!r} in the population", "Make them agree.")
+        advice = f"A sampled unit was not cut off: correct {self.population.included!r}."
+        refuse(excluded, "a unit that the population marks as excluded", advice)
+        refuse(count != 1, "a population row whose count is not 1", "Give it a row of its own.")
+        return None if self.population.members is None else members
+
+    def _members_from_sample(self) -> None:
+        name = self.population.members
+        if name in self.sample.columns:
+            self.members = columns.positive(self.sample[name], "sample", "Members")
+        elif self.population.covers == "nonsampled":
+            columns.require_columns(self.sample.columns, [name], "sample")
+
+    def _count_units(self) -> None:
+        population, n = self.population, self.n[: self.reported]
+        if population is None:
+            self.N = self.persons = np.full(self.reported, np.nan)
+            self.N_excluded = np.zeros(self.reported)
+            self.observed = np.zeros(len(self.sample), dtype=bool)
+            return
+        self.N, self.persons = self.register.units, self.register.persons
+        self.N_excluded = self.register.excluded
+        if population.covers == "nonsampled":
+            sampled = np.bincount(self.codes, self.members, len(self.labels))[: self.reported]
+            self.N, self.persons = self.N + n, self.persons + sampled
+        over = np.flatnonzero(n > self.N - self.N_excluded)
+        if len(over):
+            included = self.N - self.N_excluded
+            cases = [f"{self.labels[i]}: n = {n[i]}, N = {included[i]:.0f}" for i in over]
+            raise InputError(
+                f"The sample has more units than the population's included ones in "
+                f"{counted(len(over), 'domain')} ({few(cases)}). Check the population, or use "
+                "Population(covers='nonsampled') if it leaves out the sampled units."
+            )
+        # An unlinked census is predicted whole, but a domain sampled in full needs no link.
+        self.census = population.covers == "all" and not (self.linked or population.means_only)
+        self.known = np.zeros(len(self.labels), dtype=bool)
+        has_members = population.members is None or self.members is not None
+        self.known[: self.reported] = (n == self.N) & has_members if self.census else True
+        self.observed = self.known[self.codes]
+
+    def _domain_weights(self) -> np.ndarray:
+        """The first-stage weight of each domain; 1 where there is none."""
+        if self.weight is not None:
+            columns.positive(self.sample[self.weight], "sample", "A weight")
+        result = np.ones(len(self.labels))
+        if self.domain_weight is not None:
+            column = self.sample[self.domain_weight]
+            values = columns.positive(column, "sample", "A weight")
+            np.maximum.at(result, self.codes, values)
+            advice = "It is one over the probability that the domain was selected."
+            columns.refuse_rows(values < 1 - WEIGHT_ROUNDING, column, "sample", "is below 1", advice)
+            varies = ~np.isclose(values, result[self.codes], rtol=WEIGHT_ROUNDING)
+            columns.refuse_rows(varies, column, "sample", "varies within a domain", advice)
+        return result
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The full design weight of each sampled unit; 1 where nothing tells it."""
+        if self.weight is not None:
+            return columns.numbers(self.sample[self.weight], "sample")
+        expansion = np.ones(len(self.labels))
+        if self.population is not None:
+            n = np.maximum(self.n[: self.reported], 1)
+            expansion[: self.reported] = (self.N - self.N_excluded) / n
+        return expansion[self.codes]
+
+    @property
+    def within_weights(self) -> np.ndarray:
+        return self.weights / self.domain_weights[self.codes]
+
+    def inverse_probabilities(self) -> np.ndarray:
+        """Within-domain weights, for methods that read them as one over a probability."""
+        if self.weight is None:
+            raise InputError("This method needs the design weights: declare Survey(weight=...).")
+        weights = self.within_weights
+        columns.refuse_rows(
+            weights < 1 - WEIGHT_ROUNDING,
+            self.sample[self.weight],
+            "sample",
+            "gives a within-domain weight below 1",
+            "A weight is one over an inclusion probability: use the design weights, unscaled, "
+            "and let weight include the factor domain_weight.",
+        )
+        return np.where(weights < 1 + WEIGHT_ROUNDING, 1.0, weights)
+
+    def require_population(self, who: str) -> None:
+        if self.population is None:
+            raise InputError(f"{who} needs a population: declare Survey(sample, population, ...).")
+
+    def with_columns(self, needed: Iterable[str | None], response: str | None = None) -> "Survey":
+        """This survey with the given columns in its sample, less incomplete rows if so asked."""
+        names = list(dict.fromkeys(name for name in (response, *needed) if name is not None))
+        absent = [name for name in names if name not in self.sample.columns and name != response]
+        survey = self
+        if self.linked and absent and set(absent) <= set(self.population.columns):
+            survey = copy.copy(self)
+            borrowed = self.register.of_sampled(absent).reindex(range(len(self.sample)))
+            survey.sample = self.sample.assign(**{name: borrowed[name].array for name in absent})
+        columns.require_columns(survey.sample.columns, names, "sample")
+        if self.missing == "drop":
+            survey = copy.copy(survey)
+            if survey._drop_incomplete(survey.sample[names]):
+                survey._declare()
+        return survey
+
+    def _drop_incomplete(self, table: pd.DataFrame) -> bool:
+        if self.missing != "drop":
+            return False
+        gaps = {name: columns.is_missing(table[name]) for name in table.columns}
+        incomplete = np.any(list(gaps.values()), axis=0)
+        if not incomplete.any():
+            return False
+        lacking = few(name for name, gap in gaps.items() if gap.any())
+        if incomplete.all():
+            raise InputError(f"Every row of the sample lacks one of {lacking}.")
+        message = (
+            f"Dropped {counted(int(incomplete.sum()), 'sample row')} with no value for {lacking} "
+            f"(index {few(table.index[incomplete])})."
+        )
+        if self.population is not None and self.population.covers == "nonsampled":
+            message += " The population leaves out sampled units, so they count in no total."
+        self._warn(message)
+        self.sample = self.sample[~incomplete]
+        return True
+
+    def sizes(self) -> pd.DataFrame:
+        """One row per reported domain: label, n, N, N_excluded and persons."""
+        sizes = {"n": self.n[: self.reported], "N": self.N, "N_excluded": self.N_excluded}
+        return pd.DataFrame({"domain": self.domains, **sizes, "persons": self.persons})
+
+    @property
+    def domains(self) -> pd.Index:
+        return self.labels if self.register is None else self.register.labels
+
+    def __repr__(self) -> str:
+        sampled = int((self.n[: self.reported] > 0).sum())
+        lines = [
+            f"Survey of {counted(len(self.sample), 'unit')} in {sampled:,} of "
+            f"{counted(self.reported, 'domain')} ({self.domain!r})"
+        ]
+        if self.population is not None:
+            link = f"linked by {self.unit!r}" if self.linked else "sampled units added"
+            link = "not linked, so predicted whole" if self.census else link
+            link = "known by domain means" if self.population.means_only else link
+            excluded = f"{self.N_excluded.sum():,.0f} excluded"
+            lines.append(f"Population: {self.N.sum():,.0f} units, {excluded}; {link}")
+        names = ("weight", "domain_weight", "strata", "cluster")
+        design = [f"{name}={getattr(self, name)!r}" for name in names if getattr(self, name)]
+        design = design if self.weight else ["simple random within domains", *design]
+        return "\n".join([*lines, f"Design: {', '.join(design)}"])

@@ -1,0 +1,79 @@
+"""The package's error and warning, and the wording that they share."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """The input cannot give a right answer. The message says why, and what to do."""
+
+
+class SAEWarning(UserWarning):
+    """A result was produced, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> str:
+    """Issue a warning at the user's own line, and return it so that a result can keep it."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SAEWarning, stacklevel=level)
+    return message
+
+
+def few(items: Iterable[Any], limit: int = 5) -> str:
+    """Show the first few items."""
+    head = list(islice(items, limit + 1))
+    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in head[:limit]]
+    return ", ".join(shown) + (", ..." if len(head) > limit else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """Put a count before a regular noun."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def nearest(name: Any, known: Iterable[Any]) -> str:
+    """Say which of the known names the user may have meant."""
+    by_text = {str(option).casefold(): option for option in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_text, n=3, cutoff=0.5)
+    if close:
+        return f"Did you mean {' or '.join(repr(by_text[text]) for text in close)}?"
+    return f"Choose from {few(by_text.values(), 15)}."
+
+
+def choose(name: str, value: Any, options: Sequence[Any]) -> None:
+    """Refuse a value that is not among the options."""
+    if not (value is None or isinstance(value, str)) or value not in options:
+        raise InputError(f"{name}={value!r} is not an option. Choose from {few(options, 15)}.")
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Return a whole number that is at least ``minimum``, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def finite_number(name: str, value: Any) -> float:
+    """Return a finite number, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    """Return a number strictly between 0 and 1, or refuse it."""
+    if not 0 < finite_number(name, value) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.9, not {value!r}.")
+    return float(value)

@@ -1,0 +1,170 @@
+"""Run independent tasks on threads or on a Dask cluster, in order and with a progress bar."""
+
+import os
+import sys
+import threading
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from bayes_sae.errors import InputError, whole_number
+
+# Tasks in flight hold their data; past this many bytes the next one waits.
+_BYTES_IN_FLIGHT = 200_000_000
+
+
+def entropy(seed: Any) -> int:
+    """Turn a user's seed into the root of every random stream of a call."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**63))
+    return whole_number("seed", seed, minimum=0)
+
+
+def stream(root: int, *key: int) -> np.random.Generator:
+    """The random stream of one fixed piece of work, whoever runs it."""
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(root, spawn_key=key)))
+
+
+def thread_count(threads: int | None = None) -> int:
+    if threads is not None:
+        return whole_number("threads", threads)
+    setting = os.environ.get("BAYES_SAE_THREADS")
+    if setting:
+        return whole_number("BAYES_SAE_THREADS", int(setting) if setting.isdigit() else setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _SerialBlas:
+    """Keep BLAS to one thread: our matrices are small, and its threads would fight ours."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _libraries().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    with serial_blas:
+        return function(*arguments)
+
+
+class _Opaque:
+    """Hides a task's arguments from Dask, which would otherwise search them for keys."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function, self.arguments = function, arguments
+
+    def run(self) -> Any:
+        return _call(self.function, self.arguments)
+
+
+def run_tasks(
+    function: Callable[..., Any],
+    tasks: Iterable[tuple[Any, ...]],
+    *,
+    client: Any = None,
+    threads: int | None = None,
+    nbytes: Callable[[tuple[Any, ...]], int] = lambda task: 0,
+) -> Iterator[Any]:
+    """Yield ``function(*task)`` for each task, drawing on ``tasks`` only as workers come free."""
+    workers = thread_count(threads)
+    pool = None
+    if client is not None:
+        if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+            raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+        workers = max(1, sum(client.nthreads().values()))
+    elif workers == 1:
+        yield from (_call(function, task) for task in tasks)
+        return
+    else:
+        pool = ThreadPoolExecutor(workers)
+
+    def submit(task: tuple[Any, ...]) -> Any:
+        if pool is not None:
+            return pool.submit(_call, function, task)
+        # Data travels inside the task, so the scheduler can rerun it if a worker dies.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return client.submit(_Opaque.run, _Opaque(function, task), pure=False)
+
+    pending: deque[tuple[Any, int]] = deque()
+    try:
+        with serial_blas:
+            for task in tasks:
+                pending.append((submit(task), nbytes(task)))
+                while len(pending) > 4 * workers or (
+                    len(pending) > 1 and sum(size for _, size in pending) > _BYTES_IN_FLIGHT
+                ):
+                    yield pending.popleft()[0].result()
+            while pending:
+                yield pending.popleft()[0].result()
+    finally:
+        for future, _ in pending:
+            future.cancel()
+        if pool is not None:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def progress_bar(label: str, total: float, show: bool) -> Iterator[Callable[[float], None]]:
+    """Yield a function that advances a bar, shown only where a person is watching."""
+    if not (show and (sys.stderr.isatty() or "ipykernel" in sys.modules)):
+        yield lambda amount: None
+        return
+    if "ipykernel" in sys.modules:
+        yield from _notebook_bar(label, total)
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda amount: bar.advance(task, amount)
+
+
+def _notebook_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
+    """A plain HTML bar, because rich needs ipywidgets in a notebook."""
+    from IPython.display import display
+
+    handle = display({"text/plain": ""}, raw=True, display_id=True)
+    done, shown = 0.0, 0
+
+    def advance(amount: float) -> None:
+        nonlocal done, shown
+        done += amount
+        percent = int(100 * done / max(total, 1))
+        if percent >= shown + 2 and handle is not None:
+            shown = percent
+            bar = f'<progress value="{percent}" max="100"></progress> {label}'
+            handle.update({"text/html": bar, "text/plain": f"{label} {percent}%"}, raw=True)
+
+    try:
+        yield advance
+    finally:
+        if handle is not None:
+            handle.update({"text/plain": ""}, raw=True)

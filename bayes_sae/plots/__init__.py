@@ -1,0 +1,1 @@
+"""Plots of plain tables and arrays. Matplotlib loads on first use."""

@@ -1,0 +1,1 @@
+"""From parameter draws and population units to indicator draws, on arrays alone."""

@@ -1,0 +1,148 @@
+"""Expectations and exact shortcuts that spare the simulation of single units."""
+
+from collections.abc import Sequence
+from math import comb
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayes_sae.cells import Cells
+from bayes_sae.indicators import Additive, Poverty
+from bayes_sae.predict.parameters import Departure, Parameters
+from bayes_sae.predict.units import Block
+from bayes_sae.transforms import Asinh, Log, Sqrt, Transform
+
+
+def unit_weights(cells: Cells, indicator: Additive) -> np.ndarray:
+    """What one unit of each cell counts for."""
+    return cells.or_ones("members") if indicator.by_members else np.ones(len(cells))
+
+
+def is_linear(parameters: Parameters, indicators: Sequence[Any]) -> bool:
+    """Whether every indicator is a sum of normal values."""
+    return (
+        parameters.transform.is_identity
+        and parameters.family == "normal"
+        and all(part is None for part in (parameters.knots, parameters.log_k, parameters.positive_beta))
+        and all(indicator.linear for indicator in indicators)
+    )
+
+
+def linear_sums(
+    cells: Cells,
+    parameters: Parameters,
+    departures: Sequence[Departure],
+    indicators: Sequence[Additive],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Departures × indicators × draws of sums over cells, from two normals per draw."""
+    weights = np.array([unit_weights(cells, indicator) for indicator in indicators])
+    counted = weights * cells.count
+    variance = cells.count * cells.or_ones("variance")
+    # A sum over units and a sum over members share the part of their error along the mean.
+    mean_weight = weights @ variance / variance.sum()
+    apart = np.sqrt((weights - mean_weight[:, None]) ** 2 @ variance)
+    noise = np.column_stack([mean_weight * np.sqrt(variance.sum()), apart])
+    noise = rng.standard_normal((len(parameters), 2)) @ noise.T
+
+    x = counted @ cells.x
+    domains = parameters.effect.shape[1]
+    by_domain = np.array([np.bincount(cells.domain, row, domains) for row in counted])
+    centre = parameters.beta @ x.T + parameters.effect @ by_domain.T
+    if parameters.tilt is not None:
+        centre += parameters.tilt * parameters.sigma**2 * (weights @ variance)
+    if parameters.complement_total is not None and not cells.excluded[0]:
+        centre += parameters.complement_total @ (by_domain > 0).T
+    sums = []
+    for departure in departures:
+        total = centre + departure.scaled(parameters.sigma) * noise
+        if departure.shift is not None:
+            total += departure.shift * counted.sum(axis=1)
+        if departure.slope_shift is not None:
+            total += departure.slope_shift @ x.T
+        if departure.domain_shift is not None:
+            total += departure.domain_shift @ by_domain.T
+        sums.append(total.T if departure.ratio is None else (total * departure.ratio).T)
+    return np.array(sums)
+
+
+def is_binomial(cells: Cells, parameters: Parameters, indicators: Sequence[Any]) -> bool:
+    """Whether one poverty rate is all that is asked, of cells large enough to gain by it."""
+    return (
+        len(indicators) == 1
+        and isinstance(indicators[0], Poverty)
+        and indicators[0].order == 0
+        and parameters.family == "normal"
+        and parameters.log_k is None
+        and parameters.positive_beta is None
+        and not cells.excluded.any()
+        and cells.count.sum() > 15 * len(cells)
+    )
+
+
+def binomial_sums(
+    block: Block, parameters: Parameters, indicator: Poverty, rng: np.random.Generator
+) -> np.ndarray:
+    mean, sd = parameters.population_moments(block.cells, block.domain)
+    below = ndtr((parameters.scale.threshold(indicator.line) - mean) / sd)
+    return rng.binomial(block.cells.count, below) @ unit_weights(block.cells, indicator)
+
+
+def has_expectation(transform: Transform, indicator: Any) -> bool:
+    if isinstance(indicator, Poverty):
+        return indicator.order == 0 or type(transform) in (Transform, Log)
+    return indicator.linear and type(transform) in (Transform, Log, Sqrt, Asinh)
+
+
+def expectation(transform: Transform, indicator: Any, mean: np.ndarray, sd: np.ndarray) -> Any:
+    """The expected term of an additive indicator for z ~ N(mean, sd²)."""
+    if isinstance(indicator, Poverty):
+        return _expected_poverty(transform, indicator, mean, sd)
+    if isinstance(transform, Log):
+        return np.exp(mean + sd**2 / 2) - transform.shift
+    if isinstance(transform, Sqrt):
+        return _partial_moment(mean, sd, 2) - transform.shift
+    if isinstance(transform, Asinh):
+        return transform.scale * np.sinh(mean) * np.exp(sd**2 / 2)
+    return mean
+
+
+def _partial_moment(mean: np.ndarray, sd: np.ndarray, order: int) -> np.ndarray:
+    """E max(z, 0)^order, for order 1 or 2."""
+    t = mean / sd
+    density = sd * np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
+    return mean * ndtr(t) + density if order == 1 else (mean**2 + sd**2) * ndtr(t) + mean * density
+
+
+def _expected_poverty(transform: Any, indicator: Poverty, mean: np.ndarray, sd: np.ndarray) -> Any:
+    line, order = indicator.line, indicator.order
+    t = (transform.threshold(line) - mean) / sd
+    if order == 0:
+        return ndtr(t, out=t)
+    if transform.is_identity:
+        return _partial_moment(line - mean, sd, order) / line**order
+    # Expand (line + shift − exp z)^order; each power of a log-normal has a known partial mean.
+    terms = (
+        comb(order, k)
+        * (-1) ** k
+        * (line + transform.shift) ** (order - k)
+        * np.exp(k * mean + (k * sd) ** 2 / 2)
+        * ndtr(t - k * sd)
+        for k in range(order + 1)
+    )
+    return sum(terms) / line**order
+
+
+def expected_sums(block: Block, parameters: Parameters, indicators: Sequence[Any]) -> np.ndarray:
+    """Indicators × draws of expected sums, with the domain effect integrated out."""
+    cells = block.cells
+    mean, sd = parameters.population_moments(cells, block.domain)
+    sd = np.sqrt(sd**2 + parameters.effect_variance[:, block.domain])
+    return np.array(
+        [
+            expectation(parameters.scale, indicator, mean, sd)
+            @ (cells.count * unit_weights(cells, indicator))
+            for indicator in indicators
+        ]
+    )

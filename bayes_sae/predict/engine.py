@@ -1,0 +1,249 @@
+"""The one prediction engine: parameter draws and population units in, indicator draws out.
+
+The work is cut into pieces that depend on the data alone: a group, a run of draws, a block of
+units. Each has its own random stream, so threads and workers never change a result.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayes_sae.cells import Cells
+from bayes_sae.errors import InputError
+from bayes_sae.execution import progress_bar, run_tasks, stream
+from bayes_sae.indicators import Values
+from bayes_sae.predict import closed_forms
+from bayes_sae.predict.parameters import Departure, Parameters
+from bayes_sae.predict.units import BLOCK_UNITS, Block, blocks, simulate_units
+
+MAX_VALUES = 200_000_000  # draws × groups × indicators × scenarios in one result
+_CACHE_VALUES = 65_536  # draws × units in one step
+_TASK_VALUES = 20_000_000  # draws × units in one task: about a tenth of a second
+_RANKED_VALUES = 2_000_000  # draws × units held for sorting
+
+Target = tuple[Cells, Cells, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Indicator draws by part, with axes (scenario, indicator, draw, group).
+
+    An additive indicator is the sum of its three parts. Any other is whole in ``excluded``, the
+    only part with the scenario axis.
+    """
+
+    sampled: np.ndarray
+    nonsampled: np.ndarray
+    excluded: np.ndarray
+
+    def values(self, scenario: int = 0) -> np.ndarray:
+        return self.sampled + self.nonsampled + self.excluded[scenario]
+
+
+def check_size(draws: int, groups: int, results: int = 1) -> None:
+    if draws * groups * results > MAX_VALUES:
+        raise InputError(
+            f"{draws:,} draws × {groups:,} domains × {results:,} results is more than the limit of "
+            f"{MAX_VALUES:,} values in memory. Use fewer draws, indicators or scenarios at a time."
+        )
+
+
+def simulate(
+    targets: Iterable[Target],
+    groups: int,
+    parameters: Parameters,
+    indicators: Sequence[Any],
+    seed: int,
+    departures: Sequence[Departure] = (Departure(),),
+    *,
+    expected: bool = False,
+    client: Any = None,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Simulated:
+    """Predict every group once per draw.
+
+    A target is a group's units to be predicted, its sampled units, and their values: one row, or
+    one per draw. With ``expected``, additive indicators get their expectation instead of a draw.
+    """
+    draws = len(parameters)
+    check_size(draws, groups, len(indicators) * len(departures))
+    shape = (len(indicators), draws, groups)
+    nonsampled, excluded = np.zeros(shape), np.zeros((len(departures), *shape))
+    sampled = []
+    divisors = np.ones((len(indicators), 1, groups))
+
+    def tasks() -> Iterator[tuple[Any, ...]]:
+        for group, (cells, sample, y) in enumerate(targets):
+            y = np.atleast_2d(y)
+            sampled.append([_sum(y, sample, i) if i.additive else 0 * y.sum(1) for i in indicators])
+            divisors[:, 0, group] = [_divisor(cells, sample, i) for i in indicators]
+            domains, local = np.unique(cells.domain, return_inverse=True)
+            work = _Group(replace(cells, domain=local), sample, indicators, (seed, group), expected)
+            step = work.draws_per_piece(parameters)
+            # A worker gets several pieces at once, to spread the cost of sending it the units.
+            span = step * (1 if client is None else 10)
+            for start in range(0, draws, span):
+                run = slice(start, start + span)
+                own = [departure.take(run, domains) for departure in departures]
+                values = y if len(y) == 1 else y[run]
+                yield work, start, step, parameters.take(run, domains), own, values
+
+    results = run_tasks(
+        _Group.run, tasks(), client=client, threads=threads, nbytes=lambda task: task[0].nbytes(task[1])
+    )
+    with progress_bar("Predicting", draws * groups, progress) as advance:
+        for group, start, rest, cut_off in results:
+            run = slice(start, start + rest.shape[-1])
+            nonsampled[:, run, group], excluded[:, :, run, group] = rest, cut_off
+            advance(rest.shape[-1])
+    nonsampled /= divisors
+    excluded /= divisors
+    return Simulated(np.moveaxis(np.array(sampled), 0, -1) / divisors, nonsampled, excluded)
+
+
+def _sum(y: np.ndarray, cells: Cells, indicator: Any) -> np.ndarray:
+    terms = indicator.term(y)
+    if indicator.by_members and cells.members is not None:
+        return terms @ cells.members
+    if terms.dtype == bool:
+        return terms.view(np.uint8).sum(axis=1, dtype=np.uint16 if len(cells) < 2**16 else np.int64)
+    return terms.sum(axis=1)
+
+
+def _divisor(cells: Cells, sample: Cells, indicator: Any) -> float:
+    if indicator.kind in ("total", "other"):
+        return 1.0
+    per = "exposure" if indicator.kind == "rate" else "members"
+    return float(sum(part.count @ part.or_ones(per) for part in (cells, sample))) or np.nan
+
+
+@dataclass(frozen=True)
+class _Group:
+    """All that a worker needs to predict one group."""
+
+    cells: Cells
+    sample: Cells
+    indicators: Sequence[Any]
+    key: tuple[int, int]
+    expected: bool
+
+    def nbytes(self, start: int) -> int:
+        """The memory that a task adds: pieces after the first share the group's units."""
+        return 0 if start else sum(array.nbytes for array in self.cells.arrays().values())
+
+    def draws_per_piece(self, parameters: Parameters) -> int:
+        if not self.expected and closed_forms.is_linear(parameters, self.indicators):
+            return len(parameters)
+        by_cell = self.expected or closed_forms.is_binomial(self.cells, parameters, self.indicators)
+        units = len(self.cells) * 4 if by_cell else int(self.cells.count.sum())
+        # Cutting cells into blocks costs about as much as ten draws.
+        return max(32, _TASK_VALUES // max(1, units + len(self.sample)))
+
+    def run(
+        self, start: int, step: int, parameters: Parameters, departures: list[Departure], y: np.ndarray
+    ) -> tuple[int, int, np.ndarray, np.ndarray]:
+        rest = np.zeros((len(self.indicators), len(parameters)))
+        cut_off = np.zeros((len(departures), *rest.shape))
+        for first in range(0, len(parameters), step):
+            run = slice(first, first + step)
+            piece = _Piece(
+                self,
+                start + first,
+                parameters.take(run),
+                [departure.take(run) for departure in departures],
+                rest[:, run],
+                cut_off[:, :, run],
+            )
+            # An overflow shows as a missing estimate, with a warning of ours.
+            with np.errstate(over="ignore", invalid="ignore"):
+                piece.fill(y if len(y) == 1 else y[run])
+        return self.key[1], start, rest, cut_off
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """One group for one run of draws, and the arrays that it fills."""
+
+    group: _Group
+    start: int
+    parameters: Parameters
+    departures: list[Departure]
+    rest: np.ndarray
+    cut_off: np.ndarray
+
+    def rng(self, block: int) -> np.random.Generator:
+        return stream(self.group.key[0], 0, self.group.key[1], self.start, block)
+
+    def fill(self, observed: np.ndarray) -> None:
+        cells, indicators, parameters = self.group.cells, self.group.indicators, self.parameters
+        if self.group.expected or closed_forms.is_binomial(cells, parameters, indicators):
+            self._by_cell()
+        elif closed_forms.is_linear(parameters, indicators):
+            for excluded in np.unique(cells.excluded):
+                departures = self.departures if excluded else [Departure()]
+                part = cells.take(cells.excluded == excluded)
+                sums = closed_forms.linear_sums(
+                    part, parameters, departures, indicators, self.rng(int(excluded))
+                )
+                (self.cut_off if excluded else self.rest[None])[:] = sums
+        elif all(indicator.additive for indicator in indicators):
+            for number, block in enumerate(blocks(cells, parameters, expand=True)):
+                rng = self.rng(number)
+                for run in self._runs(_CACHE_VALUES // len(block.cells)):
+                    for _ in self._simulate(block, run, rng):
+                        pass
+        else:
+            self._with_ranks(observed)
+
+    def _runs(self, length: int) -> Iterator[slice]:
+        length = max(1, length)
+        return (slice(first, first + length) for first in range(0, len(self.parameters), length))
+
+    def _by_cell(self) -> None:
+        indicators = self.group.indicators
+        for number, block in enumerate(blocks(self.group.cells, self.parameters, expand=False)):
+            rng, into = self.rng(number), self.cut_off if block.excluded else self.rest
+            for run in self._runs(_CACHE_VALUES // len(block.cells)):
+                parameters = self.parameters.take(run)
+                if self.group.expected:
+                    into[..., run] += closed_forms.expected_sums(block, parameters, indicators)
+                else:
+                    into[..., run] += closed_forms.binomial_sums(block, parameters, indicators[0], rng)
+
+    def _simulate(self, block: Block, run: slice, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Simulate a block, add it to the additive indicators, and yield its values."""
+        departures = [d.take(run) for d in self.departures] if block.excluded else []
+        simulated = simulate_units(block, self.parameters.take(run), departures, rng)
+        for scenario, y in enumerate(simulated):
+            into = self.cut_off[scenario] if block.excluded else self.rest
+            for position, indicator in enumerate(self.group.indicators):
+                if indicator.additive:
+                    into[position, run] += _sum(y, block.cells, indicator)
+            yield y
+
+    def _with_ranks(self, observed: np.ndarray) -> None:
+        group = self.group
+        ranked = [(at, i) for at, i in enumerate(group.indicators) if not i.additive]
+        parts = list(blocks(group.cells, self.parameters, expand=True))
+        members = [cells.or_ones("members") for cells in (group.sample, *(b.cells for b in parts))]
+        weights = None if group.cells.members is None else np.concatenate(members)
+        units = sum(map(len, members))
+        if not units:
+            self.cut_off[:] = np.nan
+            return
+        streams = [self.rng(number) for number in range(len(parts))]
+        length = min(_CACHE_VALUES // min(units, BLOCK_UNITS), _RANKED_VALUES // units)
+        for run in self._runs(length):
+            draws = len(self.rest[0, run])
+            seen = np.broadcast_to(observed[run] if len(observed) > 1 else observed, (draws, len(group.sample)))
+            sources = [self._simulate(b, run, rng) for b, rng in zip(parts, streams, strict=True)]
+            fixed = [next(s) for b, s in zip(parts, sources, strict=True) if not b.excluded]
+            varying = sources[len(fixed) :]
+            for scenario in range(len(self.departures) if varying else 1):
+                values = Values(np.hstack([seen, *fixed, *map(next, varying)]), weights)
+                scenarios = scenario if varying else slice(None)
+                for position, indicator in ranked:
+                    self.cut_off[scenarios, position, run] = indicator.evaluate(values)

@@ -1,0 +1,66 @@
+"""The constant k of each domain's weight model under informative sampling."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayes_sae.cells import Cells
+from bayes_sae.execution import run_tasks
+from bayes_sae.predict.noise import inclusion_probability
+from bayes_sae.predict.parameters import Parameters
+from bayes_sae.predict.units import log_weight_moments
+
+_VALUES_PER_TASK = 200_000
+
+
+def solve_log_k(cells: Cells, sampled: int, parameters: Parameters) -> np.ndarray:
+    """For each draw, the log k at which one domain's inclusion probabilities sum to its n."""
+    mean, sd = parameters.population_moments(cells, np.zeros(1, dtype=int))
+    centre, spread = log_weight_moments(cells, parameters, mean, sd)
+    count = cells.count.astype(float)
+    # Exact where no probability is cut at one, and an upper bound elsewhere.
+    log_k = logsumexp(spread**2 / 2 - centre, b=count, axis=1) - np.log(sampled)
+    spread = np.broadcast_to(spread, centre.shape)
+    active = np.flatnonzero(((centre + log_k[:, None]) / spread - spread).min(axis=1) < 5)
+    low, high = np.full(len(log_k), -np.inf), log_k.copy()
+    for _ in range(100):
+        if not len(active):
+            break
+        current = log_k[active]
+        expected, slope = inclusion_probability(centre[active] + current[:, None], spread[active])
+        expected, slope = np.maximum(expected @ count, 1e-300), np.maximum(slope @ count, 1e-300)
+        low[active] = np.where(expected > sampled, current, low[active])
+        high[active] = np.where(expected > sampled, high[active], current)
+        step = np.clip(np.log(expected / sampled) * expected / slope, -5, 5)
+        inside = (current + step >= low[active]) & (current + step <= high[active])
+        log_k[active] = np.where(inside, current + step, (low[active] + high[active]) / 2)
+        # Newton's error is about the square of its last step.
+        active = active[~inside | (np.abs(step) > 5e-3)]
+    return log_k
+
+
+def _solve(domain: int, draws: slice, *problem: Any) -> tuple[int, slice, np.ndarray]:
+    return domain, draws, solve_log_k(*problem)
+
+
+def with_selection(
+    parameters: Parameters, domains: Iterable[tuple[Cells, Cells, np.ndarray]], **execution: Any
+) -> Parameters:
+    """Add log k for each domain that has both sampled and non-sampled included units."""
+
+    def tasks() -> Iterator[tuple[Any, ...]]:
+        for domain, (rest, sample, _) in enumerate(domains):
+            if len(sample) and not rest.excluded.all():
+                cells = rest.take(~rest.excluded).join(sample).collapsed()
+                step = max(1, _VALUES_PER_TASK // len(cells))
+                for start in range(0, len(parameters), step):
+                    draws = slice(start, start + step)
+                    yield domain, draws, cells, len(sample), parameters.take(draws, np.array([domain]))
+
+    log_k = np.full(parameters.effect.shape, np.nan)
+    for domain, draws, values in run_tasks(_solve, tasks(), **execution):
+        log_k[draws, domain] = values
+    return replace(parameters, log_k=log_k)

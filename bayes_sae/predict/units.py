@@ -1,0 +1,110 @@
+"""Simulate the response of a block of units, for a run of draws."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from bayes_sae.cells import Cells
+from bayes_sae.predict.noise import not_selected, standard_normal
+from bayes_sae.predict.parameters import Departure, Parameters
+
+BLOCK_UNITS = 8192
+
+
+@dataclass(frozen=True)
+class Block:
+    """Units that follow one law, few enough for a run of draws to stay in the cache."""
+
+    cells: Cells
+    domain: np.ndarray  # of length one if the units share a domain
+    excluded: bool
+    complement: bool  # they could have been sampled, by an informative design, and were not
+
+    @classmethod
+    def of(cls, cells: Cells, excluded: bool = False, complement: bool = False) -> "Block":
+        shared = cells.domain.min() == cells.domain.max()
+        cells = replace(cells, x=np.asfortranarray(cells.x))
+        return cls(cells, cells.domain[:1] if shared else cells.domain, excluded, complement)
+
+
+def blocks(cells: Cells, parameters: Parameters, *, expand: bool) -> Iterator[Block]:
+    """Cut cells into blocks; with ``expand``, a cell of c units becomes c rows."""
+    complement = np.zeros(len(cells), dtype=bool)
+    if parameters.log_k is not None:
+        complement = ~cells.excluded & np.isfinite(parameters.log_k[0, cells.domain])
+    for excluded, tilted in ((False, False), (False, True), (True, False)):
+        rows = np.flatnonzero((cells.excluded == excluded) & (complement == tilted))
+        if not len(rows):
+            continue
+        ends = np.cumsum(cells.count[rows]) if expand else np.arange(1, len(rows) + 1)
+        total = int(ends[-1])
+        step = -(-total // -(-total // BLOCK_UNITS))
+        for start in range(0, total, step):
+            units = np.arange(start, min(start + step, total))
+            part = cells.take(rows[units if total == len(rows) else ends.searchsorted(units, "right")])
+            if expand:
+                part = replace(part, count=np.ones(len(part), dtype=np.int64))
+            yield Block.of(part, excluded, tilted)
+
+
+def simulate_units(
+    block: Block, parameters: Parameters, departures: Sequence[Departure], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Yield draws × units of the response: once, or for excluded units once per departure.
+
+    Departures share their random numbers, so that they differ by their assumptions alone.
+    """
+    cells, domain = block.cells, block.domain
+    mean, sd = parameters.population_moments(cells, domain)
+    departures = departures if block.excluded else [Departure()]
+    normal = parameters.family == "normal"
+    noise = standard_normal(rng, mean.shape) if normal else rng.random(mean.shape)
+    if block.complement:
+        noise = _complement_errors(block, parameters, mean, sd, noise, rng)
+    positive = None
+    if parameters.positive_beta is not None:
+        positive = rng.random(mean.shape) < expit(parameters.log_odds_positive(cells, domain))
+    count_seed = rng.integers(2**63) if parameters.family == "poisson" else 0
+    for departure in departures:
+        centre = departure.moved(mean, cells.x, domain)
+        if normal:
+            y = np.multiply(noise, departure.scaled(sd), dtype=float)
+            y += centre
+            y = parameters.scale.inverse(y)
+        elif parameters.family == "bernoulli":
+            y = (noise < expit(centre)).astype(float)
+        else:
+            rate = np.exp(np.minimum(centre, 41.0))  # the most that NumPy's sampler takes
+            y = np.random.default_rng(count_seed).poisson(rate).astype(float)
+        if positive is not None:
+            y *= positive
+        if departure.ratio is not None:
+            y *= departure.ratio
+        yield y
+
+
+def log_weight_moments(
+    cells: Cells, parameters: Parameters, mean: np.ndarray, sd: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mean (less log k) and sd of a unit's log weight in the population."""
+    assert parameters.tilt is not None
+    centre = parameters.weight_beta @ cells.x.T + parameters.tilt * mean
+    return centre, np.maximum(np.hypot(parameters.tilt * sd, parameters.weight_sd), 1e-8)
+
+
+def _complement_errors(
+    block: Block,
+    parameters: Parameters,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    noise: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw the log weight given that the unit was not selected, then its error given that."""
+    assert parameters.log_k is not None and parameters.tilt is not None
+    centre, spread = log_weight_moments(block.cells, parameters, mean, sd)
+    centre += parameters.log_k[:, block.domain]
+    correlation = np.clip(parameters.tilt * sd / spread, -1, 1)
+    return correlation * not_selected(rng, centre, spread) + np.sqrt(1 - correlation**2) * noise

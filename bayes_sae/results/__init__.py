@@ -1,0 +1,1 @@
+"""Estimates, and what can be done with them."""

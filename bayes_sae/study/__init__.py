@@ -1,0 +1,1 @@
+"""Generated populations, sampling designs and repeated-sampling studies."""

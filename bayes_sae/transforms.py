@@ -1,0 +1,265 @@
+"""Scales on which a response is modelled, and the way back from them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import boxcox
+
+from bayes_sae.errors import InputError, choose, counted, few, finite_number
+
+# A negative Box-Cox power has a pole; draws stop at this multiple of the largest sampled value.
+CEILING = 100.0
+
+
+@dataclass(frozen=True)
+class Transform:
+    """No transform. Subclasses map the response y to the model's scale z."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None or name != "power":
+                object.__setattr__(self, name, finite_number(f"The transform's {name}", value))
+
+    @property
+    def is_identity(self) -> bool:
+        return type(self) is Transform
+
+    @property
+    def estimates_power(self) -> bool:
+        return False
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        """Map back to the response. ``z`` may be overwritten."""
+        return z
+
+    def log_jacobian(self, y: np.ndarray) -> np.ndarray:
+        return np.zeros_like(y)
+
+    def outside(self, y: np.ndarray) -> np.ndarray:
+        return np.zeros(np.shape(y), dtype=bool)
+
+    def fitted(self, y: np.ndarray) -> "Transform":
+        """Fix whatever depends on the sample."""
+        return self
+
+    def at(self, power: Any) -> "Transform":
+        """Set an estimated power: one number, or a column with one per draw."""
+        return self
+
+    def threshold(self, line: float) -> np.ndarray:
+        """The z below which the response is below ``line``."""
+        value = np.array([line])
+        return np.array([-np.inf]) if line <= -getattr(self, "shift", np.inf) else self.forward(value)
+
+    def describe(self) -> str:
+        return "none" if self.is_identity else repr(self)
+
+    def check(self, y: np.ndarray, name: str) -> None:
+        bad = self.outside(y)
+        if bad.any():
+            raise InputError(
+                f"{name!r} has {counted(int(bad.sum()), 'value')} outside the range of "
+                f"{self.describe()}, such as {few(np.unique(y[bad]), 3)}. Add a shift, as in "
+                f"transform=Log(shift={1 - np.floor(y.min()):g}), or model exact zeros with "
+                "zeros=True."
+            )
+
+
+@dataclass(frozen=True)
+class Log(Transform):
+    """Model log(y + shift).
+
+    Parameters
+    ----------
+    shift : float
+        Added to the response so that every value is positive.
+
+    Examples
+    --------
+    >>> bs.NestedError("income ~ age", transform=bs.Log(shift=3600)).transform
+    Log(shift=3600.0)
+    """
+
+    shift: float = 0.0
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        return np.log(y + self.shift)
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        return _unshift(np.exp(z, out=z), self.shift)
+
+    def log_jacobian(self, y: np.ndarray) -> np.ndarray:
+        return -np.log(y + self.shift)
+
+    def outside(self, y: np.ndarray) -> np.ndarray:
+        return y + self.shift <= 0
+
+
+@dataclass(frozen=True)
+class Sqrt(Transform):
+    """Model the square root of y + shift. A negative draw stands for y + shift = 0.
+
+    Parameters
+    ----------
+    shift : float
+        Added to the response so that no value is negative.
+
+    Examples
+    --------
+    >>> bs.NestedError("sqrt(sales) ~ sqrt(purchases)").transform
+    Sqrt(shift=0.0)
+    """
+
+    shift: float = 0.0
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        return np.sqrt(y + self.shift)
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        return _unshift(np.square(np.maximum(z, 0, out=z), out=z), self.shift)
+
+    def log_jacobian(self, y: np.ndarray) -> np.ndarray:
+        return -0.5 * np.log(4 * (y + self.shift))
+
+    def outside(self, y: np.ndarray) -> np.ndarray:
+        return y + self.shift < 0
+
+
+@dataclass(frozen=True)
+class Asinh(Transform):
+    """Model asinh(y / scale), which is like a log but takes zero and negative values.
+
+    Parameters
+    ----------
+    scale : float
+        The size of response at which the transform turns from linear to logarithmic.
+
+    Examples
+    --------
+    >>> bs.NestedError("profit ~ staff", transform=bs.Asinh(scale=1000)).transform
+    Asinh(scale=1000.0)
+    """
+
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.scale <= 0:
+            raise InputError(f"The scale of Asinh must be positive, not {self.scale:g}.")
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        return np.arcsinh(y / self.scale)
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        return np.multiply(np.sinh(z, out=z), self.scale, out=z)
+
+    def log_jacobian(self, y: np.ndarray) -> np.ndarray:
+        return -np.log(np.hypot(y, self.scale))
+
+
+@dataclass(frozen=True)
+class BoxCox(Transform):
+    """Model ((y + shift) ** power - 1) / power.
+
+    A draw below the range of a positive power stands for y + shift = 0. Under a negative power,
+    draws stop at 100 times the largest sampled value, short of the pole.
+
+    Parameters
+    ----------
+    power : float, optional
+        By default the power is estimated, between -1 and 2, and y + shift is first divided by its
+        geometric mean in the sample.
+    shift : float
+        Added to the response so that every value is positive.
+
+    Examples
+    --------
+    >>> bs.NestedError("sales ~ purchases", transform="boxcox").transform
+    BoxCox(power=None, shift=0.0)
+    """
+
+    power: float | None = None
+    shift: float = 0.0
+
+    @property
+    def estimates_power(self) -> bool:
+        return self.power is None
+
+    def outside(self, y: np.ndarray) -> np.ndarray:
+        takes_zero = self.power is not None and self.power > 0
+        return y + self.shift < 0 if takes_zero else y + self.shift <= 0
+
+    def fitted(self, y: np.ndarray) -> Transform:
+        if self.power == 0:
+            return Log(self.shift)
+        positive = y + self.shift
+        scale = float(np.exp(np.log(positive).mean())) if self.power is None else 1.0
+        return FittedBoxCox(self.power, self.shift, scale, CEILING * float(positive.max()))
+
+
+@dataclass(frozen=True, eq=False)
+class FittedBoxCox(Transform):
+    """A Box-Cox transform tied to a sample."""
+
+    power: Any
+    shift: float
+    scale: float
+    ceiling: float
+
+    def __post_init__(self) -> None:
+        """The power may be an array, so there is nothing to convert."""
+
+    @property
+    def estimates_power(self) -> bool:
+        return self.power is None
+
+    def at(self, power: Any) -> Transform:
+        return self if power is None else replace(self, power=power)
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        return boxcox((y + self.shift) / self.scale, self.power)
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        power = np.where(self.power == 0, 1e-300, self.power)
+        lowest = np.where(power < 0, np.expm1(power * np.log(self.ceiling / self.scale)), -1.0)
+        z *= power
+        with np.errstate(divide="ignore"):
+            np.log1p(np.maximum(z, lowest, out=z), out=z)
+        z /= power
+        return _unshift(np.multiply(np.exp(z, out=z), self.scale, out=z), self.shift)
+
+    def log_jacobian(self, y: np.ndarray) -> np.ndarray:
+        return (self.power - 1) * np.log((y + self.shift) / self.scale) - np.log(self.scale)
+
+
+def _unshift(values: np.ndarray, shift: float) -> np.ndarray:
+    return np.subtract(values, shift, out=values) if shift else values
+
+
+POWER_RANGE = (-1.0, 2.0)
+NAMED: dict[str, type[Transform]] = {
+    "none": Transform,
+    "log": Log,
+    "sqrt": Sqrt,
+    "boxcox": BoxCox,
+    "asinh": Asinh,
+}
+
+
+def resolve_transform(given: "str | Transform | None", in_formula: Transform) -> Transform:
+    """Combine the ``transform=`` option with a transform written in the formula."""
+    if given is None:
+        return in_formula
+    if not isinstance(given, Transform):
+        choose("transform", given, list(NAMED))
+        given = NAMED[given]()
+    if not in_formula.is_identity and given != in_formula:
+        raise InputError(
+            f"The formula asks for {in_formula.describe()} and transform= for {given.describe()}. "
+            "Give the transform once."
+        )
+    return given
