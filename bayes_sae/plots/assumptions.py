@@ -1,0 +1,57 @@
+"""Plots of how results move with what is assumed about unobserved units."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.plots import style
+
+
+def curve(table: pd.DataFrame, at: Sequence[Any], name: str, title: str, ax: Any = None) -> Any:
+    """One estimate and its interval under each scenario."""
+    numeric = all(isinstance(value, float) for value in at)
+    ax = style.axes(ax, 7.0, 4.2 if numeric else max(2.4, 1.4 + 0.35 * len(at)))
+    blue = style.colour(0)
+    if numeric:
+        rows = table.assign(at=at).sort_values("at")
+        ax.fill_between(rows["at"], rows["lower"], rows["upper"], color=blue, alpha=0.2, linewidth=0)
+        ax.plot(rows["at"], rows["estimate"], color=blue, marker="o", markersize=4)
+        style.value_axis(ax, "y", [])
+        return style.finish(ax, title, name, "estimate")
+    rank = np.arange(len(at))[::-1]
+    ax.hlines(rank, table["lower"], table["upper"], color=blue)
+    ax.scatter(table["estimate"], rank, color=blue)
+    ax.set_yticks(rank, [style.text(label, 45) for label in at])
+    ax.set_ylim(-0.6, len(at) - 0.4)
+    style.value_axis(ax, "x", [])
+    return style.finish(ax, title, "estimate", "")
+
+
+def fan(
+    change: pd.DataFrame, overall: Any, at: Sequence[Any], name: str, title: str, ax: Any = None
+) -> Any:
+    """Each domain's relative change (a column of ``change``) across scenarios."""
+    ax = style.axes(ax)
+    numeric = all(isinstance(value, float) for value in at)
+    order = np.argsort(at) if numeric else np.arange(len(at))
+    x, percent = (np.asarray(at)[order] if numeric else order), 100 * change.iloc[order]
+    alpha = float(np.clip(12 / change.shape[1], 0.05, 0.5))
+    ax.plot(x, percent.to_numpy(), color=style.GREY, linewidth=0.7, alpha=alpha)
+    exposed = (percent.max() - percent.min()).dropna().nlargest(3).index
+    for position, domain in enumerate(exposed, start=1):
+        ax.plot(x, percent[domain], color=style.colour(position), label=style.text(domain, 28))
+    if overall is not None:
+        ax.plot(x, 100 * overall[order], color=style.colour(0), linewidth=2.6, label="all domains")
+    if not numeric:
+        ax.set_xticks(x, [style.text(label, 30) for label in at], rotation=25, ha="right")
+    return style.finish(ax, title, name if numeric else "", "change in estimate, %", legend=True)
+
+
+def prior_and_posterior(prior: np.ndarray, posterior: np.ndarray, name: str, ax: Any = None) -> Any:
+    ax = style.axes(ax, 6.0, 3.6)
+    for position, (label, draws) in enumerate((("prior", prior), ("posterior", posterior))):
+        look = {"color": style.colour(1 - position), "alpha": 0.55, "density": True}
+        ax.hist(draws, np.linspace(*np.quantile(draws, [0.001, 0.999]), 40), label=label, **look)
+    return style.finish(ax, "What the known total says of the excluded units", name, "density", True)

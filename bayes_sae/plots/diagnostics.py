@@ -1,0 +1,64 @@
+"""Plots behind the model checks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_sae.plots import style
+
+_MAX_POINTS = 3000
+
+
+def points(
+    x: Any,
+    y: Any,
+    labels: tuple[str, str, str],
+    ax: Any = None,
+    *,
+    lines: Sequence[float] = (),
+    diagonal: bool = False,
+    trend: bool = False,
+) -> Any:
+    """A scatter plot with guides. ``labels``: the title and the two axes."""
+    ax = style.axes(ax, 5.6, 3.8)
+    order = np.argsort(np.asarray(x, dtype=float))
+    x, y = np.asarray(x, dtype=float)[order], np.asarray(y, dtype=float)[order]
+    # Thin the bulk of a large cloud, but never its extremes.
+    shown = np.arange(len(x)) % (len(x) // _MAX_POINTS + 1) == 0
+    shown[np.argsort(y)[np.r_[: min(50, len(y)), -min(50, len(y)) : 0]]] = True
+    size = style.marker_size(int(shown.sum()))
+    ax.scatter(x[shown], y[shown], s=size, color=style.colour(0), alpha=0.6, linewidth=0)
+    for level in lines:
+        ax.axhline(level, color=style.GREY, linewidth=0.8, linestyle="--")
+    if diagonal and len(x):
+        ax.plot([x[0], x[-1]], [x[0], x[-1]], color=style.GREY, linewidth=0.8, linestyle="--")
+    if trend and len(x) >= 30:
+        bins = np.array_split(np.arange(len(x)), min(15, len(x) // 10))
+        means = np.array([(x[rows].mean(), y[rows].mean()) for rows in bins])
+        ax.plot(*means.T, color=style.colour(1), marker="o", markersize=3)
+    style.value_axis(ax, "x", x)
+    style.value_axis(ax, "y", y if diagonal else [])
+    return style.finish(ax, *labels)
+
+
+def normal_quantiles(values: np.ndarray, title: str, ax: Any = None) -> Any:
+    expected = ndtri((np.arange(len(values)) + 0.5) / len(values))
+    labels = (title, "normal quantile", "standardised value")
+    return points(expected, np.sort(values), labels, ax, diagonal=True)
+
+
+def traces(chains: np.ndarray, name: str, ax: Any = None) -> Any:
+    ax = style.axes(ax, 5.6, 3.8)
+    for position, chain in enumerate(chains):
+        ax.plot(chain, color=style.colour(position), linewidth=0.4, alpha=0.7)
+    style.value_axis(ax, "y", [])
+    return style.finish(ax, "Chains of the slowest parameter", "draw", name)
+
+
+def bars(names: Sequence[str], values: Any, limit: float, title: str, x: str, ax: Any = None) -> Any:
+    ax = style.axes(ax, 5.6, 3.8)
+    ax.barh([style.text(name, 28) for name in names], values, color=style.colour(0), height=0.5)
+    ax.axvline(limit, color=style.GREY, linewidth=0.8, linestyle="--")
+    return style.finish(ax, title, x, "")

@@ -1,0 +1,49 @@
+"""Plots of repeated-sampling studies."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.plots import style
+
+
+def boxes(table: pd.DataFrame, measure: str, ax: Any = None) -> Any:
+    """A measure's spread over domains, by method and class of sample size."""
+    ax = style.axes(ax, 7.5)
+    size = table["n"].round()
+    classes = size if size.nunique() <= 6 else pd.qcut(size, 4, duplicates="drop")
+    groups = [rows for _, rows in table.groupby(classes, observed=True)]
+    methods = list(table["method"].unique())
+    width = 0.8 / len(methods)
+    for position, method in enumerate(methods):
+        values = [100 * g.loc[g["method"] == method, measure].dropna() for g in groups]
+        ax.boxplot(
+            values,
+            positions=np.arange(len(groups)) - 0.4 + (position + 0.5) * width,
+            widths=0.8 * width,
+            patch_artist=True,
+            boxprops={"facecolor": style.colour(position), "linewidth": 0.6},
+            medianprops={"color": "black", "linewidth": 0.8},
+            flierprops={"markersize": 2, "markeredgecolor": style.colour(position)},
+            label=style.text(method),
+        )
+    ranges = [(round(g["n"].min()), round(g["n"].max())) for g in groups]
+    ax.set_xticks(range(len(groups)), [f"{a}" if a == b else f"{a} to {b}" for a, b in ranges])
+    name = measure.replace("_", " ").replace("rmse", "RMSE")
+    return style.finish(ax, f"By domain: {name}", "mean sample size", f"{name}, %", legend=True)
+
+
+def bands(table: pd.DataFrame, ax: Any = None) -> Any:
+    """The 10% to 90% range of each domain's relative error, with domains by sample size."""
+    ax = style.axes(ax, 7.5)
+    order = table.groupby("domain", sort=False)["n"].mean().sort_values(kind="stable").index
+    at = np.arange(1, len(order) + 1)
+    for position, (method, rows) in enumerate(table.groupby("method", sort=False)):
+        percent = 100 * rows.set_index("domain")[["low", "high", "relative_bias"]].reindex(order)
+        colour = style.colour(position)
+        ax.fill_between(at, percent["low"], percent["high"], color=colour, alpha=0.2, linewidth=0)
+        ax.plot(at, percent["relative_bias"], color=colour, linewidth=1.1, label=style.text(method))
+    ax.axhline(0, color="black", linewidth=0.6)
+    title = "Mean error, and the 10% to 90% band"
+    return style.finish(ax, title, "domains, by sample size", "relative error, %", legend=True)

@@ -1,0 +1,81 @@
+"""The one look of every plot. It is set on the axes, so the user's own settings stay as they are."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+# Okabe and Ito (2008): distinct to colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+GREY = "#666666"
+MAX_LABELLED = 60  # domains that an axis can name
+
+
+def colour(position: int) -> str:
+    return COLOURS[position % len(COLOURS)]
+
+
+def text(label: Any, limit: int = 60) -> str:
+    """A user's label, kept from being read as mathematics."""
+    shown = str(label)
+    return (shown if len(shown) <= limit else shown[: limit - 1] + "…").replace("$", r"\$")
+
+
+def axes(ax: Any, width: float = 7.0, height: float = 4.2) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(figsize=(width, height), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#E5E5E5", linewidth=0.6)
+    ax.set_axisbelow(True)
+    ax.tick_params(labelsize=9)
+    return ax
+
+
+def panels(count: int) -> np.ndarray:
+    """Axes for several plots, two to a row."""
+    import matplotlib.pyplot as plt
+
+    rows, columns = -(-count // 2), min(count, 2)
+    size = (5.2 * columns, 3.3 * rows)
+    grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    for spare in grid[count:]:
+        spare.remove()
+    return grid[:count]
+
+
+def finish(ax: Any, title: str, x: str, y: str, legend: bool = False) -> Any:
+    ax.set_title(text(title, 90), loc="left", fontsize=11)
+    ax.set_xlabel(text(x), fontsize=10)
+    ax.set_ylabel(text(y), fontsize=10)
+    if legend:
+        ax.legend(fontsize=9, framealpha=0.85, edgecolor="none")
+    return ax
+
+
+def number(value: float, _: Any = None) -> str:
+    for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e4, "k")):
+        if abs(value) >= size:
+            return f"{value / (1e3 if suffix == 'k' else size):.6g}{suffix}"
+    return f"{round(value, 12) + 0.0:.6g}"
+
+
+def value_axis(ax: Any, which: str, values: Iterable[float], spread: float = 40) -> bool:
+    """Use a log scale where positive values span a wide range; say whether it did."""
+    from matplotlib import ticker
+
+    finite = np.array([value for value in values if np.isfinite(value)])
+    wide = bool(len(finite) and finite.min() > 0 and finite.max() > spread * finite.min())
+    axis = getattr(ax, f"{which}axis")
+    if wide:
+        getattr(ax, f"set_{which}scale")("log")
+        steps = (1.0, 2.0, 5.0) if finite.max() < 300 * finite.min() else (1.0,)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
+        axis.set_minor_formatter(ticker.NullFormatter())
+    axis.set_major_formatter(ticker.FuncFormatter(number))
+    return wide
+
+
+def marker_size(points: int) -> float:
+    return float(np.clip(160 / np.sqrt(max(points, 1)), 4, 28))

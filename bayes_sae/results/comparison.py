@@ -1,0 +1,150 @@
+"""Several methods side by side."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.data import labels
+from bayes_sae.errors import InputError, choose, few, probability, warn
+from bayes_sae.plots import estimates as plots
+from bayes_sae.results import export
+from bayes_sae.results.display import Displayed
+from bayes_sae.results.estimates import Estimates, pick_indicator
+from bayes_sae.results.storage import Location
+
+_DIRECT = ("Hájek", "Horvitz-Thompson", "post-stratified")
+
+
+class Comparison(Displayed):
+    """Results of several methods, as returned by :func:`compare`.
+
+    Attributes
+    ----------
+    estimates : dict
+        Each result, by its name in the comparison.
+    """
+
+    def __init__(self, estimates: dict[str, Estimates]) -> None:
+        self.estimates = estimates
+
+    @property
+    def indicators(self) -> list[str]:
+        """The indicators, with those that most methods share first."""
+        counts = Counter(name for result in self.estimates.values() for name in result.indicators)
+        return [name for name, _ in counts.most_common()]
+
+    def table(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
+        """The methods' tables, one under the other."""
+        tables = [r.table(level, point).assign(method=name) for name, r in self.estimates.items()]
+        return pd.concat(tables, ignore_index=True)
+
+    def wide(self, indicator: str | None = None, value: str = "estimate") -> pd.DataFrame:
+        """One row per domain and one column per method, for one column of the table."""
+        choose("value", value, ["estimate", "se", "cv", "lower", "upper"])
+        table = self._of(pick_indicator(indicator, self.indicators), 0.95)
+        by_method = table.set_index("domain").groupby("method", sort=False)[value]
+        return pd.concat(dict(list(by_method)), axis=1)
+
+    def _of(self, indicator: str, level: float) -> pd.DataFrame:
+        table = self.table(level)
+        return table[table["indicator"] == indicator]
+
+    def plot(
+        self,
+        indicator: str | None = None,
+        *,
+        kind: str = "intervals",
+        level: float = 0.95,
+        reference: str | None = None,
+        threshold: float = 0.2,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the methods together, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        indicator : str, optional
+        kind : {"intervals", "scatter", "cv", "shrinkage"}
+            Intervals by domain; each method against the reference; coefficients of variation
+            against sample size; or how far the first model moves each reference estimate.
+        level : float
+        reference : str, optional
+            By default the direct estimator, or else the last method.
+        threshold : float
+            The largest coefficient of variation that you would publish.
+        ax : matplotlib axes, optional
+        """
+        choose("kind", kind, ["intervals", "scatter", "cv", "shrinkage"])
+        name = pick_indicator(indicator, self.indicators)
+        table, quantity = self._of(name, level), next(iter(self.estimates.values())).quantity(name)
+        if kind == "intervals":
+            return plots.intervals(table, f"Estimates with {100 * level:g}% intervals", quantity, ax)
+        if kind == "cv":
+            return plots.precision(table, probability("threshold", threshold), quantity, ax)
+        methods = list(table["method"].unique())
+        if len(methods) < 2:
+            raise InputError(f"A {kind} plot needs two methods that estimate {name!r}.")
+        if reference is None:
+            reference = next((m for m in methods if self.estimates[m].method in _DIRECT), methods[-1])
+        choose("reference", reference, methods)
+        return (plots.against if kind == "scatter" else plots.shrinkage)(table, reference, quantity, ax)
+
+    def to_csv(self, path: Location, level: float = 0.95) -> None:
+        """Write the table, as :meth:`Estimates.to_csv` does."""
+        export.write_csv(self.table(level), path)
+
+    def to_excel(self, path: Location, level: float = 0.95) -> None:
+        """Write the table, with the warnings on a second sheet."""
+        notes = pd.DataFrame({"note": [f"Intervals are at {100 * level:g}%.", *self._doubts()]})
+        export.write_excel({"estimates": self.table(level), "notes": notes}, path)
+
+    def _doubts(self) -> list[str]:
+        return [f"Warning ({name}): {w}" for name, r in self.estimates.items() for w in r.warnings]
+
+    def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        title = f"Estimates of the {next(iter(self.estimates.values())).quantity(self.indicators[0])}"
+        return title, self.wide().reset_index(), self._doubts()
+
+
+def compare(*estimates: Estimates, **named: Estimates) -> Comparison:
+    """Set methods side by side.
+
+    Parameters
+    ----------
+    *estimates : Estimates
+        Named by their method, and numbered if two share one.
+    **named : Estimates
+        Named by the keyword.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> survey = bs.example_survey()
+    >>> both = bs.compare(bs.direct(survey, "sales"), bs.eblup(survey, "sales ~ purchases"))
+    >>> list(both.wide("total").columns)
+    ['Hájek', 'EBLUP']
+    """
+    given = [*estimates, *named.values()]
+    if not given or not all(isinstance(result, Estimates) for result in given):
+        raise InputError("compare takes Estimates, such as the results of fit.predict and direct.")
+    first = pd.Index(given[0].sizes["domain"])
+    results: dict[str, Estimates] = {}
+    for name, result in zip([*(r.method for r in estimates), *named], given, strict=True):
+        own = pd.Index(result.sizes["domain"])
+        position = labels.lookup(own, first)
+        if (position < 0).all():
+            raise InputError(f"The results share no domain: {few(first)} against {few(own)}.")
+        spelt = [first[at] if at >= 0 else label for at, label in zip(position, own, strict=True)]
+        number = 1 + int(np.sum([key.startswith(name) for key in results]))
+        key = f"{name} ({number})" if name in results else name
+        results[key] = replace(result, sizes=result.sizes.assign(domain=spelt))
+    if len(responses := {r.response for r in given if r.response != "estimate"}) > 1:
+        warn(f"The results are about different variables: {few(sorted(responses))}.")
+    return Comparison(results)

@@ -1,0 +1,70 @@
+"""Show a titled table with notes, in a terminal and in a notebook."""
+
+import textwrap
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+MAX_ROWS = 24
+
+
+def figure(value: float) -> str:
+    """About four significant digits, with thousands marked."""
+    if not np.isfinite(value):
+        return "–"
+    if abs(value) >= 1000 or value == round(value):
+        return f"{value:,.0f}" if abs(value) < 1e15 else f"{value:.3e}"
+    return f"{value:#.4g}".rstrip(".")
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    def cell(value: Any) -> str:
+        return figure(value) if isinstance(value, int | float) and not isinstance(value, bool) else str(value)
+
+    def percent(value: float) -> str:
+        return f"{value:.1%}" if np.isfinite(value) else "–"
+
+    styles = {"domain": str, "scenario": str, "cv": percent}
+    return pd.DataFrame({name: table[name].astype(object).map(styles.get(name, cell)) for name in table})
+
+
+def _shortened(table: pd.DataFrame, rows: int) -> pd.DataFrame:
+    if len(table) <= rows:
+        return _formatted(table)
+    gap = pd.DataFrame([["…"] * table.shape[1]], columns=table.columns)
+    return pd.concat([_formatted(table.head(rows // 2)), gap, _formatted(table.tail(rows // 2))])
+
+
+def html_table(table: pd.DataFrame, rows: int = MAX_ROWS) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        return _shortened(table, rows).to_html(index=False, border=0, escape=True)
+
+
+class Displayed:
+    """A result that prints as its title, its table and its remarks."""
+
+    def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, table, remarks = self._display()
+        body = [_shortened(table, MAX_ROWS).to_string(index=False)] if len(table) else []
+        wrapped = [textwrap.fill(line, 100, subsequent_indent="  ") for line in remarks]
+        return "\n".join([title, *body, *wrapped])
+
+    def _repr_html_(self) -> str:
+        title, table, remarks = self._display()
+        body = html_table(table) if len(table) else ""
+        lines = "".join(f"<p>{escape(line)}</p>" for line in remarks)
+        # The classes keep MathJax from reading a dollar sign in a label as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{escape(title)}</strong></p>'
+            f"{body}{lines}</div>"
+        )
+
+
+def remarks(notes: Sequence[str], warnings: Sequence[str]) -> list[str]:
+    return [*notes, *(f"Warning: {message}" for message in warnings)]

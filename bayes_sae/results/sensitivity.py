@@ -1,0 +1,202 @@
+"""Estimates under each of several assumptions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_sae.data import labels
+from bayes_sae.errors import InputError, choose, few, finite_number, nearest, warn
+from bayes_sae.plots import assumptions as plots
+from bayes_sae.results.display import Displayed, remarks
+from bayes_sae.results.estimates import Estimates, pick_indicator
+
+POOLED = "all scenarios"
+
+
+class Sensitivity(Displayed):
+    """Estimates by scenario, as returned by :meth:`Fit.sensitivity`.
+
+    Scenarios share their random numbers, so they differ by their assumptions alone.
+    ``sensitivity[name]`` is the ``Estimates`` of one scenario.
+
+    Attributes
+    ----------
+    scenarios : list of str
+    settings : DataFrame
+        For a grid, the numbers that each scenario sets.
+    """
+
+    def __init__(
+        self,
+        results: Mapping[str, Callable[[], Estimates]],
+        settings: pd.DataFrame,
+        certain: Mapping[str, Callable[[], Estimates]],
+    ) -> None:
+        self.scenarios, self.settings = list(results), settings
+        self._results, self._certain = results, certain
+
+    def __getitem__(self, scenario: str) -> Estimates:
+        if scenario not in self._results:
+            raise InputError(f"There is no scenario {scenario!r}. {nearest(scenario, self.scenarios)}")
+        return self._results[scenario]()
+
+    @cached_property
+    def _first(self) -> Estimates:
+        return self[self.scenarios[0]]
+
+    @cached_property
+    def draws(self) -> xr.Dataset:
+        """The draws of every scenario, over a further dimension ``scenario``."""
+        joined = xr.concat([self[name].draws for name in self.scenarios], dim="scenario")
+        return joined.assign_coords(scenario=np.array(self.scenarios, dtype=object))
+
+    def table(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
+        """The table of each scenario's estimates, with a column ``scenario``."""
+        tables = [self[name].table(level, point).assign(scenario=name) for name in self.scenarios]
+        return pd.concat(tables, ignore_index=True)
+
+    def aggregate(self, groups: Any = None) -> "Sensitivity":
+        """Join domains in every scenario, as :meth:`Estimates.aggregate` does."""
+
+        def joined(makers: Mapping[str, Callable[[], Estimates]]) -> dict[str, Any]:
+            results = {name: make().aggregate(groups) for name, make in makers.items()}
+            return {name: (lambda result=result: result) for name, result in results.items()}
+
+        return Sensitivity(joined(self._results), self.settings, joined(self._certain))
+
+    def _moments(self, indicator: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Posterior means and variances, as scenarios × domains."""
+        name = pick_indicator(indicator, self._first.indicators)
+        draws = (self[scenario].flat_draws(name) for scenario in self.scenarios)
+        moments = np.array([(values.mean(axis=0), (values - values[0]).var(axis=0)) for values in draws])
+        domains = pd.Index(self._first.sizes["domain"])
+        return tuple(pd.DataFrame(moments[:, k], self.scenarios, domains) for k in (0, 1))  # type: ignore[return-value]
+
+    def exposure(self, indicator: str | None = None) -> pd.DataFrame:
+        """The domains, ranked by how far the scenarios move their estimates.
+
+        ``exposure`` is the range of the estimates over their average. ``prior_share`` is the part
+        of the variance that is due to the assumptions, if all scenarios are equally likely.
+        """
+        means, _ = self._moments(indicator)
+        shares = self.variance_share(indicator)
+        table = pd.DataFrame({"lowest": means.min(), "highest": means.max()})
+        table["exposure"] = (table["highest"] - table["lowest"]) / means.mean().abs()
+        table["prior_share"] = shares.loc[shares["scenario"] == POOLED, "prior_share"].to_numpy()
+        return table.reset_index().sort_values("exposure", ascending=False, ignore_index=True)
+
+    def variance_share(self, indicator: str | None = None) -> pd.DataFrame:
+        """The share of each estimate's variance that is due to the prior.
+
+        Within a scenario, it is what goes when each distribution is fixed at its mean and
+        ``domain_sd`` at zero. The rows "all scenarios" add the spread between scenarios.
+        """
+        name = pick_indicator(indicator, self._first.indicators)
+        means, whole = self._moments(name)
+        rest = whole.copy()
+        for scenario, make in self._certain.items():
+            rest.loc[scenario] = make().flat_draws(name).var(axis=0)
+        rest.loc[POOLED], whole.loc[POOLED] = rest.mean(), whole.mean() + (means - means.iloc[0]).var(ddof=0)
+        share = (1 - rest / whole.where(whole > 0)).clip(0, 1).mask(whole == 0, 0.0)
+        return share.rename_axis("scenario").stack().rename("prior_share").reset_index()
+
+    def _path(self, indicator: Any, domain: Any, level: float) -> pd.DataFrame:
+        """One row per scenario, for one domain or for all together."""
+        name = pick_indicator(indicator, self._first.indicators)
+        domains = pd.Index(self._first.sizes["domain"])
+        row = 0 if domain is None else int(labels.lookup(pd.Index([domain]), domains)[0])
+        if row < 0:
+            raise InputError(f"There is no domain {domain!r}. {nearest(domain, domains)}")
+        results = (self[scenario].select(name) for scenario in self.scenarios)
+        tables = [(r.aggregate() if domain is None else r).table(level).iloc[[row]] for r in results]
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def _axis(self) -> tuple[str, list[Any]]:
+        """The one number that varies and its values, or else the scenarios' names."""
+        varying = [name for name in self.settings if self.settings[name].nunique() > 1]
+        if len(varying) == 1 and self.settings[varying[0]].nunique() == len(self.scenarios):
+            return varying[0], [float(value) for value in self.settings[varying[0]]]
+        return "", self.scenarios
+
+    def tipping_point(
+        self,
+        value: float,
+        domain: Any = None,
+        *,
+        indicator: str | None = None,
+        of: str = "estimate",
+        level: float = 0.95,
+    ) -> float:
+        """The assumption at which an estimate crosses ``value``, interpolated along the grid.
+
+        Parameters
+        ----------
+        value : float
+        domain : label, optional
+            By default, all domains together.
+        indicator : str, optional
+        of : {"estimate", "lower", "upper"}
+            What is to cross: the estimate, or an end of its interval at ``level``.
+
+        Returns
+        -------
+        float
+            Missing, with a warning, if nothing crosses within the grid.
+        """
+        choose("of", of, ["estimate", "lower", "upper"])
+        name, at = self._axis
+        if not name:
+            raise InputError("A tipping point needs a grid over one number, such as ratio=[0.5, 1].")
+        order = np.argsort(at)
+        grid, path = np.array(at)[order], self._path(indicator, domain, level)[of].to_numpy()[order]
+        gap = path - finite_number("value", value)
+        crossings = np.flatnonzero((gap[:-1] * gap[1:] <= 0) & (gap[:-1] != gap[1:]))
+        if not len(crossings):
+            warn(
+                f"Over this grid of {name} the {of} runs from {path.min():,.6g} to "
+                f"{path.max():,.6g} and never crosses {value:,.6g}. Widen the grid."
+            )
+            return float("nan")
+        k = crossings[0]
+        return float(grid[k] + (grid[k + 1] - grid[k]) * gap[k] / (gap[k] - gap[k + 1]))
+
+    def plot(
+        self, indicator: str | None = None, *, domain: Any = None, level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """Draw every domain's change against the assumption, or one domain with its interval.
+
+        ``domain="all"`` draws all domains together, with their interval.
+        """
+        name = pick_indicator(indicator, self._first.indicators)
+        quantity, (axis, at) = self._first.quantity(name), self._axis
+        domains = list(self._first.sizes["domain"])
+        if domain is not None or len(domains) == 1:
+            label = domains[0] if domain is None else domain
+            whole = isinstance(label, str) and label == "all" and label not in domains
+            path = self._path(name, None if whole else label, level)
+            title = f"{quantity} in {label}, with {100 * level:g}% interval".replace(" in all,", ",")
+            return plots.curve(path, at, axis, title, ax)
+        means, _ = self._moments(name)
+        neutral = 1.0 if axis in ("ratio", "scale") else 0.0
+        base = int(np.abs(np.array(at) - neutral).argmin()) if axis else 0
+        overall = None
+        if self._first.kinds[name] != "other":
+            overall = self._path(name, None, level)["estimate"].to_numpy()
+            overall = (overall - overall[base]) / (abs(overall[base]) or np.nan)
+        change = (means - means.iloc[base]) / means.iloc[base].abs().replace(0, np.nan)
+        return plots.fan(change, overall, at, axis, f"{quantity}, against {self.scenarios[base]}", ax)
+
+    def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        name, doubts = self._first.indicators[0], remarks((), self._first.warnings)
+        exposed = self.exposure()
+        if self._first.kinds[name] == "other":
+            return f"Sensitivity of the {self._first.quantity(name)}", exposed, doubts
+        table = self._path(name, None, 0.95)[["estimate", "se", "lower", "upper"]]
+        table.insert(0, "scenario", self.scenarios)
+        title = f"Sensitivity of the {self._first.quantity(name)} over all domains, with 95% intervals"
+        return title, table, [f"Most exposed domains: {few(exposed['domain'][:5])}.", *doubts]
