@@ -263,3 +263,13 @@ def resolve_transform(given: "str | Transform | None", in_formula: Transform) ->
             "Give the transform once."
         )
     return given
+
+
+def transform_record(transform: Transform) -> dict[str, Any]:
+    """A transform as plain values, for a saved file."""
+    name = next(name for name, kind in NAMED.items() if type(transform) is kind)
+    return {"name": name, **vars(transform)}
+
+
+def transform_from(record: dict[str, Any]) -> Transform:
+    return NAMED[record["name"]](**{key: value for key, value in record.items() if key != "name"})

@@ -1,0 +1,104 @@
+"""The parametric bootstrap of González-Manteiga et al. (2008), on the prediction engine."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_sae.baselines.reml import MixedFit, best_power, fit_mixed
+from bayes_sae.data.design import Design
+from bayes_sae.data.groups import Groups
+from bayes_sae.data.moments import Layout
+from bayes_sae.errors import InputError
+from bayes_sae.execution import progress_bar, serial_blas, stream
+from bayes_sae.predict.engine import check_size, simulate
+from bayes_sae.predict.parameters import Parameters
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.transforms import Transform, transform_from
+
+_SAMPLE_VALUES = 4_000_000  # replicates × sampled units held at once
+_MOST_AT_ONCE = 100  # replicates, so that the progress bar moves
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """A nested-error model at its estimates, from which populations can be generated."""
+
+    design: Design
+    transform: Transform
+    fit: MixedFit
+
+    @classmethod
+    def of(cls, design: Design, transform: Transform, method: str) -> "FittedModel":
+        transform.check(design.y, design.formula.response)
+        layout, transform = Layout.of(design), transform.fitted(design.y)
+        if transform.estimates_power:
+            layout.identified(transform.at(0.0).forward(design.y))
+            transform = transform.at(best_power(layout, transform, design.y, method))
+        return cls(design, transform, fit_mixed(layout, layout.identified(transform.forward(design.y)), method))
+
+    @classmethod
+    def behind(cls, result: Any, design: Design) -> "FittedModel":
+        """The model of an earlier result, or else the design's own."""
+        if result is None:
+            return cls.of(design, Transform(), "reml")
+        if not isinstance(result, Estimates) or "model" not in result.details:
+            raise InputError("model must be a result of eblup, pseudo_eblup or ebp.")
+        record = result.details["model"]
+        own = Design.of(design.survey, record["formula"], variance=record["variance"])
+        if own.formula.response == design.formula.response and len(own.y) == len(design.y):
+            model = cls.of(own, transform_from(record["transform"]), record["method"])
+            if np.isclose(model.fit.var_unit, result.details["var_unit"], rtol=1e-4, atol=0):
+                return model
+        raise InputError("model must be fitted to the same response and the same sample.")
+
+    def generate(self, replicates: int, rng: np.random.Generator) -> tuple[Parameters, np.ndarray]:
+        """Fresh domain effects, and the sample's values under them on the model's scale."""
+        fit, sample = self.fit, self.design.sample
+        shape = (replicates, len(self.design.survey.labels))
+        truth = Parameters(
+            self.transform,
+            beta=np.tile(fit.beta, (replicates, 1)),
+            effect=np.sqrt(fit.var_domain) * rng.standard_normal(shape),
+            sigma=np.full((replicates, 1), np.sqrt(fit.var_unit)),
+        )
+        mean, sd = truth.moments(sample, sample.domain)
+        # Errors are dealt in an order that the values fix, so that row order changes nothing.
+        rank = np.argsort(np.lexsort([self.design.y, sample.domain]))
+        return truth, mean + sd * rng.standard_normal(mean.shape)[:, rank]
+
+
+def bootstrap_errors(
+    model: FittedModel,
+    estimate: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    indicators: Sequence[Any],
+    replicates: int,
+    seed: int,
+    groups: Groups | None = None,
+    *,
+    progress: bool = True,
+    **execution: Any,
+) -> np.ndarray:
+    """Indicators × replicates × groups of an estimator's errors in generated populations.
+
+    ``estimate`` takes the sample's values, a row per replicate, on the model's scale and on the
+    response's, and returns an array of the same shape as the errors.
+    """
+    design = model.design
+    groups = Groups.of(design) if groups is None else groups
+    check_size(replicates, len(groups), len(indicators))
+    step = int(np.clip(_SAMPLE_VALUES // len(design.y), 1, _MOST_AT_ONCE))
+    errors = []
+    with progress_bar("Bootstrap", replicates, progress) as advance, serial_blas:
+        for start in range(0, replicates, step):
+            rng = stream(seed, 1, start)
+            truth, z = model.generate(min(step, replicates - start), rng)
+            y = model.transform.inverse(z.copy())
+            own_seed = int(rng.integers(2**63))
+            true = simulate(groups.targets(y), len(groups), truth, indicators, own_seed, **execution).values()
+            error = estimate(z, y) - true
+            # Two routes to a known value differ by rounding alone.
+            errors.append(np.where(np.abs(error) < 1e-14 * np.abs(true), 0, error))
+            advance(len(z))
+    return np.concatenate(errors, axis=1)

@@ -1,0 +1,233 @@
+"""The EBLUP of Battese, Harter and Fuller (1988), and the pseudo-EBLUP of You and Rao (2002)."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_sae.baselines.assemble import SAME_MODEL, Errors, assemble, divide, kinds_of
+from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
+from bayes_sae.baselines.design_based import require_untransformed
+from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
+from bayes_sae.baselines.weight_model import ignored_weights
+from bayes_sae.data.design import Design, domain_sums
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import choose, whole_number
+from bayes_sae.execution import entropy
+from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.transforms import Transform
+
+
+class LinearPredictor:
+    """Predicts totals from weighted domain means. Equal weights give the EBLUP."""
+
+    def __init__(self, design: Design, fit: MixedFit, weights: np.ndarray | None = None) -> None:
+        self.design, self.fit, self.weights = design, fit, weights
+        layout, moments, domains = fit.layout, fit.moments, len(design.survey.labels)
+        self.effect, self.shrinkage = np.zeros((2, domains))
+        self.q_means = np.zeros((domains, layout.terms))
+        if weights is None:
+            self.size, means, self.coef = layout.size, moments.means, fit.coef
+            gamma = fit.shrinkage
+        else:
+            w = weights * layout.weight
+            self.share = w / np.bincount(layout.codes, w)[layout.codes]
+            self.size = 1 / np.bincount(layout.codes, self.share**2 / layout.weight)
+            columns = np.column_stack([layout.q, moments.residual])
+            means = domain_sums(layout.codes, columns * self.share[:, None], layout.domains)
+            gamma = fit.var_domain / (fit.var_domain + fit.noise / self.size)
+            instrument = (layout.q - (gamma[:, None] * means[:, :-1])[layout.codes]).T * w
+            self.influence = np.linalg.solve(instrument @ layout.q, instrument).T
+            self.coef = moments.centre + moments.scale * (moments.residual @ self.influence)
+        residual = moments.scale * means[:, -1] - means[:, :-1] @ (self.coef - moments.centre)
+        self.effect[layout.sampled] = gamma * residual
+        self.shrinkage[layout.sampled], self.q_means[layout.sampled] = gamma, means[:, :-1]
+        self.beta = layout.to_terms @ self.coef
+
+    def divisor(self, indicator: Any) -> np.ndarray:
+        persons = self.design.survey.persons
+        return persons if indicator.by_members else np.ones(len(persons))
+
+    def predict(self, indicator: Any, y: np.ndarray) -> np.ndarray:
+        design, rest = self.design, self.design.totals(indicator.by_members)
+        predicted = rest.x @ self.beta + rest.weight * self.effect[: len(rest.weight)]
+        return divide(design.observed_sum(y, indicator.by_members) + predicted, self.divisor(indicator))
+
+    def excluded_total(self) -> np.ndarray:
+        rest = self.design.totals()
+        return rest.excluded_x @ self.beta + rest.excluded_weight * self.effect[: len(rest.weight)]
+
+    def errors(self, indicator: Any, method: str) -> Errors:
+        """The MSE of Prasad and Rao (1990), with the terms of a finite population."""
+        fit, layout, rest = self.fit, self.fit.layout, self.design.totals(indicator.by_members)
+        reported, domains = len(rest.weight), len(self.effect)
+        gamma, ratio = self.shrinkage[:reported], fit.var_domain / fit.noise
+        size = np.zeros(domains)
+        size[layout.sampled] = self.size
+        size = size[:reported]
+        covariance = fit.variance_covariance()
+        contrast = np.array([1.0, -ratio])
+        g3 = fit.noise * size * (1 - gamma) ** 3 * (contrast @ covariance @ contrast)
+        effect = fit.var_domain * (1 - gamma) + 2 * g3
+        if method == "ml":
+            # Datta and Lahiri (2000): ML underestimates the variances.
+            bias = self._ml_bias(covariance)
+            effect -= bias[0] * (1 - gamma) ** 2 + bias[1] * gamma * ratio * (1 - gamma)
+        lever = rest.x @ layout.to_terms - (rest.weight * gamma)[:, None] * self.q_means[:reported]
+        cross = np.zeros((domains, layout.terms))
+        if self.weights is None:
+            of_coef = fit.noise * np.linalg.inv(fit.information)
+        else:
+            # Torabi and Rao (2010): weighted coefficients are correlated with the effects' errors.
+            per_unit = self.influence / layout.weight[:, None]
+            by_domain = domain_sums(layout.codes, self.influence, layout.domains)
+            of_coef = fit.noise * self.influence.T @ per_unit + fit.var_domain * by_domain.T @ by_domain
+            own = self.shrinkage[layout.sampled, None]
+            of_errors = domain_sums(layout.codes, per_unit * self.share[:, None], layout.domains)
+            cross[layout.sampled] = own * fit.noise * of_errors - (1 - own) * fit.var_domain * by_domain
+        half = lever @ of_coef / 2 + rest.weight[:, None] * cross[:reported]
+        variance = rest.weight**2 * effect + fit.var_unit * rest.variance + 2 * (half * lever).sum(axis=1)
+        errors = Errors.of(variance, np.hstack([half, lever]), np.hstack([lever, half]))
+        return errors.times(divide(1.0, self.divisor(indicator)))
+
+    def _ml_bias(self, covariance: np.ndarray) -> np.ndarray:
+        fit, layout = self.fit, self.fit.layout
+        inverse, weight = np.linalg.inv(fit.information), layout.size * (1 - fit.shrinkage)
+        between = weight**2 * ((layout.q_means @ inverse) * layout.q_means).sum(axis=1)
+        traces = [between.sum(), (inverse * layout.within).sum() + (between / layout.size).sum()]
+        return -fit.noise * covariance @ traces / 2
+
+
+def _estimate(
+    name: str,
+    survey: Survey,
+    formula: str,
+    method: str,
+    mse: str | None,
+    replicates: int,
+    seed: int | None,
+    variance: str | None,
+    indicators: Indicators,
+    **execution: Any,
+) -> Estimates:
+    choose("method", method, ["reml", "ml"])
+    choose("mse", mse, ["analytic", "bootstrap", None])
+    wanted = resolve_indicators(indicators)
+    require_linear(wanted, f"The {name}", "Use ebp or NestedError.")
+    require_untransformed(formula, f"The {name}")
+    design = Design.of(survey, formula, variance=variance)
+    survey, y = design.survey, design.y
+    survey.require_population(f"The {name}")
+    model = FittedModel.of(design, Transform(), method)
+    weights = None if name == "EBLUP" else survey.weights
+    predictor = LinearPredictor(design, model.fit, weights)
+    errors, root = [Errors.unknown(survey.reported)] * len(wanted), None
+    if mse == "analytic":
+        errors = [predictor.errors(indicator, method) for indicator in wanted]
+    elif mse == "bootstrap":
+        root, layout = entropy(seed), model.fit.layout
+
+        def once(z: np.ndarray) -> list[np.ndarray]:
+            again = LinearPredictor(design, fit_mixed(layout, layout.moments(z), method), weights)
+            return [again.predict(indicator, z) for indicator in wanted]
+
+        def estimate(z: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return np.stack([once(row) for row in z], axis=1)
+
+        count = whole_number("replicates", replicates, 2)
+        errors = list(map(Errors.simulated, bootstrap_errors(model, estimate, wanted, count, root, **execution)))
+    results = [(predictor.predict(i, y), error) for i, error in zip(wanted, errors, strict=True)]
+    details, doubts = describe_fit(design, model.fit, Transform(), method)
+    details["coefficients"][:] = predictor.beta
+    details["shrinkage"][:] = predictor.shrinkage[: survey.reported]
+    if weights is None:
+        doubts += ignored_weights(design, y, "pseudo_eblup or NestedError(informative=True)")
+    return assemble(
+        name,
+        design.formula.response,
+        survey.sizes(),
+        kinds_of(wanted),
+        results,
+        never_negative=bool(y.min() >= 0),
+        notes=[f"Model: {formula}, fitted by {method.upper()}.", *[SAME_MODEL] * bool(survey.N_excluded.any())],
+        warnings=[*design.warnings, *doubts],
+        details=details,
+        excluded_total=predictor.excluded_total(),
+        seed=root,
+    )
+
+
+def eblup(
+    survey: Survey,
+    formula: str,
+    *,
+    method: str = "reml",
+    mse: str | None = "analytic",
+    replicates: int = 200,
+    seed: int | None = None,
+    variance: str | None = None,
+    indicators: Indicators = ("total", "mean"),
+    client: Any = None,
+    progress: bool = True,
+) -> Estimates:
+    """The empirical best linear unbiased predictor under the nested-error model.
+
+    Sampled values are used as they are, and every other unit, excluded ones too, gets the
+    regression plus its domain's predicted effect (Battese, Harter and Fuller 1988).
+
+    Parameters
+    ----------
+    survey : Survey
+    formula : str
+    method : {"reml", "ml"}
+    mse : {"analytic", "bootstrap", None}
+        That of Prasad and Rao (1990), or the parametric bootstrap. ``se`` is its square root.
+    replicates, seed, client, progress
+        Of the bootstrap, as in :func:`ebp`.
+    variance : str, optional
+        A column to which the error variance is proportional.
+    indicators : {"total", "mean"} or list
+
+    Returns
+    -------
+    Estimates
+        ``details`` holds ``coefficients``, ``var_domain``, ``var_unit`` and ``shrinkage``.
+
+    Examples
+    --------
+    >>> result = bs.eblup(bs.example_survey(), "sales ~ purchases")
+    >>> list(result.details["coefficients"].index)
+    ['Intercept', 'purchases']
+    """
+    options = (method, mse, replicates, seed, variance, indicators)
+    return _estimate("EBLUP", survey, formula, *options, client=client, progress=progress)
+
+
+def pseudo_eblup(
+    survey: Survey,
+    formula: str,
+    *,
+    method: str = "reml",
+    mse: str | None = "analytic",
+    replicates: int = 200,
+    seed: int | None = None,
+    variance: str | None = None,
+    indicators: Indicators = ("total", "mean"),
+    client: Any = None,
+    progress: bool = True,
+) -> Estimates:
+    """The EBLUP with survey-weighted means and coefficients (You and Rao 2002).
+
+    The variances come from the unweighted fit. The parameters are those of :func:`eblup`.
+
+    Returns
+    -------
+    Estimates
+
+    Examples
+    --------
+    >>> bs.pseudo_eblup(bs.example_survey(), "sales ~ purchases").method
+    'pseudo-EBLUP'
+    """
+    options = (method, mse, replicates, seed, variance, indicators)
+    return _estimate("pseudo-EBLUP", survey, formula, *options, client=client, progress=progress)

@@ -1,0 +1,189 @@
+"""The empirical best predictor of Molina and Rao (2010)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_sae.baselines.assemble import SAME_MODEL, Errors, assemble, kinds_of
+from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
+from bayes_sae.baselines.reml import MixedFit, best_power, describe_fit, fit_mixed
+from bayes_sae.baselines.weight_model import ignored_weights
+from bayes_sae.data.design import Design
+from bayes_sae.data.formula import parse_formula
+from bayes_sae.data.groups import Groups
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError, choose, whole_number
+from bayes_sae.execution import entropy, stream
+from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
+from bayes_sae.predict.closed_forms import has_expectation
+from bayes_sae.predict.engine import simulate
+from bayes_sae.predict.parameters import Parameters
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.transforms import Transform, resolve_transform
+
+# Fewer simulations serve inside the bootstrap, where they add about 1/50 to the MSE.
+_SIMULATIONS_IN_BOOTSTRAP = 50
+
+
+def require_unit_rows(survey: Survey, transform: Transform, indicators: list[Any]) -> None:
+    """Refuse what a population known by its domain means cannot give."""
+    survey.require_population("Prediction")
+    if survey.population.means_only:
+        advice = "Declare a Population of unit rows or cells."
+        require_linear(indicators, "A population known by domain means", advice)
+        if not transform.is_identity:
+            raise InputError(
+                f"A population known by domain means serves only a model linear in the response, "
+                f"because the mean of a back-transformed value depends on every unit. {advice}"
+            )
+
+
+@dataclass(frozen=True)
+class _BestPredictor:
+    groups: Groups
+    indicators: Sequence[Any]
+    rng: np.random.Generator
+    execution: dict[str, Any]
+
+    def __call__(
+        self, transform: Transform, fits: Sequence[MixedFit], powers: Any, y: np.ndarray, simulations: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Indicators × fits × groups of expected values, and of their excluded parts."""
+        groups, domains = self.groups, len(self.groups.design.survey.labels)
+        effects = np.array([fit.effects(domains) for fit in fits])
+        parameters = Parameters(
+            transform,
+            beta=np.array([fit.beta for fit in fits]),
+            effect=effects[:, 0],
+            effect_variance=effects[:, 1],
+            sigma=np.sqrt([[fit.var_unit] for fit in fits]),
+            power=powers,
+        )
+        values, excluded = np.zeros((2, len(self.indicators), len(fits), len(groups)))
+        exact = np.array([has_expectation(transform, indicator) for indicator in self.indicators])
+
+        def run(chosen: np.ndarray, draws: Parameters, y: np.ndarray, expected: bool) -> Any:
+            wanted = [self.indicators[k] for k in np.flatnonzero(chosen)]
+            seed = int(self.rng.integers(2**63))
+            result = simulate(groups.targets(y), len(groups), draws, wanted, seed, expected=expected, **self.execution)
+            return np.array([result.values(), result.excluded[0]])
+
+        if exact.any():
+            values[exact], excluded[exact] = run(exact, parameters, y, True)
+        for row in range(0 if exact.all() else len(fits)):
+            draws = parameters.take(np.full(simulations, row))
+            # Stratified effects remove most of the Monte Carlo error of large domains.
+            strata = self.rng.permuted(np.tile(np.arange(simulations), (domains, 1)), axis=1).T
+            spread = ndtri((strata + self.rng.uniform(1e-9, 1, strata.shape)) / simulations)
+            draws = replace(draws, effect=draws.effect + np.sqrt(draws.effect_variance) * spread)
+            result = run(~exact, draws, y[row], False)
+            values[~exact, row], excluded[~exact, row] = result[:, :, 0] + (result - result[:, :, :1]).mean(axis=2)
+        return values, excluded
+
+
+def ebp(
+    survey: Survey,
+    formula: str,
+    indicators: Indicators = ("total", "mean"),
+    *,
+    transform: str | Transform | None = None,
+    mse: str | None = "bootstrap",
+    replicates: int = 200,
+    seed: int | None = None,
+    method: str = "reml",
+    variance: str | None = None,
+    by: str | None = None,
+    simulations: int = 200,
+    client: Any = None,
+    threads: int | None = None,
+    progress: bool = True,
+) -> Estimates:
+    """The empirical best predictor of any indicator (Molina and Rao 2010).
+
+    It is the indicator's expectation given the sample, with the parameters fixed at their
+    estimates. Totals, means and poverty measures have a closed form under most transforms.
+
+    Parameters
+    ----------
+    survey : Survey
+    formula : str
+    indicators : str, Indicator or list
+    transform : str or transform, optional
+        As in :class:`NestedError`. An estimated Box-Cox power is re-estimated in the bootstrap.
+    mse : {"bootstrap", None}
+    replicates : int
+        The number of bootstrap populations.
+    seed : int, optional
+    method : {"reml", "ml"}
+    variance : str, optional
+        A column to which the error variance is proportional.
+    by : str, optional
+        Report by this column of the population instead of the domain.
+    simulations : int
+        The populations averaged for an indicator with no closed form.
+    client : dask.distributed.Client, optional
+    threads : int, optional
+        By default, every core.
+    progress : bool
+
+    Returns
+    -------
+    Estimates
+        ``details`` is as in :func:`eblup`, with ``power`` if that was estimated.
+
+    Examples
+    --------
+    >>> survey = bs.example_survey()
+    >>> formula = "sqrt(sales) ~ sqrt(purchases)"
+    >>> bs.ebp(survey, formula, bs.poverty_rate(50), replicates=20, seed=1).indicators
+    ['poverty_rate']
+    """
+    choose("method", method, ["reml", "ml"])
+    choose("mse", mse, ["bootstrap", None])
+    replicates = whole_number("replicates", replicates, 2 if mse else 0)
+    simulations = whole_number("simulations", simulations)
+    wanted, root = resolve_indicators(indicators), entropy(seed)
+    given = resolve_transform(transform, parse_formula(formula).transform)
+    design = Design.of(survey, formula, variance=variance)
+    require_unit_rows(design.survey, given, wanted)
+    model, groups, y = FittedModel.of(design, given, method), Groups.of(design, by), design.y
+    layout, scale = model.fit.layout, model.transform
+    execution = {"client": client, "threads": threads}
+    predict = _BestPredictor(groups, wanted, stream(root, 2), execution)
+    values, excluded = predict(scale, [model.fit], None, y[None], simulations)
+
+    def estimate(z: np.ndarray, generated: np.ndarray) -> np.ndarray:
+        powers = None
+        if given.estimates_power:
+            # A generated value may sit at the edge of the range, where other powers are undefined.
+            inside = np.maximum(generated, (y.min() - given.shift) / 2)  # type: ignore[attr-defined]
+            powers = np.array([[best_power(layout, scale, row, method)] for row in inside])
+            z = scale.at(powers).forward(inside)
+        fits = [fit_mixed(layout, layout.moments(row), method) for row in z]
+        return predict(scale, fits, powers, generated, min(simulations, _SIMULATIONS_IN_BOOTSTRAP))[0]
+
+    errors = [Errors.unknown(len(groups))] * len(wanted)
+    if mse:
+        simulated = bootstrap_errors(model, estimate, wanted, replicates, root, groups, progress=progress, **execution)
+        errors = [Errors.simulated(error) for error in simulated]
+    details, doubts = describe_fit(design, model.fit, given, method)
+    details |= {"power": scale.power} if given.estimates_power else {}  # type: ignore[attr-defined]
+    doubts += ignored_weights(design, scale.forward(y), "NestedError(informative=True)")
+    names = [indicator.name for indicator in wanted]
+    note = f"Model: {formula}, with transform {given.describe()}, fitted by {method.upper()}."
+    return assemble(
+        "EBP",
+        design.formula.response,
+        groups.sizes.drop(columns="exposure"),
+        kinds_of(wanted),
+        list(zip(values[:, 0], errors, strict=True)),
+        never_negative=bool(y.min() >= 0),
+        notes=[note, *[SAME_MODEL] * bool(design.survey.N_excluded.any())],
+        warnings=[*design.warnings, *doubts],
+        details=details,
+        excluded_total=excluded[names.index("total"), 0] if "total" in names else None,
+        seed=root,
+    )

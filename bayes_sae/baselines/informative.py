@@ -1,0 +1,179 @@
+"""The published predictors of Pfeffermann and Sverchkov for informative sampling."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_sae.baselines.assemble import SAME_MODEL, Errors, assemble, divide, kinds_of
+from bayes_sae.baselines.bootstrap import FittedModel
+from bayes_sae.baselines.design_based import require_untransformed
+from bayes_sae.baselines.eblup import LinearPredictor
+from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
+from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column
+from bayes_sae.data.design import Design
+from bayes_sae.data.moments import Layout
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError, choose, warn, whole_number
+from bayes_sae.execution import entropy, progress_bar, serial_blas, stream
+from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.transforms import Transform
+
+EQUAL_WEIGHTS = (
+    "Given the covariates, the weights do not vary within domains, so the tilt is 0 and the "
+    "selection of units is taken as ignorable."
+)
+
+
+def complement_shares(survey: Survey) -> np.ndarray:
+    """How much each sampled domain says about the non-sampled ones: its weight less one."""
+    shares = (survey.domain_weights - 1).clip(0) * (survey.n > 0)
+    shares = shares if shares.any() else 1.0 * (survey.n > 0)
+    return shares / shares.sum()
+
+
+def _tilted_units(design: Design) -> np.ndarray:
+    """The number of units whose shift from the sample's mean the rest of a domain must carry."""
+    survey = design.survey
+    included, n = survey.N - survey.N_excluded, survey.n[: survey.reported]
+    return np.where((n < included) | (survey.census & ~survey.known[: survey.reported]), included, 0)
+
+
+def _predict(design: Design, fit: MixedFit, z: np.ndarray, tilt: float, weights: np.ndarray, form: str) -> np.ndarray:
+    survey, layout, rest = design.survey, fit.layout, design.totals()
+    reported, domains = slice(survey.reported), len(survey.labels)
+    linear = LinearPredictor(design, fit)
+    gamma, shift = linear.shrinkage[reported], tilt * fit.var_unit
+    # The paper's v: the error variance of the domain's predicted mean.
+    lever = np.nan_to_num(divide(rest.x @ layout.to_terms, rest.weight[:, None]))
+    lever -= gamma[:, None] * linear.q_means[reported]
+    v = fit.var_domain * (1 - gamma) + fit.noise * (lever * np.linalg.solve(fit.information, lever.T).T).sum(axis=1)
+    sampled = rest.weight * linear.effect[reported] + _tilted_units(design) * (shift + tilt * v) + survey.N_excluded * shift
+    means = linear.effect + shift
+    if form == "hajek":
+        sums = np.bincount(survey.codes, weights * (z - design.x @ fit.beta), domains)
+        means = np.nan_to_num(divide(sums, np.bincount(survey.codes, weights, domains)))
+    others = rest.weight * (complement_shares(survey) @ means)
+    return design.observed_sum(z) + rest.x @ fit.beta + np.where(survey.n[reported] > 0, sampled, others)
+
+
+def _bootstrap(model: FittedModel, weight_model: WeightModel, form: str, replicates: int, seed: int, progress: bool) -> np.ndarray:
+    """Errors of the totals when the sample, its weights and the rest follow the fitted models."""
+    design, fit = model.design, model.fit
+    survey, rest, layout = design.survey, design.totals(), fit.layout
+    reported, empty = slice(survey.reported), survey.n == 0
+    tilt, logs = weight_model.tilt(design.y), domain_weight_column(design)
+    shift = tilt.value * fit.var_unit * (_tilted_units(design) + survey.N_excluded)
+    beta, slope = fit.beta, 0.0
+    if logs is not None:
+        # Domain effects depend on the first-stage weight, as in the Bayesian model.
+        wider = Layout(np.column_stack([design.x, logs[survey.codes]]), survey.codes, None)
+        fit = fit_mixed(wider, wider.identified(design.y))
+        beta, slope = fit.beta[:-1], fit.beta[-1]
+    logs = np.zeros(len(empty)) if logs is None else logs
+    shares, errors = complement_shares(survey), []
+    noise = np.sqrt(tilt.residual / max(tilt.freedom, 1))
+    rank = np.argsort(np.lexsort([design.y, survey.codes]))
+    with progress_bar("Bootstrap", replicates, progress) as advance, serial_blas:
+        for replicate in range(replicates):
+            rng = stream(seed, 1, replicate)
+            effect = slope * np.where(empty, rng.choice(logs, len(logs), p=shares), logs)
+            effect += np.sqrt(fit.var_domain) * rng.standard_normal(len(effect))
+            draws = rng.standard_normal((2, layout.units))[:, rank]
+            z = design.x @ beta + effect[survey.codes] + np.sqrt(fit.var_unit) * draws[0]
+            log_weight = tilt.value * (z - design.y.mean()) + noise * draws[1]
+            log_weight += design.x @ (weight_model.to_terms @ (weight_model.weight_coef - tilt.value * weight_model.split(design.y)[0]))
+            again = weight_model.tilt(z, weight_model.split(log_weight)[1]).value
+            weights = np.exp(log_weight - layout.mean(log_weight)[layout.codes])
+            true = design.observed_sum(z) + rest.x @ beta + rest.weight * effect[reported] + shift
+            true += np.sqrt(fit.var_unit * rest.variance) * rng.standard_normal(len(true))
+            error = _predict(design, fit_mixed(layout, layout.moments(z)), z, again, weights, form) - true
+            errors.append(np.where(rest.weight > 0, error, 0))
+            advance(1)
+    return np.array(errors)
+
+
+def pfeffermann_sverchkov(
+    survey: Survey,
+    formula: str,
+    *,
+    form: str = "plug_in",
+    mse: str | None = "bootstrap",
+    replicates: int = 200,
+    seed: int | None = None,
+    indicators: Indicators = ("total", "mean"),
+    progress: bool = True,
+) -> Estimates:
+    """The predictors (4.6) and (4.12) of Pfeffermann and Sverchkov, with covariates.
+
+    A sampled domain's EBLUP is corrected for the selection of its units. A non-sampled domain
+    gets the regression plus the sampled domains' population effects, averaged with their
+    first-stage weights less one.
+
+    Parameters
+    ----------
+    survey : Survey
+        With ``weight``, and ``domain_weight`` if domains were sampled.
+    formula : str
+    form : {"plug_in", "hajek"}
+        What (4.12) averages: the model's shrunken effects, which under-correct, or each domain's
+        weighted mean residual, which is noisier.
+    mse : {"bootstrap", None}
+    replicates, seed, progress
+        Of the bootstrap, which generates the responses and the weights.
+    indicators : {"total", "mean"} or list
+
+    Returns
+    -------
+    Estimates
+        ``details`` is as in :func:`eblup`, with ``tilt`` and ``tilt_se``.
+
+    Examples
+    --------
+    >>> survey = bs.example_survey("informative")
+    >>> result = bs.pfeffermann_sverchkov(survey, "y ~ x", mse=None)
+    >>> round(result.details["tilt"], 2)
+    0.04
+    """
+    choose("form", form, ["plug_in", "hajek"])
+    choose("mse", mse, ["bootstrap", None])
+    wanted, who = resolve_indicators(indicators), "pfeffermann_sverchkov"
+    require_linear(wanted, who, "Use NestedError(informative=True).")
+    require_untransformed(formula, who)
+    design = Design.of(survey, formula)
+    survey, y = design.survey, design.y
+    survey.require_population(who)
+    if survey.population.members is not None and any(i.by_members for i in wanted):
+        raise InputError("These predictors do not weight by members. Use NestedError(informative=True).")
+    weights = survey.inverse_probabilities()
+    model, weight_model = FittedModel.of(design, Transform(), "reml"), WeightModel(design, weights)
+    tilt = weight_model.tilt(y)
+    totals = _predict(design, model.fit, y, tilt.value, weights, form)
+    errors, root = Errors.unknown(survey.reported), None
+    if mse:
+        root, count = entropy(seed), whole_number("replicates", replicates, 2)
+        errors = Errors.simulated(_bootstrap(model, weight_model, form, count, root, progress))
+    details, doubts = describe_fit(design, model.fit, Transform(), "reml")
+    del details["model"]
+    if weight_model.constant:
+        doubts.append(warn(EQUAL_WEIGHTS))
+    elif (share := weight_model.take_all.mean()) > 0.03:
+        doubts.append(
+            warn(
+                f"{share:.0%} of the sample is take-all, which the published weight model does not "
+                "allow for, so the correction is too small. NestedError(informative=True) does."
+            )
+        )
+    factors: Any = [divide(1.0, survey.N) if i.by_members else np.ones(len(totals)) for i in wanted]
+    return assemble(
+        "Pfeffermann-Sverchkov" + " (Hájek)" * (form == "hajek"),
+        design.formula.response,
+        survey.sizes(),
+        kinds_of(wanted),
+        [(totals * factor, errors.times(factor)) for factor in factors],
+        never_negative=bool(y.min() >= 0),
+        notes=[f"Model: {formula}, in the sample.", *[SAME_MODEL] * bool(survey.N_excluded.any())],
+        warnings=[*design.warnings, *doubts],
+        details=details | {"tilt": tilt.value, "tilt_se": tilt.se},
+        seed=root,
+    )

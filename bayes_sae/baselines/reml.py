@@ -1,0 +1,148 @@
+"""REML and ML for the nested-error model, from its sufficient statistics."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq, minimize_scalar
+
+from bayes_sae.data.design import Design
+from bayes_sae.data.moments import Layout, Moments
+from bayes_sae.errors import warn
+from bayes_sae.transforms import POWER_RANGE, BoxCox, Transform, transform_record
+
+RATIO_GRID = np.r_[0.0, np.logspace(-5, 11, 33)]
+
+
+def best_ratio(profile: Callable[[np.ndarray], tuple[Any, Any]], grid: np.ndarray) -> float:
+    """Minimise a deviance, given with its slope, over a non-negative ratio of variances.
+
+    The deviance may have several minima, so a grid finds the lowest before a root is polished.
+    """
+    deviance, slope = profile(grid)
+    candidates = [0.0] if slope[0] >= 0 else []
+    for k in np.flatnonzero((slope[:-1] < 0) & (slope[1:] >= 0)):
+        ends = {grid[k]: slope[k], grid[k + 1]: slope[k + 1]}
+
+        def at(ratio: float, ends: dict[float, float] = ends) -> float:
+            return ends[ratio] if ratio in ends else profile(np.array([ratio]))[1][0]
+
+        candidates.append(brentq(at, *ends, xtol=1e-300, rtol=1e-11))
+    if len(candidates) > 1:
+        return float(candidates[np.argmin(profile(np.array(candidates))[0])])
+    return float(candidates[0] if candidates else grid[np.argmin(deviance)])
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    """A fitted model. ``coef`` is on the layout's basis, and ``noise`` on its scale of weights."""
+
+    layout: Layout
+    moments: Moments
+    coef: np.ndarray
+    information: np.ndarray  # of coef, times noise
+    var_domain: float
+    noise: float
+    deviance: float
+
+    @property
+    def beta(self) -> np.ndarray:
+        return self.layout.to_terms @ self.coef
+
+    @property
+    def var_unit(self) -> float:
+        return self.noise * self.layout.precision
+
+    @property
+    def shrinkage(self) -> np.ndarray:
+        return self.var_domain / (self.var_domain + self.noise / self.layout.size)
+
+    def effects(self, domains: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each domain's predicted effect and what is left of its variance."""
+        moments, layout = self.moments, self.layout
+        residual = moments.scale * moments.means[:, -1] - layout.q_means @ (self.coef - moments.centre)
+        effect, variance = np.zeros(domains), np.full(domains, self.var_domain)
+        effect[layout.sampled] = self.shrinkage * residual
+        variance[layout.sampled] *= 1 - self.shrinkage
+        return effect, variance
+
+    def variance_covariance(self) -> np.ndarray:
+        """The asymptotic covariance of the two variances, relative to ``noise`` squared."""
+        size = self.layout.size
+        slopes = np.array([size, np.ones(len(size))]) / (1 + size * self.var_domain / self.noise)
+        information = slopes @ slopes.T
+        information[1, 1] += self.layout.units - self.layout.domains
+        return 2 * np.linalg.inv(information)
+
+
+def fit_mixed(layout: Layout, moments: Moments, method: str = "reml") -> MixedFit:
+    size, means, p = layout.size, moments.means, layout.terms
+    restricted = method == "reml"
+    freedom = layout.units - p * restricted
+
+    def solve(ratio: np.ndarray) -> tuple[np.ndarray, ...]:
+        weight = size / (1 + size * ratio[:, None])
+        cross = moments.within + (means.T * weight[:, None, :]) @ means
+        inverse = np.linalg.inv(cross[:, :p, :p])
+        coef = (inverse @ cross[:, :p, p:])[..., 0]
+        squares = np.maximum(cross[:, p, p] - (coef * cross[:, :p, p]).sum(axis=1), 1e-300)
+        return weight, cross[:, :p, :p], inverse, coef, squares
+
+    def profile(ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weight, information, inverse, coef, squares = solve(ratio)
+        pull = freedom * (means[:, p] - coef @ means[:, :p].T) ** 2 / squares[:, None]
+        deviance = freedom * np.log(squares) + np.log(size / weight).sum(axis=1)
+        if restricted:
+            pull += ((means[:, :p] @ inverse) * means[:, :p]).sum(axis=2)
+            deviance += np.linalg.slogdet(information)[1]
+        return deviance, (weight - weight**2 * pull).sum(axis=1)
+
+    ratio = np.array([best_ratio(profile, RATIO_GRID)])
+    _, information, _, coef, squares = (part[0] for part in solve(ratio))
+    noise = float(moments.scale**2 * squares / freedom)
+    deviance = float(profile(ratio)[0][0] + 2 * freedom * np.log(moments.scale))
+    coef = moments.centre + moments.scale * coef
+    return MixedFit(layout, moments, coef, information, noise * float(ratio[0]), noise, deviance)
+
+
+def best_power(layout: Layout, transform: Transform, y: np.ndarray, method: str) -> float:
+    """The Box-Cox power of highest likelihood."""
+    # With y scaled by its geometric mean the Jacobian is one at every power.
+    transform = BoxCox(shift=transform.shift).fitted(y)  # type: ignore[attr-defined]
+
+    def deviance(power: float) -> float:
+        return fit_mixed(layout, layout.moments(transform.at(power).forward(y)), method).deviance
+
+    return float(minimize_scalar(deviance, bounds=POWER_RANGE, options={"xatol": 1e-4}).x)
+
+
+def describe_fit(
+    design: Design, fit: MixedFit, transform: Transform, method: str
+) -> tuple[dict[str, Any], list[str]]:
+    """What a result keeps of its model, and the doubts about it."""
+    survey = design.survey
+    shrinkage = np.zeros(len(survey.labels))
+    shrinkage[fit.layout.sampled] = fit.shrinkage
+    details = {
+        "coefficients": pd.Series(fit.beta, pd.Index(design.terms, name="term")),
+        "var_domain": fit.var_domain,
+        "var_unit": fit.var_unit,
+        "shrinkage": pd.Series(shrinkage[: survey.reported], survey.domains.rename("domain")),
+        "model": {
+            "formula": design.formula.text,
+            "variance": design.roles.get("variance"),
+            "transform": transform_record(transform),
+            "method": method,
+        },
+    }
+    return details, [] if fit.var_domain else [warn_of_zero_variance(method)]
+
+
+def warn_of_zero_variance(method: str) -> str:
+    return warn(
+        f"The {method.upper()} estimate of the domain variance is zero, so the estimates are "
+        "purely synthetic and their errors may be too small. The Bayesian model carries the "
+        "uncertainty of that variance."
+    )

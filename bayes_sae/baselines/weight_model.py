@@ -1,0 +1,125 @@
+"""The regression of the log weight on the response, which measures informative sampling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtr
+
+from bayes_sae.data.design import Design, domain_sums
+from bayes_sae.data.moments import Layout
+from bayes_sae.errors import warn
+
+# A design is plainly informative past this p-value, if ignoring it shifts a mean by this many sds.
+PLAIN_P, PLAIN_SHIFT = 0.001, 0.05
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A least-squares slope. With no residual it is ``exact``, and its se is zero."""
+
+    value: float = 0.0
+    se: float = 0.0
+    freedom: int = 0
+    squares: float = 0.0  # of the regressor
+    residual: float = 0.0  # sum of squares
+
+    @property
+    def exact(self) -> bool:
+        return self.se == 0
+
+    @property
+    def p_value(self) -> float:
+        if self.exact:
+            return float(self.value == 0)
+        return float(2 * stdtr(self.freedom, -abs(self.value) / self.se))
+
+
+class WeightModel:
+    """log w = log k_i + x'a + b·z + error, among the sampled units that were not take-all."""
+
+    def __init__(self, design: Design, weights: np.ndarray) -> None:
+        survey, layout = design.survey, Layout.of(design)
+        self.take_all = weights == 1
+        self.rows = np.flatnonzero(~self.take_all)
+        self.codes = np.unique(survey.codes[self.rows], return_inverse=True)[1]
+        self.count = np.bincount(self.codes)
+        left, singular, right = np.linalg.svd(self.centred(layout.q[self.rows]), full_matrices=False)
+        kept = singular > 1e-7 * np.sqrt(len(self.rows))
+        self.basis = left[:, kept]
+        self.to_terms = layout.to_terms @ (right[kept].T / singular[kept])
+        self.freedom = len(self.rows) - len(self.count) - int(kept.sum()) - 1
+        self.log_weight = np.log(weights)
+        self.weight_coef, self.weight_residual = self.split(self.log_weight)
+        # Weights rounded to six digits still count as equal.
+        self.constant = self.freedom < 2 or np.abs(self.weight_residual).max() < 1e-5
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        means = (domain_sums(self.codes, values, len(self.count)).T / self.count).T
+        return values - means[self.codes]
+
+    def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Within-domain coefficients on the basis, and residuals, of a vector or of columns."""
+        centred = self.centred(values[self.rows])
+        coef = self.basis.T @ centred
+        return coef, centred - self.basis @ coef
+
+    def tilt(self, z: np.ndarray, weight_residual: np.ndarray | None = None) -> Slope:
+        if self.constant:
+            return Slope()
+        target = self.weight_residual if weight_residual is None else weight_residual
+        residual = self.split(z)[1]
+        squares = float(residual @ residual)
+        if not squares:
+            return Slope()
+        value = float(residual @ target) / squares
+        left = float(((target - value * residual) ** 2).sum())
+        left = left if left > 1e-10 * len(residual) else 0.0
+        return Slope(value, np.sqrt(left / self.freedom / squares), self.freedom, squares, left)
+
+
+def domain_weight_column(design: Design) -> np.ndarray | None:
+    """Each domain's log first-stage weight, centred over the sampled ones, if these differ."""
+    survey = design.survey
+    logs = np.log(survey.domain_weights)
+    if np.ptp(logs[survey.n > 0]) < 1e-5:
+        return None
+    logs = np.where(survey.n > 0, logs - logs[survey.n > 0].mean(), 0)
+    # A weight that the terms explain already carries no further information.
+    unexplained = Layout.of(design).residuals(logs[survey.codes])[1]
+    return logs if np.abs(unexplained).max() > 1e-5 else None
+
+
+def domain_slope(design: Design, z: np.ndarray) -> Slope:
+    """The slope of the domains' mean residuals on their log first-stage weights."""
+    layout, logs = Layout.of(design), domain_weight_column(design)
+    if logs is None or layout.domains < 4:
+        return Slope()
+    x, mean = logs[layout.sampled], layout.mean(layout.residuals(z)[1])
+    squares = float(x @ x)
+    value = float(x @ mean) / squares
+    left, freedom = float(((mean - mean.mean() - value * x) ** 2).sum()), layout.domains - 2
+    return Slope(value, np.sqrt(left / freedom / squares), freedom, squares, left)
+
+
+def ignored_weights(design: Design, z: np.ndarray, remedy: str) -> list[str]:
+    """Warn if a model that ignores the weights faces a plainly informative design."""
+    survey, stages = design.survey, []
+    if survey.weight is None:
+        return []
+    weights = survey.within_weights
+    # Take-all units carry much of the evidence, so here they count like any other.
+    tilt = WeightModel(design, 2 * weights / weights.min()).tilt(z)
+    spread = np.sqrt(tilt.squares / max(tilt.freedom, 1))
+    if tilt.p_value < PLAIN_P and abs(tilt.value) * spread > PLAIN_SHIFT:
+        stages.append(f"units (tilt {tilt.value:.3g}, se {tilt.se:.2g})")
+    if domain_slope(design, z).p_value < PLAIN_P:
+        stages.append("domains")
+    if not stages:
+        return []
+    return [
+        warn(
+            f"The selection of {' and of '.join(stages)} depends on the response, given the "
+            f"covariates, so this fit, which ignores the weights, is biased. See informativeness, "
+            f"and {remedy}."
+        )
+    ]

@@ -1,0 +1,180 @@
+"""A table of direct estimates, checked and put on the scale of an area-level model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.data import columns, labels
+from bayes_sae.data.formula import Encoder, parse_formula, require_full_rank
+from bayes_sae.data.population import as_frame
+from bayes_sae.errors import InputError, choose, counted, few, warn
+from bayes_sae.transforms import Log
+
+AREA_SCALES = [None, "log", "arcsine"]
+
+
+def area_scale(formula: str, transform: Any) -> str | None:
+    written = parse_formula(formula).transform
+    transform = "log" if transform == Log() else transform
+    choose("transform", transform, AREA_SCALES)
+    if written.is_identity:
+        return transform
+    if written != Log() or transform == "arcsine":
+        raise InputError("An area-level model takes one transform: 'log' (unshifted) or 'arcsine'.")
+    return "log"
+
+
+@dataclass(frozen=True)
+class Areas:
+    """Direct estimates ``z`` and their sampling variances, missing where a domain has none."""
+
+    response: str
+    scale: str | None
+    sizes: pd.DataFrame
+    terms: list[str]
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    variance: np.ndarray
+    exact: np.ndarray  # known without error: reported as given, and left out of the fit
+    warnings: list[str]
+
+    @property
+    def used(self) -> np.ndarray:
+        return np.isfinite(self.variance) & ~self.exact
+
+    @property
+    def kind(self) -> str:
+        return "share" if self.scale == "arcsine" else "average"
+
+    def to_response(self, z: np.ndarray) -> np.ndarray:
+        if self.scale == "arcsine":
+            return np.sin(np.clip(z, 0, np.pi / 2)) ** 2
+        return np.exp(z) if self.scale == "log" else z
+
+
+def _from_estimates(result: Any, response: str, covariates: Any, domain: str | None) -> pd.DataFrame:
+    """The means of a direct result, beside the user's covariates."""
+    candidates = [name for name, kind in result.kinds.items() if kind in ("average", "share")]
+    if not candidates:
+        raise InputError("An area-level model takes means: ask direct for indicators='mean'.")
+    if len(candidates) > 1:
+        raise InputError(f"The result holds {few(candidates)}. Choose one with its select().")
+    own = result.select(candidates[0]).table().rename(columns={"estimate": response})
+    own = own[["domain", response, "se", "n", "N", "N_excluded"]].assign(persons=result.sizes["persons"])
+    if covariates is None:
+        return own
+    table = as_frame(covariates, "table of covariates")
+    domain = "domain" if domain is None else domain
+    columns.require_columns(table.columns, [domain], "table of covariates")
+    codes, names = _distinct_domains(table[domain], "table of covariates")
+    position = labels.locate(own["domain"], names)
+    if (position < 0).any():
+        absent = own["domain"][position < 0]
+        raise InputError(f"The covariates lack {counted(len(absent), 'domain')}: {few(absent)}.")
+    own = own.set_axis(position).reindex(codes).set_axis(table.index)
+    own["domain"] = columns.plain(own["domain"]).astype(object).fillna(table[domain].astype(object))
+    return table.assign(**{name: own[name] for name in own}).fillna({"n": 0, "N_excluded": 0})
+
+
+def _distinct_domains(values: pd.Series, where: str) -> tuple[np.ndarray, pd.Index]:
+    codes, names = labels.encode(columns.complete(values, where))
+    repeated = pd.Index(codes).duplicated(keep=False)
+    columns.refuse_rows(repeated, values, where, "repeats", "Give one row per domain, of one indicator.")
+    return codes, names
+
+
+def read_areas(
+    table: Any,
+    formula: str,
+    scale: str | None,
+    *,
+    domain: str | None,
+    se: str | None,
+    n: str | None,
+    size: str | None,
+    covariates: Any,
+    unknown_se: str | None,
+) -> Areas:
+    choose("unknown_se", unknown_se, [None, "pool", "predict", "exact"])
+    parsed, where, doubts = parse_formula(formula), "table", []
+    from_result = hasattr(table, "kinds")
+    if from_result:
+        if parsed.response not in (table.response, "estimate", *table.kinds):
+            raise InputError(f"The direct estimates are of {table.response!r}, not {parsed.response!r}.")
+        doubts += table.warnings
+        response = table.response
+        table = _from_estimates(table, parsed.response, covariates, domain)
+        domain, se, n, size = "domain", "se", n or "n", size or "N"
+    elif domain is None or se is None or covariates is not None:
+        raise InputError("With a table, name its columns domain= and se=, and put the covariates in it.")
+    else:
+        table, response = as_frame(table, where), parsed.response
+    optional = [name for name in (n, size) if name is not None]
+    columns.require_columns(table.columns, [domain, se, parsed.response, *parsed.variables, *optional], where)
+    codes, names = _distinct_domains(table[domain], where)
+    table = table.iloc[np.argsort(codes)]
+
+    def read(name: str | None, signed: bool = False) -> np.ndarray:
+        if name is None:
+            return np.full(len(table), np.nan)
+        values = columns.numbers(table[name], where, gaps=True)
+        bad = np.isinf(values) | ((values < 0) & (not signed))
+        columns.refuse_rows(bad, table[name], where, "is infinite" if signed else "is negative or infinite", "Correct it.")
+        return values
+
+    y, variance, count, units = read(parsed.response, True), read(se) ** 2, read(n), read(size)
+    sizes = pd.DataFrame({"domain": names, "n": count, "N": units, "N_excluded": 0.0, "persons": units})
+    if from_result:
+        sizes["N_excluded"] = read("N_excluded")
+        sizes["persons"] = np.where(np.isnan(read("persons")), units, read("persons"))
+    exact = np.isfinite(y) & ((count == units) | ((variance == 0) & (unknown_se == "exact")))
+    z, variance = _on_scale(np.where(exact, np.nan, y), variance, scale, table[parsed.response])
+    unknown = np.isfinite(z) & ~(variance > 0)
+    variance = np.where(unknown | np.isnan(z), np.nan, variance)
+    if unknown.any():
+        doubts.append(_fill_variances(variance, unknown, count, unknown_se, names))
+    encoder = Encoder(parsed, table, where)
+    areas = Areas(response, scale, sizes, encoder.terms, encoder.sample_matrix, y, z, variance, exact, doubts)
+    require_full_rank(areas.x[areas.used], areas.terms, "the domains with a direct estimate")
+    if areas.used.sum() <= len(areas.terms):
+        raise InputError(
+            f"{counted(int(areas.used.sum()), 'direct estimate')} and "
+            f"{counted(len(areas.terms), 'term')} leave nothing to estimate the domain variance."
+        )
+    return areas
+
+
+def _on_scale(y: np.ndarray, variance: np.ndarray, scale: str | None, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Estimates and their variances on the model's scale, by the delta method."""
+    if scale == "log":
+        columns.refuse_rows(y <= 0, column, "table", "is not positive", "It has no log: drop the transform.")
+        return np.log(y), variance / y**2
+    if scale == "arcsine":
+        advice = "The arcsine scale is for proportions."
+        columns.refuse_rows((y < 0) | (y > 1), column, "table", "is outside 0 to 1", advice)
+        slope = 4 * y * (1 - y)
+        return np.arcsin(np.sqrt(y)), variance / np.where(slope > 0, slope, np.nan)
+    return y, variance
+
+
+def _fill_variances(variance: np.ndarray, unknown: np.ndarray, n: np.ndarray, policy: str | None, names: pd.Index) -> str:
+    """Treat the sampling variances that are zero or missing, in place, and say how."""
+    known = np.isfinite(variance) & (n > 0)
+    can_pool = known.any() and bool((n[unknown] > 0).all())
+    if policy == "pool" and not can_pool:
+        raise InputError("unknown_se='pool' needs each domain's sample size: name its column with n=.")
+    found = (
+        f"The standard error is zero or missing in {counted(int(unknown.sum()), 'domain')} "
+        f"({few(names[unknown])}). "
+    )
+    if can_pool and policy != "predict":
+        pooled = np.average(variance[known] * n[known], weights=np.maximum(n[known] - 1, 1))
+        variance[unknown] = pooled / n[unknown]
+        return warn(found + "They get the other domains' pooled unit variance over their own n.")
+    return warn(
+        found + "Their direct estimates are set aside, and they are predicted as if not sampled. "
+        "Give sample sizes with n= to pool the variance, or unknown_se='exact' for a census."
+    )
