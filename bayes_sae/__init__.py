@@ -10,6 +10,8 @@ from bayes_sae.baselines.ebp import ebp
 from bayes_sae.baselines.fay_herriot import fay_herriot
 from bayes_sae.baselines.informative import pfeffermann_sverchkov
 from bayes_sae.baselines.regression import composite, regression
+from bayes_sae.checks.informativeness import Informativeness, informativeness
+from bayes_sae.checks.result import Check, Checks
 from bayes_sae.data.files import read_table
 from bayes_sae.data.population import Population
 from bayes_sae.data.survey import Survey
@@ -18,5 +20,35 @@ from bayes_sae.indicators import Indicator, poverty_gap, poverty_rate, poverty_s
 from bayes_sae.results.comparison import Comparison, compare
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
+from bayes_sae.study.design_bias import design_bias
+from bayes_sae.study.designs import ProportionalToSize, SimpleRandom, Stratified, TwoStage
+from bayes_sae.study.populations import example_survey, generate_cutoff_population, generate_households, generate_informative_population, generate_outlets, generate_tax_filers
+from bayes_sae.study.results import Study
+from bayes_sae.study.runner import run_study
 from bayes_sae.transforms import Asinh, BoxCox, Log, Sqrt
 from bayes_sae.version import __version__
+
+if TYPE_CHECKING:
+    from bayes_sae.bayes.backtest import Backtest
+    from bayes_sae.bayes.backtest import backtest
+    from bayes_sae.bayes.complement import SampleComplement
+    from bayes_sae.bayes.examine import compare_fits
+    from bayes_sae.bayes.excluded import ExcludedPrior
+    from bayes_sae.bayes.fay_herriot import FayHerriot
+    from bayes_sae.bayes.fit import Fit
+    from bayes_sae.bayes.nested_error import NestedError
+
+__all__ = ['Asinh', 'Backtest', 'BoxCox', 'Check', 'Checks', 'Comparison', 'Estimates', 'ExcludedPrior', 'FayHerriot', 'Fit', 'Indicator', 'Informativeness', 'InputError', 'Log', 'NestedError', 'Population', 'ProportionalToSize', 'SAEWarning', 'SampleComplement', 'Sensitivity', 'SimpleRandom', 'Sqrt', 'Stratified', 'Study', 'Survey', 'TwoStage', '__version__', 'backtest', 'change_ratio', 'compare', 'compare_fits', 'composite', 'design_bias', 'direct', 'eblup', 'ebp', 'example_survey', 'fay_herriot', 'generate_cutoff_population', 'generate_households', 'generate_informative_population', 'generate_outlets', 'generate_tax_filers', 'greg', 'informativeness', 'pfeffermann_sverchkov', 'poverty_gap', 'poverty_rate', 'poverty_severity', 'pseudo_eblup', 'quantile', 'read_table', 'regression', 'run_study']
+
+# These load PyMC, which takes seconds, so they are imported on first use.
+_BAYESIAN = {'Backtest': 'backtest', 'backtest': 'backtest', 'SampleComplement': 'complement', 'compare_fits': 'examine', 'ExcludedPrior': 'excluded', 'FayHerriot': 'fay_herriot', 'Fit': 'fit', 'NestedError': 'nested_error'}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _BAYESIAN:
+        raise AttributeError(f"module 'bayes_sae' has no attribute {name!r}")
+    return getattr(import_module(f"bayes_sae.bayes.{_BAYESIAN[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -2,16 +2,20 @@
 
 import difflib
 import numbers
+import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parent) + os.sep
+_silent = ContextVar("silent", default=False)
 
 
 class InputError(ValueError):
@@ -24,11 +28,23 @@ class SAEWarning(UserWarning):
 
 def warn(message: str) -> str:
     """Issue a warning at the user's own line, and return it so that a result can keep it."""
+    if _silent.get():
+        return message
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SAEWarning, stacklevel=level)
     return message
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep inner work's warnings on its results only. Unlike a filter, this is safe on threads."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 def few(items: Iterable[Any], limit: int = 5) -> str:

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -20,8 +21,22 @@ from bayes_sae.errors import InputError, whole_number
 _BYTES_IN_FLIGHT = 200_000_000
 
 
+_default_seed: ContextVar[np.random.Generator | None] = ContextVar("seed", default=None)
+
+
+@contextmanager
+def seeded(rng: np.random.Generator) -> Iterator[None]:
+    """Let calls that name no seed take one from ``rng``, and show no progress of their own."""
+    token = _default_seed.set(rng)
+    try:
+        yield
+    finally:
+        _default_seed.reset(token)
+
+
 def entropy(seed: Any) -> int:
     """Turn a user's seed into the root of every random stream of a call."""
+    seed = _default_seed.get() if seed is None else seed
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**63))
     return whole_number("seed", seed, minimum=0)
@@ -133,6 +148,7 @@ def run_tasks(
 @contextmanager
 def progress_bar(label: str, total: float, show: bool) -> Iterator[Callable[[float], None]]:
     """Yield a function that advances a bar, shown only where a person is watching."""
+    show = show and _default_seed.get() is None
     if not (show and (sys.stderr.isatty() or "ipykernel" in sys.modules)):
         yield lambda amount: None
         return

@@ -13,10 +13,16 @@ from typing import Any
 import numpy as np
 import scipy.special
 from pytensor.compile import optdb
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import graph_inputs
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy.linalg import lapack
+
+from bayes_sae.errors import InputError
 
 Evaluate = Callable[..., list[Any]]
 
@@ -47,6 +53,21 @@ def _cholesky(matrix: np.ndarray, lower: bool) -> np.ndarray:
 
 def _solve_triangular(factor: np.ndarray, right: np.ndarray, lower: bool) -> np.ndarray:
     return lapack.dtrtrs(factor, right, lower)[0] if right.size else right
+
+
+def _add_at(base: np.ndarray, values: Any, rows: np.ndarray) -> np.ndarray:
+    result = np.array(base)
+    np.add.at(result, rows, values)
+    return result
+
+
+def _index(entries: Sequence[Any]) -> str:
+    def text(entry: Any) -> str:
+        if isinstance(entry, slice):
+            return ":".join(part or "" for part in (entry.start, entry.stop, entry.step))
+        return entry
+
+    return ", ".join(map(text, entries)) or "()"
 
 
 def _perform(node: Any) -> Evaluate:
@@ -84,6 +105,10 @@ class _Source:
             self.names[variable] = self.keep(np.asarray(variable.data)[()])
             return self.names[variable]
         node = variable.owner
+        if isinstance(node.op, CheckAndRaise) and not self.checks_parameters(node):
+            self.names[variable] = self.name(node.inputs[0])
+            self.varying.update([variable] if node.inputs[0] in self.varying else [])
+            return self.names[variable]
         operands = self.operands(node)
         arguments = [self.name(operand) for operand in operands]
         for output in node.outputs:
@@ -101,6 +126,17 @@ class _Source:
         else:
             self.once.append(line)
         return self.names[variable]
+
+    def checks_parameters(self, node: Any) -> bool:
+        """Whether a check must run at each call. One on the data alone runs once, here."""
+        if type(node.op).__name__ != "CheckParameterValue":
+            return False  # shapes and indices come from our own arrays
+        conditions = " and ".join(self.name(condition) for condition in node.inputs[1:])
+        if self.varying.intersection(node.inputs[1:]):
+            return True
+        error = InputError(f"A prior's parameters must satisfy: {node.op.msg}.")
+        self.once.append(f"if not ({conditions}): raise {self.keep(error)}")
+        return False
 
     @staticmethod
     def operands(node: Any) -> list[Any]:
@@ -129,6 +165,8 @@ class _Source:
             dropped = [axis for axis in range(node.inputs[0].ndim) if axis not in order]
             axes = (*order, *dropped)
             moved = first if list(axes) == sorted(axes) else f"{first}.transpose{axes}"
+            if "x" not in op.new_order and not dropped:
+                return moved
             index = ["None" if axis == "x" else ":" for axis in op.new_order] + ["0"] * len(dropped)
             return f"{moved}[{', '.join(index)}]" if index else moved
         if kind == "Sum" and node.inputs[0].dtype == "float64":
@@ -145,6 +183,18 @@ class _Source:
             return f"{self.keep(_cholesky)}({first}, {op.lower})"
         if kind == "SolveTriangular" and not op.unit_diagonal:
             return f"{self.keep(_solve_triangular)}({first}, {arguments[1]}, {op.lower})"
+        if kind == "CheckParameterValue":
+            return f"{first} if {' and '.join(arguments[1:])} else {first} - np.inf"
+        if hasattr(op, "compute"):
+            return f"{self.keep(op.compute)}({first})"
+        if kind == "Subtensor":
+            return f"{first}[{_index(indices_from_subtensor(arguments[1:], op.idx_list))}]"
+        by_rows = node.inputs[0].ndim == node.inputs[-1].ndim == 1 and node.inputs[-1].dtype == "int64" and node.outputs[0].ndim == 1 if node.inputs else False
+        if kind in ("AdvancedSubtensor", "AdvancedSubtensor1") and by_rows and len(arguments) == 2:
+            return f"{first}.take({arguments[1]})"
+        if kind.startswith("AdvancedIncSubtensor") and by_rows and len(arguments) == 3:
+            adds = not op.set_instead_of_inc and not getattr(op, "ignore_duplicates", False)
+            return f"{self.keep(_add_at)}({', '.join(arguments)})" if adds else None
         if kind == "ExtractDiag":
             return f"{first}.diagonal({op.offset}, {op.axis1}, {op.axis2})"
         if kind in ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp"):
@@ -158,8 +208,9 @@ class _Source:
         # NumPy and PyTensor promote small integers and booleans differently.
         if kind in _JOINED and "float64" in dtypes[:2]:
             return _JOINED[kind].join(arguments)
-        if kind == "Switch" and dtypes[1] == dtypes[2] and node.outputs[0].ndim == 0:
-            return "{1} if {0} else {2}".format(*arguments)
+        if kind == "Switch" and node.outputs[0].ndim == 0:
+            cast = [a if d == node.outputs[0].dtype else f"np.{node.outputs[0].dtype}({a})" for a, d in zip(arguments, dtypes, strict=True)]
+            return f"{cast[1]} if {arguments[0]} else {cast[2]}"
         if kind == "Switch":
             return f"np.where({', '.join(arguments)}).astype({node.outputs[0].dtype!r}, copy=False)"
         if "float64" not in dtypes:
@@ -177,10 +228,16 @@ class _Source:
 class Program:
     """A graph translated once, to be bound to any data of the same structure."""
 
-    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], data: Sequence[Any]) -> None:
+    def __init__(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], data: Sequence[Any], rewrite: bool = True
+    ) -> None:
         self.data_names = [variable.name for variable in data]
-        graph = FunctionGraph([*inputs, *data], list(outputs), clone=True)
-        optdb.query(_REWRITES).rewrite(graph)
+        known = {*inputs, *data}
+        shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and v not in known]
+        self._shared = [variable.get_value(borrow=True) for variable in shared]
+        graph = FunctionGraph([*inputs, *data, *shared], list(outputs), clone=True)
+        if rewrite:
+            optdb.query(_REWRITES).rewrite(graph)
         varying, fixed = graph.inputs[: len(inputs)], graph.inputs[len(inputs) :]
         source = _Source(varying, fixed)
         results = [source.name(output) for output in graph.outputs]
@@ -199,4 +256,4 @@ class Program:
 
     def bind(self, data: Mapping[str, Any]) -> Evaluate:
         """Return the graph as a function of its inputs alone."""
-        return self._bind(*(np.asarray(data[name])[()] for name in self.data_names))
+        return self._bind(*(np.asarray(data[name])[()] for name in self.data_names), *self._shared)

@@ -91,12 +91,12 @@ def read_areas(
     formula: str,
     scale: str | None,
     *,
-    domain: str | None,
-    se: str | None,
-    n: str | None,
-    size: str | None,
-    covariates: Any,
-    unknown_se: str | None,
+    domain: str | None = None,
+    se: str | None = None,
+    n: str | None = None,
+    size: str | None = None,
+    covariates: Any = None,
+    unknown_se: str | None = None,
 ) -> Areas:
     choose("unknown_se", unknown_se, [None, "pool", "predict", "exact"])
     parsed, where, doubts = parse_formula(formula), "table", []

@@ -20,6 +20,7 @@ def points(
     lines: Sequence[float] = (),
     diagonal: bool = False,
     trend: bool = False,
+    slope: float | None = None,
 ) -> Any:
     """A scatter plot with guides. ``labels``: the title and the two axes."""
     ax = style.axes(ax, 5.6, 3.8)
@@ -32,8 +33,9 @@ def points(
     ax.scatter(x[shown], y[shown], s=size, color=style.colour(0), alpha=0.6, linewidth=0)
     for level in lines:
         ax.axhline(level, color=style.GREY, linewidth=0.8, linestyle="--")
-    if diagonal and len(x):
-        ax.plot([x[0], x[-1]], [x[0], x[-1]], color=style.GREY, linewidth=0.8, linestyle="--")
+    if (diagonal or slope is not None) and len(x):
+        ends = x[[0, -1]]
+        ax.plot(ends, ends * (1 if slope is None else slope), color=style.GREY, linewidth=0.8, linestyle="--")
     if trend and len(x) >= 30:
         bins = np.array_split(np.arange(len(x)), min(15, len(x) // 10))
         means = np.array([(x[rows].mean(), y[rows].mean()) for rows in bins])

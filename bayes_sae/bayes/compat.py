@@ -1,0 +1,60 @@
+"""Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import nutpie
+import xarray as xr
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz as az
+
+_TREES = int(az.__version__.split(".")[0]) >= 1
+
+
+def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+    return xr.DataTree.from_dict(dict(groups)) if _TREES else az.InferenceData(**groups)
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    if _TREES:
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def add_group(idata: Any, name: str, group: xr.Dataset) -> None:
+    if _TREES:
+        idata[name] = xr.DataTree(group)
+    else:
+        idata.extend(az.InferenceData(**{name: group}), join="right")
+
+
+def rhat_and_ess(chains: np.ndarray) -> tuple[float, float]:
+    """Rank-normalised R-hat and bulk ESS. One chain is judged by its two halves."""
+    half = chains.shape[1] // 2
+    if half < 4:
+        return np.nan, float(chains.size)
+    split = chains if len(chains) > 1 else chains[0, : 2 * half].reshape(2, half)
+    return float(az.rhat(split)), float(az.ess(chains))
+
+
+def leave_one_out(idata: Any) -> Any:
+    # Pareto k is reported in our own words; thinned draws are close to independent.
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", UserWarning)
+        return az.loo(idata, pointwise=True, reff=1.0)
+
+
+def pointwise_elpd(loo: Any) -> np.ndarray:
+    return np.asarray(loo.elpd_i if _TREES else loo.loo_i)
+
+
+def low_rank_option() -> dict[str, Any]:
+    """Ask nutpie to adapt to correlations between parameters."""
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}

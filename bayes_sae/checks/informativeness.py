@@ -1,0 +1,131 @@
+"""Whether selection depends on the response, and what ignoring that would cost."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.baselines.assemble import divide
+from bayes_sae.baselines.bootstrap import FittedModel
+from bayes_sae.baselines.informative import EQUAL_WEIGHTS
+from bayes_sae.baselines.weight_model import Slope, WeightModel, domain_slope
+from bayes_sae.checks.result import Check
+from bayes_sae.data.design import Design
+from bayes_sae.data.formula import parse_formula
+from bayes_sae.data.survey import Survey
+from bayes_sae.plots import diagnostics
+from bayes_sae.transforms import Transform, resolve_transform
+
+_SIGNIFICANT = 0.01
+
+
+class Informativeness(Check):
+    """The result of :func:`informativeness`.
+
+    ``table()`` has a row for each question, and ``plot()`` draws the log weights against the
+    response, both less what the domains and covariates explain: a line if the form fits.
+
+    Attributes
+    ----------
+    informative : bool
+        Whether either stage is, at the 1% level.
+    """
+
+    def __init__(self, table: pd.DataFrame, bias: pd.DataFrame, message: str, draw: Any) -> None:
+        self.informative = bool((table["p_value"][:2] < _SIGNIFICANT).any())
+        super().__init__("informativeness", "warn" if self.informative else "pass", message, table, draw)
+        self._bias = bias
+
+    def bias(self) -> pd.DataFrame:
+        """The bias in each sampled domain's mean from ignoring the design, on the model's scale.
+
+        ``bias`` is (3.1) of Pfeffermann and Sverchkov from the domain's own weights and
+        residuals, which is noisy. ``model_bias`` is what the exponential form implies.
+        """
+        return self._bias.copy()
+
+    def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        return f"The design {'is' if self.informative else 'does not appear'} informative", self._table, [self.message]
+
+
+def _curvature(model: WeightModel, z: np.ndarray, tilt: Slope) -> Slope:
+    """The coefficient of z² when it is added to the weight model."""
+    if tilt.exact or tilt.freedom < 3:
+        return Slope()
+    line, square = model.split(z)[1], model.split((z - z.mean()) ** 2)[1]
+    square = square - line * (line @ square) / tilt.squares
+    if square @ square < 1e-12 * tilt.squares * z.var():
+        return Slope()
+    value = float(square @ model.weight_residual / (square @ square))
+    left = max(tilt.residual - value**2 * (square @ square), 0)
+    return Slope(value, np.sqrt(left / (tilt.freedom - 1) / (square @ square)), tilt.freedom - 1)
+
+
+def _bias(model: FittedModel, z: np.ndarray, weights: np.ndarray, tilt: float) -> pd.DataFrame:
+    survey, residual = model.design.survey, z - model.design.x @ model.fit.beta
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return divide(np.bincount(survey.codes, values, len(survey.n)), survey.n)
+
+    size = survey.n * mean(weights)
+    if survey.population is not None:
+        size[: survey.reported] = survey.N - survey.N_excluded
+    covariance = mean((residual - mean(residual)[survey.codes]) * weights) * divide(survey.n, survey.n - 1)
+    rest = 1 - divide(survey.n, size)
+    bias = np.where(rest == 0, 0, -rest * divide(covariance, mean(weights) - 1))
+    implied = -tilt * model.fit.var_unit * (rest > 0)
+    table = pd.DataFrame({"domain": survey.labels, "n": survey.n, "bias": bias, "model_bias": implied})
+    return table[survey.n > 0].reset_index(drop=True)
+
+
+def informativeness(survey: Survey, formula: str, *, transform: str | Transform | None = None) -> Informativeness:
+    """Test whether the weights depend on the response once the covariates are allowed for.
+
+    It asks this of the selection of units and of domains, asks whether the exponential weight
+    model of ``NestedError(informative=True)`` fits, and estimates the bias of ignoring it all.
+
+    Parameters
+    ----------
+    survey : Survey
+        With ``weight``, and ``domain_weight`` if domains were sampled.
+    formula : str
+    transform : str or transform, optional
+        The model's scale, as in :class:`NestedError`.
+
+    Returns
+    -------
+    Informativeness
+
+    Examples
+    --------
+    >>> bs.informativeness(bs.example_survey("informative"), "y ~ x").informative
+    True
+    """
+    design = Design.of(survey, formula)
+    weights = design.survey.inverse_probabilities()
+    fitted = FittedModel.of(design, resolve_transform(transform, parse_formula(formula).transform), "reml")
+    z, model = fitted.transform.forward(design.y), WeightModel(design, weights)
+    tilt = model.tilt(z)
+    slopes = {"units": tilt, "domains": domain_slope(design, z), "curvature": _curvature(model, z, tilt)}
+    answers = {"curvature": ("the exponential form fits", "the exponential form misfits")}
+    rows = [
+        (name, s.value, s.se, s.p_value, answers.get(name, ("no sign of it", "informative"))[s.p_value < _SIGNIFICANT])
+        for name, s in slopes.items()
+    ]
+    bias = _bias(fitted, z, weights, tilt.value)
+    known = bias.dropna()
+    average = np.average(known["bias"], weights=known["n"]) if len(known) else np.nan
+    message = (
+        f"Ignoring the selection of units would bias a sampled domain's mean by about {average:.3g} on the "
+        f"model's scale ({-tilt.value * fitted.fit.var_unit:.3g} under the exponential form), "
+        f"against a unit sd of {np.sqrt(fitted.fit.var_unit):.3g}."
+    )
+    message = EQUAL_WEIGHTS if model.constant else message
+    if model.take_all.any():
+        message += f" Take-all units, {model.take_all.mean():.0%} of the sample, are left out of the tests."
+    labels = ("Weights against the response, within domains", "response, less the covariates' part", "log weight, less the covariates' part")
+    draw = partial(diagnostics.points, model.split(z)[1], model.weight_residual, labels, trend=True, slope=tilt.value)
+    table = pd.DataFrame(rows, columns=["question", "slope", "se", "p_value", "answer"])
+    return Informativeness(table, bias, message, draw)
