@@ -49,7 +49,7 @@ class CollapsedGraph(Graph):
         self.key = None if self.given else ("collapsed", *options)
         self.correlated = len(terms.own) > 1 or (response.estimated and bool(len(terms.own)))
         if self.drift is not None:
-            self.tune, self.target_accept = 400, 0.9
+            self.tune, self.target_accept = 250, 0.85
 
     def _gather(self) -> None:
         layout, free, drift = self.layout, self.coefficients.free, self.drift
@@ -97,7 +97,7 @@ class CollapsedGraph(Graph):
         if self.response.estimated:
             self.start["power_position"] = self.response.start
         if self.drift is not None:
-            self.start |= dict.fromkeys(("drift_walk", "drift_bend", "sigma_slope"), (0.15 * noise, 0.15 * noise))
+            self.start |= dict.fromkeys(("drift_walk", "drift_bend", "sigma_slope"), (0.15 * noise, 0.1 * noise))
             self.start["kappa"] = (0.0, 1 / np.sqrt(layout.units))
         if self.weights is not None and self.weights.sampled:
             self.start["tilt"] = (self.weights.slope.value, self.weights.slope.se + 1e-4 / self.scale)

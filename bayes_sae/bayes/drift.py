@@ -12,7 +12,6 @@ from bayes_sae.data.moments import Layout
 from bayes_sae.errors import InputError
 from bayes_sae.predict.parameters import between_knots, spread_position
 
-KNOBS = dict(walk=1.0, bend=1.0, slope=1.0, kappa=0.5, centre=0.0)
 KNOTS_ABOVE, KNOTS_BELOW = 12, 17
 VARIANCE_BINS = 20
 
@@ -73,10 +72,12 @@ class Drift:
         at_knots = np.vstack([np.zeros((KNOTS_BELOW + 1, KNOTS_ABOVE)), self.basis])
         curve = at_knots[left] * (1 - share)[:, None] + at_knots[left + 1] * share[:, None]
         # The walks start level, so a formula that lacks log size gets a line in it too.
-        self.line_sd = line_sd if np.abs(layout.residuals(t)[1]).max() > 1e-6 else 0.0
+        # Otherwise that line's sd is negligible, but not zero, where the gradient is undefined.
+        self.line_sd = line_sd if np.abs(layout.residuals(t)[1]).max() > 1e-6 else 1e-12
         self.columns = np.column_stack([curve, t])
         self.variances = np.array([[0, 1, d] for d in bend] + [[self.line_sd**2, 0, 0]]).T
-        self.centre = KNOBS["centre"] * t.mean()
+        # A domain's slope turns about the sample's mean size, and leaves its level there alone.
+        self.centre = t.mean()
 
     def summarise(self, columns: np.ndarray) -> None:
         """Reduce the units to sums by domain and by bin of the error variance."""

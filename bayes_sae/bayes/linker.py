@@ -42,7 +42,7 @@ _TEMPLATES = {
     "GE": "{0} >= {1}",
     "EQ": "{0} == {1}",
     "Sigmoid": "special.expit({0})",
-    "Softplus": "np.logaddexp(0.0, {0})",
+    "Softplus": "np.maximum({0}, 0.0) + np.log1p(np.exp(-np.abs({0})))",
 }
 
 
@@ -157,6 +157,7 @@ class _Source:
 
     def rule(self, node: Any, arguments: list[str]) -> str | None:
         op, kind = node.op, type(node.op).__name__
+        kind = "Matmul" if kind == "Blockwise" and type(op.core_op).__name__ == "Dot" else kind
         first = arguments[0] if arguments else ""
         if kind == "Elemwise":
             return self.elementwise(node, arguments)
@@ -171,6 +172,10 @@ class _Source:
             return f"{moved}[{', '.join(index)}]" if index else moved
         if kind == "Sum" and node.inputs[0].dtype == "float64":
             return f"np.add.reduce({first}, {op.axis})"
+        if kind == "Matmul":
+            return f"{first} @ {arguments[1]}"
+        if kind == "Alloc":
+            return f"np.full([{', '.join(arguments[1:])}], {first})"
         if kind == "Dot":
             return f"{first}.dot({arguments[1]})"
         if kind == "Shape_i":
@@ -189,7 +194,8 @@ class _Source:
             return f"{self.keep(op.compute)}({first})"
         if kind == "Subtensor":
             return f"{first}[{_index(indices_from_subtensor(arguments[1:], op.idx_list))}]"
-        by_rows = node.inputs[0].ndim == node.inputs[-1].ndim == 1 and node.inputs[-1].dtype == "int64" and node.outputs[0].ndim == 1 if node.inputs else False
+        vectors = all(v.ndim == 1 for v in (*node.outputs, *node.inputs[:1], *node.inputs[-1:]))
+        by_rows = vectors and kind.startswith("Advanced") and node.inputs[-1].dtype.startswith("int")
         if kind in ("AdvancedSubtensor", "AdvancedSubtensor1") and by_rows and len(arguments) == 2:
             return f"{first}.take({arguments[1]})"
         if kind.startswith("AdvancedIncSubtensor") and by_rows and len(arguments) == 3:
@@ -197,7 +203,7 @@ class _Source:
             return f"{self.keep(_add_at)}({', '.join(arguments)})" if adds else None
         if kind == "ExtractDiag":
             return f"{first}.diagonal({op.offset}, {op.axis1}, {op.axis2})"
-        if kind in ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp"):
+        if kind in ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp", "ViewOp"):
             return first
         return None
 

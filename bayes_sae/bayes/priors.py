@@ -32,12 +32,12 @@ def tilt(scale: Any) -> Any:
 
 
 def drift(scale: Any) -> dict[str, Any]:
-    from bayes_sae.bayes.drift import KNOBS as K
+    """The walks' priors stay away from zero: a line that looks straight may still bend below."""
     return {
-        "drift_walk": pm.HalfNormal.dist(K["walk"] * scale),
-        "drift_bend": pm.HalfNormal.dist(K["bend"] * scale),
-        "sigma_slope": pm.HalfNormal.dist(K["slope"] * scale),
-        "kappa": pm.Normal.dist(0, K["kappa"]),
+        "drift_walk": pm.Gamma.dist(alpha=3, beta=3 / (0.2 * scale)),
+        "drift_bend": pm.Gamma.dist(alpha=3, beta=3 / (0.5 * scale)),
+        "sigma_slope": pm.HalfNormal.dist(0.1 * scale),
+        "kappa": pm.Normal.dist(0, 0.5),
     }
 
 

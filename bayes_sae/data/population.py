@@ -46,6 +46,11 @@ def _large_parquet(table: Any) -> Any:
         raise InputError(f"{path} cannot be read as Parquet: {error}") from error
 
 
+def streams(path: Any) -> bool:
+    """Whether a population at this path is read piece by piece."""
+    return _large_parquet(path) is not None
+
+
 class Population:
     """The units for which estimates are wanted, with their covariates.
 

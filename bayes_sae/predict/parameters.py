@@ -105,8 +105,8 @@ def between_knots(t: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def spread_position(t: np.ndarray) -> np.ndarray:
-    """Where on the size scale a unit's error sd is read."""
-    return t
+    """Where a unit's error sd is read: it levels off 2 sds below the cut-off, lest it explode."""
+    return np.where(t < 0, 2 * np.tanh(t / 2), t)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,73 @@
+"""Read indicators, transforms and priors from the text of an option. Nothing is evaluated."""
+
+from typing import Any
+
+import bayes_sae as bs
+from bayes_sae.errors import InputError, choose
+from bayes_sae.transforms import NAMED
+
+_WITH_NUMBER = {f.__name__: f for f in (bs.quantile, bs.poverty_rate, bs.poverty_gap, bs.poverty_severity)}
+_DISTRIBUTIONS = {"normal": "Normal", "lognormal": "LogNormal", "uniform": "Uniform"}
+
+
+def numbers(text: str, option: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option} needs numbers separated by commas, not {text!r}.") from None
+
+
+def indicator(text: str) -> Any:
+    name, _, number = text.partition(":")
+    if name not in _WITH_NUMBER:
+        return text
+    if not number or "," in number:
+        raise InputError(f"--indicator {name} needs one number, as in {name}:0.25.")
+    return _WITH_NUMBER[name](numbers(number, "--indicator")[0])
+
+
+def transform(name: str | None, shift: float | None, power: float | None) -> Any:
+    if shift is not None and name not in ("log", "sqrt", "boxcox"):
+        raise InputError("--shift goes with --transform log, sqrt or boxcox.")
+    if power is not None and name != "boxcox":
+        raise InputError("--power goes with --transform boxcox.")
+    given = {key: value for key, value in (("shift", shift), ("power", power)) if value is not None}
+    return None if name is None else NAMED[name](**given)
+
+
+def _prior(text: str, option: str) -> Any:
+    name, _, arguments = text.rpartition(":")
+    values = numbers(arguments, option)
+    if len(values) != (2 if name else 1):
+        raise InputError(f"{option} takes a number, or a distribution such as lognormal:0,0.2; got {text!r}.")
+    if not name:
+        return values[0]
+    import pymc as pm
+
+    choose(option, name.lower(), list(_DISTRIBUTIONS))
+    return getattr(pm, _DISTRIBUTIONS[name.lower()]).dist(*values)
+
+
+def assignments(texts: list[str], option: str) -> dict[str, str]:
+    pairs = [text.rpartition("=") for text in texts]
+    if not all(name for name, _, _ in pairs) or len({name for name, _, _ in pairs}) < len(pairs):
+        raise InputError(f"{option} takes NAME=VALUE, once for each name; got {texts}.")
+    return {name: value for name, _, value in pairs}
+
+
+def _nested(values: dict[str, Any], names: list[str], option: str) -> dict[str, Any]:
+    """Gather entries such as ``slope_shift[x]`` under one name."""
+    slopes = {name[12:-1]: values.pop(name) for name in list(values) if name.startswith("slope_shift[") and name.endswith("]")}
+    for name in values:
+        choose(option, name, [*names, "slope_shift[TERM]"])
+    return values | ({"slope_shift": slopes} if slopes else {})
+
+
+def excluded_prior(texts: list[str]) -> Any:
+    values = {name: _prior(text, "--excluded") for name, text in assignments(texts, "--excluded").items()}
+    return bs.ExcludedPrior(**_nested(values, ["ratio", "shift", "domain_sd", "scale"], "--excluded"))
+
+
+def grids(texts: list[str]) -> dict[str, Any]:
+    values = {name: numbers(text, "--sensitivity") for name, text in assignments(texts, "--sensitivity").items()}
+    return _nested(values, ["ratio", "shift", "domain_sd", "scale", "tilt"], "--sensitivity")

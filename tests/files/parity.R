@@ -1,0 +1,49 @@
+# R's answers on generated data, for tests/test_r_parity.py.
+# From this folder: Rscript parity.R   (needs lme4, survey and jsonlite)
+suppressMessages({library(lme4); library(survey); library(jsonlite)})
+set.seed(20)
+
+N <- 600
+units <- data.frame(id = 1:N, area = sample(1:8, N, TRUE), stratum = rep(1:3, c(120, 180, 300)),
+                    cluster = rep(1:100, each = 6), x = round(runif(N, 1, 9), 3),
+                    group = sample(c("a", "b"), N, TRUE))
+units$y <- round(10 + 2 * units$x + 3 * (units$group == "b") + rnorm(8, 0, 2)[units$area] +
+                 rnorm(N, 0, sqrt(units$x)), 3)
+units$before <- round(units$y * runif(N, 0.8, 1), 3)
+draw <- function(values, n) unlist(lapply(split(values, units$stratum), function(v) sample(unique(v), n)))
+units$by_unit <- units$id %in% draw(units$id, 40)
+units$by_cluster <- units$cluster %in% draw(units$cluster, 8)
+units$stratum_units <- c(120, 180, 300)[units$stratum]
+units$stratum_clusters <- units$stratum_units / 6
+write.csv(units, "parity_units.csv", row.names = FALSE, quote = FALSE)
+
+pair <- function(result) list(estimate = unname(coef(result)), se = as.vector(unlist(SE(result))))
+design_based <- function(design) {
+  calibrated <- calibrate(design, ~x, c(N, sum(units$x)))
+  within <- sapply(1:8, function(a) {
+    design$variables$own <- as.numeric(design$variables$area == a)
+    known <- c(sum(units$area == a), sum(units$x[units$area == a]))
+    unlist(pair(svytotal(~I(own * y), calibrate(design, ~0 + own + own:x, known))))
+  })
+  list(horvitz_thompson = pair(svyby(~y, ~area, design, svytotal)),
+       hajek = pair(svyby(~y, ~area, design, svymean)),
+       national = pair(svyby(~y, ~area, calibrated, svytotal)),
+       domain = list(estimate = within[1, ], se = within[2, ]),
+       ratio = pair(svyby(~y, ~area, design, svyratio, denominator = ~before)),
+       overall = pair(svytotal(~y, design)), overall_national = pair(svytotal(~y, calibrated)))
+}
+sampled <- units[units$by_unit, ]
+mixed <- function(reml, weighted) {
+  sampled$precision <- if (weighted) 1 / sampled$x else 1
+  fit <- lmer(y ~ x + group + (1 | area), sampled, REML = reml, weights = precision,
+              control = lmerControl("bobyqa", optCtrl = list(rhoend = 1e-10)))
+  values <- ifelse(units$by_unit, units$y, predict(fit, units))
+  list(beta = unname(fixef(fit)), var_domain = VarCorr(fit)$area[1], var_unit = sigma(fit)^2,
+       total = as.vector(tapply(values, units$area, sum)))
+}
+answers <- list(
+  by_unit = design_based(svydesign(~1, strata = ~stratum, fpc = ~stratum_units, data = sampled)),
+  by_cluster = design_based(svydesign(~cluster, strata = ~stratum, fpc = ~stratum_clusters,
+                                      data = units[units$by_cluster, ])),
+  reml = mixed(TRUE, FALSE), ml = mixed(FALSE, FALSE), weighted = mixed(TRUE, TRUE))
+write_json(answers, "parity.json", digits = 12, auto_unbox = TRUE, pretty = TRUE)
