@@ -65,7 +65,7 @@ def test_every_indicator(by, members):
         assert_same_draws(found, expected, 600, 0.6 if indicator.name in ("poverty_rate", "largest", "quantile_0.1") else None)
 
 
-@pytest.mark.parametrize("indicator", ["total", bs.poverty_rate(15), "gini"], ids=str)
+@pytest.mark.parametrize("indicator", ["total", bs.poverty_rate(15), "median"], ids=str)
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_cells_and_nonsampled_rows_are_the_same_population(indicator, transform):
     units = make_units(domains=4, size=200).assign(x=lambda table: table.x.round())

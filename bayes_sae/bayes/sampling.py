@@ -76,11 +76,13 @@ class Target:
         self._density = translation.density.bind(data)
 
     def _split(self, x: np.ndarray) -> Any:
-        return x if self._scalars else [x[part] for part in self._parts]
+        if self._scalars:
+            return x
+        return [x[part].reshape(shape) for part, shape in zip(self._parts, self._shapes, strict=True)]
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         logp, *gradient = self._density(*self._split(self.centre + self.spread * position))
-        return logp, self.spread * (gradient if self._scalars else np.hstack(gradient))
+        return logp, self.spread * (gradient if self._scalars else np.concatenate(gradient, axis=None))
 
     def constrained(self, positions: np.ndarray) -> Draws:
         constrain = self.translation.constrain.bind(self.data)
