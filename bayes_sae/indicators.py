@@ -159,7 +159,8 @@ class Quantile(Indicator):
         position = self.q * (cumulative[:, -1:] - 1)
 
         def at(rank: np.ndarray) -> np.ndarray:
-            index = np.minimum((cumulative <= rank).sum(axis=1, keepdims=True), y.shape[1] - 1)
+            below = rank.astype(int) if values.weights is None else (cumulative <= rank).sum(axis=1, keepdims=True)
+            index = np.minimum(below, y.shape[1] - 1)
             return np.take_along_axis(y, np.broadcast_to(index, (len(y), 1)), axis=1)
 
         low, high = at(np.floor(position)), at(np.floor(position) + 1)

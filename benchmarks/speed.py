@@ -62,7 +62,8 @@ def fit(run):
 def reml(run):
     ours, peer = run("REML, income", "our_reml"), run("REML, income: MixedLM", "mixedlm_reml")
     agree(ours, peer, 0.01)
-    run.ratios["REML, times as fast as MixedLM"] = peer["later"] / ours["later"]
+    run.ratios["REML from the tables, times as fast as MixedLM"] = peer["later"] / ours["later"]
+    run.ratios["REML with matrices built, times as fast as MixedLM"] = peer["declared"] / ours["declared"]
 
 
 def predict(run):

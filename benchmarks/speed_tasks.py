@@ -84,6 +84,8 @@ def our_reml():
         return bs.eblup(survey, f"z ~ {INCOME}", mse=None)
 
     times, result = timed(work, 9)
+    survey = bs.Survey(table, bs.Population.from_means(means, size="size"), domain="prov")
+    times["declared"] = timed(lambda call: bs.eblup(survey, f"z ~ {INCOME}", mse=None), 9)[0]["later"]
     return times | {"answer": [result.details["var_domain"], result.details["var_unit"]]}
 
 
@@ -92,6 +94,7 @@ def mixedlm_reml():
 
     table = income()
     times, result = timed(lambda call: mixedlm(f"z ~ {INCOME}", table, groups="prov").fit(), 5)
+    times["declared"] = timed(lambda call: result.model.fit(), 5)[0]["later"]
     return times | {"answer": [float(result.cov_re.iloc[0, 0]), float(result.scale)]}
 
 
@@ -140,7 +143,7 @@ def svy_sae(kind, replicates="0"):
     def work(call):
         return UnitLevel(sample).ebp("y", **options, indicators=wanted, n_mc=DRAWS, n_reps=int(replicates), rstate=call)
 
-    times, result = timed(work, 2 if int(replicates) else 3)
+    times, result = timed(work, 3 if kind == "additive" and not int(replicates) else 2)
     rows = pd.DataFrame([(str(p.indicator), p.pred, p.mse) for p in result.prediction], columns=["name", "estimate", "mse"])
     rows = rows.astype({"mse": float}).groupby("name")
     names = [str(indicator) for indicator in wanted]

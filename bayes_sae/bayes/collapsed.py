@@ -48,6 +48,7 @@ class CollapsedGraph(Graph):
         options = (flat, response.estimated, self.drift is not None, tilted, self.spectral)
         self.key = None if self.given else ("collapsed", *options)
         self.correlated = len(terms.own) > 1 or (response.estimated and bool(len(terms.own)))
+        self.tune = 150 if self.spectral else 200
         if self.drift is not None:
             self.tune, self.target_accept = 250, 0.85
 

@@ -65,10 +65,11 @@ def spectrum(layout: Layout, moments: Moments) -> dict[str, Any]:
 
 
 def spectral_likelihood(d: Any, sigma_domain: Any, sd: Any) -> Any:
-    ratio = (sigma_domain / sd) ** 2
-    inflation = 1 + ratio * d.eigenvalues
-    squares = (d.units - ratio * pt.dot(d.projections, 1 / inflation)) * (d.scale / sd) ** 2
-    return -(pt.log(inflation).sum() + squares) / 2 - d.freedom * pt.log(sd / d.scale)
+    log_sd = pt.log(sd / d.scale)
+    log_ratio = 2 * (log_sd - pt.log(sigma_domain / d.scale))
+    shifted, precision = pt.exp(log_ratio) + d.eigenvalues, pt.exp(-2 * log_sd)
+    by_domain = (pt.log(shifted) - precision * d.projections / shifted).sum()
+    return (d.eigenvalues.shape[0] * log_ratio - by_domain - d.units * precision) / 2 - d.freedom * log_sd
 
 
 def residual_vector(xp: Any, precision: Any, noise: Any) -> Any:

@@ -1,11 +1,13 @@
 """Sample a PyMC model with nutpie, translating each structure of graph once."""
 
+import ctypes
 import threading
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import nutpie
+import pyarrow
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -90,33 +92,50 @@ class Target:
         return {name: np.array(values) for name, values in zip(self.translation.outputs, zip(*rows, strict=True), strict=True)}
 
 
+class _ThreadState:
+    """Keeps Python's state for the sampler's thread alive from one callback to the next.
+
+    Python otherwise builds and frees it at every gradient, which costs a seventh of a fit.
+    """
+
+    _held: tuple[int, int] | None = None
+
+    def keep(self, wanted: bool) -> None:
+        if wanted and self._held is None and hasattr(ctypes, "pythonapi"):
+            self._held = threading.get_ident(), ctypes.pythonapi.PyGILState_Ensure()
+        elif not wanted and self._held is not None and self._held[0] == threading.get_ident():
+            ctypes.pythonapi.PyGILState_Release(self._held[1])
+            self._held = None
+
+
 def run_chains(
     target: Target, *, draws: int, tune: int, chains: int, seed: int, progress: bool, **settings: Any
 ) -> tuple[Draws, dict[str, np.ndarray]]:
     """Return the draws, with chains joined, and the sampler's statistics by chain and draw."""
-    size, done, stop = len(target.centre), 0, False
-    with np.errstate(all="ignore"):
-        finite = np.isfinite(target(np.zeros(size))[0])
-    if not finite:
+    size, done = len(target.centre), [0] * chains
+
+    def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
+        # A wild step may overflow, harmlessly.
+        with np.errstate(all="ignore"):
+            return target(position)
+
+    if not np.isfinite(np.hstack(evaluate(np.zeros(size)))).all():
         raise InputError("The posterior density is zero where the data point. Check your priors.")
 
-    def density() -> Any:
-        # This runs on the sampler's thread, where a wild step may overflow harmlessly.
-        def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
-            with np.errstate(all="ignore"):
-                return target(position)
+    def recorder(_: int, __: int, chain: int) -> Any:
+        hold = _ThreadState()
 
-        return evaluate
+        def record(position: np.ndarray) -> dict[str, np.ndarray]:
+            done[chain] += 1
+            hold.keep(done[chain] < tune + draws)
+            return {"position": np.array(position)}
 
-    def keep(position: np.ndarray) -> dict[str, np.ndarray]:
-        nonlocal done
-        done += 1
-        return {"position": np.array(position)}
+        return record
 
     model = from_pyfunc(
         size,
-        density,
-        lambda *_: keep,
+        lambda: evaluate,
+        recorder,
         [np.dtype(float)],
         [(size,)],
         ["position"],
@@ -126,21 +145,21 @@ def run_chains(
     options = {"draws": draws, "tune": tune, "chains": chains, "cores": 1, "seed": seed}
     with serial_blas, progress_bar("Sampling", chains * (draws + tune), progress) as advance:
         sampler = nutpie.sample(model, **options, **settings, progress_bar=False, blocking=False, return_raw_trace=True)
-        shown = 0
+        shown, trace = 0, None
         try:
-            while not stop:
+            while trace is None:
                 try:
-                    trace, stop = sampler.wait(timeout=0.1), True
+                    trace = sampler.wait(timeout=0.1)
                 except TimeoutError:
-                    advance(-shown + (shown := done))
+                    reached = sum(done)
+                    advance(reached - shown)
+                    shown = reached
         except BaseException:
             sampler.cancel()
             raise
     positions, statistics = trace.get_arrow_trace()
 
     def column(batch: Any, name: str) -> np.ndarray:
-        import pyarrow
-
         values = pyarrow.array(batch.column(name))[tune:]
         return (values.flatten() if name == "position" else values).to_numpy(zero_copy_only=False)
 

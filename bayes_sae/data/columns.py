@@ -54,13 +54,15 @@ def holds_numbers(values: pd.Series | pd.Index) -> bool:
 
 
 def _floats(values: pd.Series) -> np.ndarray:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iubf":
+        return values.to_numpy().astype(float, copy=False)
     return plain(values).to_numpy(dtype=float, na_value=np.nan)
 
 
 def is_missing(values: pd.Series) -> np.ndarray:
     """Rows that are missing, infinite or blank."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iubf":
-        return ~np.isfinite(values.to_numpy())
+        return ~np.isfinite(values.values)
     codes, levels = pd.factorize(values)
     blank = [not level.strip() if isinstance(level, str) else _infinite(level) for level in levels]
     return np.array([*blank, True], dtype=bool)[codes]

@@ -46,6 +46,7 @@ class Formula:
     right: str
     variables: tuple[str, ...]
     factors: frozenset[str]  # columns that appear only as C(column)
+    plain_terms: tuple[str, ...] | None  # the terms, if each is a bare column or the intercept
 
 
 def parse_formula(text: Any) -> Formula:
@@ -82,7 +83,10 @@ def _parse(text: str) -> Formula:
     if response in variables:
         raise InputError(f"The response {response!r} is on both sides of the formula.")
     factors = frozenset(variables) - {name for name, as_factor in uses if not as_factor}
-    return Formula(text, response, transform, right, variables, factors)
+    bare = [term.factors[0] for term in terms if len(term.factors) == 1]
+    names = tuple("Intercept" if f.expr == "1" else f.expr for f in bare if f.expr == "1" or f.eval_method.value == "lookup")
+    plain = len(names) == len(terms) and not {"Intercept", "1"} & set(variables)
+    return Formula(text, response, transform, right, variables, factors, names if plain else None)
 
 
 def _response(text: str) -> tuple[str, Transform]:
@@ -168,11 +172,13 @@ class Encoder:
                         f"{few(self.levels[name], 3)}; the limit is {MAX_TERMS} terms. If it "
                         "should be numeric, convert it."
                     )
-        self._spec: Any = formulaic.ModelSpec.from_spec(
-            formulaic.Formula(formula.right), na_action="ignore", output="numpy"
-        )
-        self._refuse_large_interactions()
-        self.terms: list[str] = []
+        # A sum of numeric columns needs no formulaic, whose overhead would dwarf a REML fit.
+        self._plain = formula.plain_terms is not None and not self.levels
+        self.terms: list[str] = list(formula.plain_terms or ()) if self._plain else []
+        if not self._plain:
+            parsed = formulaic.Formula(formula.right)
+            self._spec: Any = formulaic.ModelSpec.from_spec(parsed, na_action="ignore", output="numpy")
+            self._refuse_large_interactions()
         self.sample_matrix = self.matrix(sample, where)
 
     def _refuse_large_interactions(self) -> None:
@@ -184,6 +190,12 @@ class Encoder:
             raise InputError(f"The formula expands to {width:,.0f} terms; the limit is {MAX_TERMS}.")
 
     def matrix(self, table: pd.DataFrame, where: str) -> np.ndarray:
+        if self._plain:
+            values = np.ones((len(table), len(self.terms)), order="F")
+            for position, term in enumerate(self.terms):
+                if term in self.formula.variables:
+                    values[:, position] = self._column(table[term], where)
+            return values
         data = pd.DataFrame(
             {name: self._column(table[name], where) for name in self.formula.variables},
             index=pd.RangeIndex(len(table)),
@@ -248,6 +260,8 @@ class Encoder:
 
     def require_linear(self, sample: pd.DataFrame, domain: np.ndarray) -> None:
         """Refuse terms whose domain means do not follow from the means of the columns."""
+        if self._plain:
+            return
         advice = (
             "A population known by domain means serves only terms linear in numeric columns. "
             "Add the term's own means as a column of both tables, or give unit rows or cells."
@@ -270,6 +284,13 @@ class Encoder:
             raise InputError(f"The term {self.terms[curved.argmax()]!r} is not linear. {advice}")
 
 
+def well_conditioned(gram: np.ndarray) -> bool:
+    """Whether a cross-product keeps enough digits to stand in for a QR decomposition."""
+    norms = np.sqrt(gram.diagonal())
+    usable = np.isfinite(gram).all() and norms.all()
+    return bool(usable and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-4)
+
+
 def require_full_rank(x: np.ndarray, terms: list[str], among: str = "the sample") -> None:
     """Refuse collinear terms, by name."""
     if len(x) < len(terms):
@@ -277,6 +298,8 @@ def require_full_rank(x: np.ndarray, terms: list[str], among: str = "the sample"
             f"There are {counted(len(x), 'unit')} in {among} for {counted(len(terms), 'term')}. "
             "Use fewer terms."
         )
+    if well_conditioned(x.T @ x):
+        return
     norms = np.linalg.norm(x, axis=0)
     _, singular, directions = np.linalg.svd(np.linalg.qr(x / np.where(norms, norms, 1), mode="r"))
     redundant = np.abs(directions[singular < 1e-11]).max(axis=0, initial=0) > 1e-6

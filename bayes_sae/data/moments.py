@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from bayes_sae.data.design import Design, domain_sums
+from bayes_sae.data.formula import well_conditioned
 from bayes_sae.errors import InputError, counted
 
 
@@ -33,21 +34,25 @@ class Layout:
 
     def __init__(self, x: np.ndarray, codes: np.ndarray, variance: np.ndarray | None) -> None:
         self.units, self.terms = x.shape
-        self.sampled, self.codes = np.unique(codes, return_inverse=True)
+        present = np.bincount(codes) > 0
+        self.sampled, self.codes = np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
         self.domains = len(self.sampled)
         inverse = np.ones(self.units) if variance is None else 1 / variance
         self.precision = float(inverse.mean())
         self.weight = inverse / self.precision
         self.count = np.bincount(self.codes)
         self.size = np.bincount(self.codes, self.weight)
-        root = np.sqrt(self.weight / self.units)[:, None]
-        q, r = np.linalg.qr(x * root)
-        self.q = np.asfortranarray(q / root)
-        self.to_terms = solve_triangular(r, np.eye(self.terms))
-        self.from_terms = r
+        root = np.sqrt(self.weight)[:, None]
+        weighted = x if variance is None else x * root
+        gram = weighted.T @ weighted
+        r = np.linalg.cholesky(gram).T if well_conditioned(gram) else None
+        q, r = np.linalg.qr(weighted) if r is None else (None, r)
+        self.from_terms = r / np.sqrt(self.units)
+        self.to_terms = lapack.dtrtri(self.from_terms)[0]
+        self.q = (self.to_terms.T @ x.T).T if q is None else np.asfortranarray(q * (np.sqrt(self.units) / root))
         self.q_means = self.mean(self.q)
-        self.q_within = self.q - self.q_means[self.codes]
-        self._weighted = self.q_within * self.weight[:, None]
+        self.q_within = self.q - self.q_means.T.take(self.codes, axis=1).T
+        self._weighted = self.q_within if variance is None else self.q_within * self.weight[:, None]
         self.within = self._weighted.T @ self.q_within
 
     @classmethod

@@ -140,7 +140,8 @@ class Population:
         columns = list(dict.fromkeys(columns))
         require_columns(self.columns, columns, "population")
         if self._frame is not None:
-            yield self._frame[columns]
+            # Selecting columns is slow, and pays only where rows are copied later.
+            yield self._frame[columns] if len(self._frame) > 10_000 else self._frame
             return
         if self._dask is not None:
             pieces = (part.compute() for part in self._dask[columns].to_delayed())

@@ -91,7 +91,7 @@ class Survey:
         design = [domain, unit, weight, domain_weight, strata, cluster]
         declared = [domain, *(name for name in design[1:] if name is not None)]
         columns.require_columns(self.sample.columns, declared, "sample")
-        self._drop_incomplete(self.sample[list(dict.fromkeys(declared))])
+        self._drop_incomplete(declared)
         for name in declared:
             columns.complete(self.sample[name], "sample")
         self._declare()
@@ -277,14 +277,14 @@ class Survey:
         columns.require_columns(survey.sample.columns, names, "sample")
         if self.missing == "drop":
             survey = copy.copy(survey)
-            if survey._drop_incomplete(survey.sample[names]):
+            if survey._drop_incomplete(names):
                 survey._declare()
         return survey
 
-    def _drop_incomplete(self, table: pd.DataFrame) -> bool:
+    def _drop_incomplete(self, names: list[str]) -> bool:
         if self.missing != "drop":
             return False
-        gaps = {name: columns.is_missing(table[name]) for name in table.columns}
+        gaps = {name: columns.is_missing(self.sample[name]) for name in names}
         incomplete = np.any(list(gaps.values()), axis=0)
         if not incomplete.any():
             return False
@@ -293,7 +293,7 @@ class Survey:
             raise InputError(f"Every row of the sample lacks one of {lacking}.")
         message = (
             f"Dropped {counted(int(incomplete.sum()), 'sample row')} with no value for {lacking} "
-            f"(index {few(table.index[incomplete])})."
+            f"(index {few(self.sample.index[incomplete])})."
         )
         if self.population is not None and self.population.covers == "nonsampled":
             message += " The population leaves out sampled units, so they count in no total."

@@ -19,7 +19,7 @@ from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.units import BLOCK_UNITS, Block, blocks, simulate_units
 
 MAX_VALUES = 200_000_000  # draws × groups × indicators × scenarios in one result
-_CACHE_VALUES = 65_536  # draws × units in one step
+_CACHE_VALUES = 262_144  # draws × units in one step; with fewer, threads queue for the interpreter
 _TASK_VALUES = 20_000_000  # draws × units in one task: about a tenth of a second
 _RANKED_VALUES = 2_000_000  # draws × units held for sorting
 

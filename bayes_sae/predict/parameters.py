@@ -1,6 +1,6 @@
 """Draws of a model's parameters, in the one shape that the engine takes."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -17,13 +17,13 @@ class _Draws:
     """Arrays with one row per draw, some with one column per domain."""
 
     def take(self, draws: Any, domains: np.ndarray | None = None) -> Self:
-        changes = {}
-        for name, spec in self.__dataclass_fields__.items():  # type: ignore[attr-defined]
-            array = getattr(self, name)
-            if spec.metadata and array is not None:
-                narrow = domains is not None and spec.metadata["by_domain"]
-                changes[name] = array[draws][:, domains] if narrow else array[draws]
-        return replace(self, **changes)  # type: ignore[type-var]
+        # The engine's inner loop calls this, so it bypasses the dataclass's constructor.
+        taken, fields = object.__new__(type(self)), self.__dataclass_fields__  # type: ignore[attr-defined]
+        for name, value in vars(self).items():
+            if value is not None and (kind := fields[name].metadata):
+                value = value[draws][:, domains] if domains is not None and kind["by_domain"] else value[draws]
+            taken.__dict__[name] = value
+        return taken
 
 
 @dataclass(frozen=True)
