@@ -22,15 +22,21 @@ from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.study.design_bias import design_bias
 from bayes_sae.study.designs import ProportionalToSize, SimpleRandom, Stratified, TwoStage
-from bayes_sae.study.populations import example_survey, generate_cutoff_population, generate_households, generate_informative_population, generate_outlets, generate_tax_filers
+from bayes_sae.study.populations import (
+    example_survey,
+    generate_cutoff_population,
+    generate_households,
+    generate_informative_population,
+    generate_outlets,
+    generate_tax_filers,
+)
 from bayes_sae.study.results import Study
 from bayes_sae.study.runner import run_study
 from bayes_sae.transforms import Asinh, BoxCox, Log, Sqrt
 from bayes_sae.version import __version__
 
 if TYPE_CHECKING:
-    from bayes_sae.bayes.backtest import Backtest
-    from bayes_sae.bayes.backtest import backtest
+    from bayes_sae.bayes.backtest import Backtest, backtest
     from bayes_sae.bayes.complement import SampleComplement
     from bayes_sae.bayes.examine import compare_fits
     from bayes_sae.bayes.excluded import ExcludedPrior
@@ -38,10 +44,74 @@ if TYPE_CHECKING:
     from bayes_sae.bayes.fit import Fit
     from bayes_sae.bayes.nested_error import NestedError
 
-__all__ = ['Asinh', 'Backtest', 'BoxCox', 'Check', 'Checks', 'Comparison', 'Estimates', 'ExcludedPrior', 'FayHerriot', 'Fit', 'Indicator', 'Informativeness', 'InputError', 'Log', 'NestedError', 'Population', 'ProportionalToSize', 'SAEWarning', 'SampleComplement', 'Sensitivity', 'SimpleRandom', 'Sqrt', 'Stratified', 'Study', 'Survey', 'TwoStage', '__version__', 'backtest', 'change_ratio', 'compare', 'compare_fits', 'composite', 'design_bias', 'direct', 'eblup', 'ebp', 'example_survey', 'fay_herriot', 'generate_cutoff_population', 'generate_households', 'generate_informative_population', 'generate_outlets', 'generate_tax_filers', 'greg', 'informativeness', 'pfeffermann_sverchkov', 'poverty_gap', 'poverty_rate', 'poverty_severity', 'pseudo_eblup', 'quantile', 'read_table', 'regression', 'run_study']
+__all__ = [
+    "Asinh",
+    "Backtest",
+    "BoxCox",
+    "Check",
+    "Checks",
+    "Comparison",
+    "Estimates",
+    "ExcludedPrior",
+    "FayHerriot",
+    "Fit",
+    "Indicator",
+    "Informativeness",
+    "InputError",
+    "Log",
+    "NestedError",
+    "Population",
+    "ProportionalToSize",
+    "SAEWarning",
+    "SampleComplement",
+    "Sensitivity",
+    "SimpleRandom",
+    "Sqrt",
+    "Stratified",
+    "Study",
+    "Survey",
+    "TwoStage",
+    "__version__",
+    "backtest",
+    "change_ratio",
+    "compare",
+    "compare_fits",
+    "composite",
+    "design_bias",
+    "direct",
+    "eblup",
+    "ebp",
+    "example_survey",
+    "fay_herriot",
+    "generate_cutoff_population",
+    "generate_households",
+    "generate_informative_population",
+    "generate_outlets",
+    "generate_tax_filers",
+    "greg",
+    "informativeness",
+    "pfeffermann_sverchkov",
+    "poverty_gap",
+    "poverty_rate",
+    "poverty_severity",
+    "pseudo_eblup",
+    "quantile",
+    "read_table",
+    "regression",
+    "run_study",
+]
 
 # These load PyMC, which takes seconds, so they are imported on first use.
-_BAYESIAN = {'Backtest': 'backtest', 'backtest': 'backtest', 'SampleComplement': 'complement', 'compare_fits': 'examine', 'ExcludedPrior': 'excluded', 'FayHerriot': 'fay_herriot', 'Fit': 'fit', 'NestedError': 'nested_error'}
+_BAYESIAN = {
+    "Backtest": "backtest",
+    "backtest": "backtest",
+    "SampleComplement": "complement",
+    "compare_fits": "examine",
+    "ExcludedPrior": "excluded",
+    "FayHerriot": "fay_herriot",
+    "Fit": "fit",
+    "NestedError": "nested_error",
+}
 
 
 def __getattr__(name: str) -> Any:

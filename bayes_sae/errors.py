@@ -83,7 +83,11 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 
 def finite_number(name: str, value: Any) -> float:
     """Return a finite number, or refuse it."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not np.isfinite(float(value))
+    ):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 

@@ -159,7 +159,11 @@ class Quantile(Indicator):
         position = self.q * (cumulative[:, -1:] - 1)
 
         def at(rank: np.ndarray) -> np.ndarray:
-            below = rank.astype(int) if values.weights is None else (cumulative <= rank).sum(axis=1, keepdims=True)
+            below = (
+                rank.astype(int)
+                if values.weights is None
+                else (cumulative <= rank).sum(axis=1, keepdims=True)
+            )
             index = np.minimum(below, y.shape[1] - 1)
             return np.take_along_axis(y, np.broadcast_to(index, (len(y), 1)), axis=1)
 

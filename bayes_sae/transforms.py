@@ -53,7 +53,9 @@ class Transform:
     def threshold(self, line: float) -> np.ndarray:
         """The z below which the response is below ``line``."""
         value = np.array([line])
-        return np.array([-np.inf]) if line <= -getattr(self, "shift", np.inf) else self.forward(value)
+        return (
+            np.array([-np.inf]) if line <= -getattr(self, "shift", np.inf) else self.forward(value)
+        )
 
     def describe(self) -> str:
         return "none" if self.is_identity else repr(self)

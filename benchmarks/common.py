@@ -1,5 +1,6 @@
 """What the benchmarks share: the public data sets, and running cases on every core."""
 
+import argparse
 import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +16,12 @@ def read(name):
     if not DATA.is_dir():
         raise SystemExit(f"This benchmark needs the public data sets in {DATA}.")
     return pd.read_csv(DATA / name)
+
+
+def replicates(description, default):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--replicates", type=int, default=default)
+    return parser.parse_args().replicates
 
 
 def _quiet():

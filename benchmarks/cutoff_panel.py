@@ -46,7 +46,9 @@ LEVEL = 0.9
 def cut_off_survey(source, response, size, share, seed):
     units = read(source[0])[[source[1], response, size]].dropna()
     units.columns = ["domain", "y", "size"]
-    units = units.assign(unit=range(len(units)), included=units["size"] > units["size"].quantile(share))
+    units = units.assign(
+        unit=range(len(units)), included=units["size"] > units["size"].quantile(share)
+    )
     sample = units[units.included]
     sample = sample if len(sample) <= 400 else sample.sample(frac=0.4, random_state=seed)
     register = bs.Population(units.drop(columns="y"), included="included")
@@ -54,7 +56,9 @@ def cut_off_survey(source, response, size, share, seed):
 
 
 def score(units, survey, drift, seed, **settings):
-    model = bs.NestedError("y ~ log(size)", transform=bs.Log(shift=float(units.y.min() <= 0)), drift=drift)
+    model = bs.NestedError(
+        "y ~ log(size)", transform=bs.Log(shift=float(units.y.min() <= 0)), drift=drift
+    )
     start = time.perf_counter()
     fit = model.fit(survey, seed=seed, progress=False, **settings)
     seconds = time.perf_counter() - start
@@ -78,7 +82,10 @@ def run(case):
     source, response, size, share, seed = case
     units, survey = cut_off_survey(*case)
     labels = {"variable": f"{response} on {size}", "excluded": share}
-    return [labels | {"model": name} | score(units, survey, drift, seed) for name, drift in (("same", None), ("drift", "size"))]
+    return [
+        labels | {"model": name} | score(units, survey, drift, seed)
+        for name, drift in (("same", None), ("drift", "size"))
+    ]
 
 
 def cases(panel, seed):
@@ -90,10 +97,18 @@ if __name__ == "__main__":
     parser.add_argument("--panel", choices=PANELS, default="main")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    results = pd.DataFrame([row for rows in in_parallel(run, cases(arguments.panel, arguments.seed)) for row in rows])
+    results = pd.DataFrame(
+        [row for rows in in_parallel(run, cases(arguments.panel, arguments.seed)) for row in rows]
+    )
     wide = results.pivot(index=["variable", "excluded"], columns="model")
     show("By case", wide[["covered", "overall", "score"]])
-    measures = {"covered": "mean", "overall": "sum", "r_hat": "max", "divergences": "max", "seconds": "median"}
+    measures = {
+        "covered": "mean",
+        "overall": "sum",
+        "r_hat": "max",
+        "divergences": "max",
+        "seconds": "median",
+    }
     summary = results.groupby("model").agg(measures)
     summary["score_ratio"] = np.exp(np.log(wide["score"].div(wide["score"]["same"], axis=0)).mean())
     show("Over the 27 cases, 90% intervals", summary)

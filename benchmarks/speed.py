@@ -25,10 +25,24 @@ class Runner:
         self.folder, self.peers, self.rows, self.ratios = Path(folder), peers, {}, {}
 
     def __call__(self, label, task, *arguments):
-        python = sys.executable if task.startswith(("our", "numpy", "write")) else self._peer_python()
+        python = (
+            sys.executable if task.startswith(("our", "numpy", "write")) else self._peer_python()
+        )
         cache = tempfile.mkdtemp(dir=self.folder)
-        caches = {"HOME": cache, "XDG_CACHE_HOME": cache, "NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        command = [python, "-W", "ignore", Path(__file__).with_name("speed_tasks.py"), task, *map(str, arguments)]
+        caches = {
+            "HOME": cache,
+            "XDG_CACHE_HOME": cache,
+            "NUMBA_CACHE_DIR": cache,
+            "PYTENSOR_FLAGS": f"base_compiledir={cache}",
+        }
+        command = [
+            python,
+            "-W",
+            "ignore",
+            Path(__file__).with_name("speed_tasks.py"),
+            task,
+            *map(str, arguments),
+        ]
         done = subprocess.run(command, env=os.environ | caches, capture_output=True, text=True)
         if done.returncode:
             raise SystemExit(f"{label} failed:\n{done.stderr[-3000:]}")
@@ -47,15 +61,21 @@ class Runner:
 
 
 def agree(ours, theirs, tolerance):
-    np.testing.assert_allclose(ours["answer"], theirs["answer"], rtol=tolerance, err_msg="The answers differ.")
+    np.testing.assert_allclose(
+        ours["answer"], theirs["answer"], rtol=tolerance, err_msg="The answers differ."
+    )
 
 
 def fit(run):
     ours, peer = run("fit, income", "our_fit"), run("fit, income: Bambi", "bambi_fit")
     agree(ours, peer, 0.01)
     for call in ("first", "later"):
-        run.ratios[f"ESS per second over Bambi's, {call} call"] = ours["ess"] / ours[call] / (peer["ess"] / peer[call])
-    run.ratios["time of 10 times the rows"] = run("fit, 10 times the rows", "our_fit", 10)["later"] / ours["later"]
+        run.ratios[f"ESS per second over Bambi's, {call} call"] = (
+            ours["ess"] / ours[call] / (peer["ess"] / peer[call])
+        )
+    run.ratios["time of 10 times the rows"] = (
+        run("fit, 10 times the rows", "our_fit", 10)["later"] / ours["later"]
+    )
     run("fit, 5,000 domains", "our_fit", 1, 5000)
 
 
@@ -63,17 +83,26 @@ def reml(run):
     ours, peer = run("REML, income", "our_reml"), run("REML, income: MixedLM", "mixedlm_reml")
     agree(ours, peer, 0.01)
     run.ratios["REML from the tables, times as fast as MixedLM"] = peer["later"] / ours["later"]
-    run.ratios["REML with matrices built, times as fast as MixedLM"] = peer["declared"] / ours["declared"]
+    run.ratios["REML with matrices built, times as fast as MixedLM"] = (
+        peer["declared"] / ours["declared"]
+    )
 
 
 def predict(run):
     for kind in ("additive", "ranked"):
-        ours, peer = run(f"predict, {kind}", "our_prediction", kind), run(f"predict, {kind}: svy-sae", "svy_sae", kind)
+        ours, peer = (
+            run(f"predict, {kind}", "our_prediction", kind),
+            run(f"predict, {kind}: svy-sae", "svy_sae", kind),
+        )
         agree(ours, peer, 0.02)
         for call in ("first", "later"):
-            run.ratios[f"predict, {kind}, {call} call, times as fast as svy-sae's later"] = peer["later"] / ours[call]
+            run.ratios[f"predict, {kind}, {call} call, times as fast as svy-sae's later"] = (
+                peer["later"] / ours[call]
+            )
     normals = run("NumPy's normals on two threads", "numpy_normals")
-    run.ratios["predict, time over NumPy's normals"] = run.rows["predict, additive"]["later"] / normals["later"]
+    run.ratios["predict, time over NumPy's normals"] = (
+        run.rows["predict, additive"]["later"] / normals["later"]
+    )
 
 
 def bootstrap(run, replicates=20):
@@ -85,11 +114,19 @@ def bootstrap(run, replicates=20):
 
 
 def scale(run):
-    small, large = (run(f"predict, {units:.0e} units", "our_prediction", "additive", units) for units in (10**6, 10**7))
+    small, large = (
+        run(f"predict, {units:.0e} units", "our_prediction", "additive", units)
+        for units in (10**6, 10**7)
+    )
     for call in ("first", "later"):
         run.ratios[f"time of 10 times the units, {call} call"] = large[call] / small[call]
     run("", "write_parquet", run.folder / "census.parquet", 5 * 10**7)
-    run("predict, 5e7 units from Parquet", "our_prediction", "additive", run.folder / "census.parquet")
+    run(
+        "predict, 5e7 units from Parquet",
+        "our_prediction",
+        "additive",
+        run.folder / "census.parquet",
+    )
 
 
 def other(run):
@@ -107,5 +144,10 @@ if __name__ == "__main__":
         runner = Runner(folder, arguments.peers)
         for section in arguments.only:
             globals()[section](runner)
-    show("Seconds and peak memory", pd.DataFrame.from_dict(runner.rows, orient="index").reindex(columns=["first", "later", "peak_gb", "ess"]))
+    show(
+        "Seconds and peak memory",
+        pd.DataFrame.from_dict(runner.rows, orient="index").reindex(
+            columns=["first", "later", "peak_gb", "ess"]
+        ),
+    )
     show("Ratios", pd.Series(runner.ratios), 2)

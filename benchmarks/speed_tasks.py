@@ -34,7 +34,9 @@ def census_part(units, seed, domains=200):
 def census_sample(units=10_000, domains=200):
     rng, sample = np.random.default_rng(0), census_part(units, 1, domains)
     mean = 3 + sample[COVARIATES] @ [0.2, -0.1, 0.15, 0.05, 0.1]
-    return sample.assign(y=np.exp(mean + rng.normal(0, 0.15, domains)[sample.area] + rng.normal(0, 0.5, units)))
+    return sample.assign(
+        y=np.exp(mean + rng.normal(0, 0.15, domains)[sample.area] + rng.normal(0, 0.5, units))
+    )
 
 
 def income(copies=1):
@@ -45,7 +47,10 @@ def _posterior(times, idata, names, slope):
     import arviz as az
 
     ess = az.ess(idata, var_names=names)
-    return times | {"ess": min(float(ess[name].min()) for name in names), "answer": [float(slope.mean())]}
+    return times | {
+        "ess": min(float(ess[name].min()) for name in names),
+        "answer": [float(slope.mean())],
+    }
 
 
 def our_fit(copies="1", domains=None):
@@ -67,7 +72,9 @@ def bambi_fit():
 
     def work(call):
         model = bambi.Model(f"z ~ {INCOME} + (1 | prov)", table)
-        return model.fit(draws=1000, chains=4, inference_method="nutpie", random_seed=call, progressbar=False)
+        return model.fit(
+            draws=1000, chains=4, inference_method="nutpie", random_seed=call, progressbar=False
+        )
 
     times, idata = timed(work, 2)
     return _posterior(times, idata, list(idata.posterior.data_vars), idata.posterior["educ3"])
@@ -85,7 +92,9 @@ def our_reml():
 
     times, result = timed(work, 9)
     survey = bs.Survey(table, bs.Population.from_means(means, size="size"), domain="prov")
-    times["declared"] = timed(lambda call: bs.eblup(survey, f"z ~ {INCOME}", mse=None), 9)[0]["later"]
+    times["declared"] = timed(lambda call: bs.eblup(survey, f"z ~ {INCOME}", mse=None), 9)[0][
+        "later"
+    ]
     return times | {"answer": [result.details["var_domain"], result.details["var_unit"]]}
 
 
@@ -125,7 +134,9 @@ def our_bootstrap(replicates):
 
     def work(call):
         survey = bs.Survey(sample, population, domain="area")
-        return bs.ebp(survey, FORMULA, _our_indicators(False), replicates=int(replicates), seed=call)
+        return bs.ebp(
+            survey, FORMULA, _our_indicators(False), replicates=int(replicates), seed=call
+        )
 
     times, result = timed(work)
     return times | {"answer": _averages(result), "se": result.table().se[:200].mean()}
@@ -138,16 +149,30 @@ def svy_sae(kind, replicates="0"):
     sample, population = pl.from_pandas(census_sample()), pl.from_pandas(census_part(10**6, 2))
     wanted = [Indicator.MEAN, Indicator.POVERTY_HEADCOUNT]
     wanted += [Indicator.GINI, Indicator.MEDIAN, Indicator.QSR] * (kind == "ranked")
-    options = {"x": COVARIATES, "area": "area", "pop_data": population, "transformation": "log", "threshold": LINE}
+    options = {
+        "x": COVARIATES,
+        "area": "area",
+        "pop_data": population,
+        "transformation": "log",
+        "threshold": LINE,
+    }
 
     def work(call):
-        return UnitLevel(sample).ebp("y", **options, indicators=wanted, n_mc=DRAWS, n_reps=int(replicates), rstate=call)
+        return UnitLevel(sample).ebp(
+            "y", **options, indicators=wanted, n_mc=DRAWS, n_reps=int(replicates), rstate=call
+        )
 
     times, result = timed(work, 3 if kind == "additive" and not int(replicates) else 2)
-    rows = pd.DataFrame([(str(p.indicator), p.pred, p.mse) for p in result.prediction], columns=["name", "estimate", "mse"])
+    rows = pd.DataFrame(
+        [(str(p.indicator), p.pred, p.mse) for p in result.prediction],
+        columns=["name", "estimate", "mse"],
+    )
     rows = rows.astype({"mse": float}).groupby("name")
     names = [str(indicator) for indicator in wanted]
-    return times | {"answer": rows.estimate.mean()[names].tolist(), "se": float(np.sqrt(rows.get_group(names[0]).mse).mean())}
+    return times | {
+        "answer": rows.estimate.mean()[names].tolist(),
+        "se": float(np.sqrt(rows.get_group(names[0]).mse).mean()),
+    }
 
 
 def numpy_normals():
@@ -165,15 +190,21 @@ def our_sensitivity():
 
     fit = bs.NestedError("sqrt(sales) ~ sqrt(purchases)").fit(bs.example_survey(), seed=1)
     one = timed(lambda call: fit.predict("total", seed=call).table(), 5)[0]
-    grid = timed(lambda call: fit.sensitivity("total", ratio=np.linspace(0.5, 1.5, 20), seed=call).table(), 5)[0]
+    grid = timed(
+        lambda call: fit.sensitivity("total", ratio=np.linspace(0.5, 1.5, 20), seed=call).table(), 5
+    )[0]
     return grid | {"one": one["later"]}
 
 
 def our_income_prediction():
     import bayes_sae as bs
 
-    rest = bs.Population(read("income_nonsampled.csv.gz").rename(columns={"domain": "prov"}), covers="nonsampled")
-    fit = bs.NestedError(f"log(income + 3600) ~ {INCOME}").fit(bs.Survey(income(), rest, domain="prov"), seed=1)
+    rest = bs.Population(
+        read("income_nonsampled.csv.gz").rename(columns={"domain": "prov"}), covers="nonsampled"
+    )
+    fit = bs.NestedError(f"log(income + 3600) ~ {INCOME}").fit(
+        bs.Survey(income(), rest, domain="prov"), seed=1
+    )
     return timed(lambda call: fit.predict(["mean", bs.poverty_rate(6477.484)], seed=1), 1)[0]
 
 
@@ -192,5 +223,7 @@ def write_parquet(path, units):
 
 if __name__ == "__main__":
     measured = globals()[sys.argv[1]](*sys.argv[2:])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     print(json.dumps(measured | {"peak_gb": peak / 1e9}))

@@ -21,7 +21,9 @@ def generate(seed=1):
     x, effect = rng.normal(size=len(domain)), rng.normal(size=DOMAINS)[domain]
     y = np.exp(3 + x - 0.05 * x**2 + 0.2 * effect + rng.normal(0, 0.3, len(x)))
     sampled = (rng.random(len(x)) < 0.5) & (x > -0.3) & (domain < DOMAINS - 2)
-    return pd.DataFrame({"domain": domain, "x": x, "y": y, "sampled": sampled, "included": x > -0.3})
+    return pd.DataFrame(
+        {"domain": domain, "x": x, "y": y, "sampled": sampled, "included": x > -0.3}
+    )
 
 
 def residual_sd(x, z):
@@ -46,7 +48,9 @@ def curve(name, t, distance, sds):
 
 def error_sd(model, t):
     """Far below the cut-off, the sd stops changing."""
-    return model["sigma_unit"] * pm.math.exp(model["kappa"] * np.where(t < 0, 2 * np.tanh(t / 2), t))
+    return model["sigma_unit"] * pm.math.exp(
+        model["kappa"] * np.where(t < 0, 2 * np.tanh(t / 2), t)
+    )
 
 
 def build(units):
@@ -57,8 +61,13 @@ def build(units):
         beta = pm.Flat("beta", shape=2)
         sigma_domain = pm.HalfStudentT("sigma_domain", nu=4, sigma=scale)
         sigma_unit = pm.HalfStudentT("sigma_unit", nu=4, sigma=2.5 * scale)
-        effect = pm.Deterministic("centred_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS))
-        sds = pm.Gamma("drift_walk", 3, 3 / (0.2 * scale)), pm.Gamma("drift_bend", 3, 3 / (0.5 * scale))
+        effect = pm.Deterministic(
+            "centred_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS)
+        )
+        sds = (
+            pm.Gamma("drift_walk", 3, 3 / (0.2 * scale)),
+            pm.Gamma("drift_bend", 3, 3 / (0.5 * scale)),
+        )
         slope = pm.HalfNormal("sigma_slope", 0.1 * scale) * pm.Normal("slopes", shape=DOMAINS)
         pm.Normal("kappa", 0, 0.5)
         above = curve("above", t, t.max() * np.linspace(0, 1, 13)[1:] ** 1.5, sds)
@@ -89,5 +98,9 @@ if __name__ == "__main__":
     with build(units):
         idata = pm.sample(nuts_sampler="nutpie", target_accept=0.9, random_seed=1)
     totals = predict(units, idata)
-    summary = {"true": units.groupby("domain").y.sum(), "estimate": totals.mean(0), "sd": totals.std(0)}
+    summary = {
+        "true": units.groupby("domain").y.sum(),
+        "estimate": totals.mean(0),
+        "sd": totals.std(0),
+    }
     print(pd.DataFrame(summary).round(1))

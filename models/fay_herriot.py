@@ -1,6 +1,6 @@
 """The area-level model of Fay and Herriot (1979).
 
-    mean = β0 + β1 x + u,    u ~ N(0, σu²),    direct estimate ~ N(mean, se²)
+mean = β0 + β1 x + u,    u ~ N(0, σu²),    direct estimate ~ N(mean, se²)
 """
 
 import numpy as np

@@ -47,7 +47,12 @@ def build(units):
         sigma_domain = pm.HalfStudentT("sigma_domain", nu=4, sigma=scale)
         sigma_unit = pm.HalfStudentT("sigma_unit", nu=4, sigma=2.5 * scale)
         effect = pm.Deterministic("own_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS))
-        pm.Normal("y", beta[0] + beta[1] * x + alpha * terms[:, 2] + effect[domain], sigma_unit, observed=y)
+        pm.Normal(
+            "y",
+            beta[0] + beta[1] * x + alpha * terms[:, 2] + effect[domain],
+            sigma_unit,
+            observed=y,
+        )
 
         k, a = pm.Flat("k", shape=len(logs)), pm.Flat("a")
         tilt = pm.Normal("tilt", 0, 2.5 / scale)
@@ -62,7 +67,9 @@ def predict(units, idata, seed=1):
     rng, sample = np.random.default_rng(seed), units[units.sampled]
     names = ("beta", "alpha", "own_effect", "sigma_unit", "a", "tilt", "weight_sd")
     arrays = (idata.posterior[name].values for name in names)
-    beta, alpha, effect, sigma, a, b, noise = (v.reshape(v.shape[0] * v.shape[1], -1) for v in arrays)
+    beta, alpha, effect, sigma, a, b, noise = (
+        v.reshape(v.shape[0] * v.shape[1], -1) for v in arrays
+    )
     weights, logs = first_stage(sample)
     # Non-sampled domains resemble sampled ones in proportion to W - 1, by a Bayesian bootstrap.
     shares = (weights.to_numpy() - 1) * rng.dirichlet(np.ones(len(logs)), len(b))
@@ -79,7 +86,9 @@ def predict(units, idata, seed=1):
             chance = np.exp(-a * x - b * mean - (b * sigma) ** 2 / 2 + noise**2 / 2)
             log_k = np.log(chance.sum(axis=1, keepdims=True) / (~rest).sum())
             law = SampleComplement.dist(mean[:, rest], sigma, b, log_k + a * x[rest], noise)
-        totals.append(own.y[~rest].sum() + pm.draw(law, random_seed=rng, mode="FAST_COMPILE").sum(axis=1))
+        totals.append(
+            own.y[~rest].sum() + pm.draw(law, random_seed=rng, mode="FAST_COMPILE").sum(axis=1)
+        )
     return np.column_stack(totals)
 
 
@@ -88,5 +97,9 @@ if __name__ == "__main__":
     with build(units):
         idata = pm.sample(nuts_sampler="nutpie", target_accept=0.9, random_seed=1)
     totals = predict(units, idata)
-    summary = {"true": units.groupby("domain").y.sum(), "estimate": totals.mean(0), "sd": totals.std(0)}
+    summary = {
+        "true": units.groupby("domain").y.sum(),
+        "estimate": totals.mean(0),
+        "sd": totals.std(0),
+    }
     print(pd.DataFrame(summary).round(1))

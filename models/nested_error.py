@@ -1,6 +1,6 @@
 """The nested-error model of Battese, Harter and Fuller (1988).
 
-    y = β0 + β1 x + u[domain] + e,    u ~ N(0, σu²),    e ~ N(0, σe²)
+y = β0 + β1 x + u[domain] + e,    u ~ N(0, σu²),    e ~ N(0, σe²)
 """
 
 import numpy as np
@@ -33,7 +33,9 @@ def build(units):
         beta = pm.Flat("beta", shape=2)
         sigma_domain = pm.HalfStudentT("sigma_domain", nu=4, sigma=scale)
         sigma_unit = pm.HalfStudentT("sigma_unit", nu=4, sigma=2.5 * scale)
-        effect = pm.Deterministic("domain_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS))
+        effect = pm.Deterministic(
+            "domain_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS)
+        )
         pm.Normal("y", beta[0] + beta[1] * x + effect[domain], sigma_unit, observed=y)
     return model
 
@@ -43,7 +45,9 @@ def predict(units, idata):
     sample, rest = units[units.sampled], units[~units.sampled]
     domain = rest.domain.to_numpy()
     with build(units) as model:
-        mean = model["beta"][0] + model["beta"][1] * rest.x.to_numpy() + model["domain_effect"][domain]
+        mean = (
+            model["beta"][0] + model["beta"][1] * rest.x.to_numpy() + model["domain_effect"][domain]
+        )
         y = pm.Normal("y_rest", mean, model["sigma_unit"])
         observed = np.bincount(sample.domain, sample.y, DOMAINS)
         pm.Deterministic("total", observed + y @ np.eye(DOMAINS)[domain])
@@ -56,5 +60,9 @@ if __name__ == "__main__":
     with build(units):
         idata = pm.sample(nuts_sampler="nutpie", target_accept=0.9, random_seed=1)
     totals = predict(units, idata)
-    summary = {"true": units.groupby("domain").y.sum(), "estimate": totals.mean(0), "sd": totals.std(0)}
+    summary = {
+        "true": units.groupby("domain").y.sum(),
+        "estimate": totals.mean(0),
+        "sd": totals.std(0),
+    }
     print(pd.DataFrame(summary).round(1))

@@ -38,7 +38,9 @@ def build(units):
         beta = pm.Flat("beta", shape=2)
         sigma_domain = pm.HalfStudentT("sigma_domain", nu=4, sigma=scale)
         sigma_unit = pm.HalfStudentT("sigma_unit", nu=4, sigma=2.5 * scale)
-        effect = pm.Deterministic("domain_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS))
+        effect = pm.Deterministic(
+            "domain_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS)
+        )
         z = pt.expm1(power * log_y) / power
         normal = pm.Normal.dist(beta[0] + beta[1] * x + effect[domain], sigma_unit)
         # The Jacobian, (power - 1) * sum(log_y), is zero because of the division by g.
@@ -51,7 +53,9 @@ def predict(units, idata):
     sample, rest = units[units.sampled], units[~units.sampled]
     domain = rest.domain.to_numpy()
     with build(units) as model:
-        mean = model["beta"][0] + model["beta"][1] * rest.x.to_numpy() + model["domain_effect"][domain]
+        mean = (
+            model["beta"][0] + model["beta"][1] * rest.x.to_numpy() + model["domain_effect"][domain]
+        )
         z, power = pm.Normal("z_rest", mean, model["sigma_unit"]), model["power"]
         # A draw below the transform's range stands for zero.
         y = np.exp(np.log(sample.y).mean()) * pt.maximum(1 + power * z, 1e-12) ** (1 / power)
@@ -66,5 +70,9 @@ if __name__ == "__main__":
     with build(units):
         idata = pm.sample(nuts_sampler="nutpie", target_accept=0.9, random_seed=1)
     totals = predict(units, idata)
-    summary = {"true": units.groupby("domain").y.sum(), "estimate": totals.mean(0), "sd": totals.std(0)}
+    summary = {
+        "true": units.groupby("domain").y.sum(),
+        "estimate": totals.mean(0),
+        "sd": totals.std(0),
+    }
     print(pd.DataFrame(summary).round(1))

@@ -1,7 +1,7 @@
 """A response with many exact zeros: whether it is zero, and if not, its log.
 
-    logit P(y > 0) = a0 + a1 x + v[domain]
-    log y | y > 0  = β0 + β1 x + u[domain] + e
+logit P(y > 0) = a0 + a1 x + v[domain]
+log y | y > 0  = β0 + β1 x + u[domain] + e
 """
 
 import numpy as np
@@ -44,7 +44,9 @@ def build(units):
         beta = pm.Flat("beta", shape=2)
         sigma_domain = pm.HalfStudentT("sigma_domain", nu=4, sigma=scale)
         sigma_unit = pm.HalfStudentT("sigma_unit", nu=4, sigma=2.5 * scale)
-        effect = pm.Deterministic("domain_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS))
+        effect = pm.Deterministic(
+            "domain_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS)
+        )
         mean = beta[0] + beta[1] * x[above] + effect[domain[above]]
         pm.LogNormal("y", mean, sigma_unit, observed=y[above])
     return model
@@ -55,7 +57,9 @@ def predict(units, idata):
     sample, rest = units[units.sampled], units[~units.sampled]
     domain = rest.domain.to_numpy()
     with build(units) as model:
-        mean = model["beta"][0] + model["beta"][1] * rest.x.to_numpy() + model["domain_effect"][domain]
+        mean = (
+            model["beta"][0] + model["beta"][1] * rest.x.to_numpy() + model["domain_effect"][domain]
+        )
         odds = model["nonzero_beta"][0] + model["nonzero_beta"][1] * rest.x.to_numpy()
         above = pm.Bernoulli("above_rest", logit_p=odds + model["nonzero_effect"][domain])
         y = above * pm.LogNormal("y_rest", mean, model["sigma_unit"])
@@ -70,5 +74,9 @@ if __name__ == "__main__":
     with build(units):
         idata = pm.sample(nuts_sampler="nutpie", target_accept=0.9, random_seed=1)
     totals = predict(units, idata)
-    summary = {"true": units.groupby("domain").y.sum(), "estimate": totals.mean(0), "sd": totals.std(0)}
+    summary = {
+        "true": units.groupby("domain").y.sum(),
+        "estimate": totals.mean(0),
+        "sd": totals.std(0),
+    }
     print(pd.DataFrame(summary).round(1))

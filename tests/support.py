@@ -33,7 +33,11 @@ def reference(name):
 
 
 def corn_counties():
-    names = {"CountyIndex": "County", "MeanCornPixPerSeg": "CornPix", "MeanSoyBeansPixPerSeg": "SoyBeansPix"}
+    names = {
+        "CountyIndex": "County",
+        "MeanCornPixPerSeg": "CornPix",
+        "MeanSoyBeansPixPerSeg": "SoyBeansPix",
+    }
     return data("corn_counties.csv").rename(columns=names)
 
 
@@ -45,7 +49,9 @@ def corn_survey():
 @cache
 def income_survey():
     rest = data("income_nonsampled.csv.gz").rename(columns={"domain": "prov"})
-    return bs.Survey(data("income_sample.csv.gz"), bs.Population(rest, covers="nonsampled"), domain="prov")
+    return bs.Survey(
+        data("income_sample.csv.gz"), bs.Population(rest, covers="nonsampled"), domain="prov"
+    )
 
 
 def make_units(seed=1, domains=12, size=60, sampled=10):
@@ -54,7 +60,9 @@ def make_units(seed=1, domains=12, size=60, sampled=10):
     area = np.repeat(np.arange(domains), size)
     x = rng.uniform(1, 5, len(area))
     y = np.exp(2 + 0.3 * x + rng.normal(0, 0.2, domains)[area] + rng.normal(0, 0.3, len(x)))
-    units = pd.DataFrame({"id": np.arange(len(x)), "area": area + 1, "x": x, "y": y, "inside": x > 1.8})
+    units = pd.DataFrame(
+        {"id": np.arange(len(x)), "area": area + 1, "x": x, "y": y, "inside": x > 1.8}
+    )
     units["group"] = rng.choice(["a", "b"], len(x))
     units["persons"] = rng.integers(1, 5, len(x))
     units["w"] = rng.uniform(3, 7, len(x))
@@ -64,7 +72,9 @@ def make_units(seed=1, domains=12, size=60, sampled=10):
 
 def make_survey(units=None, cut=False, members=None, **options):
     units = make_units() if units is None else units
-    population = bs.Population(units.drop(columns="y"), included="inside" if cut else None, members=members)
+    population = bs.Population(
+        units.drop(columns="y"), included="inside" if cut else None, members=members
+    )
     return bs.Survey(units[units.sampled], population, **{"domain": "area", "unit": "id"} | options)
 
 
@@ -79,7 +89,9 @@ def assert_same_draws(first, second, effective, sd_tolerance=None):
     spreads = [np.subtract(*np.quantile(v, [0.9, 0.1], axis=0)) for v in (first, second)]
     error = np.sqrt((first.var(axis=0) + second.var(axis=0)) / effective)
     assert (np.abs(first.mean(axis=0) - second.mean(axis=0)) <= 4.5 * error + 1e-9).all()
-    np.testing.assert_allclose(*spreads, rtol=sd_tolerance or 4.5 * 1.3 / np.sqrt(effective), atol=1e-9)
+    np.testing.assert_allclose(
+        *spreads, rtol=sd_tolerance or 4.5 * 1.3 / np.sqrt(effective), atol=1e-9
+    )
 
 
 def flat(fit, name):

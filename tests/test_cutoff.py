@@ -13,11 +13,23 @@ from bayes_sae.indicators import resolve_indicators
 UNITS = make_units(domains=6, size=100, sampled=20)
 PARTS = {
     "ratio": ({"ratio": 0.7}, {"ratio": lambda rng, n: 0.7}),
-    "shift": ({"shift": pm.Normal.dist(-0.3, 0.2)}, {"shift": lambda rng, n: rng.normal(-0.3, 0.2, (n, 1))}),
-    "slope_shift": ({"slope_shift": {"x": pm.Uniform.dist(0, 0.4)}}, {"slope": lambda rng, n: rng.uniform(0, 0.4, (n, 1))}),
-    "domain_sd": ({"domain_sd": 0.6}, {"own": lambda rng, n: rng.normal(0, 0.6, (n, 6))[:, UNITS.area - 1]}),
+    "shift": (
+        {"shift": pm.Normal.dist(-0.3, 0.2)},
+        {"shift": lambda rng, n: rng.normal(-0.3, 0.2, (n, 1))},
+    ),
+    "slope_shift": (
+        {"slope_shift": {"x": pm.Uniform.dist(0, 0.4)}},
+        {"slope": lambda rng, n: rng.uniform(0, 0.4, (n, 1))},
+    ),
+    "domain_sd": (
+        {"domain_sd": 0.6},
+        {"own": lambda rng, n: rng.normal(0, 0.6, (n, 6))[:, UNITS.area - 1]},
+    ),
     "scale": ({"scale": 2.0}, {"scale": lambda rng, n: 2.0}),
-    "uncertain ratio": ({"ratio": pm.LogNormal.dist(0, 0.3)}, {"ratio": lambda rng, n: rng.lognormal(0, 0.3, (n, 1))}),
+    "uncertain ratio": (
+        {"ratio": pm.LogNormal.dist(0, 0.3)},
+        {"ratio": lambda rng, n: rng.lognormal(0, 0.3, (n, 1))},
+    ),
 }
 
 
@@ -35,16 +47,25 @@ def fits():
 def test_each_part_against_brute_force(fits, part, scale):
     fit, rng, (prior, makers) = fits[scale], np.random.default_rng(0), PARTS[part]
     beta, x, out = flat(fit, "beta"), UNITS.x.to_numpy(), ~UNITS.inside.to_numpy()
-    d = {"ratio": 1, "shift": 0, "slope": 0, "own": 0, "scale": 1} | {k: make(rng, len(beta)) for k, make in makers.items()}
+    d = {"ratio": 1, "shift": 0, "slope": 0, "own": 0, "scale": 1} | {
+        k: make(rng, len(beta)) for k, make in makers.items()
+    }
     mean = beta[:, :1] + beta[:, 1:] * x + flat(fit, "domain_effect")[:, UNITS.area - 1]
-    z = rng.normal(mean + out * (d["shift"] + d["slope"] * x + d["own"]), flat(fit, "sigma_unit")[:, None] * np.where(out, d["scale"], 1))
+    z = rng.normal(
+        mean + out * (d["shift"] + d["slope"] * x + d["own"]),
+        flat(fit, "sigma_unit")[:, None] * np.where(out, d["scale"], 1),
+    )
     y = (np.exp(z) if scale == "log" else z) * np.where(out, d["ratio"], 1)
-    y = np.where(UNITS.sampled, UNITS.y if scale == "log" else np.log(UNITS.y), y).reshape(-1, 6, 100)
+    y = np.where(UNITS.sampled, UNITS.y if scale == "log" else np.log(UNITS.y), y).reshape(
+        -1, 6, 100
+    )
 
     totals = fit.predict("total", excluded=bs.ExcludedPrior(**prior), seed=1)
     excluded = (y * out.reshape(6, 100)).sum(axis=2)
     assert_same_draws(totals.flat_draws("total_parts")[..., 2], excluded, 1000)
-    assert_same_draws(totals.aggregate().flat_draws("total_parts")[..., 2], excluded.sum(axis=1), 1000)
+    assert_same_draws(
+        totals.aggregate().flat_draws("total_parts")[..., 2], excluded.sum(axis=1), 1000
+    )
     (gini,) = resolve_indicators("gini")
     found = fit.predict("gini", excluded=bs.ExcludedPrior(**prior), seed=1).flat_draws("gini")
     assert_same_draws(found, np.apply_along_axis(gini, 2, y), 1000)
@@ -52,8 +73,12 @@ def test_each_part_against_brute_force(fits, part, scale):
 
 def test_the_default_changes_nothing_and_included_units_never_move(fits):
     plain = fits["log"].predict(["total", "gini"], seed=1)
-    assert plain.draws.equals(fits["log"].predict(["total", "gini"], excluded=bs.ExcludedPrior(), seed=1).draws)
-    moved = fits["log"].predict(["total", "gini"], excluded=bs.ExcludedPrior(shift=np.log(2)), seed=1)
+    assert plain.draws.equals(
+        fits["log"].predict(["total", "gini"], excluded=bs.ExcludedPrior(), seed=1).draws
+    )
+    moved = fits["log"].predict(
+        ["total", "gini"], excluded=bs.ExcludedPrior(shift=np.log(2)), seed=1
+    )
     assert_allclose(moved.flat_draws("total_parts"), plain.flat_draws("total_parts") * [1, 1, 2])
 
 
@@ -62,7 +87,9 @@ def test_results_state_their_excluded_share_and_assumption(fits):
     parts = result.flat_draws("total_parts").mean(axis=0)
     assert_allclose(result.excluded_share().share_of_total, parts[:, 2] / parts.sum(axis=1))
     assert "ratio=0.5" in repr(result)
-    assert f"{parts[:, 2].sum() / parts.sum():.1%} of the estimated total" in " ".join(repr(result).split())
+    assert f"{parts[:, 2].sum() / parts.sum():.1%} of the estimated total" in " ".join(
+        repr(result).split()
+    )
 
 
 def test_far_covariates_and_idle_priors_are_flagged():
@@ -70,10 +97,22 @@ def test_far_covariates_and_idle_priors_are_flagged():
     with pytest.warns(bs.SAEWarning, match="far outside"):
         bs.eblup(far, "y ~ x")
     with pytest.warns(bs.SAEWarning, match="No unit is excluded"):
-        bs.NestedError("y ~ x").fit(make_survey(), **QUICK).predict(excluded=bs.ExcludedPrior(ratio=0.5))
+        bs.NestedError("y ~ x").fit(make_survey(), **QUICK).predict(
+            excluded=bs.ExcludedPrior(ratio=0.5)
+        )
 
 
-@pytest.mark.parametrize("prior", [{"ratio": -1}, {"scale": "2"}, {"slope_shift": 0.1}, {"slope_shift": {"z": 1}}, {"domain_sd": pm.Normal.dist(0, 1)}, {"shift": pm.Normal.dist([0, 1])}])
+@pytest.mark.parametrize(
+    "prior",
+    [
+        {"ratio": -1},
+        {"scale": "2"},
+        {"slope_shift": 0.1},
+        {"slope_shift": {"z": 1}},
+        {"domain_sd": pm.Normal.dist(0, 1)},
+        {"shift": pm.Normal.dist([0, 1])},
+    ],
+)
 def test_bad_priors_are_refused(fits, prior):
     with pytest.raises(bs.InputError, match=next(iter(prior))):
         fits["log"].predict(excluded=bs.ExcludedPrior(**prior))
@@ -81,15 +120,21 @@ def test_bad_priors_are_refused(fits, prior):
 
 @pytest.mark.parametrize("indicators", ["total", ["mean", "gini"]])
 def test_scenarios_equal_separate_predictions(fits, indicators):
-    grid = fits["log"].sensitivity(indicators, ratio=[0.5, 1], slope_shift={"x": [0, 0.1]}, draws=100, seed=1)
-    alone = fits["log"].predict(indicators, excluded=bs.ExcludedPrior(ratio=0.5, slope_shift={"x": 0.1}), draws=100, seed=1)
+    grid = fits["log"].sensitivity(
+        indicators, ratio=[0.5, 1], slope_shift={"x": [0, 0.1]}, draws=100, seed=1
+    )
+    alone = fits["log"].predict(
+        indicators, excluded=bs.ExcludedPrior(ratio=0.5, slope_shift={"x": 0.1}), draws=100, seed=1
+    )
     assert grid["ratio=0.5, slope_shift[x]=0.1"].draws.equals(alone.draws)
     assert grid.table().scenario.nunique() == grid.draws.sizes["scenario"] == 4
 
 
 def test_a_grid_of_ratios_is_simulated_once(fits, monkeypatch):
     calls, simulate = [], prediction.simulate
-    monkeypatch.setattr(prediction, "simulate", lambda *a, **k: calls.append(len(a[5])) or simulate(*a, **k))
+    monkeypatch.setattr(
+        prediction, "simulate", lambda *a, **k: calls.append(len(a[5])) or simulate(*a, **k)
+    )
     fits["log"].sensitivity("total", ratio=np.linspace(0.5, 1.5, 20), seed=1).table()
     assert calls == [1]
 
@@ -102,7 +147,9 @@ def test_tipping_point_exposure_and_variance_share(fits):
     assert_array_equal(grid.exposure().domain, 1 + np.argsort(-mean[:, 2] / mean.sum(axis=1)))
     with pytest.warns(bs.SAEWarning, match="never crosses"):
         assert np.isnan(grid.tipping_point(0))
-    named = fit.sensitivity("total", priors={"wide": bs.ExcludedPrior(ratio=pm.Gamma.dist(mu=1, sigma=0.5))}, seed=1)
+    named = fit.sensitivity(
+        "total", priors={"wide": bs.ExcludedPrior(ratio=pm.Gamma.dist(mu=1, sigma=0.5))}, seed=1
+    )
     added = 0.25 * (parts[..., 2] ** 2).mean(axis=0)
     share = named.variance_share().query("scenario == 'wide'").prior_share
     assert_allclose(share, added / (added + parts.sum(axis=2).var(axis=0)), atol=0.06)
@@ -120,8 +167,13 @@ def test_drift_covers_a_bend_that_the_same_model_misses():
     units = bent_units(-1.0)
     true, covered = units.y[~units.inside].sum(), {}
     for drift in (None, "x"):
-        fit = bs.NestedError("log(y) ~ log(x) + group", drift=drift).fit(make_survey(units, cut=True), **QUICK)
-        low, high = np.quantile(fit.predict("total", seed=1).flat_draws("total_parts")[..., 2].sum(axis=1), [0.025, 0.975])
+        fit = bs.NestedError("log(y) ~ log(x) + group", drift=drift).fit(
+            make_survey(units, cut=True), **QUICK
+        )
+        low, high = np.quantile(
+            fit.predict("total", seed=1).flat_draws("total_parts")[..., 2].sum(axis=1),
+            [0.025, 0.975],
+        )
         covered[drift] = low < true < high
     assert covered == {None: False, "x": True}
     spread = flat(fit, "drift_curve").std(axis=0)[fit.idata.posterior["knot"].values < 0]
@@ -136,6 +188,10 @@ def test_backtest_finds_a_bend_and_suggests_a_prior(bend):
     table, sample = result.table(), survey.sample
     assert_allclose(table.actual, [sample.y[sample.x <= cut].sum() for cut in table.cut_off])
     assert result.passed == (bend == 0)
-    assert (np.median(pm.draw(result.excluded_prior().ratio, 200, 1, mode="FAST_COMPILE")) < 0.95) == (bend < 0)
+    assert (
+        np.median(pm.draw(result.excluded_prior().ratio, 200, 1, mode="FAST_COMPILE")) < 0.95
+    ) == (bend < 0)
     assert result.plot().get_ylabel()
-    assert (column(model.fit(survey, **QUICK).predict(excluded=result.excluded_prior()), "se") > 0).all()
+    assert (
+        column(model.fit(survey, **QUICK).predict(excluded=result.excluded_prior()), "se") > 0
+    ).all()

@@ -27,13 +27,21 @@ def dense(z, x, covariance):
     """A multivariate normal's log-density, integrated over flat coefficients."""
     information = x.T @ np.linalg.solve(covariance, x)
     beta = np.linalg.solve(information, x.T @ np.linalg.solve(covariance, z))
-    return stats.multivariate_normal.logpdf(z, x @ beta, covariance) - np.linalg.slogdet(information)[1] / 2
+    return (
+        stats.multivariate_normal.logpdf(z, x @ beta, covariance)
+        - np.linalg.slogdet(information)[1] / 2
+    )
 
 
 def likelihood_at(model, points, survey=SURVEY):
     """The likelihood term of the public graph, at points given on their natural scale."""
     graph = model.build(survey)
-    function = graph.compile_fn(graph["likelihood"], inputs=[graph[name] for name in points[0]], mode="FAST_COMPILE", point_fn=False)
+    function = graph.compile_fn(
+        graph["likelihood"],
+        inputs=[graph[name] for name in points[0]],
+        mode="FAST_COMPILE",
+        point_fn=False,
+    )
     return np.array([function(*point.values()) for point in points])
 
 
@@ -47,14 +55,27 @@ POINTS = [{"sigma_domain": u, "sigma_unit": e} for u, e in ((0.2, 0.3), (0.01, 0
 @pytest.mark.parametrize("variance", [None, "x"])
 def test_density_is_a_dense_normal(variance):
     factor = np.diag(SAMPLE.x if variance else np.ones(len(X)))
-    expected = [dense(np.log(SAMPLE.y), X, p["sigma_domain"] ** 2 * SAME + p["sigma_unit"] ** 2 * factor) for p in POINTS]
-    assert_equal_but_for_a_constant(likelihood_at(bs.NestedError("log(y) ~ x", variance=variance), POINTS), expected)
+    expected = [
+        dense(np.log(SAMPLE.y), X, p["sigma_domain"] ** 2 * SAME + p["sigma_unit"] ** 2 * factor)
+        for p in POINTS
+    ]
+    assert_equal_but_for_a_constant(
+        likelihood_at(bs.NestedError("log(y) ~ x", variance=variance), POINTS), expected
+    )
 
 
 def test_density_given_the_coefficients():
-    points = [p | {"beta_given": np.array(b)} for p, b in zip(POINTS, ([2, 0.3], [1.5, 0.4], [2.2, 0.1]), strict=True)]
-    covariances = [p["sigma_domain"] ** 2 * SAME + p["sigma_unit"] ** 2 * np.eye(len(X)) for p in points]
-    expected = [stats.multivariate_normal.logpdf(np.log(SAMPLE.y), X @ p["beta_given"], c) for p, c in zip(points, covariances, strict=True)]
+    points = [
+        p | {"beta_given": np.array(b)}
+        for p, b in zip(POINTS, ([2, 0.3], [1.5, 0.4], [2.2, 0.1]), strict=True)
+    ]
+    covariances = [
+        p["sigma_domain"] ** 2 * SAME + p["sigma_unit"] ** 2 * np.eye(len(X)) for p in points
+    ]
+    expected = [
+        stats.multivariate_normal.logpdf(np.log(SAMPLE.y), X @ p["beta_given"], c)
+        for p, c in zip(points, covariances, strict=True)
+    ]
     model = bs.NestedError("log(y) ~ x", priors={"beta": pm.Normal.dist([0, 0], 5)})
     assert_equal_but_for_a_constant(likelihood_at(model, points), expected)
 
@@ -64,8 +85,13 @@ def test_density_with_an_estimated_power():
     numbers, expected = Problem(model, SURVEY).graphs[0].numbers, []
     points = [p | {"power_position": at} for p, at in zip(POINTS, (0.1, 0.5, 0.93), strict=True)]
     for p in points:
-        z = boxcox(SAMPLE.y / stats.gmean(SAMPLE.y), numbers.power_low + numbers.power_width * p["power_position"])
-        expected.append(dense(z, X, p["sigma_domain"] ** 2 * SAME + p["sigma_unit"] ** 2 * np.eye(len(X))))
+        z = boxcox(
+            SAMPLE.y / stats.gmean(SAMPLE.y),
+            numbers.power_low + numbers.power_width * p["power_position"],
+        )
+        expected.append(
+            dense(z, X, p["sigma_domain"] ** 2 * SAME + p["sigma_unit"] ** 2 * np.eye(len(X)))
+        )
     assert_equal_but_for_a_constant(likelihood_at(model, points), expected)
 
 
@@ -79,13 +105,24 @@ def test_density_with_drift():
     between = np.column_stack([np.interp(t, knots, row) for row in np.eye(len(knots))])
     near, far = np.minimum.outer(knots, knots), np.maximum.outer(knots, knots)
     extras = [(0.1, 0.2, 0.05, 0.1), (0.5, 0.01, 0.3, -0.3), (0.02, 1.0, 0.01, 0.0)]
-    points = [p | dict(zip(("drift_walk", "drift_bend", "sigma_slope", "kappa"), e, strict=True)) for p, e in zip(POINTS, extras, strict=True)]
+    points = [
+        p | dict(zip(("drift_walk", "drift_bend", "sigma_slope", "kappa"), e, strict=True))
+        for p, e in zip(POINTS, extras, strict=True)
+    ]
     expected = []
     for p in points:
         curve = p["drift_walk"] ** 2 * near + p["drift_bend"] ** 2 * near**2 * (3 * far - near) / 6
-        domains = SAME * (p["sigma_domain"] ** 2 + p["sigma_slope"] ** 2 * np.outer(t - t.mean(), t - t.mean()))
+        domains = SAME * (
+            p["sigma_domain"] ** 2 + p["sigma_slope"] ** 2 * np.outer(t - t.mean(), t - t.mean())
+        )
         errors = np.diag((p["sigma_unit"] * np.exp(p["kappa"] * t)) ** 2)
-        expected.append(dense(np.log(SAMPLE.y), np.column_stack([X[:, 0], log_size]), between @ curve @ between.T + domains + errors))
+        expected.append(
+            dense(
+                np.log(SAMPLE.y),
+                np.column_stack([X[:, 0], log_size]),
+                between @ curve @ between.T + domains + errors,
+            )
+        )
     assert_equal_but_for_a_constant(likelihood_at(model, points, survey), expected)
 
 
@@ -94,7 +131,16 @@ COUNTS = make_survey(UNITS.assign(y=(UNITS.y // 20)))
 MODELS = {
     "plain": (bs.NestedError("log(y) ~ x", variance="x"), SURVEY),
     "flat": (bs.NestedError("log(y) ~ x", priors="flat"), SURVEY),
-    "everything": (bs.NestedError("y ~ x", transform="boxcox", drift="x", informative=True, priors={"x": pm.HalfNormal.dist(1)}), SURVEY),
+    "everything": (
+        bs.NestedError(
+            "y ~ x",
+            transform="boxcox",
+            drift="x",
+            informative=True,
+            priors={"x": pm.HalfNormal.dist(1)},
+        ),
+        SURVEY,
+    ),
     "take_all": (bs.NestedError("log(y) ~ x", informative=True), TAKE_ALL),
     "poisson": (bs.NestedError("y ~ x", family="poisson"), COUNTS),
 }
@@ -105,17 +151,27 @@ def test_sampler_sees_the_public_graph(name):
     model, survey = MODELS[name]
     graph, public = Problem(model, survey).graphs[0], model.build(survey)
     translation = sampling.Translation.of(graph)
-    target = sampling.Target(translation, {f"data_{k}": v for k, v in graph.data.items()}, graph.start)
+    target = sampling.Target(
+        translation, {f"data_{k}": v for k, v in graph.data.items()}, graph.start
+    )
     logp, found, expected = public.compile_logp(mode="FAST_COMPILE"), [], []
     for position in np.random.default_rng(1).normal(size=(3, len(target.centre))):
         values = target._split(target.centre + target.spread * position)
-        point = {public.rvs_to_values[public[n]].name: v for n, v in zip(translation.names, values, strict=True)}
+        point = {
+            public.rvs_to_values[public[n]].name: v
+            for n, v in zip(translation.names, values, strict=True)
+        }
         noise = {"beta_noise": np.zeros(graph.unknown)} if "beta_noise" in public.named_vars else {}
         value, gradient = target(position)
         found.append(value)
         expected.append(logp(point | noise))
         steps = 1e-5 * np.eye(len(position))
-        assert_allclose(gradient, [(target(position + h)[0] - target(position - h)[0]) / 2e-5 for h in steps], atol=1e-4, rtol=1e-5)
+        assert_allclose(
+            gradient,
+            [(target(position + h)[0] - target(position - h)[0]) / 2e-5 for h in steps],
+            atol=1e-4,
+            rtol=1e-5,
+        )
     assert_equal_but_for_a_constant(found, expected, 1e-6)
 
 
@@ -125,29 +181,52 @@ def test_one_translation_serves_other_rows_domains_and_terms():
     other = make_survey(make_units(2, domains=20))
     fit = bs.NestedError("log(y) ~ x + group").fit(other, **QUICK)
     assert sampling._translated == before
-    assert_allclose(flat(fit, "beta").mean(axis=0), bs.ebp(other, "log(y) ~ x + group", mse=None).details["coefficients"], atol=0.02)
+    assert_allclose(
+        flat(fit, "beta").mean(axis=0),
+        bs.ebp(other, "log(y) ~ x + group", mse=None).details["coefficients"],
+        atol=0.02,
+    )
 
 
 def test_five_thousand_domains():
     survey = make_survey(make_units(domains=5000, size=8, sampled=3))
     fit = bs.NestedError("log(y) ~ x").fit(survey, **QUICK)
-    assert_allclose([flat(fit, name).mean() for name in ("sigma_domain", "sigma_unit")], [0.2, 0.3], atol=0.015)
+    assert_allclose(
+        [flat(fit, name).mean() for name in ("sigma_domain", "sigma_unit")], [0.2, 0.3], atol=0.015
+    )
 
 
-@pytest.mark.parametrize("options", [{}, {"transform": "log"}, {"transform": "boxcox"}, {"informative": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"transform": "log"}, {"transform": "boxcox"}, {"informative": True}]
+)
 def test_default_priors_scale_with_the_data(options):
     model = bs.NestedError("y ~ x", **options)
-    small, large = (model.fit(make_survey(UNITS.assign(y=UNITS.y * k), weight="w"), **QUICK).predict("total", seed=1) for k in (1, 1e6))
+    small, large = (
+        model.fit(make_survey(UNITS.assign(y=UNITS.y * k), weight="w"), **QUICK).predict(
+            "total", seed=1
+        )
+        for k in (1, 1e6)
+    )
     assert (np.abs(column(large) / 1e6 - column(small)) < 0.25 * column(small, "se")).all()
 
 
 def test_own_priors_are_followed_and_left_untouched():
-    priors = {"x": pm.Normal.dist(0.1, 0.001), "sigma_domain": pm.Normal.dist(1, 0.01), "Intercept": pm.Uniform.dist(3, 4)}
+    priors = {
+        "x": pm.Normal.dist(0.1, 0.001),
+        "sigma_domain": pm.Normal.dist(1, 0.01),
+        "Intercept": pm.Uniform.dist(3, 4),
+    }
     fit = bs.NestedError("log(y) ~ x", priors=priors).fit(SURVEY, **QUICK)
-    assert_allclose([flat(fit, "beta")[:, 1].mean(), flat(fit, "sigma_domain").mean()], [0.1, 1], atol=0.004)
+    assert_allclose(
+        [flat(fit, "beta")[:, 1].mean(), flat(fit, "sigma_domain").mean()], [0.1, 1], atol=0.004
+    )
     assert flat(fit, "beta")[:, 0].min() > 3
     assert all(prior.name is None for prior in priors.values())
-    assert_allclose(fit.extend("log_prior").log_prior["beta_1"].values.ravel(), stats.norm.logpdf(flat(fit, "beta")[:, 1], 0.1, 0.001), atol=1e-5)
+    assert_allclose(
+        fit.extend("log_prior").log_prior["beta_1"].values.ravel(),
+        stats.norm.logpdf(flat(fit, "beta")[:, 1], 0.1, 0.001),
+        atol=1e-5,
+    )
     with pytest.raises(bs.InputError, match="sigma_domain"):
         bs.NestedError("y ~ x", priors={"sigma_domian": pm.HalfNormal.dist(1)}).fit(SURVEY)
 
@@ -162,7 +241,9 @@ def test_idata_works_in_arviz():
     expected = stats.lognorm.logpdf(SAMPLE.y, flat(fit, "sigma_unit")[:, None], scale=np.exp(mean))
     assert_allclose(idata.log_likelihood["y"].values.reshape(expected.shape), expected)
     assert idata.prior_predictive["y"].shape == (1, 500, len(X))
-    assert abs(np.log(idata.posterior_predictive["y"].values).mean() - np.log(SAMPLE.y).mean()) < 0.02
+    assert (
+        abs(np.log(idata.posterior_predictive["y"].values).mean() - np.log(SAMPLE.y).mean()) < 0.02
+    )
     other = bs.NestedError("y ~ 1").fit(SURVEY, **QUICK).extend("log_likelihood")
     assert az.compare({"log": idata, "plain": other}).index[0] == "log"
 

@@ -22,21 +22,31 @@ def test_complement_integrates_to_one_and_its_draws_follow_it(shape):
     law, grid = bs.SampleComplement.dist(*shape), np.linspace(-25, 25, 100_001)
     cdf = integrate.cumulative_trapezoid(np.exp(log_density(law, grid)), grid, initial=0)
     assert cdf[-1] == pytest.approx(1, abs=1e-5)
-    assert stats.kstest(draw_from(law, 20_000, np.random.default_rng(1)), lambda v: np.interp(v, grid, cdf)).pvalue > 0.001
+    assert (
+        stats.kstest(
+            draw_from(law, 20_000, np.random.default_rng(1)), lambda v: np.interp(v, grid, cdf)
+        ).pvalue
+        > 0.001
+    )
 
 
 @pytest.mark.parametrize("log_k", [2.0, 0.0])
 def test_no_tilt_is_the_ordinary_normal(log_k):
     law, grid = bs.SampleComplement.dist(1, 2, 0, log_k), np.linspace(-5, 5, 11)
     assert_allclose(log_density(law, grid), stats.norm.logpdf(grid, 1, 2), atol=1e-7)
-    assert stats.kstest(draw_from(law, 5000, np.random.default_rng(1)), stats.norm(1, 2).cdf).pvalue > 0.001
+    assert (
+        stats.kstest(draw_from(law, 5000, np.random.default_rng(1)), stats.norm(1, 2).cdf).pvalue
+        > 0.001
+    )
 
 
 def test_complement_mean_is_formula_4_4():
     theta, sigma, b, k = 3.0, 1.5, 0.2, 20.0
     mean_weight, grid = k * np.exp(b * theta + (b * sigma) ** 2 / 2), np.linspace(-12, 18, 30_001)
     density = np.exp(log_density(bs.SampleComplement.dist(theta, sigma, b, np.log(k)), grid))
-    assert np.trapezoid(grid * density, grid) == pytest.approx((mean_weight * (theta + b * sigma**2) - theta) / (mean_weight - 1))
+    assert np.trapezoid(grid * density, grid) == pytest.approx(
+        (mean_weight * (theta + b * sigma**2) - theta) / (mean_weight - 1)
+    )
 
 
 def test_complement_serves_in_a_users_graph():
@@ -74,8 +84,17 @@ def test_the_bias_of_ignoring_the_design_is_removed(fit):
 
 def test_domain_means_alone_serve_linear_targets(fit):
     means = POPULATION.groupby("domain").agg(x=("x", "mean"), size=("x", "size")).reset_index()
-    survey = bs.Survey(SURVEY.sample, bs.Population.from_means(means, size="size"), domain="domain", weight=SURVEY.weight, domain_weight=SURVEY.domain_weight)
-    coarse, full = fit.model.fit(survey, **QUICK).predict("mean", seed=1), fit.predict("mean", seed=1)
+    survey = bs.Survey(
+        SURVEY.sample,
+        bs.Population.from_means(means, size="size"),
+        domain="domain",
+        weight=SURVEY.weight,
+        domain_weight=SURVEY.domain_weight,
+    )
+    coarse, full = (
+        fit.model.fit(survey, **QUICK).predict("mean", seed=1),
+        fit.predict("mean", seed=1),
+    )
     assert_allclose(column(coarse), column(full), atol=0.25)
     assert_allclose(column(coarse, "se"), column(full, "se"), rtol=0.1)
 
@@ -83,12 +102,18 @@ def test_domain_means_alone_serve_linear_targets(fit):
 def test_excluded_units_follow_the_population_density():
     units = make_units(size=400, sampled=25)
     units["w"] = units.w * units.y**0.5
-    fit = bs.NestedError("log(y) ~ x", informative=True, variance="x").fit(make_survey(units, cut=True, weight="w"), **QUICK)
+    fit = bs.NestedError("log(y) ~ x", informative=True, variance="x").fit(
+        make_survey(units, cut=True, weight="w"), **QUICK
+    )
     out, beta = units[~units.inside], flat(fit, "beta")
     variance = flat(fit, "sigma_unit")[:, None] ** 2 * out.x.to_numpy()
-    mean = beta[:, :1] + beta[:, 1:] * out.x.to_numpy() + flat(fit, "domain_effect")[:, out.area - 1]
+    mean = (
+        beta[:, :1] + beta[:, 1:] * out.x.to_numpy() + flat(fit, "domain_effect")[:, out.area - 1]
+    )
     expected = np.exp(mean + (flat(fit, "tilt")[:, None] + 0.5) * variance).sum(axis=1).mean()
-    assert fit.predict("total", seed=1).flat_draws("total_parts")[..., 2].sum(axis=1).mean() == pytest.approx(expected, rel=0.002)
+    assert fit.predict("total", seed=1).flat_draws("total_parts")[..., 2].sum(
+        axis=1
+    ).mean() == pytest.approx(expected, rel=0.002)
 
 
 def test_sensitivity_to_the_tilt(fit):
@@ -103,18 +128,24 @@ def test_weights_with_no_residual_give_a_tilt_of_zero(weight):
     with pytest.warns(bs.SAEWarning, match="tilt is 0"):
         fit = bs.NestedError("y ~ x", informative=True).fit(survey, **QUICK)
     assert not flat(fit, "tilt").any()
-    assert fit.predict(seed=1).draws.equals(bs.NestedError("y ~ x").fit(survey, **QUICK).predict(seed=1).draws)
+    assert fit.predict(seed=1).draws.equals(
+        bs.NestedError("y ~ x").fit(survey, **QUICK).predict(seed=1).draws
+    )
 
 
 def test_weights_that_are_an_exact_function_of_the_response():
-    fit = bs.NestedError("log(y) ~ x", informative=True).fit(make_survey(make_units().eval("w = y ** 0.5"), weight="w"), **QUICK)
+    fit = bs.NestedError("log(y) ~ x", informative=True).fit(
+        make_survey(make_units().eval("w = y ** 0.5"), weight="w"), **QUICK
+    )
     assert_allclose(flat(fit, "tilt"), 0.5)
     assert fit.predict(seed=1).table().estimate.notna().all()
 
 
 def test_take_all_units_are_censored_values():
     units = POPULATION[POPULATION.domain <= 12].assign(size=lambda table: table.unit_size**3)
-    survey = bs.ProportionalToSize(70, size="size", strata="domain").draw(units, domain="domain", seed=1)
+    survey = bs.ProportionalToSize(70, size="size", strata="domain").draw(
+        units, domain="domain", seed=1
+    )
     assert (survey.weights == 1).mean() > 0.25
     fit = bs.NestedError("y ~ x", informative=True).fit(survey, **QUICK)
     assert abs(flat(fit, "tilt").mean() - 0.12) < 3.5 * flat(fit, "tilt").std()
@@ -130,20 +161,44 @@ def test_published_predictors_against_their_formulas(form):
     result = bs.pfeffermann_sverchkov(SURVEY, "y ~ 1", form=form, mse=None, indicators="mean")
     sample = SURVEY.sample.assign(w=SURVEY.within_weights)
     by, details = sample.groupby("domain"), result.details
-    n, size, b, unit = by.size(), POPULATION.groupby("domain").size()[by.size().index], details["tilt"], details["var_unit"]
+    n, size, b, unit = (
+        by.size(),
+        POPULATION.groupby("domain").size()[by.size().index],
+        details["tilt"],
+        details["var_unit"],
+    )
     gamma = details["shrinkage"][n.index]
     theta = gamma * by.y.mean() + (1 - gamma) * details["coefficients"].iloc[0]
     v = gamma * unit / n + (1 - gamma) ** 2 / (gamma / details["var_domain"]).sum()
     c = size / n * np.exp(-b * theta - b**2 * (unit + v) / 2)
-    rest = n / (size - n) * (c * (theta + b * (v + unit)) * np.exp(theta * b + b**2 * (unit + v) / 2) - theta)
+    rest = (
+        n
+        / (size - n)
+        * (c * (theta + b * (v + unit)) * np.exp(theta * b + b**2 * (unit + v) / 2) - theta)
+    )
     assert_allclose(column(result)[n.index], (by.y.sum() + (size - n) * rest) / size)
-    means = theta + b * unit if form == "plug_in" else (sample.y * sample.w).groupby(sample.domain).sum() / by.w.sum()
-    assert_allclose(column(result).drop(n.index), np.average(means, weights=by.design_domain_weight.first() - 1))
+    means = (
+        theta + b * unit
+        if form == "plug_in"
+        else (sample.y * sample.w).groupby(sample.domain).sum() / by.w.sum()
+    )
+    assert_allclose(
+        column(result).drop(n.index), np.average(means, weights=by.design_domain_weight.first() - 1)
+    )
 
 
 def test_published_predictor_is_shift_equivariant_and_its_mse_is_honest():
-    moved = bs.Survey(SURVEY.sample.eval("y = y + 1000"), SURVEY.population, domain="domain", unit=SURVEY.unit, weight=SURVEY.weight, domain_weight=SURVEY.domain_weight)
-    result, shifted = (bs.pfeffermann_sverchkov(s, "y ~ x", indicators="mean", seed=1) for s in (SURVEY, moved))
+    moved = bs.Survey(
+        SURVEY.sample.eval("y = y + 1000"),
+        SURVEY.population,
+        domain="domain",
+        unit=SURVEY.unit,
+        weight=SURVEY.weight,
+        domain_weight=SURVEY.domain_weight,
+    )
+    result, shifted = (
+        bs.pfeffermann_sverchkov(s, "y ~ x", indicators="mean", seed=1) for s in (SURVEY, moved)
+    )
     assert_allclose(column(shifted), column(result) + 1000)
     assert_allclose(column(shifted, "se"), column(result, "se"), rtol=1e-6)
     assert 0.6 < (((column(result) - TRUTH) / column(result, "se")) ** 2).mean() < 1.5
@@ -151,7 +206,11 @@ def test_published_predictor_is_shift_equivariant_and_its_mse_is_honest():
 
 def test_informativeness():
     result = bs.informativeness(SURVEY, "y ~ x")
-    assert list(result.table().answer) == ["informative", "informative", "the exponential form fits"]
+    assert list(result.table().answer) == [
+        "informative",
+        "informative",
+        "the exponential form fits",
+    ]
     assert result.bias().bias.mean() == pytest.approx(-4, abs=1)
     assert result.plot().get_title(loc="left")
     assert not bs.informativeness(make_survey(weight="w"), "log(y) ~ x").informative

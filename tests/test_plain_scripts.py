@@ -15,13 +15,34 @@ from bayes_sae.bayes import compat
 from bayes_sae.bayes.sampling import Target, Translation, run_chains
 
 CASES = {
-    "nested_error": (bs.NestedError("y ~ x"), ["beta", "sigma_domain", "sigma_unit", "domain_effect"]),
-    "transformed_response": (bs.NestedError("y ~ x", transform="boxcox"), ["beta", "power", "sigma_domain", "sigma_unit"]),
-    "cutoff": (bs.NestedError("log(y) ~ x", drift="size"), ["beta", "sigma_domain", "sigma_unit", "kappa", "drift_walk", "drift_bend", "sigma_slope"]),
-    "informative_sampling": (bs.NestedError("y ~ x", informative=True), ["beta", "alpha", "tilt", "weight_sd", "sigma_domain", "sigma_unit"]),
-    "two_part": (bs.NestedError("log(y) ~ x", zeros=True), ["beta", "sigma_unit", "nonzero_beta", "nonzero_sigma_domain"]),
-    "proportions": (bs.NestedError("y ~ x", family="bernoulli"), ["beta", "sigma_domain", "domain_effect"]),
-    "counts": (bs.NestedError("y ~ x", family="poisson", exposure="exposure"), ["beta", "sigma_domain", "domain_effect"]),
+    "nested_error": (
+        bs.NestedError("y ~ x"),
+        ["beta", "sigma_domain", "sigma_unit", "domain_effect"],
+    ),
+    "transformed_response": (
+        bs.NestedError("y ~ x", transform="boxcox"),
+        ["beta", "power", "sigma_domain", "sigma_unit"],
+    ),
+    "cutoff": (
+        bs.NestedError("log(y) ~ x", drift="size"),
+        ["beta", "sigma_domain", "sigma_unit", "kappa", "drift_walk", "drift_bend", "sigma_slope"],
+    ),
+    "informative_sampling": (
+        bs.NestedError("y ~ x", informative=True),
+        ["beta", "alpha", "tilt", "weight_sd", "sigma_domain", "sigma_unit"],
+    ),
+    "two_part": (
+        bs.NestedError("log(y) ~ x", zeros=True),
+        ["beta", "sigma_unit", "nonzero_beta", "nonzero_sigma_domain"],
+    ),
+    "proportions": (
+        bs.NestedError("y ~ x", family="bernoulli"),
+        ["beta", "sigma_domain", "domain_effect"],
+    ),
+    "counts": (
+        bs.NestedError("y ~ x", family="poisson", exposure="exposure"),
+        ["beta", "sigma_domain", "domain_effect"],
+    ),
     "fay_herriot": (bs.FayHerriot("y ~ x"), ["beta", "sigma_domain"]),
 }
 
@@ -31,9 +52,16 @@ def sample_without_compiling(model):
     shapes = model.eval_rv_shapes()
     start = {rv.name: (np.full(shapes[rv.name], 0.3), 0.1) for rv in model.free_RVs}
     target = Target(Translation(model), {}, start)
-    draws, _ = run_chains(target, draws=1200, tune=400, chains=1, seed=1, progress=False, target_accept=0.9)
-    arrays = {k: (["chain", "draw", *(f"{k}_dim_{j}" for j in range(v.ndim - 1))], v[None]) for k, v in draws.items()}
-    return draws, compat.make_idata({"posterior": xr.Dataset(arrays, {"chain": [0], "draw": np.arange(1200)})})
+    draws, _ = run_chains(
+        target, draws=1200, tune=400, chains=1, seed=1, progress=False, target_accept=0.9
+    )
+    arrays = {
+        k: (["chain", "draw", *(f"{k}_dim_{j}" for j in range(v.ndim - 1))], v[None])
+        for k, v in draws.items()
+    }
+    return draws, compat.make_idata(
+        {"posterior": xr.Dataset(arrays, {"chain": [0], "draw": np.arange(1200)})}
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
@@ -43,7 +71,9 @@ def test_package_agrees_with_script(name):
     file = "proportions_and_counts" if name in ("proportions", "counts") else name
     script = runpy.run_path(ROOT / "models" / f"{file}.py")
     options = {"counts": True} if name == "counts" else {}
-    generate, build, predict = (partial(script[step], **options) for step in ("generate", "build", "predict"))
+    generate, build, predict = (
+        partial(script[step], **options) for step in ("generate", "build", "predict")
+    )
     units = generate()
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         draws, idata = sample_without_compiling(build(units))
@@ -56,7 +86,9 @@ def test_package_agrees_with_script(name):
         units = units.assign(unit=units.index, size=np.exp(units.x))
         weights = {key: key for key in ("weight", "domain_weight") if key in units}
         population = bs.Population(units, included="included" if name == "cutoff" else None)
-        survey = bs.Survey(units[units.sampled], population, domain="domain", unit="unit", **weights)
+        survey = bs.Survey(
+            units[units.sampled], population, domain="domain", unit="unit", **weights
+        )
         fit = model.fit(survey, chains=2, seed=1)
         prior = bs.ExcludedPrior(ratio=pm.LogNormal.dist(-0.1, 0.15)) if name == "cutoff" else None
         ours = fit.predict("total", excluded=prior, seed=1).flat_draws("total")

@@ -12,18 +12,43 @@ from bayes_sae.indicators import resolve_indicators
 from bayes_sae.predict.noise import standard_normal
 
 UNITS = make_units(domains=5, size=40)
-ALL = ["total", "mean", "median", "gini", "quintile_share", bs.quantile(0.1), bs.poverty_rate(15), bs.poverty_gap(15), bs.poverty_severity(15), bs.Indicator("largest", np.max)]
-INVERSES = {None: lambda z: z, "log": np.exp, "sqrt": lambda z: np.maximum(z, 0) ** 2, "asinh": np.sinh, bs.BoxCox(0.3, 2): lambda z: (1 + 0.3 * z) ** (1 / 0.3) - 2}
+ALL = [
+    "total",
+    "mean",
+    "median",
+    "gini",
+    "quintile_share",
+    bs.quantile(0.1),
+    bs.poverty_rate(15),
+    bs.poverty_gap(15),
+    bs.poverty_severity(15),
+    bs.Indicator("largest", np.max),
+]
+INVERSES = {
+    None: lambda z: z,
+    "log": np.exp,
+    "sqrt": lambda z: np.maximum(z, 0) ** 2,
+    "asinh": np.sinh,
+    bs.BoxCox(0.3, 2): lambda z: (1 + 0.3 * z) ** (1 / 0.3) - 2,
+}
 
 
 def brute_force(fit, units, inverse, indicator, by="area", members=None, variance=None):
     rng, beta = np.random.default_rng(0), flat(fit, "beta")
-    mean = beta[:, :1] + beta[:, 1:] * units.x.to_numpy() + flat(fit, "domain_effect")[:, units.area - 1]
-    sd = flat(fit, "sigma_unit")[:, None] * (1 if variance is None else np.sqrt(units[variance].to_numpy()))
+    mean = (
+        beta[:, :1]
+        + beta[:, 1:] * units.x.to_numpy()
+        + flat(fit, "domain_effect")[:, units.area - 1]
+    )
+    sd = flat(fit, "sigma_unit")[:, None] * (
+        1 if variance is None else np.sqrt(units[variance].to_numpy())
+    )
     y = np.where(units.sampled, units.y, inverse(rng.normal(mean, sd)))
     groups = units.groupby(by).indices.values()
     persons = None if members is None else units[members].to_numpy()
-    return np.array([[indicator(row[g], None if persons is None else persons[g]) for g in groups] for row in y])
+    return np.array(
+        [[indicator(row[g], None if persons is None else persons[g]) for g in groups] for row in y]
+    )
 
 
 def test_indicators_against_their_definitions():
@@ -32,7 +57,14 @@ def test_indicators_against_their_definitions():
     each = np.sort(np.repeat(y, members))
     gap = np.maximum(1 - each / 15, 0)
     gini = np.abs(np.subtract.outer(each, each)).mean() / 2 / each.mean()
-    expected = [y.sum(), each.mean(), np.median(each), gini, each[-4:].sum() / each[:4].sum(), np.quantile(each, 0.1)]
+    expected = [
+        y.sum(),
+        each.mean(),
+        np.median(each),
+        gini,
+        each[-4:].sum() / each[:4].sum(),
+        np.quantile(each, 0.1),
+    ]
     expected += [(each < 15).mean(), gap.mean(), (gap**2).mean(), y.max()]
     assert_allclose([indicator(y, members) for indicator in resolve_indicators(ALL)], expected)
 
@@ -41,16 +73,23 @@ def test_fast_normals_are_normal():
     draws = standard_normal(np.random.default_rng(1), (2, 500_000)).astype(float)
     assert stats.kstest(draws.ravel(), "norm").pvalue > 0.001
     assert abs(np.corrcoef(draws**2)[0, 1]) < 4 / np.sqrt(500_000)
-    assert stats.binomtest(int((np.abs(draws) > 4).sum()), draws.size, 2 * stats.norm.sf(4)).pvalue > 0.001
+    assert (
+        stats.binomtest(int((np.abs(draws) > 4).sum()), draws.size, 2 * stats.norm.sf(4)).pvalue
+        > 0.001
+    )
 
 
 @pytest.mark.parametrize("transform", INVERSES, ids=str)
 @pytest.mark.parametrize("members", [None, "persons"])
 def test_totals_and_means(transform, members):
-    fit = bs.NestedError("y ~ x", transform=transform, variance="x").fit(make_survey(UNITS, members=members), **QUICK)
+    fit = bs.NestedError("y ~ x", transform=transform, variance="x").fit(
+        make_survey(UNITS, members=members), **QUICK
+    )
     result = fit.predict(seed=1)
     for indicator in resolve_indicators(["total", "mean"]):
-        expected = brute_force(fit, UNITS, INVERSES[transform], indicator, members=members, variance="x")
+        expected = brute_force(
+            fit, UNITS, INVERSES[transform], indicator, members=members, variance="x"
+        )
         assert_same_draws(result.flat_draws(indicator.name), expected, 600)
     assert_allclose(result.total_parts.sum("part"), result.draws["total"])
 
@@ -60,9 +99,17 @@ def test_every_indicator(by, members):
     fit = bs.NestedError("log(y) ~ x").fit(make_survey(UNITS, members=members), **QUICK)
     result = fit.predict(ALL, by=by, seed=1)
     for indicator in resolve_indicators(ALL):
-        expected, found = brute_force(fit, UNITS, np.exp, indicator, by, members), result.flat_draws(indicator.name)
+        expected, found = (
+            brute_force(fit, UNITS, np.exp, indicator, by, members),
+            result.flat_draws(indicator.name),
+        )
         # A rate or a maximum takes few values, so its quantiles jump.
-        assert_same_draws(found, expected, 600, 0.6 if indicator.name in ("poverty_rate", "largest", "quantile_0.1") else None)
+        assert_same_draws(
+            found,
+            expected,
+            600,
+            0.6 if indicator.name in ("poverty_rate", "largest", "quantile_0.1") else None,
+        )
 
 
 @pytest.mark.parametrize("indicator", ["total", bs.poverty_rate(15), "median"], ids=str)
@@ -70,10 +117,16 @@ def test_every_indicator(by, members):
 def test_cells_and_nonsampled_rows_are_the_same_population(indicator, transform):
     units = make_units(domains=4, size=200).assign(x=lambda table: table.x.round())
     rest = units[~units.sampled].groupby(["area", "x"]).size().rename("count").reset_index()
-    survey = bs.Survey(units[units.sampled], bs.Population(rest, count="count", covers="nonsampled"), domain="area")
+    survey = bs.Survey(
+        units[units.sampled], bs.Population(rest, count="count", covers="nonsampled"), domain="area"
+    )
     fit = bs.NestedError("y ~ x", transform=transform).fit(survey, **QUICK)
     result, (indicator,) = fit.predict(indicator, seed=1), resolve_indicators(indicator)
-    assert_same_draws(result.flat_draws(indicator.name), brute_force(fit, units, INVERSES[transform], indicator), 600)
+    assert_same_draws(
+        result.flat_draws(indicator.name),
+        brute_force(fit, units, INVERSES[transform], indicator),
+        600,
+    )
     assert (column(result, "N") == 200).all()
 
 
@@ -85,9 +138,16 @@ def test_an_unlinked_census_is_predicted_whole():
 
 def test_domain_means_give_the_answer_of_unit_rows():
     means = UNITS.groupby(["area", "inside"]).agg(x=("x", "mean"), size=("x", "size")).reset_index()
-    survey = bs.Survey(UNITS[UNITS.sampled], bs.Population.from_means(means, size="size", included="inside"), domain="area")
+    survey = bs.Survey(
+        UNITS[UNITS.sampled],
+        bs.Population.from_means(means, size="size", included="inside"),
+        domain="area",
+    )
     model, prior = bs.NestedError("y ~ x"), bs.ExcludedPrior(ratio=0.8, slope_shift={"x": -1})
-    results = [model.fit(s, **QUICK).predict(excluded=prior, seed=1).table() for s in (survey, make_survey(UNITS, cut=True))]
+    results = [
+        model.fit(s, **QUICK).predict(excluded=prior, seed=1).table()
+        for s in (survey, make_survey(UNITS, cut=True))
+    ]
     pd.testing.assert_frame_equal(*results)
     with pytest.raises(bs.InputError, match="totals and means only"):
         model.fit(survey, **QUICK).predict("gini")
@@ -111,15 +171,22 @@ def test_aggregate_joins_draw_by_draw():
     joined = result.select("total", "mean").aggregate({1: "a", 2: "a", 3: "b", 4: "b", 5: "b"})
     persons = UNITS.groupby("area").persons.sum().to_numpy()
     assert_allclose(joined.flat_draws("total")[:, 0], result.flat_draws("total")[:, :2].sum(axis=1))
-    assert_allclose(joined.flat_draws("mean")[:, 1], np.average(result.flat_draws("mean")[:, 2:], 1, persons[2:]))
+    assert_allclose(
+        joined.flat_draws("mean")[:, 1],
+        np.average(result.flat_draws("mean")[:, 2:], 1, persons[2:]),
+    )
     assert_array_equal(column(joined, "N"), [80, 120])
 
 
 def test_table_summarises_the_draws():
     result = bs.NestedError("log(y) ~ x").fit(make_survey(UNITS), **QUICK).predict("total", seed=1)
     draws, table = result.flat_draws("total"), result.table(0.8, point="median")
-    assert_allclose(table[["lower", "estimate", "upper"]].T, np.quantile(draws, [0.1, 0.5, 0.9], axis=0))
-    assert_allclose(result.table()[["estimate", "se"]].T, [draws.mean(axis=0), draws.std(axis=0, ddof=1)])
+    assert_allclose(
+        table[["lower", "estimate", "upper"]].T, np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
+    )
+    assert_allclose(
+        result.table()[["estimate", "se"]].T, [draws.mean(axis=0), draws.std(axis=0, ddof=1)]
+    )
 
 
 def test_a_mean_that_a_few_draws_dominate_is_flagged():
@@ -135,5 +202,10 @@ def test_intervals_cover_generated_truths():
         units = make_units(seed, domains=16, size=40, sampled=6)
         fit = bs.NestedError("log(y) ~ x").fit(make_survey(units), draws=300, chains=1, seed=seed)
         table = fit.predict("total", seed=seed).table(0.9)
-        hits.append(units.groupby("area").y.sum().between(table.lower.to_numpy(), table.upper.to_numpy()).mean())
+        hits.append(
+            units.groupby("area")
+            .y.sum()
+            .between(table.lower.to_numpy(), table.upper.to_numpy())
+            .mean()
+        )
     assert abs(np.mean(hits) - 0.9) < 3.5 * np.std(hits) / np.sqrt(len(hits))

@@ -24,8 +24,13 @@ ESTIMATORS = {
 
 def survey(design):
     weight = UNITS.stratum_units / 40 if design == "by_unit" else UNITS.stratum_clusters / 8
-    sample, cluster = UNITS.assign(w=weight)[UNITS[design]], None if design == "by_unit" else "cluster"
-    return bs.Survey(sample, UNITS, domain="area", unit="id", weight="w", strata="stratum", cluster=cluster)
+    sample, cluster = (
+        UNITS.assign(w=weight)[UNITS[design]],
+        None if design == "by_unit" else "cluster",
+    )
+    return bs.Survey(
+        sample, UNITS, domain="area", unit="id", weight="w", strata="stratum", cluster=cluster
+    )
 
 
 @pytest.mark.parametrize("design", ["by_unit", "by_cluster"])
@@ -36,7 +41,9 @@ def test_design_based(design, name):
         assert_allclose(column(result, quantity), expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize(("name", "options"), [("reml", {}), ("ml", {"method": "ml"}), ("weighted", {"variance": "x"})])
+@pytest.mark.parametrize(
+    ("name", "options"), [("reml", {}), ("ml", {"method": "ml"}), ("weighted", {"variance": "x"})]
+)
 def test_mixed_model(name, options):
     result, expected = bs.eblup(survey("by_unit"), "y ~ x + group", **options), ANSWERS[name]
     assert_allclose(result.details["coefficients"], expected["beta"], rtol=1e-6)

@@ -42,7 +42,9 @@ class Errors:
         variance = np.where(factor == 0, 0.0, self.variance * factor**2)
         if self.covariance is None:
             return Errors(variance)
-        return Errors(variance, np.nan_to_num(self.covariance) * np.nan_to_num(np.outer(factor, factor)))
+        return Errors(
+            variance, np.nan_to_num(self.covariance) * np.nan_to_num(np.outer(factor, factor))
+        )
 
 
 def divide(numerator: Any, denominator: np.ndarray) -> np.ndarray:

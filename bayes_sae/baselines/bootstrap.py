@@ -36,7 +36,11 @@ class FittedModel:
         if transform.estimates_power:
             layout.identified(transform.at(0.0).forward(design.y))
             transform = transform.at(best_power(layout, transform, design.y, method))
-        return cls(design, transform, fit_mixed(layout, layout.identified(transform.forward(design.y)), method))
+        return cls(
+            design,
+            transform,
+            fit_mixed(layout, layout.identified(transform.forward(design.y)), method),
+        )
 
     @classmethod
     def behind(cls, result: Any, design: Design) -> "FittedModel":
@@ -96,7 +100,9 @@ def bootstrap_errors(
             truth, z = model.generate(min(step, replicates - start), rng)
             y = model.transform.inverse(z.copy())
             own_seed = int(rng.integers(2**63))
-            true = simulate(groups.targets(y), len(groups), truth, indicators, own_seed, **execution).values()
+            true = simulate(
+                groups.targets(y), len(groups), truth, indicators, own_seed, **execution
+            ).values()
             error = estimate(z, y) - true
             # Two routes to a known value differ by rounding alone.
             errors.append(np.where(np.abs(error) < 1e-14 * np.abs(true), 0, error))

@@ -46,8 +46,14 @@ def calibrate_domains(design: Design, reason: str) -> Calibrated:
         return Linearised(np.where(survey.n > 0, sums, np.nan), weights * residual)
 
     failed = survey.domains[((rank == 0) & (survey.n > 0))[: survey.reported]]
-    message = f"No estimate for {counted(len(failed), 'sampled domain')}, where {reason}: {few(failed)}."
-    return TotalEstimator(survey, total, survey.n > rank), weights, [warn(message)] if len(failed) else []
+    message = (
+        f"No estimate for {counted(len(failed), 'sampled domain')}, where {reason}: {few(failed)}."
+    )
+    return (
+        TotalEstimator(survey, total, survey.n > rank),
+        weights,
+        [warn(message)] if len(failed) else [],
+    )
 
 
 def _calibrate_nationally(design: Design) -> Calibrated:
@@ -147,7 +153,9 @@ def greg(
             client=client,
             progress=progress,
         )
-        results = [(values, Errors.simulated(e)) for (values, _), e in zip(results, errors, strict=True)]
+        results = [
+            (values, Errors.simulated(e)) for (values, _), e in zip(results, errors, strict=True)
+        ]
     return design_estimates(
         "LCAL" if calibrate == "domain" else "LCALN",
         survey,

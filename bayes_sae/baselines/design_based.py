@@ -62,20 +62,28 @@ class TotalEstimator:
         survey = self.survey
         return (survey.n[: survey.reported] == survey.N) & (survey.N > 0) & (not self.unbiased)
 
-    def values(self, indicator: Any, y: np.ndarray, estimate: Linearised | None = None) -> np.ndarray:
+    def values(
+        self, indicator: Any, y: np.ndarray, estimate: Linearised | None = None
+    ) -> np.ndarray:
         survey = self.survey
         estimate = self.linearised(indicator, y) if estimate is None else estimate
         values = estimate.value[: survey.reported].copy()
         for domain in np.flatnonzero(self.in_full()):
             rows = survey.codes == domain
-            values[domain] = indicator(y[rows], None if survey.members is None else survey.members[rows])
+            values[domain] = indicator(
+                y[rows], None if survey.members is None else survey.members[rows]
+            )
         return values
 
-    def with_errors(self, indicator: Any, y: np.ndarray, plan: SamplingPlan | None) -> tuple[np.ndarray, Errors]:
+    def with_errors(
+        self, indicator: Any, y: np.ndarray, plan: SamplingPlan | None
+    ) -> tuple[np.ndarray, Errors]:
         survey, estimate = self.survey, self.linearised(indicator, y)
         errors = Errors.unknown(survey.reported) if plan is None else plan.errors(estimate)
         factor = np.where(self.has_variance[: survey.reported], 1.0, np.nan)
-        return self.values(indicator, y, estimate), errors.times(np.where(self.in_full(), 0, factor))
+        return self.values(indicator, y, estimate), errors.times(
+            np.where(self.in_full(), 0, factor)
+        )
 
 
 def design_estimates(

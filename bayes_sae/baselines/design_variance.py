@@ -105,7 +105,9 @@ class SamplingPlan:
     def errors(self, estimate: Linearised) -> Errors:
         survey, domains = self.survey, len(self.survey.labels)
         units = np.arange(len(survey.codes))
-        own = sparse.csr_array((np.nan_to_num(estimate.own), (units, survey.codes)), (len(units), domains))
+        own = sparse.csr_array(
+            (np.nan_to_num(estimate.own), (units, survey.codes)), (len(units), domains)
+        )
         columns = sparse.hstack([own, *(sparse.csr_array(part) for part in estimate.shared)])
         join = sparse.csr_array((np.ones(len(units)), (self.cluster, units)))
         variance, product = self._moments((join @ columns).tocoo())
@@ -113,7 +115,10 @@ class SamplingPlan:
         covariance = product(keep, keep) if dense else None
         total = variance[keep]
         if estimate.shared:
-            rest, loading = slice(domains, None), np.nan_to_num(np.vstack(estimate.loading))[:, keep]
+            rest, loading = (
+                slice(domains, None),
+                np.nan_to_num(np.vstack(estimate.loading))[:, keep],
+            )
             half = product(keep, rest) + loading.T @ product(rest, rest) / 2
             total = total + 2 * (half * loading.T).sum(axis=1)
             if covariance is not None:
@@ -129,7 +134,9 @@ class SamplingPlan:
         row, column, value, width = totals.row, totals.col, totals.data, totals.shape[1]
 
         # Centred within each stratum, so that a large mean does not swamp a small spread.
-        cells, cell = np.unique(self.stratum[row].astype(np.int64) * width + column, return_inverse=True)
+        cells, cell = np.unique(
+            self.stratum[row].astype(np.int64) * width + column, return_inverse=True
+        )
         h, j = np.divmod(cells, width)
         mean = np.bincount(cell, c[row] * value) / safe[h]
         absent = np.where(np.bincount(cell) == count[h], 0, mass[h] - np.bincount(cell, c[row]))

@@ -8,7 +8,12 @@ import numpy as np
 
 from bayes_sae.baselines.assemble import Errors, assemble, divide
 from bayes_sae.baselines.calibration import calibrate_domains
-from bayes_sae.baselines.design_based import TotalEstimator, design_estimates, padded, sample_members
+from bayes_sae.baselines.design_based import (
+    TotalEstimator,
+    design_estimates,
+    padded,
+    sample_members,
+)
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.data import columns
 from bayes_sae.data.design import Design, require_survey
@@ -42,7 +47,9 @@ def _hajek(survey: Survey, plan: SamplingPlan) -> TotalEstimator:
         # Measured from one of its own values, a constant domain has an error of exactly zero.
         origin = np.zeros(len(survey.labels))
         origin[survey.codes] = values
-        apart = expand((values - origin[survey.codes]) * members).over(expand(members), survey.codes)
+        apart = expand((values - origin[survey.codes]) * members).over(
+            expand(members), survey.codes
+        )
         return replace(apart, value=apart.value + origin)
 
     def total(values: np.ndarray) -> Linearised:
@@ -145,15 +152,23 @@ def direct(
         estimator, _, failures = calibrate_domains(design, "a post-stratum has no sampled unit")
         doubts += failures
     else:
-        estimator = _horvitz_thompson(survey) if method == "horvitz_thompson" else _hajek(survey, plan)
+        estimator = (
+            _horvitz_thompson(survey) if method == "horvitz_thompson" else _hajek(survey, plan)
+        )
     results = [
-        estimator.with_errors(indicator, y, plan) if indicator.additive else _plug_in(survey, indicator, y)
+        estimator.with_errors(indicator, y, plan)
+        if indicator.additive
+        else _plug_in(survey, indicator, y)
         for indicator in wanted
     ]
     if survey.population is None:
         lacking = "means" if method == "horvitz_thompson" else "totals"
-        notes.append(f"Without a population the domains' sizes are unknown, so {lacking} are missing.")
-    return design_estimates(_NAMES[method], survey, response, y, wanted, results, notes=notes, warnings=doubts)
+        notes.append(
+            f"Without a population the domains' sizes are unknown, so {lacking} are missing."
+        )
+    return design_estimates(
+        _NAMES[method], survey, response, y, wanted, results, notes=notes, warnings=doubts
+    )
 
 
 def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:

@@ -51,7 +51,9 @@ class LinearPredictor:
     def predict(self, indicator: Any, y: np.ndarray) -> np.ndarray:
         design, rest = self.design, self.design.totals(indicator.by_members)
         predicted = rest.x @ self.beta + rest.weight * self.effect[: len(rest.weight)]
-        return divide(design.observed_sum(y, indicator.by_members) + predicted, self.divisor(indicator))
+        return divide(
+            design.observed_sum(y, indicator.by_members) + predicted, self.divisor(indicator)
+        )
 
     def excluded_total(self) -> np.ndarray:
         rest = self.design.totals()
@@ -81,12 +83,18 @@ class LinearPredictor:
             # Torabi and Rao (2010): weighted coefficients are correlated with the effects' errors.
             per_unit = self.influence / layout.weight[:, None]
             by_domain = domain_sums(layout.codes, self.influence, layout.domains)
-            of_coef = fit.noise * self.influence.T @ per_unit + fit.var_domain * by_domain.T @ by_domain
+            of_coef = (
+                fit.noise * self.influence.T @ per_unit + fit.var_domain * by_domain.T @ by_domain
+            )
             own = self.shrinkage[layout.sampled, None]
             of_errors = domain_sums(layout.codes, per_unit * self.share[:, None], layout.domains)
-            cross[layout.sampled] = own * fit.noise * of_errors - (1 - own) * fit.var_domain * by_domain
+            cross[layout.sampled] = (
+                own * fit.noise * of_errors - (1 - own) * fit.var_domain * by_domain
+            )
         half = lever @ of_coef / 2 + rest.weight[:, None] * cross[:reported]
-        variance = rest.weight**2 * effect + fit.var_unit * rest.variance + 2 * (half * lever).sum(axis=1)
+        variance = (
+            rest.weight**2 * effect + fit.var_unit * rest.variance + 2 * (half * lever).sum(axis=1)
+        )
         errors = Errors.of(variance, np.hstack([half, lever]), np.hstack([lever, half]))
         return errors.times(divide(1.0, self.divisor(indicator)))
 
@@ -135,7 +143,12 @@ def _estimate(
             return np.stack([once(row) for row in z], axis=1)
 
         count = whole_number("replicates", replicates, 2)
-        errors = list(map(Errors.simulated, bootstrap_errors(model, estimate, wanted, count, root, **execution)))
+        errors = list(
+            map(
+                Errors.simulated,
+                bootstrap_errors(model, estimate, wanted, count, root, **execution),
+            )
+        )
     results = [(predictor.predict(i, y), error) for i, error in zip(wanted, errors, strict=True)]
     details, doubts = describe_fit(design, model.fit, Transform(), method)
     details["coefficients"][:] = predictor.beta
@@ -149,7 +162,10 @@ def _estimate(
         kinds_of(wanted),
         results,
         never_negative=bool(y.min() >= 0),
-        notes=[f"Model: {formula}, fitted by {method.upper()}.", *[SAME_MODEL] * bool(survey.N_excluded.any())],
+        notes=[
+            f"Model: {formula}, fitted by {method.upper()}.",
+            *[SAME_MODEL] * bool(survey.N_excluded.any()),
+        ],
         warnings=[*design.warnings, *doubts],
         details=details,
         excluded_total=predictor.excluded_total(),

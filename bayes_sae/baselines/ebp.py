@@ -49,7 +49,12 @@ class _BestPredictor:
     execution: dict[str, Any]
 
     def __call__(
-        self, transform: Transform, fits: Sequence[MixedFit], powers: Any, y: np.ndarray, simulations: int
+        self,
+        transform: Transform,
+        fits: Sequence[MixedFit],
+        powers: Any,
+        y: np.ndarray,
+        simulations: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Indicators × fits × groups of expected values, and of their excluded parts."""
         groups, domains = self.groups, len(self.groups.design.survey.labels)
@@ -68,7 +73,15 @@ class _BestPredictor:
         def run(chosen: np.ndarray, draws: Parameters, y: np.ndarray, expected: bool) -> Any:
             wanted = [self.indicators[k] for k in np.flatnonzero(chosen)]
             seed = int(self.rng.integers(2**63))
-            result = simulate(groups.targets(y), len(groups), draws, wanted, seed, expected=expected, **self.execution)
+            result = simulate(
+                groups.targets(y),
+                len(groups),
+                draws,
+                wanted,
+                seed,
+                expected=expected,
+                **self.execution,
+            )
             return np.array([result.values(), result.excluded[0]])
 
         if exact.any():
@@ -80,7 +93,9 @@ class _BestPredictor:
             spread = ndtri((strata + self.rng.uniform(1e-9, 1, strata.shape)) / simulations)
             draws = replace(draws, effect=draws.effect + np.sqrt(draws.effect_variance) * spread)
             result = run(~exact, draws, y[row], False)
-            values[~exact, row], excluded[~exact, row] = result[:, :, 0] + (result - result[:, :, :1]).mean(axis=2)
+            values[~exact, row], excluded[~exact, row] = result[:, :, 0] + (
+                result - result[:, :, :1]
+            ).mean(axis=2)
         return values, excluded
 
 
@@ -163,11 +178,15 @@ def ebp(
             powers = np.array([[best_power(layout, scale, row, method)] for row in inside])
             z = scale.at(powers).forward(inside)
         fits = [fit_mixed(layout, layout.moments(row), method) for row in z]
-        return predict(scale, fits, powers, generated, min(simulations, _SIMULATIONS_IN_BOOTSTRAP))[0]
+        return predict(scale, fits, powers, generated, min(simulations, _SIMULATIONS_IN_BOOTSTRAP))[
+            0
+        ]
 
     errors = [Errors.unknown(len(groups))] * len(wanted)
     if mse:
-        simulated = bootstrap_errors(model, estimate, wanted, replicates, root, groups, progress=progress, **execution)
+        simulated = bootstrap_errors(
+            model, estimate, wanted, replicates, root, groups, progress=progress, **execution
+        )
         errors = [Errors.simulated(error) for error in simulated]
     details, doubts = describe_fit(design, model.fit, given, method)
     details |= {"power": scale.power} if given.estimates_power else {}  # type: ignore[attr-defined]

@@ -95,7 +95,17 @@ def fay_herriot(
     """
     choose("method", method, ["reml", "ml"])
     scale = area_scale(formula, transform)
-    areas = read_areas(table, formula, scale, domain=domain, se=se, n=n, size=size, covariates=covariates, unknown_se=unknown_se)
+    areas = read_areas(
+        table,
+        formula,
+        scale,
+        domain=domain,
+        se=se,
+        n=n,
+        size=size,
+        covariates=covariates,
+        unknown_se=unknown_se,
+    )
     used, layout = areas.used, area_layout(areas)
     centre, residual = layout.residuals(areas.z[used])
     variance = domain_variance(layout.q, residual, areas.variance[used], method)
@@ -124,7 +134,9 @@ def fay_herriot(
         {"mean": areas.kind},
         [(np.where(areas.exact, areas.y, estimate), errors.times(1.0 * ~areas.exact))],
         never_negative=bool(np.nanmin(areas.y) >= 0),
-        notes=[f"Model: {formula}, on the {scale or 'original'} scale. Sampling variances are taken as known."],
+        notes=[
+            f"Model: {formula}, on the {scale or 'original'} scale. Sampling variances are taken as known."
+        ],
         warnings=[*areas.warnings, *([] if variance else [warn_of_zero_variance(method)])],
         details=details,
         log_normal=scale == "log",

@@ -36,10 +36,14 @@ def _tilted_units(design: Design) -> np.ndarray:
     """The number of units whose shift from the sample's mean the rest of a domain must carry."""
     survey = design.survey
     included, n = survey.N - survey.N_excluded, survey.n[: survey.reported]
-    return np.where((n < included) | (survey.census & ~survey.known[: survey.reported]), included, 0)
+    return np.where(
+        (n < included) | (survey.census & ~survey.known[: survey.reported]), included, 0
+    )
 
 
-def _predict(design: Design, fit: MixedFit, z: np.ndarray, tilt: float, weights: np.ndarray, form: str) -> np.ndarray:
+def _predict(
+    design: Design, fit: MixedFit, z: np.ndarray, tilt: float, weights: np.ndarray, form: str
+) -> np.ndarray:
     survey, layout, rest = design.survey, fit.layout, design.totals()
     reported, domains = slice(survey.reported), len(survey.labels)
     linear = LinearPredictor(design, fit)
@@ -47,17 +51,34 @@ def _predict(design: Design, fit: MixedFit, z: np.ndarray, tilt: float, weights:
     # The paper's v: the error variance of the domain's predicted mean.
     lever = np.nan_to_num(divide(rest.x @ layout.to_terms, rest.weight[:, None]))
     lever -= gamma[:, None] * linear.q_means[reported]
-    v = fit.var_domain * (1 - gamma) + fit.noise * (lever * np.linalg.solve(fit.information, lever.T).T).sum(axis=1)
-    sampled = rest.weight * linear.effect[reported] + _tilted_units(design) * (shift + tilt * v) + survey.N_excluded * shift
+    v = fit.var_domain * (1 - gamma) + fit.noise * (
+        lever * np.linalg.solve(fit.information, lever.T).T
+    ).sum(axis=1)
+    sampled = (
+        rest.weight * linear.effect[reported]
+        + _tilted_units(design) * (shift + tilt * v)
+        + survey.N_excluded * shift
+    )
     means = linear.effect + shift
     if form == "hajek":
         sums = np.bincount(survey.codes, weights * (z - design.x @ fit.beta), domains)
         means = np.nan_to_num(divide(sums, np.bincount(survey.codes, weights, domains)))
     others = rest.weight * (complement_shares(survey) @ means)
-    return design.observed_sum(z) + rest.x @ fit.beta + np.where(survey.n[reported] > 0, sampled, others)
+    return (
+        design.observed_sum(z)
+        + rest.x @ fit.beta
+        + np.where(survey.n[reported] > 0, sampled, others)
+    )
 
 
-def _bootstrap(model: FittedModel, weight_model: WeightModel, form: str, replicates: int, seed: int, progress: bool) -> np.ndarray:
+def _bootstrap(
+    model: FittedModel,
+    weight_model: WeightModel,
+    form: str,
+    replicates: int,
+    seed: int,
+    progress: bool,
+) -> np.ndarray:
     """Errors of the totals when the sample, its weights and the rest follow the fitted models."""
     design, fit = model.design, model.fit
     survey, rest, layout = design.survey, design.totals(), fit.layout
@@ -82,12 +103,18 @@ def _bootstrap(model: FittedModel, weight_model: WeightModel, form: str, replica
             draws = rng.standard_normal((2, layout.units))[:, rank]
             z = design.x @ beta + effect[survey.codes] + np.sqrt(fit.var_unit) * draws[0]
             log_weight = tilt.value * (z - design.y.mean()) + noise * draws[1]
-            log_weight += design.x @ (weight_model.to_terms @ (weight_model.weight_coef - tilt.value * weight_model.split(design.y)[0]))
+            log_weight += design.x @ (
+                weight_model.to_terms
+                @ (weight_model.weight_coef - tilt.value * weight_model.split(design.y)[0])
+            )
             again = weight_model.tilt(z, weight_model.split(log_weight)[1]).value
             weights = np.exp(log_weight - layout.mean(log_weight)[layout.codes])
             true = design.observed_sum(z) + rest.x @ beta + rest.weight * effect[reported] + shift
             true += np.sqrt(fit.var_unit * rest.variance) * rng.standard_normal(len(true))
-            error = _predict(design, fit_mixed(layout, layout.moments(z)), z, again, weights, form) - true
+            error = (
+                _predict(design, fit_mixed(layout, layout.moments(z)), z, again, weights, form)
+                - true
+            )
             errors.append(np.where(rest.weight > 0, error, 0))
             advance(1)
     return np.array(errors)
@@ -144,7 +171,9 @@ def pfeffermann_sverchkov(
     survey, y = design.survey, design.y
     survey.require_population(who)
     if survey.population.members is not None and any(i.by_members for i in wanted):
-        raise InputError("These predictors do not weight by members. Use NestedError(informative=True).")
+        raise InputError(
+            "These predictors do not weight by members. Use NestedError(informative=True)."
+        )
     weights = survey.inverse_probabilities()
     model, weight_model = FittedModel.of(design, Transform(), "reml"), WeightModel(design, weights)
     tilt = weight_model.tilt(y)

@@ -6,7 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.baselines.assemble import divide
-from bayes_sae.baselines.design_based import TotalEstimator, design_estimates, padded, require_untransformed
+from bayes_sae.baselines.design_based import (
+    TotalEstimator,
+    design_estimates,
+    padded,
+    require_untransformed,
+)
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.data.design import Design, domain_sums
 from bayes_sae.data.moments import Layout
@@ -44,7 +49,9 @@ def _result(
     beta = pd.Series(synthetic.fit(design.y)[0], pd.Index(design.terms, name="term"))
     fields["warnings"] = [*design.warnings, *fields.get("warnings", [])]
     response, details = design.formula.response, {"coefficients": beta}
-    return design_estimates(name, design.survey, response, design.y, wanted, results, details=details, **fields)
+    return design_estimates(
+        name, design.survey, response, design.y, wanted, results, details=details, **fields
+    )
 
 
 def regression(
@@ -121,7 +128,11 @@ def regression(
     doubts = [] if plan is None else plan.warnings
     if fell_back.any():
         names = survey.labels[fell_back]
-        doubts.append(warn(f"MRE was negative in {counted(len(names), 'domain')} ({few(names)}), which get the synthetic estimate."))
+        doubts.append(
+            warn(
+                f"MRE was negative in {counted(len(names), 'domain')} ({few(names)}), which get the synthetic estimate."
+            )
+        )
     notes = [_NO_ERROR] if plan is None else []
     return _result(_NAMES[method], design, synthetic, wanted, results, notes=notes, warnings=doubts)
 
@@ -161,7 +172,13 @@ def composite(
     wanted = resolve_indicators(indicators)
     require_linear(wanted, "composite", "Use direct, ebp or NestedError.")
     cell = "1" if group is None else f"0 + C(`{group}`)"
-    times = cell if ratio_to is None else f"0 + `{ratio_to}`" if group is None else f"{cell}:`{ratio_to}`"
+    times = (
+        cell
+        if ratio_to is None
+        else f"0 + `{ratio_to}`"
+        if group is None
+        else f"{cell}:`{ratio_to}`"
+    )
     design = Design.of(survey, f"`{response}` ~ {times}", variance=ratio_to)
     survey, synthetic = design.survey, _Synthetic(design)
     counts = Design.of(survey, f"`{response}` ~ {cell}")

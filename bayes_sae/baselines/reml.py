@@ -62,7 +62,9 @@ class MixedFit:
     def effects(self, domains: int) -> tuple[np.ndarray, np.ndarray]:
         """Each domain's predicted effect and what is left of its variance."""
         moments, layout = self.moments, self.layout
-        residual = moments.scale * moments.means[:, -1] - layout.q_means @ (self.coef - moments.centre)
+        residual = moments.scale * moments.means[:, -1] - layout.q_means @ (
+            self.coef - moments.centre
+        )
         effect, variance = np.zeros(domains), np.full(domains, self.var_domain)
         effect[layout.sampled] = self.shrinkage * residual
         variance[layout.sampled] *= 1 - self.shrinkage

@@ -43,7 +43,9 @@ class WeightModel:
         self.rows = np.flatnonzero(~self.take_all)
         self.codes = np.unique(survey.codes[self.rows], return_inverse=True)[1]
         self.count = np.bincount(self.codes)
-        left, singular, right = np.linalg.svd(self.centred(layout.q[self.rows]), full_matrices=False)
+        left, singular, right = np.linalg.svd(
+            self.centred(layout.q[self.rows]), full_matrices=False
+        )
         kept = singular > 1e-7 * np.sqrt(len(self.rows))
         self.basis = left[:, kept]
         self.to_terms = layout.to_terms @ (right[kept].T / singular[kept])

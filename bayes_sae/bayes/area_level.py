@@ -38,7 +38,8 @@ class AreaGraph(Graph):
             "scale": scale,
             "sampling": sampling / scale**2,
             "columns": np.column_stack([layout.q, residual / scale]),
-            "integrated": np.eye(layout.terms + 1, terms.free + 1) * (np.arange(terms.free + 1) < terms.free),
+            "integrated": np.eye(layout.terms + 1, terms.free + 1)
+            * (np.arange(terms.free + 1) < terms.free),
             "last": np.eye(terms.free + 1)[-1],
             "response": np.eye(layout.terms + 1)[-1] + centre[terms.free :] @ own / scale,
             "by_beta": layout.from_terms[terms.free :, terms.free :].T @ own / scale,
@@ -48,13 +49,19 @@ class AreaGraph(Graph):
         sd = max(np.sqrt(domain_variance(layout.q, residual, sampling, "reml")), 0.3 * scale)
         self.start = {"sigma_domain": (sd, 0.3 * sd)}
         for name, at in terms.positions.items():
-            self.start[name] = (self.data["beta_centre"][at], scale * np.linalg.norm(to_terms, axis=1)[at] / np.sqrt(len(residual)))
+            self.start[name] = (
+                self.data["beta_centre"][at],
+                scale * np.linalg.norm(to_terms, axis=1)[at] / np.sqrt(len(residual)),
+            )
 
     def default_priors(self, d: Any) -> dict[str, Any]:
         return {"sigma_domain": pm.HalfFlat.dist() if self.flat else priors.domain_sd(d.scale)}
 
     def _precision(self, xp: Any, d: Any, free: Mapping[str, Any]) -> tuple[Any, Any, Any]:
-        variance, response = d.sampling + ((free["sigma_domain"] / d.scale) ** 2)[..., None], d.response
+        variance, response = (
+            d.sampling + ((free["sigma_domain"] / d.scale) ** 2)[..., None],
+            d.response,
+        )
         if self.coefficients.priors:
             response = response - self.coefficients.stacked(free, xp) @ d.by_beta
         combination = d.integrated + response[..., None] * d.last
@@ -71,14 +78,25 @@ class AreaGraph(Graph):
         if self.flat:
             pm.Potential("flat_prior", pt.log(free["sigma_domain"]))  # flat in the variance
         if not for_sampler:
-            noise = pm.Normal("beta_noise", shape=self.coefficients.free) if self.coefficients.free else pt.zeros(0)
+            noise = (
+                pm.Normal("beta_noise", shape=self.coefficients.free)
+                if self.coefficients.free
+                else pt.zeros(0)
+            )
             pm.Deterministic("beta", self._beta(pt, d, free, noise), dims="term")
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         areas, sd = self.areas, draws["sigma_domain"]
         noise = rng.standard_normal((len(sd), self.coefficients.free))
-        runs = np.array_split(np.arange(len(sd)), min(len(sd), 1 + len(sd) * areas.x.size // 500_000))
-        beta = np.vstack([self._beta(np, self.numbers, {k: v[run] for k, v in draws.items()}, noise[run]) for run in runs])
+        runs = np.array_split(
+            np.arange(len(sd)), min(len(sd), 1 + len(sd) * areas.x.size // 500_000)
+        )
+        beta = np.vstack(
+            [
+                self._beta(np, self.numbers, {k: v[run] for k, v in draws.items()}, noise[run])
+                for run in runs
+            ]
+        )
         gamma = np.where(areas.used, sd[:, None] ** 2 / (sd[:, None] ** 2 + areas.variance), 0)
         effect = gamma * np.nan_to_num(areas.z - beta @ areas.x.T)
         effect += sd[:, None] * np.sqrt(1 - gamma) * rng.standard_normal(gamma.shape)
@@ -88,13 +106,21 @@ class AreaGraph(Graph):
         free, z = self.draw_priors(count, rng), self.areas.z[self.areas.used]
         coef = priors.uniform_coefficients(self.layout, z, count, rng)
         effect = free["sigma_domain"][:, None] * rng.standard_normal((count, len(self.areas.z)))
-        return {"beta": self.coefficients.combined(self.layout, coef, free), "sigma_domain": free["sigma_domain"], "domain_effect": effect}
+        return {
+            "beta": self.coefficients.combined(self.layout, coef, free),
+            "sigma_domain": free["sigma_domain"],
+            "domain_effect": effect,
+        }
 
     def value_of(self, name: str, posterior: Draws) -> np.ndarray | None:
         return self.coefficients.value_of(name, posterior)
 
     def log_prior(self, posterior: Draws) -> Draws:
-        return {"sigma_domain": np.log(posterior["sigma_domain"])} if self.flat else super().log_prior(posterior)
+        return (
+            {"sigma_domain": np.log(posterior["sigma_domain"])}
+            if self.flat
+            else super().log_prior(posterior)
+        )
 
 
 class AreaProblem:
@@ -106,7 +132,9 @@ class AreaProblem:
         self.model, self.areas, self.response = model, areas, areas.response
         self.labels, self.terms = pd.Index(areas.sizes["domain"]), len(areas.terms)
         self.codes = np.flatnonzero(areas.used)
-        self.y, self._z, self._sd = (values[self.codes] for values in (areas.y, areas.z, np.sqrt(areas.variance)))
+        self.y, self._z, self._sd = (
+            values[self.codes] for values in (areas.y, areas.z, np.sqrt(areas.variance))
+        )
         self.coords = {"term": areas.terms, "domain": self.labels}
 
     @cached_property
@@ -139,7 +167,9 @@ class AreaProblem:
     def log_likelihood(self, posterior: Draws) -> np.ndarray:
         """With each domain's own effect integrated out, as leaving the domain out requires."""
         mean = posterior["beta"] @ self.areas.x[self.codes].T
-        density = stats.norm.logpdf(self._z, mean, np.hypot(self._sd, posterior["sigma_domain"][:, None]))
+        density = stats.norm.logpdf(
+            self._z, mean, np.hypot(self._sd, posterior["sigma_domain"][:, None])
+        )
         if self.areas.scale == "arcsine":
             # An estimate of 0 or 1 has no finite Jacobian, and is left on the model's scale.
             slope = 4 * self.y * (1 - self.y)
@@ -149,7 +179,9 @@ class AreaProblem:
     def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
         return self.areas.to_response(rng.normal(self._means(posterior)[:, self.codes], self._sd))
 
-    def residuals(self, posterior: Draws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def residuals(
+        self, posterior: Draws, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         fitted = self.areas.x[self.codes] @ posterior["beta"][-1]
         return fitted, (self._z - fitted) / np.hypot(self._sd, posterior["sigma_domain"][-1])
 

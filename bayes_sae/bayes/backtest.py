@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,9 @@ from bayes_sae.plots import assumptions
 class Backtest(Check):
     """The result of :func:`backtest`. ``table()`` has one row for each raised cut-off."""
 
-    def __init__(self, table: pd.DataFrame, domains: pd.DataFrame, prior: ExcludedPrior, level: float) -> None:
+    def __init__(
+        self, table: pd.DataFrame, domains: pd.DataFrame, prior: ExcludedPrior, level: float
+    ) -> None:
         self._domains, self._prior = domains, prior
         missed = int((~table["covered"]).sum())
         message = (
@@ -33,7 +34,13 @@ class Backtest(Check):
             f"cut-offs, and {domains['covered'].mean():.0%} of the domains' hidden totals. The errors "
             f"suggest {prior!r}. Units below the real cut-off may differ by more."
         )
-        super().__init__("backtest", "warn" if missed else "pass", message, table, lambda ax: assumptions.hidden_totals(table, level, ax))
+        super().__init__(
+            "backtest",
+            "warn" if missed else "pass",
+            message,
+            table,
+            lambda ax: assumptions.hidden_totals(table, level, ax),
+        )
 
     def by_domain(self) -> pd.DataFrame:
         """Each domain's hidden total and its prediction, at each cut-off."""
@@ -52,7 +59,11 @@ def _suggested(errors: list[np.ndarray], as_ratio: bool) -> ExcludedPrior:
     centres, noise = np.array([(np.median(e), e.var()) for e in errors]).T
     centre, sd = centres.mean(), np.sqrt(np.mean(centres**2) + noise.mean())
     centre, sd = (float(f"{value:.3g}") for value in (centre, sd))
-    return ExcludedPrior(ratio=pm.LogNormal.dist(centre, sd)) if as_ratio else ExcludedPrior(shift=pm.Normal.dist(centre, sd))
+    return (
+        ExcludedPrior(ratio=pm.LogNormal.dist(centre, sd))
+        if as_ratio
+        else ExcludedPrior(shift=pm.Normal.dist(centre, sd))
+    )
 
 
 def backtest(
@@ -102,7 +113,11 @@ def backtest(
     level, root = probability("level", level), entropy(seed)
     shares = sorted({probability("hide", share) for share in np.atleast_1d(hide).tolist()})
     # The hidden units were sampled, so they follow the sample's model whatever the design.
-    own = {k: v for k, v in model.priors.items() if k != "tilt"} if isinstance(model.priors, dict) else model.priors
+    own = (
+        {k: v for k, v in model.priors.items() if k != "tilt"}
+        if isinstance(model.priors, dict)
+        else model.priors
+    )
     model = replace(model, informative=False, priors=own)
     problem = Problem(model, survey.with_columns([size]))
     sample, y = problem.survey.sample.reset_index(drop=True), problem.design.y
@@ -114,26 +129,43 @@ def backtest(
             cut_off = float(np.quantile(sizes, share, method="lower"))
             hidden = sizes <= cut_off
             if hidden.all():
-                raise InputError(f"Too many units share one value of {size!r} to hide {share:.0%} of them.")
+                raise InputError(
+                    f"Too many units share one value of {size!r} to hide {share:.0%} of them."
+                )
             units = sample.assign(_unit=sample.index, _domain=codes, _shown=~hidden)
             own_seed = int(stream(root, 8, position).integers(2**63))
             try:
                 with silenced():
-                    inner = Survey(units[~hidden], Population(units, included="_shown"), domain="_domain", unit="_unit")
-                    fit = model.fit(inner, draws=draws, chains=chains, seed=own_seed, progress=False)
-                    predicted = fit.predict("total", seed=own_seed, progress=False).flat_draws("total_parts")[..., 2]
+                    inner = Survey(
+                        units[~hidden],
+                        Population(units, included="_shown"),
+                        domain="_domain",
+                        unit="_unit",
+                    )
+                    fit = model.fit(
+                        inner, draws=draws, chains=chains, seed=own_seed, progress=False
+                    )
+                    predicted = fit.predict("total", seed=own_seed, progress=False).flat_draws(
+                        "total_parts"
+                    )[..., 2]
             except InputError as error:
                 raise InputError(f"With the smallest {share:.0%} hidden: {error}") from error
             for message in fit.warnings:
                 warn(f"With the smallest {share:.0%} hidden: {message}")
             present = np.unique(codes)
             count, actual = (np.bincount(codes, w)[present] for w in (hidden, y * hidden))
-            by_domain = _scored(predicted, actual, count, level).assign(cut_off=cut_off, domain=problem.survey.labels[present])
+            by_domain = _scored(predicted, actual, count, level).assign(
+                cut_off=cut_off, domain=problem.survey.labels[present]
+            )
             tables.append(by_domain[count > 0])
             total = predicted.sum(axis=1)
-            whole = _scored(total[:, None], actual.sum(keepdims=True), count.sum(keepdims=True), level)
+            whole = _scored(
+                total[:, None], actual.sum(keepdims=True), count.sum(keepdims=True), level
+            )
             rows.append(whole.assign(cut_off=cut_off, domains_covered=tables[-1]["covered"].mean()))
-            errors.append(_error(model, actual.sum() / count.sum(), total / count.sum(), as_ratio, problem))
+            errors.append(
+                _error(model, actual.sum() / count.sum(), total / count.sum(), as_ratio, problem)
+            )
             advance(1)
     table, domains = pd.concat(rows, ignore_index=True), pd.concat(tables, ignore_index=True)
     table.insert(0, "cut_off", table.pop("cut_off"))
@@ -143,16 +175,33 @@ def backtest(
 
 def _scored(draws: np.ndarray, actual: np.ndarray, count: np.ndarray, level: float) -> pd.DataFrame:
     lower, estimate, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
-    table = pd.DataFrame({"hidden": count.astype(int), "actual": actual, "estimate": estimate, "lower": lower, "upper": upper})
-    return table.assign(ratio=actual / np.where(estimate == 0, np.nan, estimate), covered=(lower <= actual) & (actual <= upper))
+    table = pd.DataFrame(
+        {
+            "hidden": count.astype(int),
+            "actual": actual,
+            "estimate": estimate,
+            "lower": lower,
+            "upper": upper,
+        }
+    )
+    return table.assign(
+        ratio=actual / np.where(estimate == 0, np.nan, estimate),
+        covered=(lower <= actual) & (actual <= upper),
+    )
 
 
-def _error(model: NestedError, actual: float, predicted: np.ndarray, as_ratio: bool, problem: Problem) -> np.ndarray:
+def _error(
+    model: NestedError, actual: float, predicted: np.ndarray, as_ratio: bool, problem: Problem
+) -> np.ndarray:
     """The error of the hidden units' mean in each draw: as a log ratio, or on the model's scale."""
     least = 0.5 * np.abs(problem.design.y).mean() / len(problem.design.y)
     if as_ratio:
         return np.log(max(actual, least) / np.maximum(predicted, least))
     if model.family == "bernoulli":
-        return logit(np.clip(actual, least, 1 - least)) - logit(np.clip(predicted, least, 1 - least))
-    scale = problem.transform.at(problem.graphs[0].response.power if model.transform.estimates_power else None)  # type: ignore[attr-defined]
+        return logit(np.clip(actual, least, 1 - least)) - logit(
+            np.clip(predicted, least, 1 - least)
+        )
+    scale = problem.transform.at(
+        problem.graphs[0].response.power if model.transform.estimates_power else None
+    )  # type: ignore[attr-defined]
     return scale.forward(np.array(actual)) - scale.forward(predicted)

@@ -15,7 +15,13 @@ import pytensor.tensor as pt
 from bayes_sae.bayes import priors
 from bayes_sae.bayes.drift import Drift
 from bayes_sae.bayes.graph import Draws, Graph
-from bayes_sae.bayes.marginal import RandomIntercepts, integrated, residual_vector, spectral_likelihood, spectrum
+from bayes_sae.bayes.marginal import (
+    RandomIntercepts,
+    integrated,
+    residual_vector,
+    spectral_likelihood,
+    spectrum,
+)
 from bayes_sae.bayes.response import Response
 from bayes_sae.bayes.sample import Sample
 from bayes_sae.bayes.weights import WeightLikelihood
@@ -28,17 +34,27 @@ _MOST_TO_DIAGONALISE = 500  # domains
 class CollapsedGraph(Graph):
     def __init__(self, sample: Sample, given: Mapping[str, Any], flat: bool = False) -> None:
         self.sample, self.flat, cells = sample, flat, sample.cells
-        self.coefficients = terms = priors.Coefficients(cells.x, sample.terms, given, sample.weight_column)
-        self.given = {k: v for k, v in given.items() if k not in ("beta", *sample.terms)} | terms.priors
+        self.coefficients = terms = priors.Coefficients(
+            cells.x, sample.terms, given, sample.weight_column
+        )
+        self.given = {
+            k: v for k, v in given.items() if k not in ("beta", *sample.terms)
+        } | terms.priors
         self.layout = layout = terms.layout(cells.domain, cells.variance)
-        power_prior = given.get("power") if not isinstance(given.get("power"), priors.SavedPrior) else None
-        self.response = response = Response(sample.transform, sample.y, layout, power_prior, 3 if flat else 1)
+        power_prior = (
+            given.get("power") if not isinstance(given.get("power"), priors.SavedPrior) else None
+        )
+        self.response = response = Response(
+            sample.transform, sample.y, layout, power_prior, 3 if flat else 1
+        )
         self.scale = response.rough.moments.scale
         self.drift = None
         if sample.size_scale is not None:
             t = sample.size_scale.position(cells.or_ones("log_size"))
             self.drift = Drift(sample.size_scale, t, layout, response.z.std() / self.scale)
-        self.weights = None if sample.weights is None else WeightLikelihood(sample.weights, response)
+        self.weights = (
+            None if sample.weights is None else WeightLikelihood(sample.weights, response)
+        )
         self._gather()
         self._choose_start()
         tilted = self.weights is not None and self.weights.sampled
@@ -81,7 +97,10 @@ class CollapsedGraph(Graph):
             "last": np.eye(unknown + 1)[-1],
             "by_mix": identity[-residual.shape[1] :] + centre[free:].T @ own / self.scale,
             "by_beta": layout.from_terms[free:, free:].T @ own / self.scale,
-            "prior_precision": np.diag((np.arange(unknown + 1) >= free) & (np.arange(unknown + 1) < unknown)) * 1.0,
+            "prior_precision": np.diag(
+                (np.arange(unknown + 1) >= free) & (np.arange(unknown + 1) < unknown)
+            )
+            * 1.0,
             **dict(zip(("fixed", "walk", "bend"), variances, strict=True)),
             "beta_by_mix": (to_terms @ centre).T,
             "beta_by_residual": -self.scale * (to_terms @ identity[self.covariates]).T,
@@ -98,21 +117,32 @@ class CollapsedGraph(Graph):
         if self.response.estimated:
             self.start["power_position"] = self.response.start
         if self.drift is not None:
-            self.start |= dict.fromkeys(("drift_walk", "drift_bend", "sigma_slope"), (0.15 * noise, 0.1 * noise))
+            self.start |= dict.fromkeys(
+                ("drift_walk", "drift_bend", "sigma_slope"), (0.15 * noise, 0.1 * noise)
+            )
             self.start["kappa"] = (0.0, 1 / np.sqrt(layout.units))
         if self.weights is not None and self.weights.sampled:
-            self.start["tilt"] = (self.weights.slope.value, self.weights.slope.se + 1e-4 / self.scale)
+            self.start["tilt"] = (
+                self.weights.slope.value,
+                self.weights.slope.se + 1e-4 / self.scale,
+            )
         to_terms = self.coefficients.to_terms(layout)
         sd = noise * np.sqrt(np.diag(to_terms @ np.linalg.solve(rough.information, to_terms.T)))
         for name, at in self.coefficients.positions.items():
             self.start[name] = ((to_terms @ rough.coef)[at], sd[at])
 
     def default_priors(self, d: Any) -> dict[str, Any]:
-        chosen = {"sigma_domain": priors.domain_sd(d.scale), "sigma_unit": priors.unit_sd(d.scale * d.unit_scale)}
+        chosen = {
+            "sigma_domain": priors.domain_sd(d.scale),
+            "sigma_unit": priors.unit_sd(d.scale * d.unit_scale),
+        }
         if self.flat:
             chosen = {name: pm.HalfFlat.dist() for name in chosen}
         if self.response.estimated:
-            chosen |= {"power_position": pm.Uniform.dist(0, 1), "power": pm.Uniform.dist(*POWER_RANGE)}
+            chosen |= {
+                "power_position": pm.Uniform.dist(0, 1),
+                "power": pm.Uniform.dist(*POWER_RANGE),
+            }
         if self.drift is not None:
             chosen |= priors.drift(d.scale)
         return chosen | ({"tilt": priors.tilt(d.scale)} if "tilt" in self.start else {})
@@ -136,7 +166,9 @@ class CollapsedGraph(Graph):
 
     @staticmethod
     def _prior_sd(xp: Any, d: Any, free: dict[str, Any]) -> Any:
-        walk, bend = (((free[name] / d.scale) ** 2)[..., None] for name in ("drift_walk", "drift_bend"))
+        walk, bend = (
+            ((free[name] / d.scale) ** 2)[..., None] for name in ("drift_walk", "drift_bend")
+        )
         return xp.sqrt(d.fixed + walk * d.walk + bend * d.bend)
 
     def _residual(self, xp: Any, d: Any, free: dict[str, Any], noise: Any) -> tuple[Any, Any]:
@@ -147,7 +179,9 @@ class CollapsedGraph(Graph):
             residual = residual * self._prior_sd(xp, d, free)
         if combination is not None:
             residual = (combination @ residual[..., None])[..., 0]
-        return residual, self.response.mix(xp, d, free) @ d.beta_by_mix + residual @ d.beta_by_residual
+        return residual, self.response.mix(
+            xp, d, free
+        ) @ d.beta_by_mix + residual @ d.beta_by_residual
 
     def likelihood(self, d: Any, free: dict[str, Any], for_sampler: bool) -> None:
         if self.spectral and for_sampler:
@@ -182,10 +216,14 @@ class CollapsedGraph(Graph):
         for first in range(0, len(draws["sigma_unit"]), step):
             free = {name: values[first : first + step] for name, values in draws.items()}
             sd = free["sigma_unit"] / d.unit_scale
-            residual, beta = self._residual(np, d, free, rng.standard_normal((len(sd), self.unknown)))
+            residual, beta = self._residual(
+                np, d, free, rng.standard_normal((len(sd), self.unknown))
+            )
             residual = residual * self.scale
             curve = -residual[:, self.coefficients.free : self.unknown]
-            parts.append({"beta": beta, "curve": curve, **self.blocks.effects(d, free, sd, residual, rng)})
+            parts.append(
+                {"beta": beta, "curve": curve, **self.blocks.effects(d, free, sd, residual, rng)}
+            )
         drawn = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         posterior = self._assemble(draws, drawn, rng)
         if self.weights is not None:
@@ -195,12 +233,19 @@ class CollapsedGraph(Graph):
     def _assemble(self, free: Draws, drawn: Draws, rng: np.random.Generator) -> Draws:
         sample, sampled = self.sample, self.layout.sampled
         effect = sample.for_all_domains(sampled, drawn["domain_effect"], free["sigma_domain"], rng)
-        scalars = {k: v for k, v in free.items() if k != "power_position" and k not in self.coefficients.priors}
+        scalars = {
+            k: v
+            for k, v in free.items()
+            if k != "power_position" and k not in self.coefficients.priors
+        }
         posterior = {"beta": drawn["beta"], **scalars, "domain_effect": effect}
         if self.drift is not None:
             slope = sample.for_all_domains(sampled, drawn["domain_slope"], free["sigma_slope"], rng)
             posterior["domain_effect"] = effect - self.drift.centre * slope
-            posterior |= {"domain_slope": slope, "drift_curve": self.drift.curve(free, drawn["curve"], rng)}
+            posterior |= {
+                "domain_slope": slope,
+                "drift_curve": self.drift.curve(free, drawn["curve"], rng),
+            }
         return sample.split_coefficients(posterior, sampled, rng)
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:

@@ -21,13 +21,21 @@ class _ComplementVariable(RandomVariable):
     _print_name = ("SampleComplement", r"\operatorname{SampleComplement}")
 
     @classmethod
-    def rng_fn(cls, rng: Any, mu: Any, sigma: Any, tilt: Any, log_k: Any, weight_sd: Any, size: Any) -> Any:
+    def rng_fn(
+        cls, rng: Any, mu: Any, sigma: Any, tilt: Any, log_k: Any, weight_sd: Any, size: Any
+    ) -> Any:
         mean = mu + tilt * sigma**2
         spread = np.maximum(np.hypot(tilt * sigma, weight_sd), _LEAST_SPREAD)
         shape = np.broadcast(mean, log_k, spread).shape if size is None else tuple(size)
-        t = not_selected(np.random.default_rng(rng.integers(2**63)), np.broadcast_to(log_k + tilt * mean, shape), spread)
+        t = not_selected(
+            np.random.default_rng(rng.integers(2**63)),
+            np.broadcast_to(log_k + tilt * mean, shape),
+            spread,
+        )
         correlation = np.clip(tilt * sigma / spread, -1, 1)
-        return mean + sigma * (correlation * t + np.sqrt(1 - correlation**2) * rng.standard_normal(shape))
+        return mean + sigma * (
+            correlation * t + np.sqrt(1 - correlation**2) * rng.standard_normal(shape)
+        )
 
 
 def _log_not_selected(centre: Any, variance: Any) -> Any:
@@ -69,12 +77,16 @@ class SampleComplement(pm.Continuous):
     rv_op = _ComplementVariable()
 
     @classmethod
-    def dist(cls, mu: Any, sigma: Any, tilt: Any, log_k: Any, weight_sd: Any = 0.0, **kwargs: Any) -> Any:
+    def dist(
+        cls, mu: Any, sigma: Any, tilt: Any, log_k: Any, weight_sd: Any = 0.0, **kwargs: Any
+    ) -> Any:
         """The unnamed distribution, outside any model."""
         values = (mu, sigma, tilt, log_k, weight_sd)
         return super().dist([pt.as_tensor_variable(v).astype("float64") for v in values], **kwargs)
 
-    def support_point(rv: Any, size: Any, mu: Any, sigma: Any, tilt: Any, log_k: Any, weight_sd: Any) -> Any:
+    def support_point(
+        rv: Any, size: Any, mu: Any, sigma: Any, tilt: Any, log_k: Any, weight_sd: Any
+    ) -> Any:
         mean = mu + tilt * sigma**2
         # Step into the range where weights exceed one.
         short = pt.maximum(pt.abs(tilt) * sigma - log_k - tilt * mean, 0)
@@ -85,5 +97,7 @@ class SampleComplement(pm.Continuous):
         mean = mu + tilt * sigma**2
         left = _log_not_selected(log_k + tilt * value, weight_sd**2)
         whole = _log_not_selected(log_k + tilt * mean, weight_sd**2 + (tilt * sigma) ** 2)
-        density = pm.logp(pm.Normal.dist(mean, sigma), value) + pt.switch(pt.isinf(whole), 0, left - whole)
+        density = pm.logp(pm.Normal.dist(mean, sigma), value) + pt.switch(
+            pt.isinf(whole), 0, left - whole
+        )
         return check_parameters(density, sigma > 0, weight_sd >= 0, msg="sigma > 0, weight_sd >= 0")

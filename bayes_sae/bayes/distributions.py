@@ -17,12 +17,18 @@ _INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
 
 def is_distribution(value: Any) -> bool:
-    return isinstance(value, pt.TensorVariable) and value.owner is not None and isinstance(value.owner.op, MeasurableOp)
+    return (
+        isinstance(value, pt.TensorVariable)
+        and value.owner is not None
+        and isinstance(value.owner.op, MeasurableOp)
+    )
 
 
 def require_distribution(name: str, value: Any, ndim: int = 0) -> None:
     if not is_distribution(value):
-        raise InputError(f"{name} must be a PyMC distribution, such as pm.Normal.dist(0, 1), not {value!r}.")
+        raise InputError(
+            f"{name} must be a PyMC distribution, such as pm.Normal.dist(0, 1), not {value!r}."
+        )
     if value.ndim > ndim:
         raise InputError(f"The distribution of {name} must be of a single number.")
 
@@ -38,9 +44,14 @@ def describe(value: Any) -> str:
             numbers = [evaluate(part) for part in op.dist_params(value.owner)]
     except (AttributeError, ValueError, TypeError):
         return str(str_for_dist(value))
-    if type(op).__name__.startswith(("Truncated", "Mixture", "MarginalMixture", "Censored")) and name != "TruncatedNormal":
+    if (
+        type(op).__name__.startswith(("Truncated", "Mixture", "MarginalMixture", "Censored"))
+        and name != "TruncatedNormal"
+    ):
         return name
-    shown = [np.array2string(x, formatter={"all": "{:.4g}".format}, separator=", ") for x in numbers]
+    shown = [
+        np.array2string(x, formatter={"all": "{:.4g}".format}, separator=", ") for x in numbers
+    ]
     return f"{name}({', '.join(shown)})"
 
 
@@ -51,7 +62,9 @@ def evaluate(expression: Any) -> np.ndarray:
 def draw_from(distribution: Any, count: int, rng: np.random.Generator) -> np.ndarray:
     many = change_dist_size(distribution, (count,), expand=True)
     try:
-        return np.asarray(pm.draw(many, random_seed=int(rng.integers(2**32)), mode=_INTERPRETED), dtype=float)
+        return np.asarray(
+            pm.draw(many, random_seed=int(rng.integers(2**32)), mode=_INTERPRETED), dtype=float
+        )
     except (NotImplementedError, ValueError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"Nothing can be drawn from {describe(distribution)}: {reason}") from error

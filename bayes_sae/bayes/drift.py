@@ -36,7 +36,11 @@ class SizeScale:
             lowest, highest = size.min(initial=lowest), size.max(initial=highest)
             cut_off = size[included].min(initial=cut_off)
             sums += [cells.count[included] @ (size[included] - centre) ** k for k in range(3)]
-        sd = np.sqrt(max(sums[2] / sums[0] - (sums[1] / sums[0]) ** 2, 0)) if sums[0] else sample.std()
+        sd = (
+            np.sqrt(max(sums[2] / sums[0] - (sums[1] / sums[0]) ** 2, 0))
+            if sums[0]
+            else sample.std()
+        )
         if len(np.unique(sample)) < 3 or not sd:
             raise InputError(
                 f"drift={design.roles['log_size']!r} needs a size that varies among the sampled units."
@@ -94,7 +98,12 @@ class Drift:
         self.data = {
             "bin_position": np.bincount(bins, position) / np.bincount(bins),
             "position_sum": position.sum(),
-            "squares": np.array([weighted_cross(columns[bins == b], layout.weight[bins == b]).ravel() for b in range(count)]),
+            "squares": np.array(
+                [
+                    weighted_cross(columns[bins == b], layout.weight[bins == b]).ravel()
+                    for b in range(count)
+                ]
+            ),
             "level_sums": by_cell(columns),
             "slope_sums": by_cell(columns * t[:, None]),
             **{f"moment_{k}": by_cell(t**k) for k in range(3)},
@@ -106,7 +115,10 @@ class Drift:
     def _blocks(self, xp: Any, d: Any, free: dict[str, Any], sd: Any) -> tuple[Any, ...]:
         weight = xp.exp(-2 * free["kappa"][..., None] * d.bin_position)
         lead = (-1,) * (weight.ndim - 1)
-        level, slope = ((weight @ sums).reshape((*lead, d.domains, d.width)) for sums in (d.level_sums, d.slope_sums))
+        level, slope = (
+            (weight @ sums).reshape((*lead, d.domains, d.width))
+            for sums in (d.level_sums, d.slope_sums)
+        )
         size, mixed, square = (weight @ moment for moment in (d.moment_0, d.moment_1, d.moment_2))
         ratios = [((free[name] / sd) ** 2)[..., None] for name in ("sigma_domain", "sigma_slope")]
         first = 1 + ratios[0] * size
@@ -122,7 +134,12 @@ class Drift:
         return cross, xp.log(inflation).sum(axis=-1) + 2 * free["kappa"] * d.position_sum
 
     def effects(
-        self, d: Any, free: dict[str, Any], sd: np.ndarray, residual: np.ndarray, rng: np.random.Generator
+        self,
+        d: Any,
+        free: dict[str, Any],
+        sd: np.ndarray,
+        residual: np.ndarray,
+        rng: np.random.Generator,
     ) -> dict[str, np.ndarray]:
         _, level, of_level, slope, of_slope, mixed, _ = self._blocks(np, d, free, sd)
         level, slope = ((sums @ residual[..., None])[..., 0] for sums in (level, slope))
@@ -131,7 +148,9 @@ class Drift:
         effect = of_level * (level - mixed * slope) + np.sqrt(of_level) * noise[1]
         return {"domain_effect": effect, "domain_slope": slope}
 
-    def curve(self, free: dict[str, Any], coefficients: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def curve(
+        self, free: dict[str, Any], coefficients: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """The curve at the free knots. Below the cut-off it has no data, and follows its prior."""
         basis, bend = walk_basis(-self.scale.knots[:KNOTS_BELOW])
         sd = np.sqrt(free["drift_walk"][:, None] ** 2 + bend * free["drift_bend"][:, None] ** 2)

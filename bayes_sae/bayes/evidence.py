@@ -55,7 +55,9 @@ class UnitEvidence:
         if parameters.log_k is not None:
             mean, sd, centre, spread = self._selection(parameters)
             with np.errstate(over="ignore"):
-                own = inclusion_probability(centre + parameters.tilt * (z - mean), parameters.weight_sd)[0]
+                own = inclusion_probability(
+                    centre + parameters.tilt * (z - mean), parameters.weight_sd
+                )[0]
                 selection = np.log(own / inclusion_probability(centre, spread)[0])
         standard = (z - mean) / sd
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -90,10 +92,14 @@ class UnitEvidence:
         with np.errstate(over="ignore"):
             y = parameters.scale.inverse(mean + sd * noise)
         if parameters.positive_beta is not None:
-            y *= rng.random(mean.shape) < expit(parameters.log_odds_positive(self.cells, self.codes))
+            y *= rng.random(mean.shape) < expit(
+                parameters.log_odds_positive(self.cells, self.codes)
+            )
         return y
 
-    def residuals(self, posterior: Draws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def residuals(
+        self, posterior: Draws, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The regression's fitted values, and residuals at the last draw.
 
         At a single draw, a sound model's residuals are standard normal (Johnson 2007). Those of
@@ -101,13 +107,21 @@ class UnitEvidence:
         """
         parameters = self.problem.parameters({name: v[-1:] for name, v in posterior.items()})
         mean, sd = parameters.moments(self.cells, self.codes)
-        fitted = replace(parameters, effect=0 * parameters.effect).moments(self.cells, self.codes)[0][0]
+        fitted = replace(parameters, effect=0 * parameters.effect).moments(self.cells, self.codes)[
+            0
+        ][0]
         if self.problem.censored:
-            again = self.replicate({name: np.repeat(v[-1:], 400, axis=0) for name, v in posterior.items()}, rng)
+            again = self.replicate(
+                {name: np.repeat(v[-1:], 400, axis=0) for name, v in posterior.items()}, rng
+            )
             return fitted, ndtri(((again < self.y).sum(axis=0) + rng.random(len(fitted))) / 401)
         if self.family == "normal":
             return fitted[self.normal], ((self._z(parameters) - mean) / sd)[0, self.normal]
-        law: Any = stats.bernoulli(expit(mean[0])) if self.family == "bernoulli" else stats.poisson(np.exp(mean[0]))
+        law: Any = (
+            stats.bernoulli(expit(mean[0]))
+            if self.family == "bernoulli"
+            else stats.poisson(np.exp(mean[0]))
+        )
         share = law.cdf(self.y - 1) + rng.random(len(fitted)) * law.pmf(self.y)
         return fitted, ndtri(np.clip(share, 1e-15, 1 - 1e-15))
 
@@ -121,8 +135,13 @@ class UnitEvidence:
             score = weight * (self._z(parameters) - mean)
         else:
             expected = expit(mean) if self.family == "bernoulli" else np.exp(mean)
-            weight, score = expected * (1 - expected * (self.family == "bernoulli")), self.y - expected
-        precision, score = (np.bincount(self.codes, part[0], len(self.labels)) for part in (weight, score))
+            weight, score = (
+                expected * (1 - expected * (self.family == "bernoulli")),
+                self.y - expected,
+            )
+        precision, score = (
+            np.bincount(self.codes, part[0], len(self.labels)) for part in (weight, score)
+        )
         effect, seen = parameters.effect[0], precision > 0
         if "alpha" in average:
             effect = effect - average["alpha"] * self.problem.sample.log_domain_weight
@@ -136,5 +155,7 @@ class UnitEvidence:
         total = Linearised(np.bincount(self.codes, weights * self.y, domains), weights * self.y)
         mean = total.over(Linearised(size, weights), self.codes)
         included = survey.N - survey.N_excluded
-        variance = np.where(plan.clusters_in_domain[reported] > 1, plan.errors(mean).variance, np.nan)
+        variance = np.where(
+            plan.clusters_in_domain[reported] > 1, plan.errors(mean).variance, np.nan
+        )
         return included * mean.value[reported], included**2 * variance

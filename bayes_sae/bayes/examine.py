@@ -41,12 +41,18 @@ def _by_unit(evidence: Any, compute: Any, draws: Draws, chains: int) -> xr.Datas
         )
     values, step = np.empty((count, units)), max(1, 2_000_000 // units)
     for first in range(0, count, step):
-        values[first : first + step] = compute({name: v[first : first + step] for name, v in draws.items()})
-    return posterior.labelled({evidence.response: values}, chains, {"unit": np.arange(units)}, "unit")
+        values[first : first + step] = compute(
+            {name: v[first : first + step] for name, v in draws.items()}
+        )
+    return posterior.labelled(
+        {evidence.response: values}, chains, {"unit": np.arange(units)}, "unit"
+    )
 
 
 def _observed(evidence: Any) -> xr.Dataset:
-    return xr.Dataset({evidence.response: ("unit", evidence.y)}, {"unit": np.arange(len(evidence.y))})
+    return xr.Dataset(
+        {evidence.response: ("unit", evidence.y)}, {"unit": np.arange(len(evidence.y))}
+    )
 
 
 def log_prior(problem: Any, idata: Any) -> xr.Dataset:
@@ -54,14 +60,20 @@ def log_prior(problem: Any, idata: Any) -> xr.Dataset:
     if "log_prior" in groups:
         return groups["log_prior"]
     draws, chains = posterior.thinned(groups["posterior"])
-    return posterior.labelled({k: v for graph in problem.graphs for k, v in graph.log_prior(draws).items()}, chains, {})
+    return posterior.labelled(
+        {k: v for graph in problem.graphs for k, v in graph.log_prior(draws).items()}, chains, {}
+    )
 
 
 def extend(problem: Any, idata: Any, names: Sequence[str], seed: int) -> None:
     for name in names:
         choose("group", name, GROUPS)
     if not names:
-        names = [name for name in GROUPS if problem.model.priors != "flat" or not name.startswith("prior")]
+        names = [
+            name
+            for name in GROUPS
+            if problem.model.priors != "flat" or not name.startswith("prior")
+        ]
     evidence, added = evidence_of(problem), {}
     draws, chains = posterior.thinned(compat.groups_of(idata)["posterior"])
     if "log_likelihood" in names:
@@ -70,14 +82,22 @@ def extend(problem: Any, idata: Any, names: Sequence[str], seed: int) -> None:
         added["log_prior"] = log_prior(problem, idata)
     if "posterior_predictive" in names:
         rng = stream(seed, 7, 0)
-        added["posterior_predictive"] = _by_unit(evidence, lambda d: evidence.replicate(d, rng), draws, chains)
+        added["posterior_predictive"] = _by_unit(
+            evidence, lambda d: evidence.replicate(d, rng), draws, chains
+        )
     if "prior" in names or "prior_predictive" in names:
         rng = stream(seed, 7, 1)
-        drawn = {k: v for graph in problem.graphs for k, v in graph.prior_draws(_PRIOR_DRAWS, rng).items()}
+        drawn = {
+            k: v
+            for graph in problem.graphs
+            for k, v in graph.prior_draws(_PRIOR_DRAWS, rng).items()
+        }
         added["prior"] = posterior.labelled(drawn, 1, problem.coords)
         if "prior_predictive" in names:
             untilted = {name: values for name, values in drawn.items() if name != "tilt"}
-            added["prior_predictive"] = _by_unit(evidence, lambda d: evidence.replicate(d, rng), untilted, 1)
+            added["prior_predictive"] = _by_unit(
+                evidence, lambda d: evidence.replicate(d, rng), untilted, 1
+            )
     if any("unit" in group.dims for group in added.values()):
         added["observed_data"] = _observed(evidence)
     for name, group in added.items():
@@ -104,7 +124,9 @@ def loo(problem: Any, idata: Any) -> Any:
 
 def _against_direct(fit: Any, evidence: Any, count: int, seed: int) -> Check:
     if fit.survey is None:
-        return agreement(evidence.labels, *evidence.direct_means(), fit.predict().flat_draws("mean").mean(axis=0))
+        return agreement(
+            evidence.labels, *evidence.direct_means(), fit.predict().flat_draws("mean").mean(axis=0)
+        )
     try:
         fit.survey.require_population("This check")
         direct = evidence.direct_totals()
@@ -121,7 +143,9 @@ def run_checks(fit: Any, seed: int) -> Checks:
     draws, _ = _affordable(idata, len(evidence.y), 1000)
     count = len(draws["beta"])
     fitted, residual = evidence.residuals(draws, rng)
-    again = _by_unit(evidence, lambda d: evidence.replicate(d, rng), draws, 1)[evidence.response].values[0]
+    again = _by_unit(evidence, lambda d: evidence.replicate(d, rng), draws, 1)[
+        evidence.response
+    ].values[0]
     density = sum(values.values for values in log_prior(problem, idata).values())
     left_out = Check("cross-validation", "not run", "It needs at least 100 draws.")
     if count >= 100:
@@ -182,7 +206,11 @@ def compare_fits(*fits: Any, **named: Any) -> pd.DataFrame:
             "or a discrete family), and the two cannot be compared. Use run_study or backtest."
         )
     results = [fit.loo() for fit in given]
-    return ranking(names, [compat.pointwise_elpd(r) for r in results], [np.asarray(r.pareto_k) for r in results])
+    return ranking(
+        names,
+        [compat.pointwise_elpd(r) for r in results],
+        [np.asarray(r.pareto_k) for r in results],
+    )
 
 
 def _has_atom(fit: Any, y: np.ndarray) -> int:

@@ -66,14 +66,20 @@ class ExcludedPrior:
         if self.slope_shift is not None:
             if not isinstance(self.slope_shift, Mapping):
                 raise InputError("slope_shift maps terms to shifts, as in {'log(size)': -0.1}.")
-            shifts = {term: _checked(f"slope_shift[{term!r}]", v) for term, v in self.slope_shift.items()}
+            shifts = {
+                term: _checked(f"slope_shift[{term!r}]", v) for term, v in self.slope_shift.items()
+            }
             object.__setattr__(self, "slope_shift", shifts or None)
 
     def _parts(self) -> dict[str, Any]:
         """What departs from the model, by name."""
         parts = {name: getattr(self, name) for name in NEUTRAL}
         parts |= {f"slope_shift[{term}]": v for term, v in (self.slope_shift or {}).items()}
-        return {name: v for name, v in parts.items() if is_distribution(v) or v != NEUTRAL.get(name, 0.0)}
+        return {
+            name: v
+            for name, v in parts.items()
+            if is_distribution(v) or v != NEUTRAL.get(name, 0.0)
+        }
 
     def _summary(self) -> str:
         return ", ".join(f"{name}={describe(value)}" for name, value in self._parts().items())
@@ -97,10 +103,14 @@ def assumption(prior: ExcludedPrior, drift: str | None) -> str:
 
 def require_applicable(prior: Any, family: str, terms: Sequence[str]) -> None:
     if not isinstance(prior, ExcludedPrior):
-        raise InputError(f"Expected an ExcludedPrior, such as ExcludedPrior(ratio=0.8), not {prior!r}.")
+        raise InputError(
+            f"Expected an ExcludedPrior, such as ExcludedPrior(ratio=0.8), not {prior!r}."
+        )
     for term in prior.slope_shift or {}:
         if term not in terms:
-            raise InputError(f"slope_shift names {term!r}, which is not a term. {nearest(term, terms)}")
+            raise InputError(
+                f"slope_shift names {term!r}, which is not a term. {nearest(term, terms)}"
+            )
     if family != "normal" and "scale" in prior._parts():
         raise InputError(f"family={family!r} has no error sd for scale= to multiply.")
     if family == "bernoulli" and "ratio" in prior._parts():
@@ -125,7 +135,9 @@ def draw_parts(prior: ExcludedPrior, count: int, seed: int) -> dict[str, np.ndar
     return drawn
 
 
-def departure(parts: Mapping[str, np.ndarray], terms: Sequence[str], domains: int, seed: int) -> Departure:
+def departure(
+    parts: Mapping[str, np.ndarray], terms: Sequence[str], domains: int, seed: int
+) -> Departure:
     arrays = {name: parts[name][:, None] for name in ("ratio", "shift", "scale") if name in parts}
     slopes = [parts.get(f"slope_shift[{term}]") for term in terms]
     if given := [values for values in slopes if values is not None]:

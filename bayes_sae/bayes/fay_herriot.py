@@ -72,7 +72,9 @@ class FayHerriot:
         """
         columns = {"domain": domain, "se": se, "n": n, "size": size, "covariates": covariates}
         areas = read_areas(table, self.formula, self.transform, **columns, unknown_se=unknown_se)
-        return sample_posterior(AreaProblem(self, areas), draws, tune, chains, seed, progress, target_accept)
+        return sample_posterior(
+            AreaProblem(self, areas), draws, tune, chains, seed, progress, target_accept
+        )
 
     def __repr__(self) -> str:
         options = {"transform": self.transform, "priors": describe_priors(self.priors)}

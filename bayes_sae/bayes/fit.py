@@ -11,7 +11,7 @@ from bayes_sae.bayes.area_level import AreaProblem
 from bayes_sae.bayes.excluded import ExcludedPrior
 from bayes_sae.bayes.prediction import Prediction
 from bayes_sae.bayes.sampling import sample_graph
-from bayes_sae.checks.convergence import convergence
+from bayes_sae.checks.convergence import NOT_CONVERGED, convergence
 from bayes_sae.checks.result import Checks
 from bayes_sae.errors import InputError, probability, warn, whole_number
 from bayes_sae.execution import entropy, stream
@@ -55,12 +55,35 @@ class Fit(Displayed):
         numbers = pd.DataFrame(rows, columns=["mean", "sd", "lower", "upper"])
         return pd.concat([table[["parameter"]], numbers, table[["r_hat", "ess"]]], axis=1)
 
+    def _thinned(self, draws: int | None) -> tuple[Any, int]:
+        """The draws for a result, which repeats any warning about the sampler."""
+        for message in self.warnings:
+            if message.startswith(NOT_CONVERGED):
+                warn(message)
+        return posterior.thinned(compat.groups_of(self.idata)["posterior"], draws)
+
     def _request(
-        self, indicators: Indicators, by: str | None, draws: int | None, seed: Any, progress: bool, **execution: Any
+        self,
+        indicators: Indicators,
+        by: str | None,
+        draws: int | None,
+        seed: Any,
+        progress: bool,
+        **execution: Any,
     ) -> Prediction:
-        thinned, chains = posterior.thinned(compat.groups_of(self.idata)["posterior"], draws)
+        thinned, chains = self._thinned(draws)
         fields = {"warnings": self.warnings, "details": {"fit_seed": self.seed}}
-        return Prediction(self._problem, thinned, chains, indicators, by, entropy(seed), execution, progress, fields)
+        return Prediction(
+            self._problem,
+            thinned,
+            chains,
+            indicators,
+            by,
+            entropy(seed),
+            execution,
+            progress,
+            fields,
+        )
 
     def predict(
         self,
@@ -95,13 +118,19 @@ class Fit(Displayed):
         """
         if not isinstance(self._problem, AreaProblem):
             wanted = ("total", "mean") if indicators is None else indicators
-            return self._request(wanted, by, draws, seed, progress, client=client, threads=threads).predict(excluded)
+            return self._request(
+                wanted, by, draws, seed, progress, client=client, threads=threads
+            ).predict(excluded)
         names = [indicator.name for indicator in resolve_indicators(indicators or "mean")]
         if names != ["mean"] or excluded is not None or by is not None:
-            raise InputError("An area-level model has no units: it gives 'mean' only, with no excluded= or by=.")
-        thinned = posterior.thinned(compat.groups_of(self.idata)["posterior"], draws)
+            raise InputError(
+                "An area-level model has no units: it gives 'mean' only, with no excluded= or by=."
+            )
+        thinned = self._thinned(draws)
         root = self.seed if seed is None else entropy(seed)
-        return self._problem.predict(*thinned, warnings=self.warnings, details={"fit_seed": self.seed}, seed=root)
+        return self._problem.predict(
+            *thinned, warnings=self.warnings, details={"fit_seed": self.seed}, seed=root
+        )
 
     def sensitivity(
         self,
@@ -132,7 +161,9 @@ class Fit(Displayed):
         """
         if isinstance(self._problem, AreaProblem):
             raise InputError("An area-level model has no excluded units or weights to vary.")
-        return self._request(indicators, by, draws, seed, progress, client=client, threads=threads).sensitivity(priors, grids)
+        return self._request(
+            indicators, by, draws, seed, progress, client=client, threads=threads
+        ).sensitivity(priors, grids)
 
     def extend(self, *groups: str, seed: int | None = None) -> Any:
         """Add groups to ``idata``, and return it.
@@ -146,7 +177,9 @@ class Fit(Displayed):
         seed : int, optional
             By default, the fit's.
         """
-        examine.extend(self._problem, self.idata, groups, self.seed if seed is None else entropy(seed))
+        examine.extend(
+            self._problem, self.idata, groups, self.seed if seed is None else entropy(seed)
+        )
         return self.idata
 
     def loo(self) -> Any:
@@ -158,7 +191,12 @@ class Fit(Displayed):
         return examine.run_checks(self, self.seed if seed is None else entropy(seed))
 
     def report(
-        self, path: Location, estimates: Estimates | None = None, *, sensitivity: Sensitivity | None = None, **options: Any
+        self,
+        path: Location,
+        estimates: Estimates | None = None,
+        *,
+        sensitivity: Sensitivity | None = None,
+        **options: Any,
     ) -> None:
         """Write an HTML report of the estimates, with the checks and any sensitivity.
 
@@ -168,7 +206,9 @@ class Fit(Displayed):
         estimates = self.predict(seed=self.seed) if estimates is None else estimates
         if sensitivity is None and self.survey is not None and self.survey.N_excluded.any():
             binary = self.model.family == "bernoulli"
-            grid: Any = {"shift": np.linspace(-1, 1, 5)} if binary else {"ratio": np.linspace(0.6, 1.4, 5)}
+            grid: Any = (
+                {"shift": np.linspace(-1, 1, 5)} if binary else {"ratio": np.linspace(0.6, 1.4, 5)}
+            )
             sensitivity = self.sensitivity("total", seed=self.seed, **grid)
         estimates.report(path, **{"checks": self.check(), "sensitivity": sensitivity} | options)
 
@@ -188,24 +228,41 @@ class Fit(Displayed):
 
 
 def sample_posterior(
-    problem: Any, draws: int, tune: int | None, chains: int, seed: Any, progress: bool, target_accept: float | None
+    problem: Any,
+    draws: int,
+    tune: int | None,
+    chains: int,
+    seed: Any,
+    progress: bool,
+    target_accept: float | None,
 ) -> Fit:
     options = {
         "draws": whole_number("draws", draws, 2),
         "chains": whole_number("chains", chains),
         "tune": None if tune is None else whole_number("tune", tune, 0),
-        "target_accept": None if target_accept is None else probability("target_accept", target_accept),
+        "target_accept": None
+        if target_accept is None
+        else probability("target_accept", target_accept),
     }
     root, coords = entropy(seed), problem.coords
     check_size(draws * chains, len(coords["domain"]))
     graphs, doubts = problem.graphs, list(problem.doubts())
-    parts = [sample_graph(graph, stream(root, 6, k), progress=progress, **options) for k, graph in enumerate(graphs)]
+    parts = [
+        sample_graph(graph, stream(root, 6, k), progress=progress, **options)
+        for k, graph in enumerate(graphs)
+    ]
     drawn = problem.tidied({name: values for part, _ in parts for name, values in part.items()})
     group = posterior.labelled(drawn, chains, coords)
     statistics = posterior.sampler_statistics([part for _, part in parts])
     # Coefficients that were integrated out are exact draws given the rest.
-    sampled = any(name.startswith(("beta", "nonzero_beta")) for graph in graphs for name in graph.start)
-    check = convergence(posterior.diagnostics(group, vectors=sampled), statistics["diverging"].values)
+    sampled = any(
+        name.startswith(("beta", "nonzero_beta")) for graph in graphs for name in graph.start
+    )
+    check = convergence(
+        posterior.diagnostics(group, vectors=sampled), statistics["diverging"].values
+    )
     if not check.passed:
         doubts.append(warn(check.message))
-    return Fit(problem, compat.make_idata({"posterior": group, "sample_stats": statistics}), root, doubts)
+    return Fit(
+        problem, compat.make_idata({"posterior": group, "sample_stats": statistics}), root, doubts
+    )

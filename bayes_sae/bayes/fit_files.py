@@ -25,9 +25,13 @@ _DIFFERENCES = {
 }
 
 
-def save(path: storage.Location, problem: Any, idata: Any, seed: int, warnings: Sequence[str]) -> None:
+def save(
+    path: storage.Location, problem: Any, idata: Any, seed: int, warnings: Sequence[str]
+) -> None:
     model, groups = problem.model, compat.groups_of(idata)
-    record = {f.name: getattr(model, f.name) for f in fields(model)} | {"priors": describe_priors(model.priors)}
+    record = {f.name: getattr(model, f.name) for f in fields(model)} | {
+        "priors": describe_priors(model.priors)
+    }
     header: dict[str, Any] = {"model": record, "seed": seed, "warnings": warnings}
     if isinstance(problem, AreaProblem):
         header["areas"] = vars(problem.areas)
@@ -51,12 +55,18 @@ def load(path: storage.Location, survey: Any) -> tuple[Any, Any, int, list[str]]
     problem: Any
     if "areas" in header:
         if isinstance(survey, Survey):
-            raise InputError(f"{path} holds an area-level fit with its own table: load it without a survey.")
-        arrays = {name: np.array(header["areas"][name]) for name in ("x", "y", "z", "variance", "exact")}
+            raise InputError(
+                f"{path} holds an area-level fit with its own table: load it without a survey."
+            )
+        arrays = {
+            name: np.array(header["areas"][name]) for name in ("x", "y", "z", "variance", "exact")
+        }
         problem = AreaProblem(FayHerriot(**record), Areas(**header["areas"] | arrays))
     else:
         if survey is None:
-            raise InputError(f"{path} holds no unit records. Give its survey: Fit.load(path, survey).")
+            raise InputError(
+                f"{path} holds no unit records. Give its survey: Fit.load(path, survey)."
+            )
         scale = header["size_scale"]
         scale = scale and SizeScale(scale["origin"], scale["sd"], np.array(scale["knots"]))
         model = NestedError(**record | {"transform": transform_from(record["transform"])})
@@ -64,7 +74,9 @@ def load(path: storage.Location, survey: Any) -> tuple[Any, Any, int, list[str]]
             problem = Problem(model, survey, scale)
             _require_same(header["survey"], problem.fingerprint())
         except InputError as error:
-            raise InputError(f"This is not the survey that {path} was fitted to: {error}") from error
+            raise InputError(
+                f"This is not the survey that {path} was fitted to: {error}"
+            ) from error
         for name, group in groups.items():
             if "domain" in group.dims:
                 groups[name] = group.assign_coords(domain=storage.coordinate(problem.survey.labels))
@@ -79,5 +91,8 @@ def _require_same(saved: dict[str, Any], found: dict[str, Any]) -> None:
             raise InputError(f"{difference}.")
     spread = found["spreads"] + 1e-5 * np.abs(found["means"])
     for name, unit in (("means", spread), ("spreads", spread), ("correlations", 100.0)):
-        if np.shape(saved[name]) != found[name].shape or (np.abs(saved[name] - found[name]) > 1e-9 * unit).any():
+        if (
+            np.shape(saved[name]) != found[name].shape
+            or (np.abs(saved[name] - found[name]) > 1e-9 * unit).any()
+        ):
             raise InputError("its sampled values differ.")

@@ -65,8 +65,14 @@ class Graph:
 
     def define(self, for_sampler: bool = False) -> None:
         model = pm.modelcontext(None)
-        d = SimpleNamespace(**{k: pm.Data(f"{self.prefix}data_{k}", np.asarray(v)) for k, v in self.data.items()})
-        free = {name: self.register(model, name, prior) for name, prior in self.priors(d).items() if name in self.start}
+        d = SimpleNamespace(
+            **{k: pm.Data(f"{self.prefix}data_{k}", np.asarray(v)) for k, v in self.data.items()}
+        )
+        free = {
+            name: self.register(model, name, prior)
+            for name, prior in self.priors(d).items()
+            if name in self.start
+        }
         self.likelihood(d, free, for_sampler)
 
     def register(self, model: Any, name: str, prior: Any) -> Any:
@@ -87,5 +93,7 @@ class Graph:
         return {name: np.abs(v) if "sigma" in name else v for name, v in draws.items()}
 
     def log_prior(self, posterior: Draws) -> Draws:
-        values = {name: (prior, self.value_of(name, posterior)) for name, prior in self.priors().items()}
+        values = {
+            name: (prior, self.value_of(name, posterior)) for name, prior in self.priors().items()
+        }
         return {name: log_density(*pair) for name, pair in values.items() if pair[1] is not None}

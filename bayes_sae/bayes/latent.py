@@ -25,14 +25,24 @@ class Approximation:
     """The posterior of coefficients and effects if ``z`` had normal errors of precision ``weight``."""
 
     def __init__(
-        self, q: np.ndarray, codes: np.ndarray, z: np.ndarray, weight: np.ndarray, sd: float, prior: tuple[Any, float]
+        self,
+        q: np.ndarray,
+        codes: np.ndarray,
+        z: np.ndarray,
+        weight: np.ndarray,
+        sd: float,
+        prior: tuple[Any, float],
     ) -> None:
         self.size = np.bincount(codes, weight)
         self.means = domain_sums(codes, q * weight[:, None], len(self.size)) / self.size[:, None]
         level, apart = np.bincount(codes, weight * z) / self.size, q - self.means[codes]
         between = self.means.T * (self.size / (1 + self.size * sd**2))
-        information = (apart.T * weight) @ apart + between @ self.means + prior[1] * np.eye(q.shape[1])
-        self.coef = np.linalg.solve(information, (apart.T * weight) @ z + between @ level + prior[0] * prior[1])
+        information = (
+            (apart.T * weight) @ apart + between @ self.means + prior[1] * np.eye(q.shape[1])
+        )
+        self.coef = np.linalg.solve(
+            information, (apart.T * weight) @ z + between @ level + prior[0] * prior[1]
+        )
         self.whiten = np.linalg.inv(np.linalg.cholesky(information)).T
         self.residual = level - self.means @ self.coef
         self.variance = sd**2 / (1 + self.size * sd**2)
@@ -40,7 +50,13 @@ class Approximation:
 
     def data(self) -> dict[str, np.ndarray]:
         moved = self.means @ self.whiten
-        return {"coef": self.coef, "whiten": self.whiten, "size": self.size, "residual": self.residual, "moved": moved}
+        return {
+            "coef": self.coef,
+            "whiten": self.whiten,
+            "size": self.size,
+            "residual": self.residual,
+            "moved": moved,
+        }
 
     def start(self, prefix: str) -> dict[str, tuple[Any, Any]]:
         sizes = {"beta_whitened": len(self.coef), "effect_whitened": len(self.size)}
@@ -70,16 +86,28 @@ class GeneralisedGraph(Graph):
 
     tune, target_accept = 400, 0.85
 
-    def __init__(self, sample: Sample, family: str, given: Mapping[str, Any], prefix: str = "") -> None:
+    def __init__(
+        self, sample: Sample, family: str, given: Mapping[str, Any], prefix: str = ""
+    ) -> None:
         self.sample, self.family, self.prefix, cells = sample, family, prefix, sample.cells
-        self.names = (f"{prefix}beta", f"{prefix}sigma_domain", "nonzero_effect" if prefix else "domain_effect")
-        self.coefficients = terms = priors.Coefficients(cells.x, sample.terms, {} if prefix else given)
+        self.names = (
+            f"{prefix}beta",
+            f"{prefix}sigma_domain",
+            "nonzero_effect" if prefix else "domain_effect",
+        )
+        self.coefficients = terms = priors.Coefficients(
+            cells.x, sample.terms, {} if prefix else given
+        )
         self.given = {k: v for k, v in given.items() if k == self.names[1]} | terms.priors
         self.key = None if self.given else (family, prefix)
         self.layout = layout = terms.layout(cells.domain, None)
         if layout.domains < 2:
-            raise InputError(f"{counted(layout.domains, 'sampled domain')} cannot show how domains vary.")
-        _, first, cell = np.unique(np.column_stack([layout.codes, cells.x]), axis=0, return_index=True, return_inverse=True)
+            raise InputError(
+                f"{counted(layout.domains, 'sampled domain')} cannot show how domains vary."
+            )
+        _, first, cell = np.unique(
+            np.column_stack([layout.codes, cells.x]), axis=0, return_index=True, return_inverse=True
+        )
         q, codes = layout.q[first], layout.codes[first]
         events, trials = np.bincount(cell, sample.y), np.bincount(cell, cells.or_ones("exposure"))
         rate = (events.sum() + 0.5) / (trials.sum() + (family == "bernoulli"))
@@ -94,7 +122,9 @@ class GeneralisedGraph(Graph):
         }
         self.start = fit.start(prefix) | {self.names[1]: (sd, 0.3 * sd)}
 
-    def _approximate(self, q: np.ndarray, codes: np.ndarray, events: np.ndarray, trials: np.ndarray, rate: float) -> tuple[Approximation, float]:
+    def _approximate(
+        self, q: np.ndarray, codes: np.ndarray, events: np.ndarray, trials: np.ndarray, rate: float
+    ) -> tuple[Approximation, float]:
         """Penalised quasi-likelihood (Breslow and Clayton 1993), with damped steps."""
         binary, sd = self.family == "bernoulli", 0.5
         predictor = (logit if binary else np.log)((events + 0.5) / (trials + 0.5 / rate))
@@ -102,7 +132,9 @@ class GeneralisedGraph(Graph):
             mean = expit(predictor) if binary else np.exp(predictor)
             weight = trials * mean * (1 - mean * binary) + 1e-10
             working = predictor + (events - trials * mean) / weight
-            fit = Approximation(q, codes, working, weight, sd, (self.centre, priors.LINK_COEFFICIENT_SD**-2))
+            fit = Approximation(
+                q, codes, working, weight, sd, (self.centre, priors.LINK_COEFFICIENT_SD**-2)
+            )
             predictor = predictor + np.clip(q @ fit.coef + fit.effect[codes] - predictor, -1.5, 1.5)
             sd = float(np.sqrt(np.mean(fit.effect**2 + fit.variance)))
         return fit, sd
@@ -128,14 +160,19 @@ class GeneralisedGraph(Graph):
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         beta, sd, effect = self.names
-        everywhere = self.sample.for_all_domains(self.layout.sampled, draws[f"{self.prefix}sampled_effect"], draws[sd], rng)
+        everywhere = self.sample.for_all_domains(
+            self.layout.sampled, draws[f"{self.prefix}sampled_effect"], draws[sd], rng
+        )
         return {beta: draws[beta], sd: draws[sd], effect: everywhere}
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
         free, terms, layout = self.draw_priors(count, rng), self.coefficients, self.layout
         coef = self.centre + priors.LINK_COEFFICIENT_SD * rng.standard_normal((count, layout.terms))
         effect = free[self.names[1]][:, None] * rng.standard_normal((count, layout.domains))
-        drawn = {self.names[0]: terms.combined(layout, coef, free), f"{self.prefix}sampled_effect": effect}
+        drawn = {
+            self.names[0]: terms.combined(layout, coef, free),
+            f"{self.prefix}sampled_effect": effect,
+        }
         return self.complete(free | drawn, rng)
 
     def value_of(self, name: str, posterior: Draws) -> np.ndarray | None:
@@ -144,4 +181,6 @@ class GeneralisedGraph(Graph):
     def log_prior(self, posterior: Draws) -> Draws:
         layout: Layout = self.layout
         coef = posterior[self.names[0]][:, self.coefficients.order] @ layout.from_terms.T
-        return super().log_prior(posterior) | {self.names[0]: self._coefficient_prior(self.numbers, coef)}
+        return super().log_prior(posterior) | {
+            self.names[0]: self._coefficient_prior(self.numbers, coef)
+        }

@@ -195,7 +195,9 @@ class _Source:
         if kind == "Subtensor":
             return f"{first}[{_index(indices_from_subtensor(arguments[1:], op.idx_list))}]"
         vectors = all(v.ndim == 1 for v in (*node.outputs, *node.inputs[:1], *node.inputs[-1:]))
-        by_rows = vectors and kind.startswith("Advanced") and node.inputs[-1].dtype.startswith("int")
+        by_rows = (
+            vectors and kind.startswith("Advanced") and node.inputs[-1].dtype.startswith("int")
+        )
         if kind in ("AdvancedSubtensor", "AdvancedSubtensor1") and by_rows and len(arguments) == 2:
             return f"{first}.take({arguments[1]})"
         if kind.startswith("AdvancedIncSubtensor") and by_rows and len(arguments) == 3:
@@ -215,7 +217,10 @@ class _Source:
         if kind in _JOINED and "float64" in dtypes[:2]:
             return _JOINED[kind].join(arguments)
         if kind == "Switch" and node.outputs[0].ndim == 0:
-            cast = [a if d == node.outputs[0].dtype else f"np.{node.outputs[0].dtype}({a})" for a, d in zip(arguments, dtypes, strict=True)]
+            cast = [
+                a if d == node.outputs[0].dtype else f"np.{node.outputs[0].dtype}({a})"
+                for a, d in zip(arguments, dtypes, strict=True)
+            ]
             return f"{cast[1]} if {arguments[0]} else {cast[2]}"
         if kind == "Switch":
             return f"np.where({', '.join(arguments)}).astype({node.outputs[0].dtype!r}, copy=False)"
@@ -235,11 +240,17 @@ class Program:
     """A graph translated once, to be bound to any data of the same structure."""
 
     def __init__(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], data: Sequence[Any], rewrite: bool = True
+        self,
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
+        data: Sequence[Any],
+        rewrite: bool = True,
     ) -> None:
         self.data_names = [variable.name for variable in data]
         known = {*inputs, *data}
-        shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and v not in known]
+        shared = [
+            v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and v not in known
+        ]
         self._shared = [variable.get_value(borrow=True) for variable in shared]
         graph = FunctionGraph([*inputs, *data, *shared], list(outputs), clone=True)
         if rewrite:

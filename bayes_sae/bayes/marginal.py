@@ -69,7 +69,9 @@ def spectral_likelihood(d: Any, sigma_domain: Any, sd: Any) -> Any:
     log_ratio = 2 * (log_sd - pt.log(sigma_domain / d.scale))
     shifted, precision = pt.exp(log_ratio) + d.eigenvalues, pt.exp(-2 * log_sd)
     by_domain = (pt.log(shifted) - precision * d.projections / shifted).sum()
-    return (d.eigenvalues.shape[0] * log_ratio - by_domain - d.units * precision) / 2 - d.freedom * log_sd
+    return (
+        d.eigenvalues.shape[0] * log_ratio - by_domain - d.units * precision
+    ) / 2 - d.freedom * log_sd
 
 
 def residual_vector(xp: Any, precision: Any, noise: Any) -> Any:
@@ -86,19 +88,32 @@ class RandomIntercepts:
     def __init__(self, layout: Layout, columns: np.ndarray) -> None:
         means = layout.mean(columns)
         apart = columns - means[layout.codes]
-        self.data = {"size": layout.size, "means": means, "within": weighted_cross(apart, layout.weight)}
+        self.data = {
+            "size": layout.size,
+            "means": means,
+            "within": weighted_cross(apart, layout.weight),
+        }
         self.values_per_draw = means.size
 
     def cross(self, xp: Any, d: Any, free: dict[str, Any], sd: Any) -> tuple[Any, Any]:
         """The columns' cross-product and the log-determinant, for errors of variance one."""
         inflation = 1 + d.size * ((free["sigma_domain"] / sd) ** 2)[..., None]
-        return d.within + weighted_cross(d.means, d.size / inflation), xp.log(inflation).sum(axis=-1)
+        return d.within + weighted_cross(d.means, d.size / inflation), xp.log(inflation).sum(
+            axis=-1
+        )
 
     def effects(
-        self, d: Any, free: dict[str, Any], sd: np.ndarray, residual: np.ndarray, rng: np.random.Generator
+        self,
+        d: Any,
+        free: dict[str, Any],
+        sd: np.ndarray,
+        residual: np.ndarray,
+        rng: np.random.Generator,
     ) -> dict[str, np.ndarray]:
         """Draw the sampled domains' effects; ``residual`` combines the columns into residuals."""
         ratio = ((free["sigma_domain"] / sd) ** 2)[:, None]
         variance = ratio / (1 + d.size * ratio)
         noise = sd[:, None] * rng.standard_normal(variance.shape)
-        return {"domain_effect": variance * d.size * (residual @ d.means.T) + np.sqrt(variance) * noise}
+        return {
+            "domain_effect": variance * d.size * (residual @ d.means.T) + np.sqrt(variance) * noise
+        }

@@ -62,7 +62,11 @@ class NestedError:
     priors: Any = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "transform", resolve_transform(self.transform, parse_formula(self.formula).transform))
+        object.__setattr__(
+            self,
+            "transform",
+            resolve_transform(self.transform, parse_formula(self.formula).transform),
+        )
         object.__setattr__(self, "priors", checked_priors(self.priors))
         choose("family", self.family, ["normal", "bernoulli", "poisson"])
         for name in ("informative", "zeros"):
@@ -78,14 +82,19 @@ class NestedError:
         reasons = {
             "transform": (not self.transform.is_identity, "its link is its scale"),
             "variance": (self.variance, "its mean fixes its variance"),
-            "informative": (self.informative, "the complement density is derived for a normal response"),
+            "informative": (
+                self.informative,
+                "the complement density is derived for a normal response",
+            ),
             "drift": (self.drift, "drift is integrated out under a normal response"),
             "zeros": (self.zeros, "it gives zeros a probability already"),
             "priors='flat'": (self.priors == "flat", "the posterior may be improper"),
         }
         for option, (used, reason) in reasons.items():
             if used and self.family != "normal":
-                raise InputError(f"family={self.family!r} does not combine with {option}: {reason}.")
+                raise InputError(
+                    f"family={self.family!r} does not combine with {option}: {reason}."
+                )
         if self.zeros and self.informative:
             raise InputError(
                 "zeros=True does not combine with informative=True: the weight model needs a "
@@ -97,7 +106,11 @@ class NestedError:
     @property
     def is_linear(self) -> bool:
         """Whether totals follow from the covariates' totals."""
-        return self.transform.is_identity and self.family == "normal" and not (self.zeros or self.drift)
+        return (
+            self.transform.is_identity
+            and self.family == "normal"
+            and not (self.zeros or self.drift)
+        )
 
     @property
     def parameters(self) -> list[str]:
@@ -147,10 +160,16 @@ class NestedError:
         target_accept : float, optional
             Raise it towards 1 if there are divergences.
         """
-        return sample_posterior(Problem(self, survey), draws, tune, chains, seed, progress, target_accept)
+        return sample_posterior(
+            Problem(self, survey), draws, tune, chains, seed, progress, target_accept
+        )
 
     def __repr__(self) -> str:
-        shown = {f.name: getattr(self, f.name) for f in fields(self)[1:] if getattr(self, f.name) != f.default}
+        shown = {
+            f.name: getattr(self, f.name)
+            for f in fields(self)[1:]
+            if getattr(self, f.name) != f.default
+        }
         if self.transform == parse_formula(self.formula).transform:
             del shown["transform"]
         if isinstance(self.priors, dict):

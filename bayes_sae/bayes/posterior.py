@@ -22,9 +22,17 @@ DIMENSIONS = {
 _STATISTICS = {"depth": "tree_depth", "mean_tree_accept": "acceptance_rate", "logp": "lp"}
 
 
-def labelled(draws: Mapping[str, np.ndarray], chains: int, coords: Mapping[str, Any], dimension: str | None = None) -> xr.Dataset:
+def labelled(
+    draws: Mapping[str, np.ndarray],
+    chains: int,
+    coords: Mapping[str, Any],
+    dimension: str | None = None,
+) -> xr.Dataset:
     """A group of draws. ``dimension`` names the last axis of every variable that has one."""
-    variables, used = {}, {"chain": np.arange(chains), "draw": np.arange(len(next(iter(draws.values()))) // chains)}
+    variables, used = (
+        {},
+        {"chain": np.arange(chains), "draw": np.arange(len(next(iter(draws.values()))) // chains)},
+    )
     for name, values in draws.items():
         own = [dimension or DIMENSIONS[name]] if values.ndim > 1 else []
         variables[name] = (["chain", "draw", *own], values.reshape(chains, -1, *values.shape[1:]))
@@ -45,7 +53,9 @@ def thinned(group: xr.Dataset, count: int | None = None) -> tuple[Draws, int]:
     rows: Any = slice(None)
     if count is not None:
         if whole_number("draws", count) > chains * length:
-            raise InputError(f"draws={count:,} is more than the {chains * length:,} that the fit holds. Fit with more.")
+            raise InputError(
+                f"draws={count:,} is more than the {chains * length:,} that the fit holds. Fit with more."
+            )
         rows = np.arange(count) * (chains * length) // count
         chains = 1 if count % chains else chains
     arrays = {str(name): v.transpose("chain", "draw", ...).values for name, v in group.items()}
@@ -58,6 +68,13 @@ def diagnostics(group: xr.Dataset, vectors: bool) -> pd.DataFrame:
     for name, variable in group.items():
         series = {str(name): variable.values} if variable.ndim == 2 else {}
         if vectors and "term" in variable.dims:
-            series = {f"{name}[{term}]": variable.values[..., j] for j, term in enumerate(variable["term"].values)}
-        rows += [(label, *compat.rhat_and_ess(v), v) for label, v in series.items() if np.ptp(v) > 0 or name != "tilt" and name != "weight_sd"]
+            series = {
+                f"{name}[{term}]": variable.values[..., j]
+                for j, term in enumerate(variable["term"].values)
+            }
+        rows += [
+            (label, *compat.rhat_and_ess(v), v)
+            for label, v in series.items()
+            if np.ptp(v) > 0 or (name != "tilt" and name != "weight_sd")
+        ]
     return pd.DataFrame(rows, columns=["parameter", "r_hat", "ess", "chains"])

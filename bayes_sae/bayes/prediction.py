@@ -66,13 +66,19 @@ class Prediction:
             excluded.require_applicable(scenario.prior, problem.model.family, terms)
             parts = excluded.draw_parts(scenario.prior, self.count, self.seed)
             if scenario.certain:
-                parts = {n: np.full(self.count, v.mean()) for n, v in parts.items() if n != "domain_sd"}
+                parts = {
+                    n: np.full(self.count, v.mean()) for n, v in parts.items() if n != "domain_sd"
+                }
             simulated = {name: v for name, v in parts.items() if not (linear and name == "ratio")}
             key = tuple((name, values.tobytes()) for name, values in simulated.items())
             plan = plans.setdefault(scenario.tilt, {})
             plan.setdefault(key, simulated)
-            makers.append((scenario, parts, list(plan).index(key), parts.get("ratio") if linear else None))
-        check_size(self.count, len(self.groups), len(self.indicators) * sum(map(len, plans.values())))
+            makers.append(
+                (scenario, parts, list(plan).index(key), parts.get("ratio") if linear else None)
+            )
+        check_size(
+            self.count, len(self.groups), len(self.indicators) * sum(map(len, plans.values()))
+        )
         results = {tilt: self._simulate(tilt, plan.values()) for tilt, plan in plans.items()}
         return [partial(self._estimates, results[maker[0].tilt], *maker) for maker in makers]
 
@@ -80,12 +86,28 @@ class Prediction:
         problem, design = self.problem, self.problem.design
         posterior = self.posterior | ({} if tilt is None else {"tilt": np.full(self.count, tilt)})
         parameters = problem.with_complement(problem.parameters(posterior), **self.execution)
-        departures = [excluded.departure(p, design.terms, len(problem.survey.labels), self.seed) for p in plan]
+        departures = [
+            excluded.departure(p, design.terms, len(problem.survey.labels), self.seed) for p in plan
+        ]
         targets = self.groups.targets(design.y)
-        return simulate(targets, len(self.groups), parameters, self.indicators, self.seed, departures, progress=self.progress, **self.execution)
+        return simulate(
+            targets,
+            len(self.groups),
+            parameters,
+            self.indicators,
+            self.seed,
+            departures,
+            progress=self.progress,
+            **self.execution,
+        )
 
     def _estimates(
-        self, simulated: Simulated, scenario: Scenario, drawn: Draws, position: int, ratio: np.ndarray | None
+        self,
+        simulated: Simulated,
+        scenario: Scenario,
+        drawn: Draws,
+        position: int,
+        ratio: np.ndarray | None,
     ) -> Estimates:
         model, prior = self.problem.model, scenario.prior
         cut_off = simulated.excluded[position] * (1 if ratio is None else ratio[:, None])
@@ -93,8 +115,14 @@ class Prediction:
         names = [indicator.name for indicator in self.indicators]
         arrays = dict(zip(names, parts[0] + parts[1] + parts[2], strict=True))
         if "total" in names:
-            arrays["total_parts"] = np.stack([part[names.index("total")] for part in parts], axis=-1)
-        uncertain = {name: drawn[name] for name, value in prior._parts().items() if is_distribution(value) and name in drawn}
+            arrays["total_parts"] = np.stack(
+                [part[names.index("total")] for part in parts], axis=-1
+            )
+        uncertain = {
+            name: drawn[name]
+            for name, value in prior._parts().items()
+            if is_distribution(value) and name in drawn
+        }
         notes = [f"Model: {model!r}."]
         if self.problem.survey.N_excluded.any():
             notes.append(excluded.assumption(prior, model.drift))
@@ -111,7 +139,9 @@ class Prediction:
             draws=draws_dataset(arrays, self.chains, self.groups.labels),
             assumed=draws_dataset(uncertain, self.chains, None) if uncertain else None,
             notes=tuple(notes),
-            warnings=tuple(dict.fromkeys([*self.problem.design.warnings, *self.fields["warnings"]])),
+            warnings=tuple(
+                dict.fromkeys([*self.problem.design.warnings, *self.fields["warnings"]])
+            ),
             details=self.fields["details"],
             seed=self.seed,
         )
@@ -120,7 +150,9 @@ class Prediction:
         """Warn of what the draws themselves show."""
         doubts, domains = [], estimates.sizes["domain"]
         if any(prior._parts() for prior in priors) and not self.problem.survey.N_excluded.any():
-            doubts.append("No unit is excluded, so the ExcludedPrior changes nothing. See Population(included=).")
+            doubts.append(
+                "No unit is excluded, so the ExcludedPrior changes nothing. See Population(included=)."
+            )
         for indicator in self.indicators:
             values = estimates.flat_draws(indicator.name)
             broken = ~np.isfinite(values).all(axis=0) & (estimates.sizes["N"] > 0).to_numpy()
@@ -129,11 +161,18 @@ class Prediction:
                     f"The {indicator.name} is undefined or overflows in some draws of "
                     f"{counted(int(broken.sum()), 'domain')} ({few(domains[broken])}), so it is missing there."
                 )
-            if indicator.linear and self.count >= 100 and not self.problem.model.is_linear and self.problem.model.family == "normal":
+            if (
+                indicator.linear
+                and self.count >= 100
+                and not self.problem.model.is_linear
+                and self.problem.model.family == "normal"
+            ):
                 with np.errstate(over="ignore", invalid="ignore"):
                     squares = (values - np.median(values, axis=0)) ** 2
                     wild = squares.max(axis=0) > 0.5 * squares.sum(axis=0)
-                if (wild := wild & ~broken).any() and not any("dominate" in doubt for doubt in doubts):
+                if (wild := wild & ~broken).any() and not any(
+                    "dominate" in doubt for doubt in doubts
+                ):
                     doubts.append(
                         f"A few draws dominate the posterior mean and sd in {counted(int(wild.sum()), 'domain')} "
                         f"({few(domains[wild])}). Use the intervals, with table(point='median')."
@@ -143,7 +182,9 @@ class Prediction:
     def predict(self, prior: ExcludedPrior | None) -> Estimates:
         prior = ExcludedPrior() if prior is None else prior
         estimates = self.run([Scenario(prior)])[0]()
-        return replace(estimates, warnings=(*estimates.warnings, *self.with_doubts(estimates, [prior])))
+        return replace(
+            estimates, warnings=(*estimates.warnings, *self.with_doubts(estimates, [prior]))
+        )
 
     def included_totals(self) -> np.ndarray:
         """The posterior mean of each total over the units that could have been sampled."""
@@ -157,19 +198,30 @@ class Prediction:
         scenarios, settings = _scenarios(priors, grids)
         check_size(self.count, len(self.groups), len(self.indicators) * len(scenarios))
         makers = dict(zip(scenarios, self.run(list(scenarios.values())), strict=True))
-        doubts = self.with_doubts(next(iter(makers.values()))(), [s.prior for s in scenarios.values()])
+        doubts = self.with_doubts(
+            next(iter(makers.values()))(), [s.prior for s in scenarios.values()]
+        )
         self.fields = self.fields | {"warnings": [*self.fields["warnings"], *doubts]}
         vague = {
             name: replace(scenario, certain=True)
             for name, scenario in scenarios.items()
-            if any(key == "domain_sd" or is_distribution(v) for key, v in scenario.prior._parts().items())
+            if any(
+                key == "domain_sd" or is_distribution(v)
+                for key, v in scenario.prior._parts().items()
+            )
         }
         certain = cache(lambda: dict(zip(vague, self.run(list(vague.values())), strict=True)))
-        return Sensitivity(makers, settings, {name: partial(lambda n: certain()[n](), name) for name in vague})
+        return Sensitivity(
+            makers, settings, {name: partial(lambda n: certain()[n](), name) for name in vague}
+        )
 
 
 def _values(name: str, given: Any) -> list[Any]:
-    several = isinstance(given, Iterable) and not hasattr(given, "owner") and not isinstance(given, str | Mapping)
+    several = (
+        isinstance(given, Iterable)
+        and not hasattr(given, "owner")
+        and not isinstance(given, str | Mapping)
+    )
     values = list(given) if several else [given]
     if not values:
         raise InputError(f"The grid of {name} is empty.")
@@ -179,10 +231,15 @@ def _values(name: str, given: Any) -> list[Any]:
 def _scenarios(priors: Any, grids: Mapping[str, Any]) -> tuple[dict[str, Scenario], pd.DataFrame]:
     """Every named prior at every point of the grid, and the numbers that each one sets."""
     if priors is None and not grids:
-        raise InputError("Give a grid, such as ratio=[0.8, 1.0, 1.2], or priors={'name': ExcludedPrior(...)}.")
+        raise InputError(
+            "Give a grid, such as ratio=[0.8, 1.0, 1.2], or priors={'name': ExcludedPrior(...)}."
+        )
     if not isinstance(priors, Mapping):
         listed = [] if priors is None else _values("priors", priors)
-        priors = {"" if len(listed) == 1 and grids else getattr(p, "_summary", str)() or "same model": p for p in listed}
+        priors = {
+            "" if len(listed) == 1 and grids else getattr(p, "_summary", str)() or "same model": p
+            for p in listed
+        }
     axes: list[list[dict[Any, Any]]] = []
     for name, given in grids.items():
         if name not in GRIDS:
@@ -190,21 +247,35 @@ def _scenarios(priors: Any, grids: Mapping[str, Any]) -> tuple[dict[str, Scenari
         if name != "slope_shift":
             axes.append([{(name,): value} for value in _values(name, given)])
         elif isinstance(given, Mapping):
-            axes += [[{(name, term): v} for v in _values(name, values)] for term, values in given.items()]
+            axes += [
+                [{(name, term): v} for v in _values(name, values)] for term, values in given.items()
+            ]
         else:
-            shifts = [ExcludedPrior(slope_shift=entry).slope_shift or {} for entry in _values(name, given)]
+            shifts = [
+                ExcludedPrior(slope_shift=entry).slope_shift or {} for entry in _values(name, given)
+            ]
             axes.append([{(name, term): v for term, v in shift.items()} for shift in shifts])
     scenarios, rows = {}, []
-    for (label, base), *point in itertools.product((priors or {"": ExcludedPrior()}).items(), *axes):
+    for (label, base), *point in itertools.product(
+        (priors or {"": ExcludedPrior()}).items(), *axes
+    ):
         if not isinstance(base, ExcludedPrior):
             raise InputError(f"priors maps names to ExcludedPrior objects; got {base!r}.")
         setting = {key: value for part in point for key, value in part.items()}
         changes = {key[0]: value for key, value in setting.items() if len(key) == 1}
         tilt = finite_number("tilt", changes.pop("tilt")) if "tilt" in changes else None
-        slopes = (base.slope_shift or {}) | {key[1]: value for key, value in setting.items() if len(key) == 2}
+        slopes = (base.slope_shift or {}) | {
+            key[1]: value for key, value in setting.items() if len(key) == 2
+        }
         prior = replace(base, **changes, slope_shift=slopes)
-        named = {key[0] + "".join(f"[{term}]" for term in key[1:]): v if is_distribution(v) else float(v) for key, v in setting.items()}
-        name = ", ".join(filter(None, [str(label), *(f"{k}={describe(v)}" for k, v in named.items())])) or "same model"
+        named = {
+            key[0] + "".join(f"[{term}]" for term in key[1:]): v if is_distribution(v) else float(v)
+            for key, v in setting.items()
+        }
+        name = (
+            ", ".join(filter(None, [str(label), *(f"{k}={describe(v)}" for k, v in named.items())]))
+            or "same model"
+        )
         if name in scenarios:
             raise InputError(f"The scenario {name!r} is asked for twice.")
         scenarios[name] = Scenario(prior, tilt)

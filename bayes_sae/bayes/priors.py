@@ -41,7 +41,9 @@ def drift(scale: Any) -> dict[str, Any]:
     }
 
 
-def uniform_coefficients(layout: Layout, z: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def uniform_coefficients(
+    layout: Layout, z: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
     """Draws from the default prior of the coefficients on a layout's basis."""
     level = layout.residuals(np.full(len(z), z.mean()))[0]
     spread = z.std() + np.sqrt(np.mean((z.mean() - layout.q @ level) ** 2))
@@ -72,11 +74,17 @@ def checked_priors(priors: Any) -> Any:
 
 
 def describe_priors(priors: Any) -> Any:
-    return {name: describe(p) for name, p in priors.items()} if isinstance(priors, Mapping) else priors
+    return (
+        {name: describe(p) for name, p in priors.items()} if isinstance(priors, Mapping) else priors
+    )
 
 
 def restored_priors(record: Any) -> Any:
-    return {name: SavedPrior(text) for name, text in record.items()} if isinstance(record, dict) else record
+    return (
+        {name: SavedPrior(text) for name, text in record.items()}
+        if isinstance(record, dict)
+        else record
+    )
 
 
 def require_known(priors: Any, parameters: Sequence[str], terms: Sequence[str]) -> dict[str, Any]:
@@ -84,7 +92,9 @@ def require_known(priors: Any, parameters: Sequence[str], terms: Sequence[str]) 
     known = [*parameters, "beta", *terms]
     for name in given:
         if name not in known:
-            raise InputError(f"This model has no parameter or term {name!r}. {nearest(name, known)}")
+            raise InputError(
+                f"This model has no parameter or term {name!r}. {nearest(name, known)}"
+            )
         if name in parameters and name in terms:
             raise InputError(f"{name!r} is both a parameter and a term. Rename the column.")
     return given
@@ -98,7 +108,11 @@ class Coefficients:
     """
 
     def __init__(
-        self, x: np.ndarray, terms: Sequence[str], given: Mapping[str, Any], extra: np.ndarray | None = None
+        self,
+        x: np.ndarray,
+        terms: Sequence[str],
+        given: Mapping[str, Any],
+        extra: np.ndarray | None = None,
     ) -> None:
         self.priors: dict[str, Any] = {}
         self.positions: dict[str, Any] = {}
@@ -113,9 +127,14 @@ class Coefficients:
         else:
             for position, term in enumerate(terms):
                 if (prior := given.get(term, whole)) is not None:
-                    self.priors[f"beta_{position}"], self.positions[f"beta_{position}"] = prior, position
+                    self.priors[f"beta_{position}"], self.positions[f"beta_{position}"] = (
+                        prior,
+                        position,
+                    )
         self.x = x if extra is None else np.column_stack([x, extra])
-        self.own = np.array([j for at in self.positions.values() for j in np.atleast_1d(at)], dtype=int)
+        self.own = np.array(
+            [j for at in self.positions.values() for j in np.atleast_1d(at)], dtype=int
+        )
         self.order = np.r_[np.delete(np.arange(self.x.shape[1]), self.own), self.own]
         self.free = len(self.order) - len(self.own)
 
@@ -136,7 +155,9 @@ class Coefficients:
         """Draws of the coefficients, from default ones on the basis and the user's own."""
         if self.priors:
             own = slice(self.free, None)
-            coef = np.hstack([coef[:, : self.free], self.stacked(values, np) @ layout.from_terms[own, own].T])
+            coef = np.hstack(
+                [coef[:, : self.free], self.stacked(values, np) @ layout.from_terms[own, own].T]
+            )
         return coef @ self.to_terms(layout).T
 
     def value_of(self, name: str, posterior: Mapping[str, np.ndarray]) -> np.ndarray | None:

@@ -49,7 +49,9 @@ class Problem:
             self.survey.require_population("drift=")
             size_scale = SizeScale.of(design)
         self.size_scale = size_scale
-        self.sample = Sample(design.sample, y, design.terms, len(self.survey.labels), self.transform, size_scale)
+        self.sample = Sample(
+            design.sample, y, design.terms, len(self.survey.labels), self.transform, size_scale
+        )
         self.censored = False
         if model.informative:
             self._add_weights()
@@ -68,8 +70,12 @@ class Problem:
             if y.all():
                 raise InputError(f"{name!r} has no zeros in the sample, so leave out zeros=True.")
             require_full_rank(self.design.x[y > 0], self.design.terms, "the units above zero")
-        elif model.family != "normal" and (not y.any() or (model.family == "bernoulli" and y.all())):
-            raise InputError(f"{name!r} is {y[0]:g} throughout the sample, so there is nothing to model.")
+        elif model.family != "normal" and (
+            not y.any() or (model.family == "bernoulli" and y.all())
+        ):
+            raise InputError(
+                f"{name!r} is {y[0]:g} throughout the sample, so there is nothing to model."
+            )
         rows = np.flatnonzero(y > 0) if model.zeros else np.arange(len(y))
         model.transform.check(y[rows], name)
         return rows
@@ -78,10 +84,19 @@ class Problem:
         survey, model = self.survey, self.model
         weights = WeightModel(self.design, survey.inverse_probabilities())
         logs = domain_weight_column(self.design)
-        self.sample = replace(self.sample, weights=weights, log_domain_weight=logs, complement_shares=complement_shares(survey))
-        share = weights.take_all[np.isin(survey.codes, survey.codes[weights.rows])].sum() / len(survey.codes)
+        self.sample = replace(
+            self.sample,
+            weights=weights,
+            log_domain_weight=logs,
+            complement_shares=complement_shares(survey),
+        )
+        share = weights.take_all[np.isin(survey.codes, survey.codes[weights.rows])].sum() / len(
+            survey.codes
+        )
         if weights.constant:
-            self.warnings.append(warn(EQUAL_WEIGHTS + " Take-all units are not counted." * bool(share)))
+            self.warnings.append(
+                warn(EQUAL_WEIGHTS + " Take-all units are not counted." * bool(share))
+            )
         elif share > FEW_TAKE_ALL:
             self.censored = model.drift is None and not self.transform.estimates_power
             if not self.censored:
@@ -111,7 +126,12 @@ class Problem:
         own = {name: prior for name, prior in given.items() if name != "nonzero_sigma_domain"}
         graph = CollapsedGraph(normal, own, flat=model.priors == "flat")
         if model.zeros:
-            return [graph, GeneralisedGraph(replace(sample, y=1.0 * (sample.y > 0)), "bernoulli", given, "nonzero_")]
+            return [
+                graph,
+                GeneralisedGraph(
+                    replace(sample, y=1.0 * (sample.y > 0)), "bernoulli", given, "nonzero_"
+                ),
+            ]
         return [TakeAllGraph(graph) if self.censored else graph]
 
     def doubts(self) -> list[str]:
@@ -120,7 +140,13 @@ class Problem:
         if model.informative:
             return self.warnings
         z = y if model.zeros else self.graphs[0].response.z if model.family == "normal" else y  # type: ignore[attr-defined]
-        return ignored_weights(self.design, z, "informative=True for a normal model" if model.zeros or model.family != "normal" else "informative=True")
+        return ignored_weights(
+            self.design,
+            z,
+            "informative=True for a normal model"
+            if model.zeros or model.family != "normal"
+            else "informative=True",
+        )
 
     @cached_property
     def weight_terms(self) -> np.ndarray:
@@ -129,7 +155,9 @@ class Problem:
         if weights is None or weights.constant:
             return np.array([], dtype=int)
         x = self.design.x[weights.rows]
-        return np.flatnonzero(np.abs(weights.centred(x)).max(axis=0) > 1e-12 * np.abs(x).max(axis=0))
+        return np.flatnonzero(
+            np.abs(weights.centred(x)).max(axis=0) > 1e-12 * np.abs(x).max(axis=0)
+        )
 
     def tidied(self, posterior: Draws) -> Draws:
         if "weight_beta" in posterior:
@@ -141,7 +169,12 @@ class Problem:
     def coords(self) -> dict[str, Any]:
         terms = np.array(self.design.terms, dtype=object)
         knots = {} if self.size_scale is None else {"knot": self.size_scale.free_knots}
-        return {"term": terms, "domain": self.survey.labels, "weight_term": terms[self.weight_terms], **knots}
+        return {
+            "term": terms,
+            "domain": self.survey.labels,
+            "weight_term": terms[self.weight_terms],
+            **knots,
+        }
 
     def parameters(self, posterior: Draws) -> Parameters:
         def column(name: str) -> Any:
@@ -161,12 +194,21 @@ class Problem:
         if (scale := self.size_scale) is not None:
             curve = np.insert(posterior["drift_curve"], KNOTS_BELOW, 0, axis=1)
             slope, origin = posterior["domain_slope"], (scale.origin, scale.sd)
-            parameters = replace(parameters, knots=scale.knots, size_origin=origin, curve=curve, slope=slope, kappa=column("kappa"))
+            parameters = replace(
+                parameters,
+                knots=scale.knots,
+                size_origin=origin,
+                curve=curve,
+                slope=slope,
+                kappa=column("kappa"),
+            )
         if "tilt" in posterior and posterior["tilt"].any():
             weight_beta = np.zeros(beta.shape)
             weight_beta[:, self.weight_terms] = posterior.get("weight_beta", 0)
             noise = posterior.get("weight_sd", np.zeros(len(beta)))[:, None]
-            parameters = replace(parameters, tilt=column("tilt"), weight_beta=weight_beta, weight_sd=noise)
+            parameters = replace(
+                parameters, tilt=column("tilt"), weight_beta=weight_beta, weight_sd=noise
+            )
         return parameters
 
     def with_complement(self, parameters: Parameters, **execution: Any) -> Parameters:
@@ -178,22 +220,36 @@ class Problem:
             return with_selection(parameters, Groups.of(design).targets(design.y), **execution)
         # What the sample falls short of the population's mean, the rest must make up.
         codes, domains = survey.codes, len(survey.labels)
-        total = parameters.tilt * parameters.sigma**2 * np.bincount(codes, design.sample.or_ones("variance"), domains)
+        total = (
+            parameters.tilt
+            * parameters.sigma**2
+            * np.bincount(codes, design.sample.or_ones("variance"), domains)
+        )
         if self.censored:
-            total += parameters.beta @ domain_sums(codes, design.x, domains).T + parameters.effect * survey.n
+            total += (
+                parameters.beta @ domain_sums(codes, design.x, domains).T
+                + parameters.effect * survey.n
+            )
             total -= np.bincount(codes, design.y, domains)
         return replace(parameters, complement_total=total)
 
     def fingerprint(self) -> dict[str, Any]:
         """What identifies the survey, whatever its row order, without revealing any unit."""
         design, survey = self.design, self.survey
-        weights = [survey.weights, survey.domain_weights[survey.codes]] if self.model.informative else []
+        weights = (
+            [survey.weights, survey.domain_weights[survey.codes]] if self.model.informative else []
+        )
         roles = [getattr(design.sample, role) for role in sorted(design.roles)]
         values = np.column_stack([survey.codes, design.y, design.x, *roles, *weights])
         # Sums and cross-products, since exact bits may differ between machines.
         centred = values - values.mean(axis=0)
         spread = centred.std(axis=0)
-        scaled = np.divide(centred, spread, out=np.zeros(values.shape), where=spread > 1e-12 * np.abs(values).max(axis=0))
+        scaled = np.divide(
+            centred,
+            spread,
+            out=np.zeros(values.shape),
+            where=spread > 1e-12 * np.abs(values).max(axis=0),
+        )
         labels = "\n".join(map(label_key, survey.labels)).encode()
         return {
             "terms": design.terms,

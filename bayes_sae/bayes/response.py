@@ -22,7 +22,9 @@ class Response:
     sums are taken once, and a gradient still costs nothing per unit.
     """
 
-    def __init__(self, transform: Transform, y: np.ndarray, layout: Layout, prior: Any, between: int) -> None:
+    def __init__(
+        self, transform: Transform, y: np.ndarray, layout: Layout, prior: Any, between: int
+    ) -> None:
         self.estimated = transform.estimates_power
         self.data: dict[str, Any] = {}
         if not self.estimated:
@@ -35,8 +37,12 @@ class Response:
             reach = (high - low) / 2 * np.abs(transform.at(0.0).forward(y)).max()
             order = np.arange(int(1.5 * reach) + 10)
             angles = np.pi * (order + 0.5) / len(order)
-            at_nodes = transform.at((low + (high - low) * (1 + np.cos(angles)) / 2)[:, None]).forward(y)
-            self.columns = at_nodes.T @ np.cos(np.outer(angles, order)) * np.where(order, 2, 1) / len(order)
+            at_nodes = transform.at(
+                (low + (high - low) * (1 + np.cos(angles)) / 2)[:, None]
+            ).forward(y)
+            self.columns = (
+                at_nodes.T @ np.cos(np.outer(angles, order)) * np.where(order, 2, 1) / len(order)
+            )
             self.data = {"power_low": low, "power_width": high - low, "order": order.astype(float)}
             self.start = (np.clip((self.power - low) / (high - low), 0.05, 0.95), 0.04)
         self.rough: MixedFit = fit_mixed(layout, layout.identified(self.z, between))
@@ -50,7 +56,9 @@ class Response:
         return d.power_low + d.power_width * free["power_position"]
 
 
-def _plausible_powers(transform: Transform, y: np.ndarray, layout: Layout, prior: Any) -> tuple[float, ...]:
+def _plausible_powers(
+    transform: Transform, y: np.ndarray, layout: Layout, prior: Any
+) -> tuple[float, ...]:
     """The lowest, the best and the highest power, found by narrowing a grid."""
     low, high = POWER_RANGE
     if prior is not None:
@@ -62,7 +70,12 @@ def _plausible_powers(transform: Transform, y: np.ndarray, layout: Layout, prior
     for _ in range(6):
         grid = np.linspace(low, high, 13)
         # With y scaled by its geometric mean the Jacobian is one at every power.
-        height = np.array([-fit_mixed(layout, layout.moments(transform.at(p).forward(y))).deviance / 2 for p in grid])
+        height = np.array(
+            [
+                -fit_mixed(layout, layout.moments(transform.at(p).forward(y))).deviance / 2
+                for p in grid
+            ]
+        )
         height += 0 if prior is None else log_density(prior, grid)
         kept = np.flatnonzero(height > np.nanmax(height) - _NEGLIGIBLE)
         low, high = grid[max(kept[0] - 1, 0)], grid[min(kept[-1] + 1, 12)]

@@ -27,7 +27,9 @@ class Sample:
     log_domain_weight: np.ndarray | None = None
     complement_shares: Any = None
 
-    def for_all_domains(self, sampled: np.ndarray, drawn: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def for_all_domains(
+        self, sampled: np.ndarray, drawn: np.ndarray, sd: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """Give the domains with no sample effects from their prior."""
         effects = np.empty((len(sd), self.domains))
         others = np.delete(np.arange(self.domains), sampled)
@@ -35,7 +37,9 @@ class Sample:
         effects[:, others] = sd[:, None] * rng.standard_normal((len(sd), len(others)))
         return effects
 
-    def split_coefficients(self, posterior: Draws, sampled: np.ndarray, rng: np.random.Generator) -> Draws:
+    def split_coefficients(
+        self, posterior: Draws, sampled: np.ndarray, rng: np.random.Generator
+    ) -> Draws:
         """Move the slope on the first-stage weight out of ``beta`` and into the domain effects.
 
         A non-sampled domain borrows the weight of a sampled one, by a Bayesian bootstrap.
@@ -46,7 +50,9 @@ class Sample:
         logs = np.tile(self.log_domain_weight, (len(alpha), 1))
         others = np.delete(np.arange(self.domains), sampled)
         for row in logs if len(others) else []:
-            chance = np.cumsum(self.complement_shares[sampled] * rng.standard_exponential(len(sampled)))
+            chance = np.cumsum(
+                self.complement_shares[sampled] * rng.standard_exponential(len(sampled))
+            )
             row[others] = row[sampled[chance.searchsorted(chance[-1] * rng.random(len(others)))]]
         effect = posterior["domain_effect"] + alpha[:, None] * logs
         return posterior | {"beta": beta, "alpha": alpha, "domain_effect": effect}

@@ -39,7 +39,9 @@ class Translation:
         self.constrain = Program(values, model.replace_rvs_by_values(outputs), data, rewrite=False)
         natural = [pt.tensor(shape=(None,) * rv.ndim) for rv in model.free_RVs]
         forward = [
-            value if (transform := model.rvs_to_transforms[rv]) is None else transform.forward(value, *rv.owner.inputs)
+            value
+            if (transform := model.rvs_to_transforms[rv]) is None
+            else transform.forward(value, *rv.owner.inputs)
             for rv, value in zip(model.free_RVs, natural, strict=True)
         ]
         self.unconstrain = Program(natural, forward, data, rewrite=False)
@@ -60,36 +62,52 @@ class Translation:
 class Target:
     """A translation bound to data, as a function of one standardised vector."""
 
-    def __init__(self, translation: Translation, data: Mapping[str, Any], start: Mapping[str, tuple[Any, Any]]) -> None:
+    def __init__(
+        self,
+        translation: Translation,
+        data: Mapping[str, Any],
+        start: Mapping[str, tuple[Any, Any]],
+    ) -> None:
         self.translation, self.data = translation, data
         unconstrain = translation.unconstrain.bind(data)
         at = [np.asarray(start[name][0], dtype=float) for name in translation.names]
         near = [value + start[name][1] for name, value in zip(translation.names, at, strict=True)]
         with np.errstate(all="ignore"):
-            centre, moved = (np.hstack([np.ravel(v) for v in unconstrain(*point)]) for point in (at, near))
+            centre, moved = (
+                np.hstack([np.ravel(v) for v in unconstrain(*point)]) for point in (at, near)
+            )
             spread = np.abs(moved - centre)
         # A start outside the support of a user's prior gives way to the middle of that support.
         self.centre = np.where(np.isfinite(centre), centre, 0.0)
         self.spread = np.where(np.isfinite(spread) & (spread > 0), spread, 0.3)
         ends = np.cumsum([value.size for value in at])
         self._shapes = [value.shape for value in at]
-        self._parts = [slice(end - v.size, end) if v.ndim else end - 1 for v, end in zip(at, ends, strict=True)]
+        self._parts = [
+            slice(end - v.size, end) if v.ndim else end - 1 for v, end in zip(at, ends, strict=True)
+        ]
         self._scalars = not any(self._shapes)
         self._density = translation.density.bind(data)
 
     def _split(self, x: np.ndarray) -> Any:
         if self._scalars:
             return x
-        return [x[part].reshape(shape) for part, shape in zip(self._parts, self._shapes, strict=True)]
+        return [
+            x[part].reshape(shape) for part, shape in zip(self._parts, self._shapes, strict=True)
+        ]
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         logp, *gradient = self._density(*self._split(self.centre + self.spread * position))
-        return logp, self.spread * (gradient if self._scalars else np.concatenate(gradient, axis=None))
+        return logp, self.spread * (
+            gradient if self._scalars else np.concatenate(gradient, axis=None)
+        )
 
     def constrained(self, positions: np.ndarray) -> Draws:
         constrain = self.translation.constrain.bind(self.data)
         rows = [constrain(*self._split(x)) for x in self.centre + self.spread * positions]
-        return {name: np.array(values) for name, values in zip(self.translation.outputs, zip(*rows, strict=True), strict=True)}
+        return {
+            name: np.array(values)
+            for name, values in zip(self.translation.outputs, zip(*rows, strict=True), strict=True)
+        }
 
 
 class _ThreadState:
@@ -109,7 +127,14 @@ class _ThreadState:
 
 
 def run_chains(
-    target: Target, *, draws: int, tune: int, chains: int, seed: int, progress: bool, **settings: Any
+    target: Target,
+    *,
+    draws: int,
+    tune: int,
+    chains: int,
+    seed: int,
+    progress: bool,
+    **settings: Any,
 ) -> tuple[Draws, dict[str, np.ndarray]]:
     """Return the draws, with chains joined, and the sampler's statistics by chain and draw."""
     size, done = len(target.centre), [0] * chains
@@ -144,7 +169,9 @@ def run_chains(
     # The density holds Python's lock, so a second core would only fight for it.
     options = {"draws": draws, "tune": tune, "chains": chains, "cores": 1, "seed": seed}
     with serial_blas, progress_bar("Sampling", chains * (draws + tune), progress) as advance:
-        sampler = nutpie.sample(model, **options, **settings, progress_bar=False, blocking=False, return_raw_trace=True)
+        sampler = nutpie.sample(
+            model, **options, **settings, progress_bar=False, blocking=False, return_raw_trace=True
+        )
         shown, trace = 0, None
         try:
             while trace is None:
@@ -164,11 +191,18 @@ def run_chains(
         return (values.flatten() if name == "position" else values).to_numpy(zero_copy_only=False)
 
     joined = np.concatenate([column(batch, "position") for batch in positions]).reshape(-1, size)
-    return target.constrained(joined), {name: np.array([column(b, name) for b in statistics]) for name in _STATISTICS}
+    return target.constrained(joined), {
+        name: np.array([column(b, name) for b in statistics]) for name in _STATISTICS
+    }
 
 
 def sample_graph(
-    graph: Graph, rng: np.random.Generator, *, tune: int | None, target_accept: float | None, **options: Any
+    graph: Graph,
+    rng: np.random.Generator,
+    *,
+    tune: int | None,
+    target_accept: float | None,
+    **options: Any,
 ) -> tuple[Draws, dict[str, np.ndarray]]:
     data = {f"{graph.prefix}data_{name}": value for name, value in graph.data.items()}
     draws, statistics = run_chains(

@@ -13,7 +13,12 @@ import pytensor.tensor as pt
 
 from bayes_sae.bayes.collapsed import CollapsedGraph
 from bayes_sae.bayes.graph import Draws, Graph
-from bayes_sae.bayes.latent import Approximation, add_coefficient_priors, unwhitened, whitened_priors
+from bayes_sae.bayes.latent import (
+    Approximation,
+    add_coefficient_priors,
+    unwhitened,
+    whitened_priors,
+)
 from bayes_sae.data.design import domain_sums
 
 # Weights that are an exact function of the response would leave a step for a likelihood.
@@ -38,7 +43,9 @@ class TakeAllGraph(Graph):
         assert model is not None
         self.model, z = model, rough.moments.residual
         domain_sd = plain.start["sigma_domain"][0] / scale
-        fit = Approximation(layout.q, layout.codes, z, layout.weight * scale**2 / rough.noise, domain_sd, (0.0, 0.0))
+        fit = Approximation(
+            layout.q, layout.codes, z, layout.weight * scale**2 / rough.noise, domain_sd, (0.0, 0.0)
+        )
 
         # A domain that is wholly take-all was not selected from, and needs no correction.
         selected = np.unique(layout.codes[model.rows])
@@ -46,7 +53,10 @@ class TakeAllGraph(Graph):
         codes, open_rows = selected.searchsorted(layout.codes[rows]), ~model.take_all[rows]
         # Regressors of the log weight, centred on each domain's units that are not take-all.
         x = np.column_stack([plain.sample.cells.x @ model.to_terms, plain.response.z / scale])[rows]
-        x = x - (domain_sums(codes[open_rows], x[open_rows], len(selected)).T / model.count).T[codes]
+        x = (
+            x
+            - (domain_sums(codes[open_rows], x[open_rows], len(selected)).T / model.count).T[codes]
+        )
         log_weight = model.log_weight[rows]
         gram = x[open_rows].T @ x[open_rows]
         slopes = np.linalg.solve(gram, x[open_rows].T @ log_weight[open_rows])
@@ -81,8 +91,12 @@ class TakeAllGraph(Graph):
         }
 
     def likelihood(self, d: Any, free: dict[str, Any], for_sampler: bool) -> None:
-        coef, effect = unwhitened(d, free["beta_whitened"], free["effect_whitened"], free["sigma_domain"] / d.scale, "")
-        add_coefficient_priors(self.plain.coefficients, pm.Deterministic("beta", d.beta_centre + d.to_terms @ coef))
+        coef, effect = unwhitened(
+            d, free["beta_whitened"], free["effect_whitened"], free["sigma_domain"] / d.scale, ""
+        )
+        add_coefficient_priors(
+            self.plain.coefficients, pm.Deterministic("beta", d.beta_centre + d.to_terms @ coef)
+        )
         pm.Deterministic("sampled_effect", d.scale * effect)
         sd = free["sigma_unit"] / d.unit_scale / d.scale
         error = d.z - d.q @ coef - effect[d.codes]
@@ -90,12 +104,18 @@ class TakeAllGraph(Graph):
         if self.plain.flat:
             pm.Potential("flat_prior", self.plain.flat_log_prior(pt, free))
 
-        noise = pm.Deterministic("weight_sd", pt.sqrt(LEAST_WEIGHT_SD**2 + free["weight_noise"] ** 2))
-        slopes = pm.Deterministic("weight_slopes", d.slopes + noise * (d.whiten_slopes @ free["slopes_whitened"]))
+        noise = pm.Deterministic(
+            "weight_sd", pt.sqrt(LEAST_WEIGHT_SD**2 + free["weight_noise"] ** 2)
+        )
+        slopes = pm.Deterministic(
+            "weight_slopes", d.slopes + noise * (d.whiten_slopes @ free["slopes_whitened"])
+        )
         level = d.level + noise * d.level_sd * free["level_whitened"]
         tilt = pm.Deterministic("tilt", slopes[-1] / d.scale)
         jacobian = (d.slopes.shape[0] + d.level.shape[0]) * pt.log(noise)
-        pm.Potential("tilt_prior", pm.logp(self.priors(d).get("tilt", pm.Flat.dist()), tilt) + jacobian)
+        pm.Potential(
+            "tilt_prior", pm.logp(self.priors(d).get("tilt", pm.Flat.dist()), tilt) + jacobian
+        )
 
         b, error, variance = slopes[-1], error[d.rows], sd**2 / d.weight[d.rows]
         expected = level[d.weight_codes] + d.weight_x @ slopes
@@ -106,12 +126,20 @@ class TakeAllGraph(Graph):
         population = b * error - b**2 * variance / 2 - certain - pt.softplus(uncertain - certain)
         seen = (d.log_weight - expected)[d.open_rows] / noise
         censored = _log_cdf(-expected[d.take_all] / noise).sum()
-        pm.Potential("weights", population.sum() + censored - (seen @ seen) / 2 - seen.shape[0] * pt.log(noise))
+        pm.Potential(
+            "weights",
+            population.sum() + censored - (seen @ seen) / 2 - seen.shape[0] * pt.log(noise),
+        )
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         sample, sampled = self.plain.sample, self.plain.layout.sampled
-        posterior = {name: draws[name] for name in ("beta", "sigma_domain", "sigma_unit", "tilt", "weight_sd")}
-        posterior["domain_effect"] = sample.for_all_domains(sampled, draws["sampled_effect"], draws["sigma_domain"], rng)
+        posterior = {
+            name: draws[name]
+            for name in ("beta", "sigma_domain", "sigma_unit", "tilt", "weight_sd")
+        }
+        posterior["domain_effect"] = sample.for_all_domains(
+            sampled, draws["sampled_effect"], draws["sigma_domain"], rng
+        )
         posterior["weight_beta"] = draws["weight_slopes"][:, :-1] @ self.model.to_terms.T
         return sample.split_coefficients(posterior, sampled, rng)
 

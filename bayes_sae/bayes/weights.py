@@ -33,7 +33,9 @@ class WeightLikelihood:
     def log_likelihood(self, d: Any, tilt: Any, mix: Any) -> Any:
         return -d.weight_freedom / 2 * pt.log(self._squares(d, tilt, mix))
 
-    def complete(self, d: Any, free: dict[str, Any], mix: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def complete(
+        self, d: Any, free: dict[str, Any], mix: np.ndarray, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
         count = len(mix)
         if self.model.constant:
             return {"tilt": np.zeros(count)}

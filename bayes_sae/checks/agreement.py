@@ -10,13 +10,26 @@ from bayes_sae.checks.result import Check
 from bayes_sae.plots import diagnostics
 
 
-def agreement(labels: pd.Index, direct: np.ndarray, variance: np.ndarray, model: np.ndarray) -> Check:
+def agreement(
+    labels: pd.Index, direct: np.ndarray, variance: np.ndarray, model: np.ndarray
+) -> Check:
     """All of the same quantity, over units that could have been sampled."""
-    table = pd.DataFrame({"domain": labels, "direct": direct, "direct_se": np.sqrt(np.maximum(variance, 0)), "model": model})
+    table = pd.DataFrame(
+        {
+            "domain": labels,
+            "direct": direct,
+            "direct_se": np.sqrt(np.maximum(variance, 0)),
+            "model": model,
+        }
+    )
     table = table.dropna().reset_index(drop=True)
     se = np.sqrt((table["direct_se"] ** 2).sum())
     if not se > 0:
-        return Check("direct estimates", "not run", "No direct estimate has a sampling error to compare with.")
+        return Check(
+            "direct estimates",
+            "not run",
+            "No direct estimate has a sampling error to compare with.",
+        )
     gap = (table["model"] - table["direct"]).sum()
     biased = abs(gap) > se * stats.t.isf(0.001, max(len(table) - 1, 5))
     size = f"{gap / abs(table['direct'].sum() or np.nan):+.1%} from the direct estimates in sum, or {abs(gap) / se:.1f} standard errors"

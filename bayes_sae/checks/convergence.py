@@ -9,6 +9,7 @@ from bayes_sae.checks.result import Check
 from bayes_sae.plots import diagnostics
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.002
+NOT_CONVERGED = "The sampler has not converged"
 
 
 def convergence(parameters: pd.DataFrame, diverging: np.ndarray) -> Check:
@@ -17,13 +18,21 @@ def convergence(parameters: pd.DataFrame, diverging: np.ndarray) -> Check:
     worst, slowest = parameters["parameter"][r_hat.idxmax()], parameters.loc[ess.idxmin()]
     faults = [
         *[f"R-hat is {r_hat.max():.3f} for {worst}"] * int(r_hat.max() > MAX_R_HAT),
-        *[f"the effective sample size (ESS) is {ess.min():.0f} for {slowest['parameter']}"] * int(ess.min() < MIN_ESS),
-        *[f"{diverging.sum():,} of {diverging.size:,} draws were divergences"] * int(diverging.mean() > MAX_DIVERGENT),
+        *[f"the effective sample size (ESS) is {ess.min():.0f} for {slowest['parameter']}"]
+        * int(ess.min() < MIN_ESS),
+        *[f"{diverging.sum():,} of {diverging.size:,} draws were divergences"]
+        * int(diverging.mean() > MAX_DIVERGENT),
     ]
     message = (
-        f"The sampler has not converged: {'; '.join(faults)}. Raise draws, tune or target_accept."
+        f"{NOT_CONVERGED}: {'; '.join(faults)}. Raise draws, tune or target_accept."
         if faults
         else f"The chains agree: R-hat is at most {r_hat.max():.3f}, with {ess.min():,.0f} effective draws or more."
     )
     draw = partial(diagnostics.traces, slowest["chains"], slowest["parameter"])
-    return Check("convergence", "fail" if faults else "pass", message, parameters.drop(columns="chains"), draw)
+    return Check(
+        "convergence",
+        "fail" if faults else "pass",
+        message,
+        parameters.drop(columns="chains"),
+        draw,
+    )

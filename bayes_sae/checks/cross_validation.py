@@ -25,21 +25,40 @@ def cross_validation(elpd: np.ndarray, pareto_k: np.ndarray) -> Check:
     # A few high values are usual where domains have one or two units.
     doubtful = len(high) > max(2, 0.02 * len(elpd))
     if len(high):
-        message += f"Pareto k is above {MAX_PARETO_K} for {counted(len(high), 'unit')} (rows {few(high)})"
-        message += ", so the elpd is unreliable. They are outliers, or alone in their domains." if doubtful else "."
+        message += (
+            f"Pareto k is above {MAX_PARETO_K} for {counted(len(high), 'unit')} (rows {few(high)})"
+        )
+        message += (
+            ", so the elpd is unreliable. They are outliers, or alone in their domains."
+            if doubtful
+            else "."
+        )
     else:
         message += "No single unit sways the fit."
     labels = ("Influence of single units", "row of the sample", "Pareto k")
     finite = table[np.isfinite(table["pareto_k"])]
-    draw = partial(diagnostics.points, finite["row"], finite["pareto_k"], labels, lines=[MAX_PARETO_K])
+    draw = partial(
+        diagnostics.points, finite["row"], finite["pareto_k"], labels, lines=[MAX_PARETO_K]
+    )
     return Check("cross-validation", "warn" if doubtful else "pass", message, table, draw)
 
 
-def ranking(names: Sequence[str], elpd: Sequence[np.ndarray], pareto_k: Sequence[np.ndarray]) -> pd.DataFrame:
+def ranking(
+    names: Sequence[str], elpd: Sequence[np.ndarray], pareto_k: Sequence[np.ndarray]
+) -> pd.DataFrame:
     best = max(elpd, key=np.sum)
     rows = [
-        (name, own.sum(), _se(own), (best - own).sum(), _se(best - own), int((k > MAX_PARETO_K).sum()))
+        (
+            name,
+            own.sum(),
+            _se(own),
+            (best - own).sum(),
+            _se(best - own),
+            int((k > MAX_PARETO_K).sum()),
+        )
         for name, own, k in zip(names, elpd, pareto_k, strict=True)
     ]
-    table = pd.DataFrame(rows, columns=["model", "elpd", "se", "difference", "difference_se", "unreliable"])
+    table = pd.DataFrame(
+        rows, columns=["model", "elpd", "se", "difference", "difference_se", "unreliable"]
+    )
     return table.sort_values("difference", ignore_index=True)

@@ -40,10 +40,14 @@ def domain_effects(labels: pd.Index, effect: np.ndarray, sampling: np.ndarray, t
         worst = np.argmax(np.abs(score) * kept)
         kept[worst] = False
         score, others = _standardised(effect, sampling, kept), kept.sum()
-        limit = stats.t.isf(FALSE_ALARMS / 2 / count, max(others - terms, others // 2)) * np.sqrt(1 + 1 / others)
+        limit = stats.t.isf(FALSE_ALARMS / 2 / count, max(others - terms, others // 2)) * np.sqrt(
+            1 + 1 / others
+        )
         if abs(score[worst]) > limit:
             outlying, shown = ~kept, score
-    table = pd.DataFrame({"domain": labels, "effect": effect, "standardised": shown, "outlying": outlying})
+    table = pd.DataFrame(
+        {"domain": labels, "effect": effect, "standardised": shown, "outlying": outlying}
+    )
     table = table.iloc[np.argsort(-np.abs(shown))].reset_index(drop=True)
     message = (
         f"These domains lie far from the others: {few(table['domain'][table['outlying']])}. The "

@@ -35,7 +35,9 @@ class Informativeness(Check):
 
     def __init__(self, table: pd.DataFrame, bias: pd.DataFrame, message: str, draw: Any) -> None:
         self.informative = bool((table["p_value"][:2] < _SIGNIFICANT).any())
-        super().__init__("informativeness", "warn" if self.informative else "pass", message, table, draw)
+        super().__init__(
+            "informativeness", "warn" if self.informative else "pass", message, table, draw
+        )
         self._bias = bias
 
     def bias(self) -> pd.DataFrame:
@@ -47,7 +49,11 @@ class Informativeness(Check):
         return self._bias.copy()
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        return f"The design {'is' if self.informative else 'does not appear'} informative", self._table, [self.message]
+        return (
+            f"The design {'is' if self.informative else 'does not appear'} informative",
+            self._table,
+            [self.message],
+        )
 
 
 def _curvature(model: WeightModel, z: np.ndarray, tilt: Slope) -> Slope:
@@ -72,15 +78,21 @@ def _bias(model: FittedModel, z: np.ndarray, weights: np.ndarray, tilt: float) -
     size = survey.n * mean(weights)
     if survey.population is not None:
         size[: survey.reported] = survey.N - survey.N_excluded
-    covariance = mean((residual - mean(residual)[survey.codes]) * weights) * divide(survey.n, survey.n - 1)
+    covariance = mean((residual - mean(residual)[survey.codes]) * weights) * divide(
+        survey.n, survey.n - 1
+    )
     rest = 1 - divide(survey.n, size)
     bias = np.where(rest == 0, 0, -rest * divide(covariance, mean(weights) - 1))
     implied = -tilt * model.fit.var_unit * (rest > 0)
-    table = pd.DataFrame({"domain": survey.labels, "n": survey.n, "bias": bias, "model_bias": implied})
+    table = pd.DataFrame(
+        {"domain": survey.labels, "n": survey.n, "bias": bias, "model_bias": implied}
+    )
     return table[survey.n > 0].reset_index(drop=True)
 
 
-def informativeness(survey: Survey, formula: str, *, transform: str | Transform | None = None) -> Informativeness:
+def informativeness(
+    survey: Survey, formula: str, *, transform: str | Transform | None = None
+) -> Informativeness:
     """Test whether the weights depend on the response once the covariates are allowed for.
 
     It asks this of the selection of units and of domains, asks whether the exponential weight
@@ -105,13 +117,25 @@ def informativeness(survey: Survey, formula: str, *, transform: str | Transform 
     """
     design = Design.of(survey, formula)
     weights = design.survey.inverse_probabilities()
-    fitted = FittedModel.of(design, resolve_transform(transform, parse_formula(formula).transform), "reml")
+    fitted = FittedModel.of(
+        design, resolve_transform(transform, parse_formula(formula).transform), "reml"
+    )
     z, model = fitted.transform.forward(design.y), WeightModel(design, weights)
     tilt = model.tilt(z)
-    slopes = {"units": tilt, "domains": domain_slope(design, z), "curvature": _curvature(model, z, tilt)}
+    slopes = {
+        "units": tilt,
+        "domains": domain_slope(design, z),
+        "curvature": _curvature(model, z, tilt),
+    }
     answers = {"curvature": ("the exponential form fits", "the exponential form misfits")}
     rows = [
-        (name, s.value, s.se, s.p_value, answers.get(name, ("no sign of it", "informative"))[s.p_value < _SIGNIFICANT])
+        (
+            name,
+            s.value,
+            s.se,
+            s.p_value,
+            answers.get(name, ("no sign of it", "informative"))[s.p_value < _SIGNIFICANT],
+        )
         for name, s in slopes.items()
     ]
     bias = _bias(fitted, z, weights, tilt.value)
@@ -125,7 +149,18 @@ def informativeness(survey: Survey, formula: str, *, transform: str | Transform 
     message = EQUAL_WEIGHTS if model.constant else message
     if model.take_all.any():
         message += f" Take-all units, {model.take_all.mean():.0%} of the sample, are left out of the tests."
-    labels = ("Weights against the response, within domains", "response, less the covariates' part", "log weight, less the covariates' part")
-    draw = partial(diagnostics.points, model.split(z)[1], model.weight_residual, labels, trend=True, slope=tilt.value)
+    labels = (
+        "Weights against the response, within domains",
+        "response, less the covariates' part",
+        "log weight, less the covariates' part",
+    )
+    draw = partial(
+        diagnostics.points,
+        model.split(z)[1],
+        model.weight_residual,
+        labels,
+        trend=True,
+        slope=tilt.value,
+    )
     table = pd.DataFrame(rows, columns=["question", "slope", "se", "p_value", "answer"])
     return Informativeness(table, bias, message, draw)

@@ -13,7 +13,9 @@ from bayes_sae.plots import diagnostics
 def _rank(again: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """The share of replicates below the observed value, with ties halved."""
     tied = np.isclose(again, observed, rtol=1e-9, atol=0)
-    return (((again < observed) & ~tied).sum(axis=0) + tied.sum(axis=0) / 2 + 0.5) / (len(again) + 1)
+    return (((again < observed) & ~tied).sum(axis=0) + tied.sum(axis=0) / 2 + 0.5) / (
+        len(again) + 1
+    )
 
 
 def predictive(labels: pd.Index, codes: np.ndarray, y: np.ndarray, again: np.ndarray) -> Check:
@@ -27,14 +29,26 @@ def predictive(labels: pd.Index, codes: np.ndarray, y: np.ndarray, again: np.nda
         spreads = np.abs(values - means[:, codes]) @ average
         overall = float(_rank(again.mean(axis=1), y.mean()))
     ranks = {"mean_rank": _rank(means[1:], means[0]), "spread_rank": _rank(spreads[1:], spreads[0])}
-    table = pd.DataFrame({"domain": labels[sampled], "n": n, "observed": means[0], "replicated": np.median(means[1:], axis=0), **ranks})
+    table = pd.DataFrame(
+        {
+            "domain": labels[sampled],
+            "n": n,
+            "observed": means[0],
+            "replicated": np.median(means[1:], axis=0),
+            **ranks,
+        }
+    )
     faults = []
     for name, rank in ranks.items():
         extreme = int((np.abs(rank - 0.5) > 0.475).sum())
         if stats.binom.sf(extreme - 1, len(n), 0.05) < 0.001 and extreme > 0.12 * len(n):
-            faults.append(f"the {name.removesuffix('_rank')} is outside its 95% range in {extreme:,} of {len(n):,} domains")
+            faults.append(
+                f"the {name.removesuffix('_rank')} is outside its 95% range in {extreme:,} of {len(n):,} domains"
+            )
     if min(overall, 1 - overall) < max(0.002, 1 / len(again)) and len(again) >= 200:
-        faults.append(f"the sample's mean is {y.mean():.4g} and the model's {np.median(again.mean(axis=1)):.4g}")
+        faults.append(
+            f"the sample's mean is {y.mean():.4g} and the model's {np.median(again.mean(axis=1)):.4g}"
+        )
     message = (
         f"The model does not reproduce the sample: {'; '.join(faults)}. Try another transform or variance=."
         if faults

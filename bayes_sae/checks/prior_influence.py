@@ -20,7 +20,10 @@ def prior_influence(parameters: Mapping[str, np.ndarray], log_prior: Any) -> Che
     This is the local form of power-scaling (Kallioinen et al. 2024), which needs no weights.
     """
     centred = np.ravel(log_prior) - np.mean(log_prior)
-    shifts = {name: np.mean((v.ravel() - v.mean()) * centred) / (v.std() or 1.0) for name, v in parameters.items()}
+    shifts = {
+        name: np.mean((v.ravel() - v.mean()) * centred) / (v.std() or 1.0)
+        for name, v in parameters.items()
+    }
     table = pd.DataFrame({"parameter": list(shifts), "shift_in_sds": list(shifts.values())})
     table = table.sort_values("shift_in_sds", key=np.abs, ascending=False, ignore_index=True)
     swayed = table["parameter"][table["shift_in_sds"].abs() > MAX_SHIFT]
@@ -32,5 +35,7 @@ def prior_influence(parameters: Mapping[str, np.ndarray], log_prior: Any) -> Che
     )
     top = table.head(8)[::-1]
     labels = ("Influence of the priors", "shift if the priors counted double, in sds")
-    draw = partial(diagnostics.bars, list(top["parameter"]), top["shift_in_sds"].abs(), MAX_SHIFT, *labels)
+    draw = partial(
+        diagnostics.bars, list(top["parameter"]), top["shift_in_sds"].abs(), MAX_SHIFT, *labels
+    )
     return Check("priors", "warn" if len(swayed) else "pass", message, table, draw)

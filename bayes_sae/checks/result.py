@@ -78,9 +78,15 @@ class Checks(Displayed):
     def plot(self, *, ax: Any = None) -> Any:
         """Draw every check that ran, and return the array of matplotlib axes."""
         drawn = [check for check in self if check._draw is not None]
-        axes = style.panels(len(drawn)) if ax is None else pd.Series(getattr(ax, "flat", [ax])).to_numpy()
+        axes = (
+            style.panels(len(drawn))
+            if ax is None
+            else pd.Series(getattr(ax, "flat", [ax])).to_numpy()
+        )
         if len(axes) < len(drawn):
-            raise InputError(f"ax must be an array of {len(drawn)} axes, or plot one check: checks[name].plot(ax=ax).")
+            raise InputError(
+                f"ax must be an array of {len(drawn)} axes, or plot one check: checks[name].plot(ax=ax)."
+            )
         for check, own in zip(drawn, axes, strict=False):
             check.plot(ax=own)
             colour = style.colour(2 if check.passed else 1)
@@ -88,5 +94,9 @@ class Checks(Displayed):
         return axes
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        doubts = [f"{check.name.capitalize()}: {check.message}" for check in self if check.verdict != "pass"]
+        doubts = [
+            f"{check.name.capitalize()}: {check.message}"
+            for check in self
+            if check.verdict != "pass"
+        ]
         return "Checks of the fit", self.table().drop(columns="message"), doubts

@@ -12,13 +12,18 @@ from bayes_sae.version import __version__
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="bayes-sae", description="Bayesian small area estimation.")
+    parser = argparse.ArgumentParser(
+        prog="bayes-sae", description="Bayesian small area estimation."
+    )
     parser.add_argument("--version", action="version", version=f"bayes-sae {__version__}")
     commands = parser.add_subparsers(required=True, metavar="command")
     for name, module in (("demo", demo), ("estimate", estimate)):
         text = module.__doc__ or ""
         command = commands.add_parser(
-            name, help=text.partition("\n")[0], description=text, formatter_class=argparse.RawDescriptionHelpFormatter
+            name,
+            help=text.partition("\n")[0],
+            description=text,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -17,8 +17,16 @@ from bayes_sae.plots import style
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, default=Path("bayes-sae-demo"), metavar="DIR", help="folder for the plot and the table (default: %(default)s)")
-    parser.add_argument("--seed", type=int, default=1, metavar="N", help="seed of the data and the fit (default: 1)")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("bayes-sae-demo"),
+        metavar="DIR",
+        help="folder for the plot and the table (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--seed", type=int, default=1, metavar="N", help="seed of the data and the fit (default: 1)"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -33,15 +41,24 @@ def run(arguments: argparse.Namespace) -> None:
     # The table below shows the bias of which the direct estimator would warn.
     with silenced():
         direct = bs.direct(survey, "sales", indicators="total")
-        methods = bs.compare(totals, bs.eblup(survey, "sales ~ purchases", indicators="total"), direct)
+        methods = bs.compare(
+            totals, bs.eblup(survey, "sales ~ purchases", indicators="total"), direct
+        )
     truth, own = outlets.groupby("province")["sales"].sum(), totals.table().set_index("domain")
     wide = methods.wide().rename(columns={"Hájek": "direct"})[["direct", "EBLUP", "Bayesian"]]
-    table = pd.concat([own[["n", "N"]], truth.rename("true"), wide, own[["lower", "upper"]]], axis=1)
+    table = pd.concat(
+        [own[["n", "N"]], truth.rename("true"), wide, own[["lower", "upper"]]], axis=1
+    )
     print("Total sales by province, with the Bayesian 95% interval")
     print(table.to_string(float_format="{:,.0f}".format))
     errors = wide.div(truth, axis=0).sub(1).abs().mean()
-    print("\nMean absolute error: " + ", ".join(f"{name} {error:.1%}" for name, error in errors.items()))
-    print(f"The interval holds the true total in {truth.between(own['lower'], own['upper']).sum()} of {len(truth)} provinces.")
+    print(
+        "\nMean absolute error: "
+        + ", ".join(f"{name} {error:.1%}" for name, error in errors.items())
+    )
+    print(
+        f"The interval holds the true total in {truth.between(own['lower'], own['upper']).sum()} of {len(truth)} provinces."
+    )
     print(*totals.assumptions(), sep="\n")
 
     sensitivity = fit.sensitivity("total", ratio=[0.6, 0.8, 1.0, 1.2], seed=seed)
@@ -52,16 +69,39 @@ def run(arguments: argparse.Namespace) -> None:
     left.figure.set_size_inches(11, 4.2)
     for position, name in enumerate(wide.columns[::-1]):
         error = 100 * (wide[name] / truth - 1)
-        left.scatter(truth, error, s=18, color=style.colour(position), label=name, linewidth=0, zorder=5 - position)
-    left.vlines(truth, *(100 * (own[end] / truth - 1) for end in ("lower", "upper")), color=style.colour(0), linewidth=0.8)
+        left.scatter(
+            truth,
+            error,
+            s=18,
+            color=style.colour(position),
+            label=name,
+            linewidth=0,
+            zorder=5 - position,
+        )
+    left.vlines(
+        truth,
+        *(100 * (own[end] / truth - 1) for end in ("lower", "upper")),
+        color=style.colour(0),
+        linewidth=0.8,
+    )
     left.axhline(0, color="black", linewidth=0.6)
     style.value_axis(style.axes(left), "x", np.array(truth), spread=5)
     left.set_yscale("symlog", linthresh=20, linscale=2)
     left.set_yticks([-10, 0, 10, 20, 50, 100, 200], ["−10", "0", "10", "20", "50", "100", "200"])
-    style.finish(left, "Error by province (generated data)", "true total of sales", "error, % (log scale above 20)")
+    style.finish(
+        left,
+        "Error by province (generated data)",
+        "true total of sales",
+        "error, % (log scale above 20)",
+    )
     left.legend(fontsize=9, loc="center right", bbox_to_anchor=(1, 0.68), ncols=3, edgecolor="none")
     sensitivity.plot(domain="all", ax=right)
-    style.finish(right, "National total, with 95% interval", "sales of excluded outlets, as a ratio to the model", "total of sales")
+    style.finish(
+        right,
+        "National total, with 95% interval",
+        "sales of excluded outlets, as a ratio to the model",
+        "total of sales",
+    )
     save_figure(left, arguments.out / "demo.png")
     methods.to_csv(arguments.out / "estimates.csv")
     print(f"\nWrote demo.png and estimates.csv to {arguments.out}")

@@ -31,7 +31,9 @@ _LINEAR_MODELS = ("eblup", "pseudo_eblup", "pfeffermann_sverchkov")
 BASELINES = ("direct", *_DIRECT, "lcal", "lcaln", *_REGRESSION, "composite", *_LINEAR_MODELS, "ebp")
 # Options that only some methods read. Giving one that nothing reads is an error.
 _READERS = {
-    **dict.fromkeys(("drift", "informative", "zeros", "family", "exposure", "flat_priors"), ("bayes",)),
+    **dict.fromkeys(
+        ("drift", "informative", "zeros", "family", "exposure", "flat_priors"), ("bayes",)
+    ),
     **dict.fromkeys(("excluded", "sensitivity", "draws", "tune", "chains"), ("bayes",)),
     **dict.fromkeys(("transform", "by"), ("bayes", "ebp")),
     "variance": ("bayes", "ebp", "eblup", "pseudo_eblup", *_REGRESSION),
@@ -52,14 +54,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     main.add_argument("--population", required=True, metavar="FILE", help="the register or census")
     main.add_argument("--formula", required=True, help="such as 'sales ~ log(purchases) + sector'")
     column(main, "--domain", "names each unit's domain, in both files", required=True)
-    main.add_argument("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
+    main.add_argument(
+        "--out", required=True, type=Path, metavar="DIR", help="folder for the results"
+    )
 
     population = parser.add_argument_group("the population")
     column(population, "--unit", "id that links the files, so that observed values are used")
     column(population, "--included", "false, 0 or no for units below the cut-off")
     column(population, "--count", "how many like units a row stands for")
     column(population, "--members", "persons per unit; weights all but totals")
-    population.add_argument("--covers", choices=["all", "nonsampled"], default="all", help="whether it holds the sampled units too")
+    population.add_argument(
+        "--covers",
+        choices=["all", "nonsampled"],
+        default="all",
+        help="whether it holds the sampled units too",
+    )
     column(population, "--means-size", "the file holds domain means, and this is the domains' size")
 
     design = parser.add_argument_group("the design")
@@ -67,74 +76,161 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     column(design, "--domain-weight", "its first-stage factor, where domains were sampled")
     column(design, "--strata", "for design-based standard errors")
     column(design, "--cluster", "likewise")
-    design.add_argument("--single-cluster", choices=["error", "certainty", "centre"], default="error", help="what to do with a stratum of one cluster")
-    design.add_argument("--missing", choices=["error", "drop"], default="error", help="what to do with incomplete sample rows")
+    design.add_argument(
+        "--single-cluster",
+        choices=["error", "certainty", "centre"],
+        default="error",
+        help="what to do with a stratum of one cluster",
+    )
+    design.add_argument(
+        "--missing",
+        choices=["error", "drop"],
+        default="error",
+        help="what to do with incomplete sample rows",
+    )
 
     model = parser.add_argument_group("the model")
-    model.add_argument("--transform", choices=list(NAMED), help="the scale on which the response is normal")
-    model.add_argument("--shift", type=float, metavar="X", help="added to the response before the transform")
+    model.add_argument(
+        "--transform", choices=list(NAMED), help="the scale on which the response is normal"
+    )
+    model.add_argument(
+        "--shift", type=float, metavar="X", help="added to the response before the transform"
+    )
     model.add_argument("--power", type=float, metavar="X", help="fixes the Box-Cox power")
     column(model, "--variance", "the error variance is proportional to it")
     flag(model, "--informative", "selection depends on the response; needs --weight")
     flag(model, "--zeros", "a two-part model, for many exact zeros")
-    model.add_argument("--family", choices=["normal", "bernoulli", "poisson"], help="for yes/no values or counts")
+    model.add_argument(
+        "--family", choices=["normal", "bernoulli", "poisson"], help="for yes/no values or counts"
+    )
     column(model, "--exposure", "of a Poisson count")
     flag(model, "--flat-priors", "instead of the weak default priors")
 
     cut_off = parser.add_argument_group("units below the cut-off")
     column(cut_off, "--drift", "a size along which the regression may bend")
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    cut_off.add_argument("--excluded", metavar="NAME=VALUE", **several, help="how they differ: ratio, shift, domain_sd, scale or slope_shift[TERM], each a number or normal:MEAN,SD, lognormal:MU,SIGMA or uniform:LOW,HIGH")
-    cut_off.add_argument("--sensitivity", metavar="NAME=X,Y", **several, help="a grid of the same names, or of tilt")
+    cut_off.add_argument(
+        "--excluded",
+        metavar="NAME=VALUE",
+        **several,
+        help="how they differ: ratio, shift, domain_sd, scale or slope_shift[TERM], each a number or normal:MEAN,SD, lognormal:MU,SIGMA or uniform:LOW,HIGH",
+    )
+    cut_off.add_argument(
+        "--sensitivity", metavar="NAME=X,Y", **several, help="a grid of the same names, or of tilt"
+    )
 
     results = parser.add_argument_group("what to estimate")
-    results.add_argument("--indicator", "--indicators", metavar="NAME", **several, help="total, mean, median, gini, quintile_share, rate, quantile:Q, poverty_rate:LINE, poverty_gap:LINE or poverty_severity:LINE (default: total mean)")
+    results.add_argument(
+        "--indicator",
+        "--indicators",
+        metavar="NAME",
+        **several,
+        help="total, mean, median, gini, quintile_share, rate, quantile:Q, poverty_rate:LINE, poverty_gap:LINE or poverty_severity:LINE (default: total mean)",
+    )
     column(results, "--by", "report by this column instead of the domain")
-    results.add_argument("--method", choices=["bayes", *BASELINES], default="bayes", metavar="METHOD", help=f"bayes (the default), {', '.join(BASELINES)}")
-    results.add_argument("--compare", choices=BASELINES, metavar="METHOD", default=[], **several, help="baselines to set beside it; the linear ones take the response untransformed")
+    results.add_argument(
+        "--method",
+        choices=["bayes", *BASELINES],
+        default="bayes",
+        metavar="METHOD",
+        help=f"bayes (the default), {', '.join(BASELINES)}",
+    )
+    results.add_argument(
+        "--compare",
+        choices=BASELINES,
+        metavar="METHOD",
+        default=[],
+        **several,
+        help="baselines to set beside it; the linear ones take the response untransformed",
+    )
     column(results, "--group", "classes of the post_stratified and composite methods")
     column(results, "--ratio-to", "the covariate of the composite ratio estimator")
-    results.add_argument("--level", type=float, default=0.95, metavar="P", help="of the intervals (default: 0.95)")
+    results.add_argument(
+        "--level", type=float, default=0.95, metavar="P", help="of the intervals (default: 0.95)"
+    )
 
     work = parser.add_argument_group("computation and files")
-    for name, text in (("seed", "makes the run repeatable"), ("draws", "per chain (default: 1000)"), ("tune", "warm-up draws per chain"), ("chains", "(default: 4)")):
+    for name, text in (
+        ("seed", "makes the run repeatable"),
+        ("draws", "per chain (default: 1000)"),
+        ("tune", "warm-up draws per chain"),
+        ("chains", "(default: 4)"),
+    ):
         work.add_argument(f"--{name}", type=int, metavar="N", help=text)
-    work.add_argument("--replicates", type=int, default=200, metavar="N", help="of a bootstrap (default: 200)")
-    work.add_argument("--no-checks", action="store_true", help="leave the model checks out of the report")
+    work.add_argument(
+        "--replicates", type=int, default=200, metavar="N", help="of a bootstrap (default: 200)"
+    )
+    work.add_argument(
+        "--no-checks", action="store_true", help="leave the model checks out of the report"
+    )
     work.add_argument("--encoding", metavar="NAME", help="of text files, if it is not detected")
     work.add_argument("--separator", metavar="CHAR", help="likewise")
     work.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="likewise: . or ,")
     for name in ("sample", "population"):
-        work.add_argument(f"--{name}-sheet", metavar="NAME", help="for a workbook with several sheets")
+        work.add_argument(
+            f"--{name}-sheet", metavar="NAME", help="for a workbook with several sheets"
+        )
 
 
 def _survey(a: argparse.Namespace) -> bs.Survey:
     reading = {"encoding": a.encoding, "separator": a.separator, "decimal": a.decimal}
     sample = bs.read_table(a.sample, sheet=a.sample_sheet, **reading)
-    table = a.population if streams(a.population) else bs.read_table(a.population, sheet=a.population_sheet, **reading)
+    table = (
+        a.population
+        if streams(a.population)
+        else bs.read_table(a.population, sheet=a.population_sheet, **reading)
+    )
     if a.means_size is None:
-        population = bs.Population(table, included=a.included, count=a.count, members=a.members, covers=a.covers)
+        population = bs.Population(
+            table, included=a.included, count=a.count, members=a.members, covers=a.covers
+        )
     elif a.count or a.members or a.covers != "all":
         raise InputError("--means-size does not go with --count, --members or --covers.")
     else:
         population = bs.Population.from_means(table, size=a.means_size, included=a.included)
-    names = ("domain", "unit", "weight", "domain_weight", "strata", "cluster", "missing", "single_cluster")
+    names = (
+        "domain",
+        "unit",
+        "weight",
+        "domain_weight",
+        "strata",
+        "cluster",
+        "missing",
+        "single_cluster",
+    )
     return bs.Survey(sample, population, **{name: getattr(a, name) for name in names})
 
 
-def _baseline(method: str, survey: bs.Survey, a: argparse.Namespace, indicators: Any, transform: Any) -> bs.Estimates:
+def _baseline(
+    method: str, survey: bs.Survey, a: argparse.Namespace, indicators: Any, transform: Any
+) -> bs.Estimates:
     parsed, wanted = parse_formula(a.formula), {"indicators": indicators}
     bootstrap = {"replicates": a.replicates, "seed": a.seed}
     if method == "ebp":
-        return bs.ebp(survey, a.formula, indicators, transform=transform, variance=a.variance, by=a.by, **bootstrap)
+        return bs.ebp(
+            survey,
+            a.formula,
+            indicators,
+            transform=transform,
+            variance=a.variance,
+            by=a.by,
+            **bootstrap,
+        )
     if a.by is not None:
         raise InputError(f"{method} reports by domain only, so it does not go with --by.")
     formula = a.formula if method == a.method else f"`{parsed.response}` ~ {parsed.right}"
     if method in ("direct", *_DIRECT):
         group = a.group if method == "post_stratified" else None
-        return bs.direct(survey, parsed.response, method=method.replace("direct", "hajek"), group=group, **wanted)
+        return bs.direct(
+            survey, parsed.response, method=method.replace("direct", "hajek"), group=group, **wanted
+        )
     if method in ("lcal", "lcaln"):
-        return bs.greg(survey, formula, calibrate="domain" if method == "lcal" else "national", indicators=indicators)
+        return bs.greg(
+            survey,
+            formula,
+            calibrate="domain" if method == "lcal" else "national",
+            indicators=indicators,
+        )
     if method in _REGRESSION:
         return bs.regression(survey, formula, method=method, variance=a.variance, **wanted)
     if method == "composite":
@@ -147,7 +243,9 @@ def _require_readers(a: argparse.Namespace) -> None:
     for name, readers in _READERS.items():
         methods = {a.method, *a.compare} if name in ("group", "ratio_to") else {a.method}
         if getattr(a, name) is not None and methods.isdisjoint(readers):
-            raise InputError(f"--{name.replace('_', '-')} is for --method {' or '.join(readers)}, not {a.method}.")
+            raise InputError(
+                f"--{name.replace('_', '-')} is for --method {' or '.join(readers)}, not {a.method}."
+            )
 
 
 def run(a: argparse.Namespace) -> None:
@@ -155,16 +253,28 @@ def run(a: argparse.Namespace) -> None:
     _require_readers(a)
     level, a.seed = probability("--level", a.level), entropy(a.seed)
     indicators = [values.indicator(text) for text in a.indicator or ("total", "mean")]
-    transform, grids = values.transform(a.transform, a.shift, a.power), values.grids(a.sensitivity or [])
+    transform, grids = (
+        values.transform(a.transform, a.shift, a.power),
+        values.grids(a.sensitivity or []),
+    )
     survey = _survey(a)
     beside = [_baseline(method, survey, a, indicators, transform) for method in a.compare]
     fit = checks = sensitivity = None
     if a.method == "bayes":
         prior = values.excluded_prior(a.excluded or [])
-        options = {name: getattr(a, name) for name in ("variance", "drift", "informative", "zeros", "family", "exposure")}
+        options = {
+            name: getattr(a, name)
+            for name in ("variance", "drift", "informative", "zeros", "family", "exposure")
+        }
         options = {name: value for name, value in options.items() if value is not None}
-        model = bs.NestedError(a.formula, transform=transform, priors="flat" if a.flat_priors else None, **options)
-        settings = {name: getattr(a, name) for name in ("draws", "tune", "chains") if getattr(a, name) is not None}
+        model = bs.NestedError(
+            a.formula, transform=transform, priors="flat" if a.flat_priors else None, **options
+        )
+        settings = {
+            name: getattr(a, name)
+            for name in ("draws", "tune", "chains")
+            if getattr(a, name) is not None
+        }
         fit = model.fit(survey, seed=a.seed, **settings)
         result = fit.predict(indicators, excluded=prior, by=a.by, seed=a.seed)
         checks = None if a.no_checks else fit.check()
@@ -178,7 +288,9 @@ def run(a: argparse.Namespace) -> None:
     result.to_excel(a.out / "estimates.xlsx", level)
     result.save(a.out / "estimates.nc")
     save_figure(result.plot(level=level), a.out / "estimates.png")
-    result.report(a.out / "report.html", checks=checks, sensitivity=sensitivity, beside=beside, level=level)
+    result.report(
+        a.out / "report.html", checks=checks, sensitivity=sensitivity, beside=beside, level=level
+    )
     written = {"fit.nc": fit, "comparison.csv": beside, "sensitivity.csv": sensitivity}
     if fit is not None:
         fit.save(a.out / "fit.nc")
@@ -186,7 +298,10 @@ def run(a: argparse.Namespace) -> None:
         bs.compare(result, *beside).to_csv(a.out / "comparison.csv", level)
     if sensitivity is not None:
         write_csv(sensitivity.table(level), a.out / "sensitivity.csv")
-    print(*(part for part in (survey, replace(result, warnings=()), checks) if part is not None), sep="\n\n")
+    print(
+        *(part for part in (survey, replace(result, warnings=()), checks) if part is not None),
+        sep="\n\n",
+    )
     print(f"\nWrote the results to {a.out}; start with report.html. Seed: {a.seed}.")
     if stale := [name for name, part in written.items() if not part and (a.out / name).exists()]:
         warn(f"{', '.join(stale)} in {a.out} came from an earlier run, not from this one.")

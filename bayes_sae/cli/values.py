@@ -6,7 +6,9 @@ import bayes_sae as bs
 from bayes_sae.errors import InputError, choose
 from bayes_sae.transforms import NAMED
 
-_WITH_NUMBER = {f.__name__: f for f in (bs.quantile, bs.poverty_rate, bs.poverty_gap, bs.poverty_severity)}
+_WITH_NUMBER = {
+    f.__name__: f for f in (bs.quantile, bs.poverty_rate, bs.poverty_gap, bs.poverty_severity)
+}
 _DISTRIBUTIONS = {"normal": "Normal", "lognormal": "LogNormal", "uniform": "Uniform"}
 
 
@@ -39,7 +41,9 @@ def _prior(text: str, option: str) -> Any:
     name, _, arguments = text.rpartition(":")
     values = numbers(arguments, option)
     if len(values) != (2 if name else 1):
-        raise InputError(f"{option} takes a number, or a distribution such as lognormal:0,0.2; got {text!r}.")
+        raise InputError(
+            f"{option} takes a number, or a distribution such as lognormal:0,0.2; got {text!r}."
+        )
     if not name:
         return values[0]
     import pymc as pm
@@ -57,17 +61,28 @@ def assignments(texts: list[str], option: str) -> dict[str, str]:
 
 def _nested(values: dict[str, Any], names: list[str], option: str) -> dict[str, Any]:
     """Gather entries such as ``slope_shift[x]`` under one name."""
-    slopes = {name[12:-1]: values.pop(name) for name in list(values) if name.startswith("slope_shift[") and name.endswith("]")}
+    slopes = {
+        name[12:-1]: values.pop(name)
+        for name in list(values)
+        if name.startswith("slope_shift[") and name.endswith("]")
+    }
     for name in values:
         choose(option, name, [*names, "slope_shift[TERM]"])
     return values | ({"slope_shift": slopes} if slopes else {})
 
 
 def excluded_prior(texts: list[str]) -> Any:
-    values = {name: _prior(text, "--excluded") for name, text in assignments(texts, "--excluded").items()}
-    return bs.ExcludedPrior(**_nested(values, ["ratio", "shift", "domain_sd", "scale"], "--excluded"))
+    values = {
+        name: _prior(text, "--excluded") for name, text in assignments(texts, "--excluded").items()
+    }
+    return bs.ExcludedPrior(
+        **_nested(values, ["ratio", "shift", "domain_sd", "scale"], "--excluded")
+    )
 
 
 def grids(texts: list[str]) -> dict[str, Any]:
-    values = {name: numbers(text, "--sensitivity") for name, text in assignments(texts, "--sensitivity").items()}
+    values = {
+        name: numbers(text, "--sensitivity")
+        for name, text in assignments(texts, "--sensitivity").items()
+    }
     return _nested(values, ["ratio", "shift", "domain_sd", "scale", "tilt"], "--sensitivity")

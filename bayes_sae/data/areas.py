@@ -55,7 +55,9 @@ class Areas:
         return np.exp(z) if self.scale == "log" else z
 
 
-def _from_estimates(result: Any, response: str, covariates: Any, domain: str | None) -> pd.DataFrame:
+def _from_estimates(
+    result: Any, response: str, covariates: Any, domain: str | None
+) -> pd.DataFrame:
     """The means of a direct result, beside the user's covariates."""
     candidates = [name for name, kind in result.kinds.items() if kind in ("average", "share")]
     if not candidates:
@@ -63,7 +65,9 @@ def _from_estimates(result: Any, response: str, covariates: Any, domain: str | N
     if len(candidates) > 1:
         raise InputError(f"The result holds {few(candidates)}. Choose one with its select().")
     own = result.select(candidates[0]).table().rename(columns={"estimate": response})
-    own = own[["domain", response, "se", "n", "N", "N_excluded"]].assign(persons=result.sizes["persons"])
+    own = own[["domain", response, "se", "n", "N", "N_excluded"]].assign(
+        persons=result.sizes["persons"]
+    )
     if covariates is None:
         return own
     table = as_frame(covariates, "table of covariates")
@@ -82,7 +86,9 @@ def _from_estimates(result: Any, response: str, covariates: Any, domain: str | N
 def _distinct_domains(values: pd.Series, where: str) -> tuple[np.ndarray, pd.Index]:
     codes, names = labels.encode(columns.complete(values, where))
     repeated = pd.Index(codes).duplicated(keep=False)
-    columns.refuse_rows(repeated, values, where, "repeats", "Give one row per domain, of one indicator.")
+    columns.refuse_rows(
+        repeated, values, where, "repeats", "Give one row per domain, of one indicator."
+    )
     return codes, names
 
 
@@ -103,17 +109,23 @@ def read_areas(
     from_result = hasattr(table, "kinds")
     if from_result:
         if parsed.response not in (table.response, "estimate", *table.kinds):
-            raise InputError(f"The direct estimates are of {table.response!r}, not {parsed.response!r}.")
+            raise InputError(
+                f"The direct estimates are of {table.response!r}, not {parsed.response!r}."
+            )
         doubts += table.warnings
         response = table.response
         table = _from_estimates(table, parsed.response, covariates, domain)
         domain, se, n, size = "domain", "se", n or "n", size or "N"
     elif domain is None or se is None or covariates is not None:
-        raise InputError("With a table, name its columns domain= and se=, and put the covariates in it.")
+        raise InputError(
+            "With a table, name its columns domain= and se=, and put the covariates in it."
+        )
     else:
         table, response = as_frame(table, where), parsed.response
     optional = [name for name in (n, size) if name is not None]
-    columns.require_columns(table.columns, [domain, se, parsed.response, *parsed.variables, *optional], where)
+    columns.require_columns(
+        table.columns, [domain, se, parsed.response, *parsed.variables, *optional], where
+    )
     codes, names = _distinct_domains(table[domain], where)
     table = table.iloc[np.argsort(codes)]
 
@@ -122,11 +134,19 @@ def read_areas(
             return np.full(len(table), np.nan)
         values = columns.numbers(table[name], where, gaps=True)
         bad = np.isinf(values) | ((values < 0) & (not signed))
-        columns.refuse_rows(bad, table[name], where, "is infinite" if signed else "is negative or infinite", "Correct it.")
+        columns.refuse_rows(
+            bad,
+            table[name],
+            where,
+            "is infinite" if signed else "is negative or infinite",
+            "Correct it.",
+        )
         return values
 
     y, variance, count, units = read(parsed.response, True), read(se) ** 2, read(n), read(size)
-    sizes = pd.DataFrame({"domain": names, "n": count, "N": units, "N_excluded": 0.0, "persons": units})
+    sizes = pd.DataFrame(
+        {"domain": names, "n": count, "N": units, "N_excluded": 0.0, "persons": units}
+    )
     if from_result:
         sizes["N_excluded"] = read("N_excluded")
         sizes["persons"] = np.where(np.isnan(read("persons")), units, read("persons"))
@@ -137,7 +157,9 @@ def read_areas(
     if unknown.any():
         doubts.append(_fill_variances(variance, unknown, count, unknown_se, names))
     encoder = Encoder(parsed, table, where)
-    areas = Areas(response, scale, sizes, encoder.terms, encoder.sample_matrix, y, z, variance, exact, doubts)
+    areas = Areas(
+        response, scale, sizes, encoder.terms, encoder.sample_matrix, y, z, variance, exact, doubts
+    )
     require_full_rank(areas.x[areas.used], areas.terms, "the domains with a direct estimate")
     if areas.used.sum() <= len(areas.terms):
         raise InputError(
@@ -147,10 +169,14 @@ def read_areas(
     return areas
 
 
-def _on_scale(y: np.ndarray, variance: np.ndarray, scale: str | None, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+def _on_scale(
+    y: np.ndarray, variance: np.ndarray, scale: str | None, column: pd.Series
+) -> tuple[np.ndarray, np.ndarray]:
     """Estimates and their variances on the model's scale, by the delta method."""
     if scale == "log":
-        columns.refuse_rows(y <= 0, column, "table", "is not positive", "It has no log: drop the transform.")
+        columns.refuse_rows(
+            y <= 0, column, "table", "is not positive", "It has no log: drop the transform."
+        )
         return np.log(y), variance / y**2
     if scale == "arcsine":
         advice = "The arcsine scale is for proportions."
@@ -160,12 +186,16 @@ def _on_scale(y: np.ndarray, variance: np.ndarray, scale: str | None, column: pd
     return y, variance
 
 
-def _fill_variances(variance: np.ndarray, unknown: np.ndarray, n: np.ndarray, policy: str | None, names: pd.Index) -> str:
+def _fill_variances(
+    variance: np.ndarray, unknown: np.ndarray, n: np.ndarray, policy: str | None, names: pd.Index
+) -> str:
     """Treat the sampling variances that are zero or missing, in place, and say how."""
     known = np.isfinite(variance) & (n > 0)
     can_pool = known.any() and bool((n[unknown] > 0).all())
     if policy == "pool" and not can_pool:
-        raise InputError("unknown_se='pool' needs each domain's sample size: name its column with n=.")
+        raise InputError(
+            "unknown_se='pool' needs each domain's sample size: name its column with n=."
+        )
     found = (
         f"The standard error is zero or missing in {counted(int(unknown.sum()), 'domain')} "
         f"({few(names[unknown])}). "

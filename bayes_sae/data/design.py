@@ -118,7 +118,10 @@ class Design:
             cells = cells if keep.all() else cells.take(keep)
             if keep_copy:
                 self.cache["cells"] = cells
-            yield cells, None if by is None else columns.complete(rows.frame[by], "population")[keep]
+            yield (
+                cells,
+                None if by is None else columns.complete(rows.frame[by], "population")[keep],
+            )
         if not self._surveyed:
             self._surveyed = True
             self.warnings += [warn(message) for message in notes.messages()]

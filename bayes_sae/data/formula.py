@@ -84,7 +84,11 @@ def _parse(text: str) -> Formula:
         raise InputError(f"The response {response!r} is on both sides of the formula.")
     factors = frozenset(variables) - {name for name, as_factor in uses if not as_factor}
     bare = [term.factors[0] for term in terms if len(term.factors) == 1]
-    names = tuple("Intercept" if f.expr == "1" else f.expr for f in bare if f.expr == "1" or f.eval_method.value == "lookup")
+    names = tuple(
+        "Intercept" if f.expr == "1" else f.expr
+        for f in bare
+        if f.expr == "1" or f.eval_method.value == "lookup"
+    )
     plain = len(names) == len(terms) and not {"Intercept", "1"} & set(variables)
     return Formula(text, response, transform, right, variables, factors, names if plain else None)
 
@@ -140,7 +144,9 @@ def _columns_in(expression: str) -> list[tuple[str, bool]]:
                 raise refuse(f"{name!r} is not a known function. {nearest(name, _FUNCTIONS)}")
             if name == "C" and (len(node.args) != 1 or node.keywords):
                 raise refuse("C() takes one column; its first level is the reference.")
-            return [use for part in (*node.args, *node.keywords) for use in visit(part, name == "C")]
+            return [
+                use for part in (*node.args, *node.keywords) for use in visit(part, name == "C")
+            ]
         if not isinstance(node, _SYNTAX):
             raise refuse(f"{ast.unparse(node)!r} is not arithmetic.")
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and not visit(node.left):
@@ -177,7 +183,9 @@ class Encoder:
         self.terms: list[str] = list(formula.plain_terms or ()) if self._plain else []
         if not self._plain:
             parsed = formulaic.Formula(formula.right)
-            self._spec: Any = formulaic.ModelSpec.from_spec(parsed, na_action="ignore", output="numpy")
+            self._spec: Any = formulaic.ModelSpec.from_spec(
+                parsed, na_action="ignore", output="numpy"
+            )
             self._refuse_large_interactions()
         self.sample_matrix = self.matrix(sample, where)
 
@@ -187,7 +195,9 @@ class Encoder:
         terms = self._spec.formula
         width = sum(np.prod([float(sizes.get(f.expr, 1)) for f in term.factors]) for term in terms)
         if width > MAX_TERMS:
-            raise InputError(f"The formula expands to {width:,.0f} terms; the limit is {MAX_TERMS}.")
+            raise InputError(
+                f"The formula expands to {width:,.0f} terms; the limit is {MAX_TERMS}."
+            )
 
     def matrix(self, table: pd.DataFrame, where: str) -> np.ndarray:
         if self._plain:

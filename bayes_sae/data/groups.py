@@ -127,7 +127,9 @@ class Groups:
             return
         for group in range(len(self)):
             path = self._file(group)
-            records = np.fromfile(path, self._layout) if path.exists() else np.empty(0, self._layout)
+            records = (
+                np.fromfile(path, self._layout) if path.exists() else np.empty(0, self._layout)
+            )
             cells = Cells(**{name: records[name] for name in self._layout.names}).collapsed()
             del records
             yield cells

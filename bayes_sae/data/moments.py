@@ -49,7 +49,11 @@ class Layout:
         q, r = np.linalg.qr(weighted) if r is None else (None, r)
         self.from_terms = r / np.sqrt(self.units)
         self.to_terms = lapack.dtrtri(self.from_terms)[0]
-        self.q = (self.to_terms.T @ x.T).T if q is None else np.asfortranarray(q * (np.sqrt(self.units) / root))
+        self.q = (
+            (self.to_terms.T @ x.T).T
+            if q is None
+            else np.asfortranarray(q * (np.sqrt(self.units) / root))
+        )
         self.q_means = self.mean(self.q)
         self.q_within = self.q - self.q_means.T.take(self.codes, axis=1).T
         self._weighted = self.q_within if variance is None else self.q_within * self.weight[:, None]

@@ -81,9 +81,16 @@ class Survey:
         if population is not None and not isinstance(population, Population):
             population = Population(population)
         if domain_weight is not None and weight is None:
-            raise InputError("domain_weight is a factor of the full design weight: give weight too.")
+            raise InputError(
+                "domain_weight is a factor of the full design weight: give weight too."
+            )
         self.population: Any = population
-        self.domain, self.unit, self.weight, self.domain_weight = domain, unit, weight, domain_weight
+        self.domain, self.unit, self.weight, self.domain_weight = (
+            domain,
+            unit,
+            weight,
+            domain_weight,
+        )
         self.strata, self.cluster = strata, cluster
         self.missing, self.single_cluster = missing, single_cluster
         self.warnings: tuple[str, ...] = ()
@@ -114,7 +121,9 @@ class Survey:
         self.codes, self.labels = labels.encode(sample[self.domain])
         self.reported = len(self.labels)
         if population is not None:
-            self.register = Register(population, self.domain, sample[self.unit] if has_ids else None)
+            self.register = Register(
+                population, self.domain, sample[self.unit] if has_ids else None
+            )
             self._join_domains()
         self.n = np.bincount(self.codes, minlength=len(self.labels))
         self.members = self._link() if has_ids else None
@@ -173,7 +182,9 @@ class Survey:
             refuse(domain >= 0, "a unit that the population of non-sampled units holds", advice)
             return None
         advice = "Add them to it, or use Population(covers='nonsampled') if it omits the sample."
-        refuse((domain < 0) & (self.codes < self.reported), "a unit absent from the population", advice)
+        refuse(
+            (domain < 0) & (self.codes < self.reported), "a unit absent from the population", advice
+        )
         moved = (domain >= 0) & (domain != self.codes)
         refuse(moved, f"a unit with another {self.domain!r} in the population", "Make them agree.")
         advice = f"A sampled unit was not cut off: correct {self.population.included!r}."
@@ -226,7 +237,9 @@ class Survey:
             values = columns.positive(column, "sample", "A weight")
             np.maximum.at(result, self.codes, values)
             advice = "It is one over the probability that the domain was selected."
-            columns.refuse_rows(values < 1 - WEIGHT_ROUNDING, column, "sample", "is below 1", advice)
+            columns.refuse_rows(
+                values < 1 - WEIGHT_ROUNDING, column, "sample", "is below 1", advice
+            )
             varies = ~np.isclose(values, result[self.codes], rtol=WEIGHT_ROUNDING)
             columns.refuse_rows(varies, column, "sample", "varies within a domain", advice)
         return result

@@ -59,7 +59,9 @@ def decode(content: bytes, encoding: str | None) -> str:
 
 def _require_western(text: str) -> None:
     """Other code pages decode as Windows-1252 too, but into runs of accents or stray symbols."""
-    odd = re.search(r"\w*(?:[^\x00-\x7f]{4,}|[A-Za-z][¹³¥£¼½¾¿¡‡ˆ‰‹›‚„ƒ†][A-Za-z]|[ÃÂ][\x80-¿])\w*", text)
+    odd = re.search(
+        r"\w*(?:[^\x00-\x7f]{4,}|[A-Za-z][¹³¥£¼½¾¿¡‡ˆ‰‹›‚„ƒ†][A-Za-z]|[ÃÂ][\x80-¿])\w*", text
+    )
     if odd:
         raise InputError(
             f"it is not UTF-8, and in Windows-1252 it reads {odd[0]!r}. Give its encoding=."
@@ -87,12 +89,13 @@ def _detect_separator(text: str) -> str:
         width, agreeing = max(widths.items(), key=lambda item: (item[1], item[0]))
         first = next(row for row in rows if len(row) == width)
         # Decimal commas split rows evenly too, but leave no header above them.
+        headed = not _holds_numbers(first) or (len(rows[0]) > 1 and not _holds_numbers(rows[0]))
         if 2 * agreeing >= len(rows) or agreeing > 1:
-            scores[separator] = (not _holds_numbers(first), agreeing)
+            scores[separator] = (headed, not _holds_numbers(first), agreeing)
     if not scores:
         return "\t"
     best = max(scores, key=lambda separator: scores[separator])
-    return best if scores[best][0] or best != "," or scores[best][1] >= len(rows) else "\t"
+    return best if scores[best][0] or best != "," or scores[best][2] >= len(rows) else "\t"
 
 
 def _holds_numbers(row: list[Any]) -> bool:
@@ -108,7 +111,9 @@ def from_text(text: str, separator: str | None, decimal: str | None) -> pd.DataF
     try:
         rows = list(reader)
     except csv.Error as error:
-        raise InputError(f"line {reader.line_num} has a stray or unclosed quote ({error}).") from None
+        raise InputError(
+            f"line {reader.line_num} has a stray or unclosed quote ({error})."
+        ) from None
     lengths = np.array([len(row) for row in rows])
     grid = pd.DataFrame(rows, dtype="str").fillna("")
     del rows
@@ -131,7 +136,9 @@ def from_grid(
     counts = filled[rows].sum(axis=1)
     # A title fills a cell or two; the header fills at least as many as most rows, bar an index.
     typical = np.sort(counts[:_HEAD_ROWS])[int(0.75 * (len(counts[:_HEAD_ROWS]) - 1) + 0.5)]
-    top = int(np.argmax((counts >= typical) | ((counts == typical - 1) & ~filled[rows, 0] & (counts > 1))))
+    top = int(
+        np.argmax((counts >= typical) | ((counts == typical - 1) & ~filled[rows, 0] & (counts > 1)))
+    )
     skipped = rows[:top][counts[:top] > max(2, typical // 2)]
     header, body = rows[top], rows[top + 1 :]
     if len(skipped):

@@ -16,7 +16,9 @@ def curve(table: pd.DataFrame, at: Sequence[Any], name: str, title: str, ax: Any
     blue = style.colour(0)
     if numeric:
         rows = table.assign(at=at).sort_values("at")
-        ax.fill_between(rows["at"], rows["lower"], rows["upper"], color=blue, alpha=0.2, linewidth=0)
+        ax.fill_between(
+            rows["at"], rows["lower"], rows["upper"], color=blue, alpha=0.2, linewidth=0
+        )
         ax.plot(rows["at"], rows["estimate"], color=blue, marker="o", markersize=4)
         style.value_axis(ax, "y", [])
         return style.finish(ax, title, name, "estimate")
@@ -54,14 +56,18 @@ def prior_and_posterior(prior: np.ndarray, posterior: np.ndarray, name: str, ax:
     for position, (label, draws) in enumerate((("prior", prior), ("posterior", posterior))):
         look = {"color": style.colour(1 - position), "alpha": 0.55, "density": True}
         ax.hist(draws, np.linspace(*np.quantile(draws, [0.001, 0.999]), 40), label=label, **look)
-    return style.finish(ax, "What the known total says of the excluded units", name, "density", True)
+    return style.finish(
+        ax, "What the known total says of the excluded units", name, "density", True
+    )
 
 
 def hidden_totals(table: pd.DataFrame, level: float, ax: Any = None) -> Any:
     """A backtest's predictions, each relative to the total that was hidden."""
     ax, at = style.axes(ax, 6.0, 3.8), np.arange(len(table))
     size = table["actual"].abs().where(table["actual"] != 0)
-    low, middle, high = (100 * (table[k] - table["actual"]) / size for k in ("lower", "estimate", "upper"))
+    low, middle, high = (
+        100 * (table[k] - table["actual"]) / size for k in ("lower", "estimate", "upper")
+    )
     ax.vlines(at, low, high, color=style.colour(0), label=f"prediction, with {level:.0%} interval")
     ax.scatter(at, middle, color=style.colour(0))
     ax.axhline(0, color=style.colour(1), label="what the hidden units reported")
@@ -69,4 +75,6 @@ def hidden_totals(table: pd.DataFrame, level: float, ax: Any = None) -> Any:
     ax.set_xticks(at, names)
     ax.set_xlim(-0.5, len(at) - 0.5)
     ax.margins(y=0.25)
-    return style.finish(ax, "Backtest of the hidden total", "raised cut-off", "error, %", legend=True)
+    return style.finish(
+        ax, "Backtest of the hidden total", "raised cut-off", "error, %", legend=True
+    )

@@ -35,7 +35,13 @@ def points(
         ax.axhline(level, color=style.GREY, linewidth=0.8, linestyle="--")
     if (diagonal or slope is not None) and len(x):
         ends = x[[0, -1]]
-        ax.plot(ends, ends * (1 if slope is None else slope), color=style.GREY, linewidth=0.8, linestyle="--")
+        ax.plot(
+            ends,
+            ends * (1 if slope is None else slope),
+            color=style.GREY,
+            linewidth=0.8,
+            linestyle="--",
+        )
     if trend and len(x) >= 30:
         bins = np.array_split(np.arange(len(x)), min(15, len(x) // 10))
         means = np.array([(x[rows].mean(), y[rows].mean()) for rows in bins])
@@ -59,7 +65,9 @@ def traces(chains: np.ndarray, name: str, ax: Any = None) -> Any:
     return style.finish(ax, "Chains of the slowest parameter", "draw", name)
 
 
-def bars(names: Sequence[str], values: Any, limit: float, title: str, x: str, ax: Any = None) -> Any:
+def bars(
+    names: Sequence[str], values: Any, limit: float, title: str, x: str, ax: Any = None
+) -> Any:
     ax = style.axes(ax, 5.6, 3.8)
     ax.barh([style.text(name, 28) for name in names], values, color=style.colour(0), height=0.5)
     ax.axvline(limit, color=style.GREY, linewidth=0.8, linestyle="--")

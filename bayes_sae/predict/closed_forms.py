@@ -24,7 +24,9 @@ def is_linear(parameters: Parameters, indicators: Sequence[Any]) -> bool:
     return (
         parameters.transform.is_identity
         and parameters.family == "normal"
-        and all(part is None for part in (parameters.knots, parameters.log_k, parameters.positive_beta))
+        and all(
+            part is None for part in (parameters.knots, parameters.log_k, parameters.positive_beta)
+        )
         and all(indicator.linear for indicator in indicators)
     )
 

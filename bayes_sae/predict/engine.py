@@ -92,7 +92,11 @@ def simulate(
                 yield work, start, step, parameters.take(run, domains), own, values
 
     results = run_tasks(
-        _Group.run, tasks(), client=client, threads=threads, nbytes=lambda task: task[0].nbytes(task[1])
+        _Group.run,
+        tasks(),
+        client=client,
+        threads=threads,
+        nbytes=lambda task: task[0].nbytes(task[1]),
     )
     with progress_bar("Predicting", draws * groups, progress) as advance:
         for group, start, rest, cut_off in results:
@@ -143,7 +147,12 @@ class _Group:
         return max(32, _TASK_VALUES // max(1, units + len(self.sample)))
 
     def run(
-        self, start: int, step: int, parameters: Parameters, departures: list[Departure], y: np.ndarray
+        self,
+        start: int,
+        step: int,
+        parameters: Parameters,
+        departures: list[Departure],
+        y: np.ndarray,
     ) -> tuple[int, int, np.ndarray, np.ndarray]:
         rest = np.zeros((len(self.indicators), len(parameters)))
         cut_off = np.zeros((len(departures), *rest.shape))
@@ -211,7 +220,9 @@ class _Piece:
                 if self.group.expected:
                     into[..., run] += closed_forms.expected_sums(block, parameters, indicators)
                 else:
-                    into[..., run] += closed_forms.binomial_sums(block, parameters, indicators[0], rng)
+                    into[..., run] += closed_forms.binomial_sums(
+                        block, parameters, indicators[0], rng
+                    )
 
     def _simulate(self, block: Block, run: slice, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Simulate a block, add it to the additive indicators, and yield its values."""
@@ -238,7 +249,9 @@ class _Piece:
         length = min(_CACHE_VALUES // min(units, BLOCK_UNITS), _RANKED_VALUES // units)
         for run in self._runs(length):
             draws = len(self.rest[0, run])
-            seen = np.broadcast_to(observed[run] if len(observed) > 1 else observed, (draws, len(group.sample)))
+            seen = np.broadcast_to(
+                observed[run] if len(observed) > 1 else observed, (draws, len(group.sample))
+            )
             sources = [self._simulate(b, run, rng) for b, rng in zip(parts, streams, strict=True)]
             fixed = [next(s) for b, s in zip(parts, sources, strict=True) if not b.excluded]
             varying = sources[len(fixed) :]

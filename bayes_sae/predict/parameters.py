@@ -21,7 +21,11 @@ class _Draws:
         taken, fields = object.__new__(type(self)), self.__dataclass_fields__  # type: ignore[attr-defined]
         for name, value in vars(self).items():
             if value is not None and (kind := fields[name].metadata):
-                value = value[draws][:, domains] if domains is not None and kind["by_domain"] else value[draws]
+                value = (
+                    value[draws][:, domains]
+                    if domains is not None and kind["by_domain"]
+                    else value[draws]
+                )
             taken.__dict__[name] = value
         return taken
 

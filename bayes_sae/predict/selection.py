@@ -58,7 +58,13 @@ def with_selection(
                 step = max(1, _VALUES_PER_TASK // len(cells))
                 for start in range(0, len(parameters), step):
                     draws = slice(start, start + step)
-                    yield domain, draws, cells, len(sample), parameters.take(draws, np.array([domain]))
+                    yield (
+                        domain,
+                        draws,
+                        cells,
+                        len(sample),
+                        parameters.take(draws, np.array([domain])),
+                    )
 
     log_k = np.full(parameters.effect.shape, np.nan)
     for domain, draws, values in run_tasks(_solve, tasks(), **execution):

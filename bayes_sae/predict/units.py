@@ -43,7 +43,9 @@ def blocks(cells: Cells, parameters: Parameters, *, expand: bool) -> Iterator[Bl
         step = -(-total // -(-total // BLOCK_UNITS))
         for start in range(0, total, step):
             units = np.arange(start, min(start + step, total))
-            part = cells.take(rows[units if total == len(rows) else ends.searchsorted(units, "right")])
+            part = cells.take(
+                rows[units if total == len(rows) else ends.searchsorted(units, "right")]
+            )
             if expand:
                 part = replace(part, count=np.ones(len(part), dtype=np.int64))
             yield Block.of(part, excluded, tilted)

@@ -86,4 +86,11 @@ def aggregate(estimates: Estimates, groups: Any) -> Estimates:
         doubts.append(warn(f"Above {MAX_COVARIANCE:,} domains, joined estimates have no error."))
     excluded = None if estimates.excluded_total is None else add @ estimates.excluded_total
     warnings = (*estimates.warnings, *doubts)
-    return replace(joined, point=point, se=se, covariance=covariance, excluded_total=excluded, warnings=warnings)
+    return replace(
+        joined,
+        point=point,
+        se=se,
+        covariance=covariance,
+        excluded_total=excluded,
+        warnings=warnings,
+    )

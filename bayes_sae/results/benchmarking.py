@@ -82,7 +82,9 @@ def benchmark(
         doubts.append("The target is below what was observed, so some estimates are negative.")
     if estimates.kinds[name] == "share" and (moved > 1).any():
         doubts.append("The target is so high that some shares exceed one.")
-    figures = ", ".join(f"{value:,.10g}" for value in targets.value[:5]) + ", ..." * (len(names) > 5)
+    figures = ", ".join(f"{value:,.10g}" for value in targets.value[:5]) + ", ..." * (
+        len(names) > 5
+    )
     note = f"Benchmarked to a {name} of {figures}{', known with error' * bool(targets.se.any())}."
     return replace(
         result,
@@ -133,7 +135,9 @@ def _benchmark_points(estimates: Estimates, name: str, targets: _Targets) -> Est
         kinds={key: estimates.kinds[key] for key in factors},
         point={key: moved * f for key, f in factors.items()},
         se={key: se * f for key, f in factors.items()},
-        covariance={} if covariance is None else {k: covariance * np.outer(f, f) for k, f in factors.items()},
+        covariance={}
+        if covariance is None
+        else {k: covariance * np.outer(f, f) for k, f in factors.items()},
         excluded_total=None if excluded is None else excluded * moved / np.where(values, values, 1),
     )
 
@@ -156,7 +160,9 @@ def _benchmark_draws(
         rows, slope, assumed = _update_prior(estimates, own.sum(axis=1), targets, rng)
         values, parts, own = values[rows], parts[rows], own[rows]
         before = estimates.assumed if estimates.assumed_before is None else estimates.assumed_before
-        estimates = replace(estimates, assumed=draws_dataset(assumed, chains, None), assumed_before=before)
+        estimates = replace(
+            estimates, assumed=draws_dataset(assumed, chains, None), assumed_before=before
+        )
         if name == "total":
             # The gap goes to each part as far as that part is what varies, not by its size.
             sums = parts.sum(axis=1)

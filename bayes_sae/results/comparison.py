@@ -82,16 +82,22 @@ class Comparison(Displayed):
         name = pick_indicator(indicator, self.indicators)
         table, quantity = self._of(name, level), next(iter(self.estimates.values())).quantity(name)
         if kind == "intervals":
-            return plots.intervals(table, f"Estimates with {100 * level:g}% intervals", quantity, ax)
+            return plots.intervals(
+                table, f"Estimates with {100 * level:g}% intervals", quantity, ax
+            )
         if kind == "cv":
             return plots.precision(table, probability("threshold", threshold), quantity, ax)
         methods = list(table["method"].unique())
         if len(methods) < 2:
             raise InputError(f"A {kind} plot needs two methods that estimate {name!r}.")
         if reference is None:
-            reference = next((m for m in methods if self.estimates[m].method in _DIRECT), methods[-1])
+            reference = next(
+                (m for m in methods if self.estimates[m].method in _DIRECT), methods[-1]
+            )
         choose("reference", reference, methods)
-        return (plots.against if kind == "scatter" else plots.shrinkage)(table, reference, quantity, ax)
+        return (plots.against if kind == "scatter" else plots.shrinkage)(
+            table, reference, quantity, ax
+        )
 
     def to_csv(self, path: Location, level: float = 0.95) -> None:
         """Write the table, as :meth:`Estimates.to_csv` does."""
@@ -106,7 +112,9 @@ class Comparison(Displayed):
         return [f"Warning ({name}): {w}" for name, r in self.estimates.items() for w in r.warnings]
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        title = f"Estimates of the {next(iter(self.estimates.values())).quantity(self.indicators[0])}"
+        title = (
+            f"Estimates of the {next(iter(self.estimates.values())).quantity(self.indicators[0])}"
+        )
         return title, self.wide().reset_index(), self._doubts()
 
 

@@ -22,13 +22,19 @@ def figure(value: float) -> str:
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     def cell(value: Any) -> str:
-        return figure(value) if isinstance(value, int | float) and not isinstance(value, bool) else str(value)
+        return (
+            figure(value)
+            if isinstance(value, int | float) and not isinstance(value, bool)
+            else str(value)
+        )
 
     def percent(value: float) -> str:
         return f"{value:.1%}" if np.isfinite(value) else "–"
 
     styles = {"domain": str, "scenario": str, "cv": percent}
-    return pd.DataFrame({name: table[name].astype(object).map(styles.get(name, cell)) for name in table})
+    return pd.DataFrame(
+        {name: table[name].astype(object).map(styles.get(name, cell)) for name in table}
+    )
 
 
 def _shortened(table: pd.DataFrame, rows: int) -> pd.DataFrame:

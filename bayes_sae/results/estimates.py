@@ -168,7 +168,10 @@ class Estimates(Displayed):
         excluded, total = (part.sum() for part in self._excluded_and_total())
         known = np.isfinite(excluded) and np.isfinite(total) and total
         share = f" and {excluded / total:.1%} of the estimated total" if known else ""
-        return [f"Excluded units are {units / self.sizes['N'].sum():.1%} of all units{share}.", *self.notes]
+        return [
+            f"Excluded units are {units / self.sizes['N'].sum():.1%} of all units{share}.",
+            *self.notes,
+        ]
 
     def aggregate(self, groups: Any = None) -> "Estimates":
         """Join domains: totals add, and means and poverty measures are weighted by size.
@@ -228,7 +231,9 @@ class Estimates(Displayed):
             raise InputError("This result has no ExcludedPrior with a distribution in it.")
         sources = [s for s in (self.assumed_before, self.assumed) if s is not None]
         stages = dict(zip(("prior", "posterior"), sources, strict=False))
-        return {n: {s: d[n].values.ravel() for s, d in stages.items()} for n in self.assumed.data_vars}
+        return {
+            n: {s: d[n].values.ravel() for s, d in stages.items()} for n in self.assumed.data_vars
+        }
 
     def plot_excluded_prior(self, parameter: str | None = None, *, ax: Any = None) -> Any:
         """Draw the prior of a part of the ``ExcludedPrior`` beside its benchmarked posterior."""
@@ -250,11 +255,19 @@ class Estimates(Displayed):
         return plots.intervals(table[table["indicator"] == name], title, self.quantity(name), ax)
 
     def plot_map(
-        self, shapes: Any, on: str, indicator: str | None = None, *, value: str = "estimate", ax: Any = None
+        self,
+        shapes: Any,
+        on: str,
+        indicator: str | None = None,
+        *,
+        value: str = "estimate",
+        ax: Any = None,
     ) -> Any:
         """Colour a GeoDataFrame, whose column ``on`` names the domains, by a column of the table."""
         if not hasattr(shapes, "geometry"):
-            raise InputError("shapes must be a GeoDataFrame; install the extra 'maps' for GeoPandas.")
+            raise InputError(
+                "shapes must be a GeoDataFrame; install the extra 'maps' for GeoPandas."
+            )
         require_columns(shapes.columns, [on], "map")
         choose("value", value, COLUMNS[3:])
         name, table = pick_indicator(indicator, self.indicators), self.table()
@@ -278,7 +291,9 @@ class Estimates(Displayed):
     def to_excel(self, path: storage.Location, level: float = 0.95) -> None:
         """Write the table, with the assumptions and warnings on a second sheet."""
         lines = [f"Intervals are at {100 * level:g}%.", *remarks(self.assumptions(), self.warnings)]
-        export.write_excel({"estimates": self.table(level), "notes": pd.DataFrame({"note": lines})}, path)
+        export.write_excel(
+            {"estimates": self.table(level), "notes": pd.DataFrame({"note": lines})}, path
+        )
 
     def report(
         self,
@@ -298,7 +313,9 @@ class Estimates(Displayed):
     def save(self, path: storage.Location) -> None:
         """Save as netCDF. The file holds unit records only if ``details`` has ``weights``."""
         header = {name: getattr(self, name) for name in _HEADER}
-        groups = {name: getattr(self, name) for name in _DATASETS if getattr(self, name) is not None}
+        groups = {
+            name: getattr(self, name) for name in _DATASETS if getattr(self, name) is not None
+        }
         for name, dims in _ARRAYS.items():
             if arrays := getattr(self, name):
                 groups[name] = xr.Dataset({key: (dims, array) for key, array in arrays.items()})
@@ -318,7 +335,11 @@ class Estimates(Displayed):
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         domains = counted(len(self.sizes), "domain")
         title = f"{self.method} estimates of {self.response} for {domains}, with 95% intervals"
-        return title, self.table().drop(columns="method"), remarks(self.assumptions(), self.warnings)
+        return (
+            title,
+            self.table().drop(columns="method"),
+            remarks(self.assumptions(), self.warnings),
+        )
 
 
 _HEADER = (
@@ -339,7 +360,9 @@ def pick_indicator(name: Any, available: list[str]) -> str:
 def draws_dataset(arrays: Mapping[str, np.ndarray], chains: int, domains: Any) -> xr.Dataset:
     """Label arrays of draws × domains (× parts)."""
     dims = ("chain", "draw", "domain", "part")
-    shaped = {n: (dims[: a.ndim + 1], a.reshape(chains, -1, *a.shape[1:])) for n, a in arrays.items()}
+    shaped = {
+        n: (dims[: a.ndim + 1], a.reshape(chains, -1, *a.shape[1:])) for n, a in arrays.items()
+    }
     length = len(next(iter(arrays.values()))) // chains
     coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(length)}
     coords |= {} if domains is None else {"domain": storage.coordinate(domains)}

@@ -82,9 +82,16 @@ def write_report(
         body += ["<h2>Checks</h2>", _rows(checks.table(), "words"), _image(checks.plot, "checks")]
     if sensitivity is not None:
         body += ["<h2>Sensitivity</h2>", _image(sensitivity.plot, "sensitivity")]
-        body += ["<p>Domains, by how far the scenarios move them:</p>", _rows(sensitivity.exposure())]
-    libraries = [f"{name} {metadata.version(name)}" for name in ("pymc", "arviz", "nutpie", "numpy")]
-    versions = f"bayes_sae {__version__}, Python {platform.python_version()}, {', '.join(libraries)}"
+        body += [
+            "<p>Domains, by how far the scenarios move them:</p>",
+            _rows(sensitivity.exposure()),
+        ]
+    libraries = [
+        f"{name} {metadata.version(name)}" for name in ("pymc", "arviz", "nutpie", "numpy")
+    ]
+    versions = (
+        f"bayes_sae {__version__}, Python {platform.python_version()}, {', '.join(libraries)}"
+    )
     seeds = {"fit": estimates.details.get("fit_seed"), "estimates": estimates.seed}
     used = [f"Seed of the {name}: {seed}." for name, seed in seeds.items() if seed is not None]
     body += ["<h2>Versions and seed</h2>", _list([f"{versions}.", *(used or ["No seed is used."])])]

@@ -41,7 +41,9 @@ class Sensitivity(Displayed):
 
     def __getitem__(self, scenario: str) -> Estimates:
         if scenario not in self._results:
-            raise InputError(f"There is no scenario {scenario!r}. {nearest(scenario, self.scenarios)}")
+            raise InputError(
+                f"There is no scenario {scenario!r}. {nearest(scenario, self.scenarios)}"
+            )
         return self._results[scenario]()
 
     @cached_property
@@ -72,7 +74,9 @@ class Sensitivity(Displayed):
         """Posterior means and variances, as scenarios × domains."""
         name = pick_indicator(indicator, self._first.indicators)
         draws = (self[scenario].flat_draws(name) for scenario in self.scenarios)
-        moments = np.array([(values.mean(axis=0), (values - values[0]).var(axis=0)) for values in draws])
+        moments = np.array(
+            [(values.mean(axis=0), (values - values[0]).var(axis=0)) for values in draws]
+        )
         domains = pd.Index(self._first.sizes["domain"])
         return tuple(pd.DataFrame(moments[:, k], self.scenarios, domains) for k in (0, 1))  # type: ignore[return-value]
 
@@ -100,7 +104,10 @@ class Sensitivity(Displayed):
         rest = whole.copy()
         for scenario, make in self._certain.items():
             rest.loc[scenario] = make().flat_draws(name).var(axis=0)
-        rest.loc[POOLED], whole.loc[POOLED] = rest.mean(), whole.mean() + (means - means.iloc[0]).var(ddof=0)
+        rest.loc[POOLED], whole.loc[POOLED] = (
+            rest.mean(),
+            whole.mean() + (means - means.iloc[0]).var(ddof=0),
+        )
         share = (1 - rest / whole.where(whole > 0)).clip(0, 1).mask(whole == 0, 0.0)
         return share.rename_axis("scenario").stack().rename("prior_share").reset_index()
 
@@ -112,7 +119,9 @@ class Sensitivity(Displayed):
         if row < 0:
             raise InputError(f"There is no domain {domain!r}. {nearest(domain, domains)}")
         results = (self[scenario].select(name) for scenario in self.scenarios)
-        tables = [(r.aggregate() if domain is None else r).table(level).iloc[[row]] for r in results]
+        tables = [
+            (r.aggregate() if domain is None else r).table(level).iloc[[row]] for r in results
+        ]
         return pd.concat(tables, ignore_index=True)
 
     @property
@@ -151,7 +160,9 @@ class Sensitivity(Displayed):
         choose("of", of, ["estimate", "lower", "upper"])
         name, at = self._axis
         if not name:
-            raise InputError("A tipping point needs a grid over one number, such as ratio=[0.5, 1].")
+            raise InputError(
+                "A tipping point needs a grid over one number, such as ratio=[0.5, 1]."
+            )
         order = np.argsort(at)
         grid, path = np.array(at)[order], self._path(indicator, domain, level)[of].to_numpy()[order]
         gap = path - finite_number("value", value)
@@ -166,7 +177,12 @@ class Sensitivity(Displayed):
         return float(grid[k] + (grid[k + 1] - grid[k]) * gap[k] / (gap[k] - gap[k + 1]))
 
     def plot(
-        self, indicator: str | None = None, *, domain: Any = None, level: float = 0.95, ax: Any = None
+        self,
+        indicator: str | None = None,
+        *,
+        domain: Any = None,
+        level: float = 0.95,
+        ax: Any = None,
     ) -> Any:
         """Draw every domain's change against the assumption, or one domain with its interval.
 
@@ -179,7 +195,9 @@ class Sensitivity(Displayed):
             label = domains[0] if domain is None else domain
             whole = isinstance(label, str) and label == "all" and label not in domains
             path = self._path(name, None if whole else label, level)
-            title = f"{quantity} in {label}, with {100 * level:g}% interval".replace(" in all,", ",")
+            title = f"{quantity} in {label}, with {100 * level:g}% interval".replace(
+                " in all,", ","
+            )
             return plots.curve(path, at, axis, title, ax)
         means, _ = self._moments(name)
         neutral = 1.0 if axis in ("ratio", "scale") else 0.0
@@ -189,7 +207,9 @@ class Sensitivity(Displayed):
             overall = self._path(name, None, level)["estimate"].to_numpy()
             overall = (overall - overall[base]) / (abs(overall[base]) or np.nan)
         change = (means - means.iloc[base]) / means.iloc[base].abs().replace(0, np.nan)
-        return plots.fan(change, overall, at, axis, f"{quantity}, against {self.scenarios[base]}", ax)
+        return plots.fan(
+            change, overall, at, axis, f"{quantity}, against {self.scenarios[base]}", ax
+        )
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         name, doubts = self._first.indicators[0], remarks((), self._first.warnings)
@@ -198,5 +218,7 @@ class Sensitivity(Displayed):
             return f"Sensitivity of the {self._first.quantity(name)}", exposed, doubts
         table = self._path(name, None, 0.95)[["estimate", "se", "lower", "upper"]]
         table.insert(0, "scenario", self.scenarios)
-        title = f"Sensitivity of the {self._first.quantity(name)} over all domains, with 95% intervals"
+        title = (
+            f"Sensitivity of the {self._first.quantity(name)} over all domains, with 95% intervals"
+        )
         return title, table, [f"Most exposed domains: {few(exposed['domain'][:5])}.", *doubts]

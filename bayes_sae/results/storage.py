@@ -89,7 +89,9 @@ def write(
             names = {f"variable_{i}": v for i, v in enumerate(group.data_vars)}
         layout[name] = {"names": names, "coords": dict(group.indexes), "attrs": dict(group.attrs)}
         coords = {
-            dim: index if index.dtype.kind in "if" else np.array(list(map(str, index)), dtype=object)
+            dim: index
+            if index.dtype.kind in "if"
+            else np.array(list(map(str, index)), dtype=object)
             for dim, index in group.indexes.items()
         }
         arrays = {new: (group[old].dims, group[old].values) for new, old in names.items()}
@@ -117,13 +119,17 @@ def read(path: Location, kind: str) -> tuple[dict[str, Any], dict[str, xr.Datase
         attributes = xr.load_dataset(file, engine="h5netcdf").attrs
         _require_readable(file, attributes, kind)
         saved = json.loads(attributes["header"], object_hook=_decode)
-        plain = {name: xr.load_dataset(file, engine="h5netcdf", group=name) for name in saved["groups"]}
+        plain = {
+            name: xr.load_dataset(file, engine="h5netcdf", group=name) for name in saved["groups"]
+        }
         if _checksum(attributes["header"], plain) != attributes["checksum"]:
             raise ValueError("its checksum does not match")
         groups = {}
         for name, layout in saved["groups"].items():
             stored = plain[name]
-            arrays = {old: (stored[new].dims, stored[new].values) for new, old in layout["names"].items()}
+            arrays = {
+                old: (stored[new].dims, stored[new].values) for new, old in layout["names"].items()
+            }
             coords = {dim: coordinate(index) for dim, index in layout["coords"].items()}
             groups[name] = xr.Dataset(arrays, coords, layout["attrs"])
     except InputError:

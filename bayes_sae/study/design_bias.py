@@ -16,7 +16,9 @@ from bayes_sae.errors import InputError
 from bayes_sae.study.designs import SamplingDesign
 
 
-def design_bias(population: Any, design: SamplingDesign, formula: str, *, domain: str) -> pd.DataFrame:
+def design_bias(
+    population: Any, design: SamplingDesign, formula: str, *, domain: str
+) -> pd.DataFrame:
     """The bias of four estimators of domain totals under a cut-off, without simulation.
 
     These are (3.1), (4.9), (4.15) and (5.8) of Guadarrama, Molina and Tillé (2020). They take
@@ -50,7 +52,10 @@ def design_bias(population: Any, design: SamplingDesign, formula: str, *, domain
     require_untransformed(formula, "design_bias")
     parsed, plan = parse_formula(formula), design._plan(population, domain)
     columns.require_columns(plan.table.columns, [parsed.response, *parsed.variables], "population")
-    y, encoder = columns.response(plan.table[parsed.response], "population"), Encoder(parsed, plan.table, "population")
+    y, encoder = (
+        columns.response(plan.table[parsed.response], "population"),
+        Encoder(parsed, plan.table, "population"),
+    )
     codes, names = labels.encode(plan.table[domain])
     inside, name = np.ones(len(y), dtype=bool), plan.population.included
     inside = inside if name is None else columns.flags(plan.table[name], "population")

@@ -59,7 +59,9 @@ class Plan:
     def draw(self, rng: np.random.Generator) -> Survey:
         chosen, first = _systematic(self.chance, self.stratum, rng), np.ones(len(self.chance))
         if self.domain_chance is not None:
-            chosen &= _systematic(self.domain_chance, np.zeros(len(self.domain_chance), dtype=int), rng)[self.domain]
+            chosen &= _systematic(
+                self.domain_chance, np.zeros(len(self.domain_chance), dtype=int), rng
+            )[self.domain]
             first = self.domain_chance[self.domain]
         weights = {WEIGHT: 1 / (self.chance * first)[chosen]}
         weights |= {} if self.domain_chance is None else {DOMAIN_WEIGHT: 1 / first[chosen]}
@@ -75,14 +77,29 @@ class SamplingDesign:
     def _strata(self, domain: str) -> str | None:
         return getattr(self, "strata", None)
 
-    def _plan(self, table: Any, domain: str, members: str | None = None, nested: bool = False, included: str | None = None) -> Plan:
+    def _plan(
+        self,
+        table: Any,
+        domain: str,
+        members: str | None = None,
+        nested: bool = False,
+        included: str | None = None,
+    ) -> Plan:
         table = as_frame(table, "population").reset_index(drop=True)
         table[UNIT], included = table.index, included or self.included
-        open_rows = np.ones(len(table), dtype=bool) if included is None else columns.flags(_column(table, included), "population")
+        open_rows = (
+            np.ones(len(table), dtype=bool)
+            if included is None
+            else columns.flags(_column(table, included), "population")
+        )
         strata = domain if nested else self._strata(domain)
         if nested and getattr(self, "strata", None) not in (None, domain):
             raise InputError("The second stage draws within each domain, so it takes no strata.")
-        stratum, names = (0 * table.index.to_numpy(), pd.Index([0])) if strata is None else labels.encode(_column(table, strata))
+        stratum, names = (
+            (0 * table.index.to_numpy(), pd.Index([0]))
+            if strata is None
+            else labels.encode(_column(table, strata))
+        )
         size, chance = np.ones(len(table)), np.zeros(len(table))
         if (name := getattr(self, "size", None)) is not None:
             columns.require_columns(table.columns, [name], "population")
@@ -90,24 +107,45 @@ class SamplingDesign:
         wanted = self._wanted(table, stratum, names, np.bincount(stratum, open_rows))
         for code, rows in pd.Series(np.flatnonzero(open_rows)).groupby(stratum[open_rows]):
             chance[rows] = _inclusion_probabilities(size[rows], min(wanted[code], len(rows)))
-        options = {"domain": domain, "unit": UNIT, "weight": WEIGHT, "strata": None if nested else strata}
+        options = {
+            "domain": domain,
+            "unit": UNIT,
+            "weight": WEIGHT,
+            "strata": None if nested else strata,
+        }
         population = Population(table, included=included, members=members)
-        return Plan(table, population, options, chance, stratum, labels.encode(_column(table, domain))[0])
+        return Plan(
+            table, population, options, chance, stratum, labels.encode(_column(table, domain))[0]
+        )
 
-    def _wanted(self, table: pd.DataFrame, stratum: np.ndarray, names: pd.Index, available: np.ndarray) -> np.ndarray:
+    def _wanted(
+        self, table: pd.DataFrame, stratum: np.ndarray, names: pd.Index, available: np.ndarray
+    ) -> np.ndarray:
         """The sample size of each stratum."""
         if isinstance(self.n, str):
-            values = pd.Series(columns.counts(_column(table, self.n), "population")).groupby(stratum)
+            values = pd.Series(columns.counts(_column(table, self.n), "population")).groupby(
+                stratum
+            )
             if (values.nunique() > 1).any():
                 raise InputError(f"Column {self.n!r} must hold one sample size for each stratum.")
             return values.first().to_numpy()
         if isinstance(self.n, Mapping | pd.Series):
-            return np.array([whole_number("n", n, 0) for n in by_label(self.n, names, "n", "stratum")])
-        if isinstance(self.n, numbers.Real) and not isinstance(self.n, numbers.Integral) and 0 < float(self.n) <= 1:
+            return np.array(
+                [whole_number("n", n, 0) for n in by_label(self.n, names, "n", "stratum")]
+            )
+        if (
+            isinstance(self.n, numbers.Real)
+            and not isinstance(self.n, numbers.Integral)
+            and 0 < float(self.n) <= 1
+        ):
             return np.maximum(np.rint(float(self.n) * available), 2).astype(int)
-        return np.full(len(names), whole_number("n (unless a fraction, a column or a dict)", self.n))
+        return np.full(
+            len(names), whole_number("n (unless a fraction, a column or a dict)", self.n)
+        )
 
-    def draw(self, population: Any, *, domain: str, members: str | None = None, seed: int | None = None) -> Survey:
+    def draw(
+        self, population: Any, *, domain: str, members: str | None = None, seed: int | None = None
+    ) -> Survey:
         """Draw one sample, and return it as a ``Survey`` linked to the population."""
         return self._plan(population, domain, members).draw(stream(entropy(seed), 10))
 
@@ -223,12 +261,30 @@ class TwoStage(SamplingDesign):
     size: str | None = None
     included: str | None = None
 
-    def _plan(self, table: Any, domain: str, members: str | None = None, nested: bool = False, included: str | None = None) -> Plan:
+    def _plan(
+        self,
+        table: Any,
+        domain: str,
+        members: str | None = None,
+        nested: bool = False,
+        included: str | None = None,
+    ) -> Plan:
         if nested or not isinstance(self.within, SamplingDesign):
             raise InputError("within must be a one-stage design, such as SimpleRandom(10).")
         plan = self.within._plan(table, domain, members, True, self.included)
-        size = np.ones(len(plan.table)) if self.size is None else columns.positive(_column(plan.table, self.size), "population", "A size")
-        mean, possible = np.bincount(plan.domain, size) / np.bincount(plan.domain), np.bincount(plan.domain, plan.chance) > 0
+        size = (
+            np.ones(len(plan.table))
+            if self.size is None
+            else columns.positive(_column(plan.table, self.size), "population", "A size")
+        )
+        mean, possible = (
+            np.bincount(plan.domain, size) / np.bincount(plan.domain),
+            np.bincount(plan.domain, plan.chance) > 0,
+        )
         chance = np.zeros(len(mean))
-        chance[possible] = _inclusion_probabilities(mean[possible], min(whole_number("domains", self.domains), possible.sum()))
-        return replace(plan, options=plan.options | {"domain_weight": DOMAIN_WEIGHT}, domain_chance=chance)
+        chance[possible] = _inclusion_probabilities(
+            mean[possible], min(whole_number("domains", self.domains), possible.sum())
+        )
+        return replace(
+            plan, options=plan.options | {"domain_weight": DOMAIN_WEIGHT}, domain_chance=chance
+        )

@@ -35,9 +35,18 @@ def generate_outlets(seed: int | None = None, *, excluded_ratio: float = 1.0) ->
     """
     rng, units, provinces = stream(entropy(seed), 9), 12_791, 48
     share = rng.lognormal(0, 0.7, provinces)
-    province = np.repeat(np.arange(provinces), 60 + rng.multinomial(units - 60 * provinces, share / share.sum()))
-    purchases = np.exp(4.6 + 0.15 * rng.standard_normal(provinces)[province] + 0.9 * rng.standard_normal(units))
-    root = 2 + 0.9 * np.sqrt(purchases) + rng.normal(0, 0.7, provinces)[province] + rng.normal(0, 1.8, units)
+    province = np.repeat(
+        np.arange(provinces), 60 + rng.multinomial(units - 60 * provinces, share / share.sum())
+    )
+    purchases = np.exp(
+        4.6 + 0.15 * rng.standard_normal(provinces)[province] + 0.9 * rng.standard_normal(units)
+    )
+    root = (
+        2
+        + 0.9 * np.sqrt(purchases)
+        + rng.normal(0, 0.7, provinces)[province]
+        + rng.normal(0, 1.8, units)
+    )
     included = purchases >= np.sort(purchases)[-1842]
     return pd.DataFrame(
         {
@@ -78,8 +87,14 @@ def generate_cutoff_population(seed: int | None = None, *, same_model: bool = Tr
     included = rng.random(len(domain)) < expit((x - 3) @ [0.75, 1, 1])
     mean = np.where(included | same_model, x @ [1, 1.5, 1], x @ [0.5, 1.6, 0.5])
     y = 3 + mean + rng.normal(0, 0.75, 80)[domain] + rng.normal(0, 4, len(domain))
-    columns = {"unit": np.arange(len(y)), "domain": domain + 1, **{f"x{j + 1}": x[:, j] for j in range(3)}}
-    return pd.DataFrame(columns | {"y": y, "included": included, "n": np.repeat([5, 10, 30, 50], 20)[domain]})
+    columns = {
+        "unit": np.arange(len(y)),
+        "domain": domain + 1,
+        **{f"x{j + 1}": x[:, j] for j in range(3)},
+    }
+    return pd.DataFrame(
+        columns | {"y": y, "included": included, "n": np.repeat([5, 10, 30, 50], 20)[domain]}
+    )
 
 
 def generate_tax_filers(seed: int | None = None) -> pd.DataFrame:
@@ -112,13 +127,27 @@ def generate_tax_filers(seed: int | None = None) -> pd.DataFrame:
         "other": (553, 18, 0.15, 0.75),
     }
     for name, (units, regions, rate, noise) in industries.items():
-        region = np.repeat(np.arange(regions), 1 + rng.multinomial(units - regions, share[:regions] / share[:regions].sum()))
+        region = np.repeat(
+            np.arange(regions),
+            1 + rng.multinomial(units - regions, share[:regions] / share[:regions].sum()),
+        )
         income = np.clip(rng.lognormal(4.4, 0.7, units), 25, 500)
-        wages = rate * income * rng.lognormal(0, 0.2, regions)[region] * rng.gamma(noise**-2, noise**2, units)
+        wages = (
+            rate
+            * income
+            * rng.lognormal(0, 0.2, regions)[region]
+            * rng.gamma(noise**-2, noise**2, units)
+        )
         domains = [f"{name} {code + 1:02}" for code in region]
-        parts.append(pd.DataFrame({"domain": domains, "industry": name, "income": income, "wages": wages}))
+        parts.append(
+            pd.DataFrame({"domain": domains, "industry": name, "income": income, "wages": wages})
+        )
     table = pd.concat(parts, ignore_index=True).rename_axis("unit").reset_index()
-    table.insert(3, "income_class", np.array(["low", "middle", "high"])[np.digitize(table["income"], [50, 150])])
+    table.insert(
+        3,
+        "income_class",
+        np.array(["low", "middle", "high"])[np.digitize(table["income"], [50, 150])],
+    )
     return table
 
 
@@ -151,10 +180,21 @@ def generate_informative_population(seed: int | None = None) -> pd.DataFrame:
         "domain_size": np.exp(-effect / 8 + rng.normal(0, 0.2, 150))[domain],
         "unit_size": np.exp(-0.04 * (y - 50) + rng.normal(0, 0.2, len(y))),
     }
-    return pd.DataFrame({"unit": np.arange(len(y)), "domain": domain + 1, "x": x, "y": y, **sizes, "n": np.array([5, 10, 25])[domain % 3]})
+    return pd.DataFrame(
+        {
+            "unit": np.arange(len(y)),
+            "domain": domain + 1,
+            "x": x,
+            "y": y,
+            **sizes,
+            "n": np.array([5, 10, 25])[domain % 3],
+        }
+    )
 
 
-def generate_households(seed: int | None = None, *, households: int = 60_000, districts: int = 48) -> pd.DataFrame:
+def generate_households(
+    seed: int | None = None, *, households: int = 60_000, districts: int = 48
+) -> pd.DataFrame:
     """Generate a census of households whose log income per head follows a nested-error model.
 
     Parameters
@@ -175,16 +215,37 @@ def generate_households(seed: int | None = None, *, households: int = 60_000, di
     (5000, 8)
     """
     rng, districts = stream(entropy(seed), 9), whole_number("districts", districts)
-    share, count = rng.lognormal(0, 0.6, districts), whole_number("households", households, districts)
-    district = np.repeat(np.arange(districts), 1 + rng.multinomial(count - districts, share / share.sum()))
+    share, count = (
+        rng.lognormal(0, 0.6, districts),
+        whole_number("households", households, districts),
+    )
+    district = np.repeat(
+        np.arange(districts), 1 + rng.multinomial(count - districts, share / share.sum())
+    )
     development = (np.arange(districts) % 8 - 3.5) / 4 + rng.normal(0, 0.4, districts)
     urban = rng.random(count) < expit(development[district])
     schooling = np.clip(np.rint(rng.normal(8 + 2 * urban + development[district], 3)), 0, 18)
-    employed, members = rng.random(count) < 0.55 + 0.015 * schooling, 1 + rng.poisson(2.4 - 0.6 * urban)
+    employed, members = (
+        rng.random(count) < 0.55 + 0.015 * schooling,
+        1 + rng.poisson(2.4 - 0.6 * urban),
+    )
     log_income = 8.2 + 0.06 * schooling + 0.3 * employed + 0.15 * urban - 0.07 * members
     log_income += rng.normal(0, 0.15, districts)[district] + rng.normal(0, 0.5, count)
-    columns = {"household": np.arange(count), "district": district + 1, "region": district // 8 + 1, "members": members}
-    return pd.DataFrame(columns | {"schooling": schooling, "employed": employed, "urban": urban, "income": np.exp(log_income).round()})
+    columns = {
+        "household": np.arange(count),
+        "district": district + 1,
+        "region": district // 8 + 1,
+        "members": members,
+    }
+    return pd.DataFrame(
+        columns
+        | {
+            "schooling": schooling,
+            "employed": employed,
+            "urban": urban,
+            "income": np.exp(log_income).round(),
+        }
+    )
 
 
 def example_survey(kind: str = "cutoff") -> Survey:

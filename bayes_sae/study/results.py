@@ -11,7 +11,15 @@ from bayes_sae.errors import choose
 from bayes_sae.plots import studies
 from bayes_sae.results.display import Displayed
 
-MEASURES = ("relative_bias", "relative_rmse", "bias_share", "coverage", "relative_width", "bias", "rmse")
+MEASURES = (
+    "relative_bias",
+    "relative_rmse",
+    "bias_share",
+    "coverage",
+    "relative_width",
+    "bias",
+    "rmse",
+)
 _JACKKNIFE_GROUPS = 20
 
 
@@ -35,10 +43,21 @@ class Study(Displayed):
     """
 
     def __init__(
-        self, methods: list[str], domains: pd.Index, truth: np.ndarray, n: np.ndarray, values: np.ndarray, log: pd.DataFrame, level: float, seed: int
+        self,
+        methods: list[str],
+        domains: pd.Index,
+        truth: np.ndarray,
+        n: np.ndarray,
+        values: np.ndarray,
+        log: pd.DataFrame,
+        level: float,
+        seed: int,
     ) -> None:
         self.truth, self.level, self.seed = pd.Series(truth, domains.rename("domain")), level, seed
-        self.failures, self.warnings = (log[log["kind"] == kind].drop(columns="kind").reset_index(drop=True) for kind in ("failure", "warning"))
+        self.failures, self.warnings = (
+            log[log["kind"] == kind].drop(columns="kind").reset_index(drop=True)
+            for kind in ("failure", "warning")
+        )
         # Axes: replicate, method, domain.
         self._methods, self._n = methods, n
         self._estimate, self._lower, self._upper = np.moveaxis(values, 2, 0)
@@ -46,20 +65,35 @@ class Study(Displayed):
     def _measures(self, sampled: bool | None) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each measure as (1 + jackknife groups) × methods × domains, and the errors."""
         truth, size = self.truth.to_numpy(), np.abs(self.truth.to_numpy())
-        keep = np.where(True if sampled is None else (self._n > 0) == sampled, 1.0, np.nan) * np.ones(self._n.shape)
-        error, width = (self._estimate - truth) * keep[:, None], (self._upper - self._lower) * keep[:, None]
+        keep = np.where(
+            True if sampled is None else (self._n > 0) == sampled, 1.0, np.nan
+        ) * np.ones(self._n.shape)
+        error, width = (
+            (self._estimate - truth) * keep[:, None],
+            (self._upper - self._lower) * keep[:, None],
+        )
         slack = 1e-9 * size
         covered = ((self._lower - slack <= truth) & (truth <= self._upper + slack)) + 0 * width
         groups = min(_JACKKNIFE_GROUPS, len(error))
 
         def means(values: np.ndarray) -> np.ndarray:
             parts = [values[group::groups] for group in range(groups)]
-            sums = np.array([(np.nansum(part, axis=0), (~np.isnan(part)).sum(axis=0)) for part in parts])
+            sums = np.array(
+                [(np.nansum(part, axis=0), (~np.isnan(part)).sum(axis=0)) for part in parts]
+            )
             left = np.concatenate([sums.sum(axis=0, keepdims=True), sums.sum(axis=0) - sums])
             return divide(left[:, 0], left[:, 1])
 
         bias, rmse = means(error), np.sqrt(np.maximum(means(error**2), 0))
-        values = (divide(bias, size), divide(rmse, size), divide(bias, rmse) ** 2, means(covered), divide(means(width), size), bias, rmse)
+        values = (
+            divide(bias, size),
+            divide(rmse, size),
+            divide(bias, rmse) ** 2,
+            means(covered),
+            divide(means(width), size),
+            bias,
+            rmse,
+        )
         return dict(zip(MEASURES, values, strict=True)), error
 
     @staticmethod
@@ -67,7 +101,10 @@ class Study(Displayed):
         columns = {}
         for name, values in measures.items():
             spread = _mean((values[1:] - _mean(values[1:])) ** 2)
-            columns |= {name: values[0].ravel(), f"{name}_mcse": np.sqrt((len(values) - 2) * spread).ravel()}
+            columns |= {
+                name: values[0].ravel(),
+                f"{name}_mcse": np.sqrt((len(values) - 2) * spread).ravel(),
+            }
         return columns
 
     def table(self, sampled: bool | None = None) -> pd.DataFrame:
@@ -94,18 +131,38 @@ class Study(Displayed):
         """
         measures, _ = self._measures(sampled)
         measures = {"absolute_relative_bias": np.abs(measures["relative_bias"])} | measures
-        columns = self._with_errors({name: _mean(values, axis=2) for name, values in measures.items()})
+        columns = self._with_errors(
+            {name: _mean(values, axis=2) for name, values in measures.items()}
+        )
         failed = [int((self.failures["method"] == name).sum()) for name in self._methods]
         counts = {"missing": np.isnan(self._estimate).mean(axis=(0, 2)), "failed": failed}
         return pd.DataFrame({"method": self._methods, **columns, **counts})
 
     def replicates(self) -> pd.DataFrame:
         """Every estimate and interval: one row per replicate, method and domain."""
-        index = pd.MultiIndex.from_product([range(len(self._n)), self._methods, self.truth.index], names=["replicate", "method", "domain"])
-        arrays = {"n": self._n[:, None], "truth": self.truth.to_numpy(), "estimate": self._estimate, "lower": self._lower, "upper": self._upper}
-        return pd.DataFrame({k: np.broadcast_to(v, self._estimate.shape).ravel() for k, v in arrays.items()}, index).reset_index()
+        index = pd.MultiIndex.from_product(
+            [range(len(self._n)), self._methods, self.truth.index],
+            names=["replicate", "method", "domain"],
+        )
+        arrays = {
+            "n": self._n[:, None],
+            "truth": self.truth.to_numpy(),
+            "estimate": self._estimate,
+            "lower": self._lower,
+            "upper": self._upper,
+        }
+        return pd.DataFrame(
+            {k: np.broadcast_to(v, self._estimate.shape).ravel() for k, v in arrays.items()}, index
+        ).reset_index()
 
-    def plot(self, measure: str = "relative_rmse", *, kind: str = "boxes", methods: Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot(
+        self,
+        measure: str = "relative_rmse",
+        *,
+        kind: str = "boxes",
+        methods: Sequence[str] | None = None,
+        ax: Any = None,
+    ) -> Any:
         """Draw box plots of a measure by sample size, or ``"bands"`` of each domain's errors."""
         choose("kind", kind, ["boxes", "bands"])
         choose("measure", measure, MEASURES[:5])
@@ -114,11 +171,21 @@ class Study(Displayed):
         table = self.table()
         if kind == "bands":
             relative = divide(self._estimate - self.truth.to_numpy(), np.abs(self.truth.to_numpy()))
-            table[["low", "high"]] = pd.DataFrame(relative.reshape(len(relative), -1)).quantile([0.1, 0.9]).T.to_numpy()
+            table[["low", "high"]] = (
+                pd.DataFrame(relative.reshape(len(relative), -1)).quantile([0.1, 0.9]).T.to_numpy()
+            )
         table = table[table["method"].isin(methods or self._methods)]
         return studies.bands(table, ax) if kind == "bands" else studies.boxes(table, measure, ax)
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        shown = ["method", "absolute_relative_bias", "relative_rmse", "coverage", "relative_width", "missing", "failed"]
+        shown = [
+            "method",
+            "absolute_relative_bias",
+            "relative_rmse",
+            "coverage",
+            "relative_width",
+            "missing",
+            "failed",
+        ]
         title = f"{len(self._n):,} samples, averaged over {len(self.truth):,} domains; {self.level:.0%} intervals"
         return title, self.summary()[shown], []

@@ -41,15 +41,23 @@ class _Trial:
                 with seeded(stream(self.seed, 11, replicate)):
                     result = self._apply(estimator, survey)
                 values[position] = self._read(result)
-                events += [(name, replicate, "warning", text) for text in getattr(result, "warnings", ())]
+                events += [
+                    (name, replicate, "warning", text) for text in getattr(result, "warnings", ())
+                ]
             # Whatever a user's estimator raises is a failed replicate, to be counted.
             except Exception as error:
                 events.append((name, replicate, "failure", f"{type(error).__name__}: {error}"))
         return survey.n[: survey.reported], values, events
 
     def _apply(self, estimator: Any, survey: Survey) -> Any:
-        result = estimator.fit(survey, progress=False) if hasattr(estimator, "fit") else estimator(survey)
-        return result.predict(self.indicator, progress=False) if hasattr(result, "idata") else result
+        result = (
+            estimator.fit(survey, progress=False)
+            if hasattr(estimator, "fit")
+            else estimator(survey)
+        )
+        return (
+            result.predict(self.indicator, progress=False) if hasattr(result, "idata") else result
+        )
 
     def _read(self, result: Any) -> np.ndarray:
         if hasattr(result, "kinds"):
@@ -57,7 +65,9 @@ class _Trial:
         elif isinstance(result, pd.Series):
             result = pd.DataFrame({"domain": result.index, "estimate": result.to_numpy()})
         elif not isinstance(result, pd.DataFrame):
-            raise InputError("An estimator must return Estimates, a DataFrame or a Series by domain.")
+            raise InputError(
+                "An estimator must return Estimates, a DataFrame or a Series by domain."
+            )
         elif "indicator" in result:
             result = result[result["indicator"] == self.indicator.name]
         columns.require_columns(result.columns, ["domain", "estimate"], "estimator's table")
@@ -65,7 +75,9 @@ class _Trial:
         if (position < 0).any() or len(set(position)) < max(len(position), 1):
             raise InputError("An estimator must give one row for each domain that it estimates.")
         values = np.full((3, len(self.domains)), np.nan)
-        values[:, position] = result.reindex(columns=["estimate", "lower", "upper"]).to_numpy(dtype=float).T
+        values[:, position] = (
+            result.reindex(columns=["estimate", "lower", "upper"]).to_numpy(dtype=float).T
+        )
         return values
 
 
@@ -125,32 +137,53 @@ def run_study(
     """
     if not isinstance(design, SamplingDesign):
         raise InputError(f"design must be a design such as SimpleRandom(500), not {design!r}.")
-    usable = isinstance(estimators, Mapping) and estimators and all(callable(e) or hasattr(e, "fit") for e in estimators.values())
+    usable = (
+        isinstance(estimators, Mapping)
+        and estimators
+        and all(callable(e) or hasattr(e, "fit") for e in estimators.values())
+    )
     if not usable:
         raise InputError("estimators maps names to NestedError models or to functions of a Survey.")
     wanted = resolve_indicators(indicator)
     if len(wanted) > 1:
-        raise InputError("A study scores one indicator. With one seed, several studies share their samples.")
+        raise InputError(
+            "A study scores one indicator. With one seed, several studies share their samples."
+        )
     replicates, root = whole_number("replicates", replicates, 2), entropy(seed)
     plan = design._plan(population, domain, members)
     columns.require_columns(plan.table.columns, [response], "population")
-    y, domains = columns.response(plan.table[response], "population"), labels.encode(plan.table[domain])[1]
+    y, domains = (
+        columns.response(plan.table[response], "population"),
+        labels.encode(plan.table[domain])[1],
+    )
     check_size(replicates, len(domains), 3 * len(estimators))
-    persons = None if members is None else columns.positive(plan.table[members], "population", "Members")
+    persons = (
+        None if members is None else columns.positive(plan.table[members], "population", "Members")
+    )
     by_domain = np.split(np.argsort(plan.domain), np.cumsum(np.bincount(plan.domain))[:-1])
-    truth = np.array([wanted[0](y[rows], None if persons is None else persons[rows]) for rows in by_domain])
+    truth = np.array(
+        [wanted[0](y[rows], None if persons is None else persons[rows]) for rows in by_domain]
+    )
 
-    trial = _Trial(plan, dict(estimators), wanted[0], domains, probability("level", level), point, root)
+    trial = _Trial(
+        plan, dict(estimators), wanted[0], domains, probability("level", level), point, root
+    )
     step = 1 if client is None else _REPLICATES_PER_TASK
-    tasks = ((trial, range(first, min(first + step, replicates))) for first in range(0, replicates, step))
+    tasks = (
+        (trial, range(first, min(first + step, replicates))) for first in range(0, replicates, step)
+    )
     results = []
     with progress_bar("Sampling and estimating", replicates, progress) as advance:
         for batch in run_tasks(_Trial.run, tasks, client=client, threads=1):
             results += batch
             advance(len(batch))
     n, values, events = zip(*results, strict=True)
-    log = pd.DataFrame([e for own in events for e in own], columns=["method", "replicate", "kind", "message"])
+    log = pd.DataFrame(
+        [e for own in events for e in own], columns=["method", "replicate", "kind", "message"]
+    )
     study = Study(list(estimators), domains, truth, np.array(n), np.array(values), log, level, root)
     for name, failed in study.failures.groupby("method", sort=False):
-        warn(f"{name} failed in {counted(len(failed), 'replicate')} of {replicates:,}. The first: {failed['message'].iloc[0]}")
+        warn(
+            f"{name} failed in {counted(len(failed), 'replicate')} of {replicates:,}. The first: {failed['message'].iloc[0]}"
+        )
     return study

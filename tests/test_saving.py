@@ -1,0 +1,171 @@
+"""Saved files, exports and reports."""
+
+import html
+import shutil
+
+import h5py
+import numpy as np
+import openpyxl
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from support import FILES, QUICK, make_survey, make_units
+
+import bayes_sae as bs
+
+UNITS = make_units(domains=7, sampled=14)
+SURVEY = make_survey(UNITS, cut=True, weight="w")
+SHORT = {"draws": 100, "chains": 2, "tune": 100, "seed": 1}
+MODELS = {
+    "everything": (
+        bs.NestedError(
+            "y ~ x + group", transform="boxcox", drift="x", variance="x", informative=True
+        ),
+        UNITS.y,
+    ),
+    "own priors": (bs.NestedError("log(y + 1) ~ x", priors={"x": pm.Normal.dist(0, 1)}), UNITS.y),
+    "zeros": (bs.NestedError("sqrt(y) ~ x", zeros=True), UNITS.y * (UNITS.id % 3 > 0)),
+    "bernoulli": (bs.NestedError("y ~ x", family="bernoulli"), np.where(UNITS.y > 20, "Yes", "No")),
+    "poisson": (bs.NestedError("y ~ x", family="poisson", exposure="w"), UNITS.y // 5),
+    "area-level": (bs.FayHerriot("y ~ 1", transform="log"), UNITS.y),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_saves_loads_checks_and_reports(name, tmp_path):
+    model, y = MODELS[name]
+    survey = make_survey(UNITS.assign(y=y), cut=True, weight="w")
+    fit = model.fit(bs.direct(survey, "y") if name == "area-level" else survey, **SHORT)
+    fit.save("fit.nc")
+    shuffled = make_survey(UNITS.assign(y=y).sample(frac=1, random_state=1), cut=True, weight="w")
+    loaded = bs.Fit.load("fit.nc", None if name == "area-level" else shuffled)
+    assert repr(loaded.model) == repr(model)
+    pd.testing.assert_frame_equal(loaded.predict(seed=1).table(), fit.predict(seed=1).table())
+    loaded.report("report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(
+        f"<h2>{heading}" in page for heading in ("Assumptions", "Estimates", "Checks", "Versions")
+    )
+    assert np.isfinite(fit.extend().log_likelihood["y"].values).all()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return bs.NestedError("log(y) ~ x").fit(SURVEY, **QUICK)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        str,
+        "0{}".format,
+        float,
+        lambda k: pd.Timestamp(2020, 1, k),
+        lambda k: k if k % 2 else f"é{k}",
+    ],
+)
+@pytest.mark.parametrize("bayesian", [True, False])
+def test_estimates_round_trip(labels, bayesian):
+    survey = make_survey(UNITS.assign(area=pd.Categorical(UNITS.area.map(labels))), cut=True)
+    prior = bs.ExcludedPrior(ratio=pm.LogNormal.dist(0, 0.1))
+    result = (
+        bs.NestedError("y ~ x").fit(survey, **SHORT).predict(excluded=prior)
+        if bayesian
+        else bs.eblup(survey, "y ~ x")
+    )
+    result.save("estimates.nc")
+    loaded = bs.Estimates.load("estimates.nc")
+    assert repr(loaded) == repr(result)
+    assert loaded.details.keys() == result.details.keys()
+    for view in (
+        lambda r: r.table(),
+        lambda r: r.benchmark(9000).table(),
+        lambda r: r.excluded_share(),
+    ):
+        pd.testing.assert_frame_equal(view(loaded), view(result))
+
+
+@pytest.mark.parametrize("writer", ["pymc5", "pymc6"])
+def test_format_1_from_either_generation(writer):
+    """files/format_1/write.py wrote these under Python 3.11 and 3.13."""
+    folder = FILES / "format_1"
+    units = pd.read_csv(folder / "units.csv")
+    loaded = bs.Fit.load(folder / f"fit_{writer}.nc", make_survey(units, cut=True, weight="w"))
+    saved = bs.Estimates.load(folder / f"estimates_{writer}.nc")
+    np.testing.assert_allclose(
+        loaded.predict(seed=1).flat_draws("total"), saved.flat_draws("total"), rtol=1e-5
+    )
+    assert bs.Estimates.load(folder / "eblup.nc").details["var_unit"] == pytest.approx(
+        bs.eblup(loaded.survey, "y ~ x").details["var_unit"]
+    )
+    assert bs.Fit.load(folder / "area_level.nc").predict().table().estimate.notna().all()
+
+
+def test_bad_files_and_the_wrong_survey_are_refused(fit, tmp_path):
+    fit.save("fit.nc")
+    (tmp_path / "short.nc").write_bytes((tmp_path / "fit.nc").read_bytes()[:-500])
+    with h5py.File(shutil.copy("fit.nc", "newer.nc"), "r+") as file:
+        file.attrs["format_version"] = 99
+    edited = make_survey(
+        UNITS.assign(y=UNITS.y + 0.01 * (UNITS.id == SURVEY.sample.id.iloc[0])), cut=True
+    )
+    cases = [
+        ("short.nc", SURVEY, "cut short"),
+        ("newer.nc", SURVEY, "Upgrade"),
+        ("fit.nc", edited, "sampled values differ"),
+        ("fit.nc", make_survey(UNITS), "population's sizes"),
+        ("fit.nc", None, "Give its survey"),
+    ]
+    for path, survey, match in cases:
+        with pytest.raises(bs.InputError, match=match):
+            bs.Fit.load(path, survey)
+    with pytest.raises(bs.InputError, match=r"Fit\.load"):
+        bs.Estimates.load("fit.nc")
+
+
+def test_an_interrupted_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
+    fit.save("fit.nc")
+    before, write = (tmp_path / "fit.nc").read_bytes(), xr.Dataset.to_netcdf
+
+    def interrupted(self, *args, **options):
+        write(self, *args, **options)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit.save("fit.nc")
+    assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("fit.nc", before)]
+
+
+def test_a_file_says_whether_it_holds_unit_records():
+    def holds(result):
+        result.save("saved.nc")
+        return xr.load_dataset("saved.nc", engine="h5netcdf").attrs["holds_unit_records"]
+
+    fit = bs.NestedError("y ~ x").fit(SURVEY, **SHORT)
+    assert [holds(fit), holds(fit.predict()), holds(bs.greg(SURVEY, "y ~ x"))] == [
+        "no",
+        "no",
+        "yes",
+    ]
+    fit.extend("log_likelihood")
+    assert holds(fit) == "yes"
+
+
+def test_labels_stay_text(tmp_path):
+    labels = ["<b>", "=1+1", "@SUM(A1)", "<script>alert(1)</script>", "$x^$", "-2+3", "plain"]
+    result = bs.eblup(
+        make_survey(UNITS.assign(area=[labels[k - 1] for k in UNITS.area])),
+        "y ~ x",
+        indicators="total",
+    )
+    result.report("report.html", title="<i>")
+    for page in (result._repr_html_(), (tmp_path / "report.html").read_text(encoding="utf-8")):
+        assert all(html.escape(label) in page for label in labels)
+        assert not any(tag in page for tag in ("<b>", "<script>", "<i>"))
+    result.to_excel("estimates.xlsx")
+    cells = openpyxl.load_workbook("estimates.xlsx")["estimates"]["A"][1:]
+    assert {(cell.value, cell.data_type) for cell in cells} == {(label, "s") for label in labels}
+    result.to_csv("estimates.csv")
+    assert not pd.read_csv("estimates.csv").domain.str.match("[-=+@]").any()
