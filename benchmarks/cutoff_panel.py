@@ -79,7 +79,7 @@ def score(units, survey, drift, seed, **settings):
 
 
 def run(case):
-    source, response, size, share, seed = case
+    _, response, size, share, seed = case
     units, survey = cut_off_survey(*case)
     labels = {"variable": f"{response} on {size}", "excluded": share}
     return [

@@ -60,7 +60,7 @@ def build(units):
     with pm.Model() as model:
         beta = pm.Flat("beta", shape=2)
         sigma_domain = pm.HalfStudentT("sigma_domain", nu=4, sigma=scale)
-        sigma_unit = pm.HalfStudentT("sigma_unit", nu=4, sigma=2.5 * scale)
+        pm.HalfStudentT("sigma_unit", nu=4, sigma=2.5 * scale)
         effect = pm.Deterministic(
             "centred_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS)
         )

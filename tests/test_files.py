@@ -130,7 +130,10 @@ def command():
     units = make_units()
     units[units.sampled].to_csv("sample.csv", index=False)
     units.drop(columns="y").to_csv("register.csv", index=False)
-    files = "estimate --sample sample.csv --population register.csv --domain area --unit id --included inside --weight w --out out --seed 1"
+    files = (
+        "estimate --sample sample.csv --population register.csv --domain area --unit id "
+        "--included inside --weight w --out out --seed 1"
+    )
     return [*files.split(), "--formula", "y ~ x"]
 
 
@@ -145,7 +148,10 @@ def library_survey():
 
 
 def test_estimate_is_the_library(command):
-    options = "--transform log --informative --draws 100 --indicator total poverty_rate:15 --excluded ratio=0.8 slope_shift[x]=0.1"
+    options = (
+        "--transform log --informative --draws 100 --indicator total "
+        "poverty_rate:15 --excluded ratio=0.8 slope_shift[x]=0.1"
+    )
     assert (
         main(
             [
@@ -180,7 +186,10 @@ def test_estimate_is_the_library(command):
 
 
 def test_estimate_reaches_every_baseline(command):
-    others = "horvitz_thompson post_stratified lcal lcaln synthetic reg alt mre composite pseudo_eblup pfeffermann_sverchkov"
+    others = (
+        "horvitz_thompson post_stratified lcal lcaln synthetic reg alt mre "
+        "composite pseudo_eblup pfeffermann_sverchkov"
+    )
     assert (
         main(
             [

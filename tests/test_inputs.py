@@ -254,7 +254,7 @@ def test_weights_that_cannot_be_inverse_probabilities(name):
 @pytest.mark.parametrize("name", [name for name in DESIGN_BASED if name != "composite"])
 def test_a_stratum_with_one_cluster(name):
     sample = SAMPLE.assign(block=np.where(SAMPLE.group == "a", -1, SAMPLE.id))
-    with pytest.raises(bs.InputError, match="'a'.*single_cluster="):
+    with pytest.raises(bs.InputError, match=r"'a'.*single_cluster="):
         ESTIMATORS[name](survey(sample, strata="group", cluster="block"))
     low, high = (
         column(

@@ -135,7 +135,8 @@ def fay_herriot(
         [(np.where(areas.exact, areas.y, estimate), errors.times(1.0 * ~areas.exact))],
         never_negative=bool(np.nanmin(areas.y) >= 0),
         notes=[
-            f"Model: {formula}, on the {scale or 'original'} scale. Sampling variances are taken as known."
+            f"Model: {formula}, on the {scale or 'original'} scale. Sampling "
+            "variances are taken as known."
         ],
         warnings=[*areas.warnings, *([] if variance else [warn_of_zero_variance(method)])],
         details=details,

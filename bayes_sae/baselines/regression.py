@@ -130,7 +130,8 @@ def regression(
         names = survey.labels[fell_back]
         doubts.append(
             warn(
-                f"MRE was negative in {counted(len(names), 'domain')} ({few(names)}), which get the synthetic estimate."
+                f"MRE was negative in {counted(len(names), 'domain')} ({few(names)}), "
+                "which get the synthetic estimate."
             )
         )
     notes = [_NO_ERROR] if plan is None else []

@@ -30,8 +30,10 @@ class Backtest(Check):
         self._domains, self._prior = domains, prior
         missed = int((~table["covered"]).sum())
         message = (
-            f"The {level:.0%} interval held the hidden total at {len(table) - missed} of {len(table)} "
-            f"cut-offs, and {domains['covered'].mean():.0%} of the domains' hidden totals. The errors "
+            f"The {level:.0%} interval held the hidden total at "
+            f"{len(table) - missed} of {len(table)} "
+            f"cut-offs, and {domains['covered'].mean():.0%} of the domains' "
+            "hidden totals. The errors "
             f"suggest {prior!r}. Units below the real cut-off may differ by more."
         )
         super().__init__(

@@ -43,7 +43,8 @@ class SizeScale:
         )
         if len(np.unique(sample)) < 3 or not sd:
             raise InputError(
-                f"drift={design.roles['log_size']!r} needs a size that varies among the sampled units."
+                f"drift={design.roles['log_size']!r} needs a size that varies "
+                "among the sampled units."
             )
         # Closer together near the cut-off, where most units are and the extrapolation starts.
         above = (highest - cut_off) / sd * np.linspace(0, 1, KNOTS_ABOVE + 1) ** 1.5
@@ -60,7 +61,7 @@ class SizeScale:
 
 
 def walk_basis(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """B and d such that a random walk from zero has covariance BB', and its integral B diag(d) B'."""
+    """B and d: a random walk from zero has covariance BB', and its integral B diag(d) B'."""
     near, far = np.minimum.outer(distance, distance), np.maximum.outer(distance, distance)
     bend, vectors = eigh(near**2 * (3 * far - near) / 6, near)
     return near @ vectors, np.maximum(bend, 0)

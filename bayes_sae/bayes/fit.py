@@ -213,7 +213,7 @@ class Fit(Displayed):
         estimates.report(path, **{"checks": self.check(), "sensitivity": sensitivity} | options)
 
     def save(self, path: Location) -> None:
-        """Save as netCDF. The file holds unit records only if :meth:`extend` added groups by unit."""
+        """Save as netCDF. It holds unit records only if :meth:`extend` added groups by unit."""
         fit_files.save(path, self._problem, self.idata, self.seed, self.warnings)
 
     @classmethod

@@ -22,7 +22,7 @@ from bayes_sae.errors import InputError, counted
 
 
 class Approximation:
-    """The posterior of coefficients and effects if ``z`` had normal errors of precision ``weight``."""
+    """The posterior if ``z`` had normal errors of precision ``weight``."""
 
     def __init__(
         self,

@@ -174,4 +174,5 @@ class NestedError:
             del shown["transform"]
         if isinstance(self.priors, dict):
             shown["priors"] = describe_priors(self.priors)
-        return f"NestedError({', '.join([repr(self.formula), *(f'{k}={v!r}' for k, v in shown.items())])})"
+        options = "".join(f", {name}={value!r}" for name, value in shown.items())
+        return f"NestedError({self.formula!r}{options})"

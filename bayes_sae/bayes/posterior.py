@@ -54,7 +54,8 @@ def thinned(group: xr.Dataset, count: int | None = None) -> tuple[Draws, int]:
     if count is not None:
         if whole_number("draws", count) > chains * length:
             raise InputError(
-                f"draws={count:,} is more than the {chains * length:,} that the fit holds. Fit with more."
+                f"draws={count:,} is more than the {chains * length:,} that "
+                "the fit holds. Fit with more."
             )
         rows = np.arange(count) * (chains * length) // count
         chains = 1 if count % chains else chains

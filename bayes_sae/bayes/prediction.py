@@ -151,7 +151,8 @@ class Prediction:
         doubts, domains = [], estimates.sizes["domain"]
         if any(prior._parts() for prior in priors) and not self.problem.survey.N_excluded.any():
             doubts.append(
-                "No unit is excluded, so the ExcludedPrior changes nothing. See Population(included=)."
+                "No unit is excluded, so the ExcludedPrior changes nothing. "
+                "See Population(included=)."
             )
         for indicator in self.indicators:
             values = estimates.flat_draws(indicator.name)
@@ -159,7 +160,8 @@ class Prediction:
             if broken.any():
                 doubts.append(
                     f"The {indicator.name} is undefined or overflows in some draws of "
-                    f"{counted(int(broken.sum()), 'domain')} ({few(domains[broken])}), so it is missing there."
+                    f"{counted(int(broken.sum()), 'domain')} "
+                    f"({few(domains[broken])}), so it is missing there."
                 )
             if (
                 indicator.linear
@@ -174,7 +176,8 @@ class Prediction:
                     "dominate" in doubt for doubt in doubts
                 ):
                     doubts.append(
-                        f"A few draws dominate the posterior mean and sd in {counted(int(wild.sum()), 'domain')} "
+                        "A few draws dominate the posterior mean and sd in "
+                        f"{counted(int(wild.sum()), 'domain')} "
                         f"({few(domains[wild])}). Use the intervals, with table(point='median')."
                     )
         return [warn(doubt) for doubt in doubts]

@@ -20,7 +20,7 @@ class Sample:
     y: np.ndarray
     terms: list[str]
     domains: int
-    transform: Transform = Transform()  # noqa: RUF009
+    transform: Transform = Transform()
     size_scale: SizeScale | None = None
     weights: WeightModel | None = None
     # The centred log first-stage weights, and how much each says about non-sampled domains.

@@ -32,7 +32,10 @@ def agreement(
         )
     gap = (table["model"] - table["direct"]).sum()
     biased = abs(gap) > se * stats.t.isf(0.001, max(len(table) - 1, 5))
-    size = f"{gap / abs(table['direct'].sum() or np.nan):+.1%} from the direct estimates in sum, or {abs(gap) / se:.1f} standard errors"
+    size = (
+        f"{gap / abs(table['direct'].sum() or np.nan):+.1%} from the direct estimates in "
+        f"sum, or {abs(gap) / se:.1f} standard errors"
+    )
     message = (
         f"The model is {size}. Suspect the transform or informative sampling."
         if biased

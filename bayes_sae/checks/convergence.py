@@ -26,7 +26,8 @@ def convergence(parameters: pd.DataFrame, diverging: np.ndarray) -> Check:
     message = (
         f"{NOT_CONVERGED}: {'; '.join(faults)}. Raise draws, tune or target_accept."
         if faults
-        else f"The chains agree: R-hat is at most {r_hat.max():.3f}, with {ess.min():,.0f} effective draws or more."
+        else f"The chains agree: R-hat is at most {r_hat.max():.3f}, with "
+        f"{ess.min():,.0f} effective draws or more."
     )
     draw = partial(diagnostics.traces, slowest["chains"], slowest["parameter"])
     return Check(

@@ -142,13 +142,17 @@ def informativeness(
     known = bias.dropna()
     average = np.average(known["bias"], weights=known["n"]) if len(known) else np.nan
     message = (
-        f"Ignoring the selection of units would bias a sampled domain's mean by about {average:.3g} on the "
+        "Ignoring the selection of units would bias a sampled domain's "
+        f"mean by about {average:.3g} on the "
         f"model's scale ({-tilt.value * fitted.fit.var_unit:.3g} under the exponential form), "
         f"against a unit sd of {np.sqrt(fitted.fit.var_unit):.3g}."
     )
     message = EQUAL_WEIGHTS if model.constant else message
     if model.take_all.any():
-        message += f" Take-all units, {model.take_all.mean():.0%} of the sample, are left out of the tests."
+        message += (
+            f" Take-all units, {model.take_all.mean():.0%} of the sample, "
+            "are left out of the tests."
+        )
     labels = (
         "Weights against the response, within domains",
         "response, less the covariates' part",

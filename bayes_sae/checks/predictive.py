@@ -43,14 +43,17 @@ def predictive(labels: pd.Index, codes: np.ndarray, y: np.ndarray, again: np.nda
         extreme = int((np.abs(rank - 0.5) > 0.475).sum())
         if stats.binom.sf(extreme - 1, len(n), 0.05) < 0.001 and extreme > 0.12 * len(n):
             faults.append(
-                f"the {name.removesuffix('_rank')} is outside its 95% range in {extreme:,} of {len(n):,} domains"
+                f"the {name.removesuffix('_rank')} is outside its 95% range in "
+                f"{extreme:,} of {len(n):,} domains"
             )
     if min(overall, 1 - overall) < max(0.002, 1 / len(again)) and len(again) >= 200:
         faults.append(
-            f"the sample's mean is {y.mean():.4g} and the model's {np.median(again.mean(axis=1)):.4g}"
+            f"the sample's mean is {y.mean():.4g} and the model's "
+            f"{np.median(again.mean(axis=1)):.4g}"
         )
     message = (
-        f"The model does not reproduce the sample: {'; '.join(faults)}. Try another transform or variance=."
+        f"The model does not reproduce the sample: {'; '.join(faults)}. Try "
+        "another transform or variance=."
         if faults
         else "The model reproduces each domain's sample mean and spread."
     )

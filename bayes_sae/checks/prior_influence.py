@@ -29,7 +29,8 @@ def prior_influence(parameters: Mapping[str, np.ndarray], log_prior: Any) -> Che
     swayed = table["parameter"][table["shift_in_sds"].abs() > MAX_SHIFT]
     message = (
         f"The priors weigh on {few(swayed)}: doubling their strength would move a mean by about "
-        f"{table['shift_in_sds'].abs().max():.1f} sd. Refit with other priors and compare the estimates."
+        f"{table['shift_in_sds'].abs().max():.1f} sd. Refit with other "
+        "priors and compare the estimates."
         if len(swayed)
         else "The data outweigh the priors of the parameters."
     )

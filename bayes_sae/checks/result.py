@@ -85,7 +85,8 @@ class Checks(Displayed):
         )
         if len(axes) < len(drawn):
             raise InputError(
-                f"ax must be an array of {len(drawn)} axes, or plot one check: checks[name].plot(ax=ax)."
+                f"ax must be an array of {len(drawn)} axes, or plot one check: "
+                "checks[name].plot(ax=ax)."
             )
         for check, own in zip(drawn, axes, strict=False):
             check.plot(ax=own)

@@ -57,7 +57,9 @@ def run(arguments: argparse.Namespace) -> None:
         + ", ".join(f"{name} {error:.1%}" for name, error in errors.items())
     )
     print(
-        f"The interval holds the true total in {truth.between(own['lower'], own['upper']).sum()} of {len(truth)} provinces."
+        "The interval holds the true total in "
+        f"{truth.between(own['lower'], own['upper']).sum()} of {len(truth)} "
+        "provinces."
     )
     print(*totals.assumptions(), sep="\n")
 

@@ -113,7 +113,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--excluded",
         metavar="NAME=VALUE",
         **several,
-        help="how they differ: ratio, shift, domain_sd, scale or slope_shift[TERM], each a number or normal:MEAN,SD, lognormal:MU,SIGMA or uniform:LOW,HIGH",
+        help="how they differ: ratio, shift, domain_sd, scale or slope_shift[TERM], each a "
+        "number or normal:MEAN,SD, lognormal:MU,SIGMA or uniform:LOW,HIGH",
     )
     cut_off.add_argument(
         "--sensitivity", metavar="NAME=X,Y", **several, help="a grid of the same names, or of tilt"
@@ -125,7 +126,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--indicators",
         metavar="NAME",
         **several,
-        help="total, mean, median, gini, quintile_share, rate, quantile:Q, poverty_rate:LINE, poverty_gap:LINE or poverty_severity:LINE (default: total mean)",
+        help="total, mean, median, gini, quintile_share, rate, quantile:Q, poverty_rate:LINE, "
+        "poverty_gap:LINE or poverty_severity:LINE (default: total mean)",
     )
     column(results, "--by", "report by this column instead of the domain")
     results.add_argument(
@@ -244,7 +246,8 @@ def _require_readers(a: argparse.Namespace) -> None:
         methods = {a.method, *a.compare} if name in ("group", "ratio_to") else {a.method}
         if getattr(a, name) is not None and methods.isdisjoint(readers):
             raise InputError(
-                f"--{name.replace('_', '-')} is for --method {' or '.join(readers)}, not {a.method}."
+                f"--{name.replace('_', '-')} is for --method "
+                f"{' or '.join(readers)}, not {a.method}."
             )
 
 

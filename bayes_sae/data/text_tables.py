@@ -152,7 +152,8 @@ def from_grid(
         if ragged.any():
             line = body[ragged][0]
             raise InputError(
-                f"line {line + 1} has {lengths[line]} fields, but the header has {lengths[header]}: "
+                f"line {line + 1} has {lengths[line]} fields, but the header "
+                f"has {lengths[header]}: "
                 f"{few(text.iloc[line, : lengths[line]], 8)}. Remove notes and totals, put quotes "
                 "around text that holds the separator, or give separator=."
             )

@@ -1,4 +1,4 @@
-"""The one look of every plot. It is set on the axes, so the user's own settings stay as they are."""
+"""The one look of every plot. It is set on the axes, and leaves the user's settings alone."""
 
 from collections.abc import Iterable
 from typing import Any

@@ -184,7 +184,7 @@ def _benchmark_draws(
 def _update_prior(
     estimates: Estimates, own: np.ndarray, targets: _Targets, rng: np.random.Generator
 ) -> tuple[np.ndarray, Any, dict[str, np.ndarray]]:
-    """Keep the draws near the target, and move them on to it by regression (Beaumont et al. 2002)."""
+    """Keep the draws near the target, and regress them on to it (Beaumont et al. 2002)."""
     noise = np.linalg.norm(targets.se)
     gap = targets.value.sum() - own
     width = max(np.quantile(np.abs(gap), _NEAREST) / 1.5, noise, 1e-300)

@@ -263,7 +263,7 @@ class Estimates(Displayed):
         value: str = "estimate",
         ax: Any = None,
     ) -> Any:
-        """Colour a GeoDataFrame, whose column ``on`` names the domains, by a column of the table."""
+        """Colour a GeoDataFrame, whose column ``on`` names the domains, by one of the table."""
         if not hasattr(shapes, "geometry"):
             raise InputError(
                 "shapes must be a GeoDataFrame; install the extra 'maps' for GeoPandas."

@@ -187,5 +187,8 @@ class Study(Displayed):
             "missing",
             "failed",
         ]
-        title = f"{len(self._n):,} samples, averaged over {len(self.truth):,} domains; {self.level:.0%} intervals"
+        title = (
+            f"{len(self._n):,} samples, averaged over {len(self.truth):,} "
+            f"domains; {self.level:.0%} intervals"
+        )
         return title, self.summary()[shown], []

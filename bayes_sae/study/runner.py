@@ -129,7 +129,10 @@ def run_study(
     >>> study = bs.run_study(
     ...     bs.generate_outlets(seed=1),
     ...     bs.Stratified(5, included="above_cutoff"),
-    ...     {"direct": lambda s: bs.direct(s, "sales"), "EBLUP": lambda s: bs.eblup(s, "sales ~ purchases")},
+    ...     {
+    ...         "direct": lambda survey: bs.direct(survey, "sales"),
+    ...         "EBLUP": lambda survey: bs.eblup(survey, "sales ~ purchases"),
+    ...     },
     ...     domain="province", response="sales", replicates=10, seed=1,
     ... )
     >>> study.summary().set_index("method")["relative_rmse"].idxmin()
@@ -184,6 +187,7 @@ def run_study(
     study = Study(list(estimators), domains, truth, np.array(n), np.array(values), log, level, root)
     for name, failed in study.failures.groupby("method", sort=False):
         warn(
-            f"{name} failed in {counted(len(failed), 'replicate')} of {replicates:,}. The first: {failed['message'].iloc[0]}"
+            f"{name} failed in {counted(len(failed), 'replicate')} of {replicates:,}. "
+            f"The first: {failed['message'].iloc[0]}"
         )
     return study
