@@ -113,7 +113,7 @@ class Target:
 class _ThreadState:
     """Keeps Python's state for the sampler's thread alive from one callback to the next.
 
-    Python otherwise builds and frees it at every gradient, which costs a seventh of a fit.
+    Python otherwise builds and frees it at every gradient, which takes as long as the gradient.
     """
 
     _held: tuple[int, int] | None = None
@@ -137,7 +137,8 @@ def run_chains(
     **settings: Any,
 ) -> tuple[Draws, dict[str, np.ndarray]]:
     """Return the draws, with chains joined, and the sampler's statistics by chain and draw."""
-    size, done = len(target.centre), [0] * chains
+    size = len(target.centre)
+    done: list[int] = []  # draws so far, by chain
 
     def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
         # A wild step may overflow, harmlessly.
@@ -147,8 +148,9 @@ def run_chains(
     if not np.isfinite(np.hstack(evaluate(np.zeros(size)))).all():
         raise InputError("The posterior density is zero where the data point. Check your priors.")
 
-    def recorder(_: int, __: int, chain: int) -> Any:
-        hold = _ThreadState()
+    def recorder(*_: int) -> Any:
+        hold, chain = _ThreadState(), len(done)
+        done.append(0)
 
         def record(position: np.ndarray) -> dict[str, np.ndarray]:
             done[chain] += 1
