@@ -49,4 +49,6 @@ def test_folders_import_only_from_those_above():
     order = ["data", "plots", "results", "predict", "baselines", "checks", "bayes", "study", "cli"]
     for position, folder in enumerate(order):
         for file in (ROOT / "bayes_sae" / folder).glob("*.py"):
-            assert not set(re.findall(r"from bayes_sae\.(\w+)", read(file))) & set(order[position + 1 :])
+            assert not set(re.findall(r"from bayes_sae\.(\w+)", read(file))) & set(
+                order[position + 1 :]
+            )

@@ -94,26 +94,35 @@ class Estimates(Displayed):
         """
         tail = (1 - probability("level", level)) / 2
         choose("point", point, ["mean", "median"])
-        blocks = []
-        for name in self.kinds:
-            summarise = self._normal_summary if self.draws is None else self._draw_summary
-            estimate, se, lower, upper = summarise(name, tail, point)
-            cv = se / np.where(estimate == 0, np.nan, np.abs(estimate))
-            numbers = {"estimate": estimate, "se": se, "cv": cv, "lower": lower, "upper": upper}
-            blocks.append(self.sizes.assign(indicator=name, method=self.method, **numbers)[COLUMNS])
-        table = pd.concat(blocks, ignore_index=True)
-        counts = [name for name in COLUMNS[-3:] if table[name].notna().all()]
-        return table.astype(dict.fromkeys(counts, np.int64))
+        summarise = self._normal_summary if self.draws is None else self._draw_summary
+        estimate, se, lower, upper = np.hstack(
+            [summarise(name, tail, point) for name in self.kinds]
+        )
+        rows = np.tile(np.arange(len(self.sizes)), len(self.kinds))
+        table = {
+            "domain": self.sizes["domain"].array.take(rows),
+            "indicator": np.repeat(self.indicators, len(self.sizes)).tolist(),
+            "method": self.method,
+            "estimate": estimate,
+            "se": se,
+            "cv": se / np.where(estimate == 0, np.nan, np.abs(estimate)),
+            "lower": lower,
+            "upper": upper,
+        }
+        for name in COLUMNS[-3:]:
+            counts = self.sizes[name].to_numpy(dtype=float)[rows]
+            table[name] = counts if np.isnan(counts).any() else counts.astype(np.int64)
+        return pd.DataFrame(table)
 
     def _draw_summary(self, name: str, tail: float, point: str) -> tuple[np.ndarray, ...]:
         values = np.ascontiguousarray(self.flat_draws(name).T)
         with np.errstate(invalid="ignore", over="ignore"):
-            lower, median, upper = np.quantile(values, [tail, 0.5, 1 - tail], axis=1)
+            lower, upper = np.quantile(values, [tail, 1 - tail], axis=1)
             # Measured from a draw, a known value has an sd of exactly zero.
             apart = values - values[:, :1]
             mean = values[:, 0] + apart.mean(axis=1)
             se = apart.std(axis=1, ddof=1) if values.shape[1] > 1 else np.full(len(values), np.nan)
-        summary = (mean if point == "mean" else median, se, lower, upper)
+        summary = (mean if point == "mean" else np.median(values, axis=1), se, lower, upper)
         return tuple(np.where(np.isfinite(part), part, np.nan) for part in summary)
 
     def _normal_summary(self, name: str, tail: float, point: str) -> tuple[np.ndarray, ...]:
