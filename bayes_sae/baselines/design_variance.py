@@ -44,7 +44,8 @@ class SamplingPlan:
     """The clusters and strata of a survey. Domains drawn at a first stage are taken as given."""
 
     def __init__(self, survey: Survey, whole_domain: bool = False) -> None:
-        self.survey, self.warnings = survey, []
+        self.survey = survey
+        self.warnings: list[str] = []
         sample, codes, domains = survey.sample, survey.codes, len(survey.labels)
         by_domain = survey.weight is None or survey.domain_weight is not None
         stratum, names = (codes, survey.labels) if by_domain else (0 * codes, ["the sample"])

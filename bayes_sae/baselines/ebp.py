@@ -71,7 +71,7 @@ class _BestPredictor:
         exact = np.array([has_expectation(transform, indicator) for indicator in self.indicators])
 
         def run(chosen: np.ndarray, draws: Parameters, y: np.ndarray, expected: bool) -> Any:
-            wanted = [self.indicators[k] for k in np.flatnonzero(chosen)]
+            wanted = [self.indicators[k] for k in np.flatnonzero(chosen).tolist()]
             seed = int(self.rng.integers(2**63))
             result = simulate(
                 groups.targets(y),

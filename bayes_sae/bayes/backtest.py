@@ -203,7 +203,5 @@ def _error(
         return logit(np.clip(actual, least, 1 - least)) - logit(
             np.clip(predicted, least, 1 - least)
         )
-    scale = problem.transform.at(
-        problem.graphs[0].response.power if model.transform.estimates_power else None
-    )  # type: ignore[attr-defined]
+    scale = problem.rough_scale
     return scale.forward(np.array(actual)) - scale.forward(predicted)

@@ -90,7 +90,7 @@ class Drift:
         position = spread_position(self.t)
         steps = np.sqrt((position - position.min()) / np.ptp(position)) * VARIANCE_BINS
         bins = np.unique(np.minimum(steps.astype(int), VARIANCE_BINS - 1), return_inverse=True)[1]
-        count = bins.max() + 1
+        count = int(bins.max()) + 1
 
         def by_cell(values: np.ndarray) -> np.ndarray:
             sums = domain_sums(bins * m + layout.codes, (values.T * layout.weight).T, count * m)

@@ -87,7 +87,7 @@ class UnitEvidence:
             whole, uncut = inclusion_probability(-edge * spread, spread)
             above = rng.random(mean.shape) * whole < uncut
             t = np.where(above, -spread - ndtri(u * ndtr(-edge - spread)), ndtri(u * ndtr(edge)))
-            correlation = parameters.tilt * sd / spread
+            correlation = posterior["tilt"][:, None] * sd / spread
             noise = correlation * t + np.sqrt(1 - correlation**2) * noise
         with np.errstate(over="ignore"):
             y = parameters.scale.inverse(mean + sd * noise)

@@ -124,16 +124,17 @@ def loo(problem: Any, idata: Any) -> Any:
 
 def _against_direct(fit: Any, evidence: Any, count: int, seed: int) -> Check:
     if fit.survey is None:
+        direct, variance = evidence.direct_means()
         return agreement(
-            evidence.labels, *evidence.direct_means(), fit.predict().flat_draws("mean").mean(axis=0)
+            evidence.labels, direct, variance, fit.predict().flat_draws("mean").mean(axis=0)
         )
     try:
         fit.survey.require_population("This check")
-        direct = evidence.direct_totals()
+        direct, variance = evidence.direct_totals()
     except InputError as error:
         return Check("direct estimates", "not run", str(error))
     request = fit._request("total", None, min(count, 200), seed, False)
-    return agreement(fit.survey.domains, *direct, request.included_totals())
+    return agreement(fit.survey.domains, direct, variance, request.included_totals())
 
 
 def run_checks(fit: Any, seed: int) -> Checks:
@@ -142,6 +143,7 @@ def run_checks(fit: Any, seed: int) -> Checks:
     table = posterior.diagnostics(groups["posterior"], vectors=True)
     draws, _ = _affordable(idata, len(evidence.y), 1000)
     count = len(draws["beta"])
+    labels, effect, sampling = evidence.domain_residuals(draws)
     fitted, residual = evidence.residuals(draws, rng)
     again = _by_unit(evidence, lambda d: evidence.replicate(d, rng), draws, 1)[
         evidence.response
@@ -156,7 +158,7 @@ def run_checks(fit: Any, seed: int) -> Checks:
             convergence(table, groups["sample_stats"]["diverging"].values),
             residual_shape(residual),
             residual_pattern(fitted, residual),
-            domain_effects(*evidence.domain_residuals(draws), evidence.terms),
+            domain_effects(labels, effect, sampling, evidence.terms),
             predictive(evidence.labels, evidence.codes, evidence.y, again),
             left_out,
             prior_influence(dict(zip(table["parameter"], table["chains"], strict=True)), density),

@@ -210,7 +210,8 @@ class Fit(Displayed):
                 {"shift": np.linspace(-1, 1, 5)} if binary else {"ratio": np.linspace(0.6, 1.4, 5)}
             )
             sensitivity = self.sensitivity("total", seed=self.seed, **grid)
-        estimates.report(path, **{"checks": self.check(), "sensitivity": sensitivity} | options)
+        checks = options.pop("checks") if "checks" in options else self.check()
+        estimates.report(path, checks=checks, sensitivity=sensitivity, **options)
 
     def save(self, path: Location) -> None:
         """Save as netCDF. It holds unit records only if :meth:`extend` added groups by unit."""
@@ -236,7 +237,7 @@ def sample_posterior(
     progress: bool,
     target_accept: float | None,
 ) -> Fit:
-    options = {
+    options: dict[str, Any] = {
         "draws": whole_number("draws", draws, 2),
         "chains": whole_number("chains", chains),
         "tune": None if tune is None else whole_number("tune", tune, 0),

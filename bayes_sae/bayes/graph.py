@@ -93,7 +93,8 @@ class Graph:
         return {name: np.abs(v) if "sigma" in name else v for name, v in draws.items()}
 
     def log_prior(self, posterior: Draws) -> Draws:
-        values = {
-            name: (prior, self.value_of(name, posterior)) for name, prior in self.priors().items()
+        return {
+            name: log_density(prior, values)
+            for name, prior in self.priors().items()
+            if (values := self.value_of(name, posterior)) is not None
         }
-        return {name: log_density(*pair) for name, pair in values.items() if pair[1] is not None}

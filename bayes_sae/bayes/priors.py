@@ -116,7 +116,7 @@ class Coefficients:
     ) -> None:
         self.priors: dict[str, Any] = {}
         self.positions: dict[str, Any] = {}
-        whole = given.get("beta")
+        whole: Any = given.get("beta")
         if is_distribution(whole) and whole.ndim:
             if evaluate(whole.shape)[0] != len(terms) or given.keys() & set(terms):
                 raise InputError(

@@ -24,6 +24,7 @@ from bayes_sae.data.labels import key as label_key
 from bayes_sae.errors import InputError, counted, warn
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.predict.selection import with_selection
+from bayes_sae.transforms import Transform
 
 # Up to this share, take-all units are simply left out of the weight model.
 FEW_TAKE_ALL = 0.03
@@ -33,7 +34,8 @@ class Problem:
     """Everything that follows from a model and a survey before any sampling."""
 
     def __init__(self, model: Any, survey: Any, size_scale: SizeScale | None = None) -> None:
-        self.model, self.warnings = model, []
+        self.model = model
+        self.warnings: list[str] = []
         roles = {"variance": model.variance, "log_size": model.drift, "exposure": model.exposure}
         self.design = design = Design.of(survey, model.formula, **roles)
         self.survey, y = design.survey, design.y
@@ -134,19 +136,21 @@ class Problem:
             ]
         return [TakeAllGraph(graph) if self.censored else graph]
 
+    @property
+    def rough_scale(self) -> Transform:
+        """The transform, with an estimated power at its best value."""
+        graph: Any = self.graphs[0]
+        return self.transform.at(graph.response.power if self.transform.estimates_power else None)
+
     def doubts(self) -> list[str]:
         """Warnings about the data, for a fit that is about to be made."""
         model, y = self.model, self.design.y
         if model.informative:
             return self.warnings
-        z = y if model.zeros else self.graphs[0].response.z if model.family == "normal" else y  # type: ignore[attr-defined]
-        return ignored_weights(
-            self.design,
-            z,
-            "informative=True for a normal model"
-            if model.zeros or model.family != "normal"
-            else "informative=True",
-        )
+        if model.zeros or model.family != "normal":
+            return ignored_weights(self.design, y, "add the design's variables to the formula")
+        remedy = "add the design's variables to the formula or set informative=True"
+        return ignored_weights(self.design, self.rough_scale.forward(y), remedy)
 
     @cached_property
     def weight_terms(self) -> np.ndarray:

@@ -89,6 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
     left.axhline(0, color="black", linewidth=0.6)
     style.value_axis(style.axes(left), "x", np.array(truth), spread=5)
     left.set_yscale("symlog", linthresh=20, linscale=2)
+    left.set_ylim(-22, 330)
     left.set_yticks([-10, 0, 10, 20, 50, 100, 200], ["−10", "0", "10", "20", "50", "100", "200"])
     style.finish(
         left,
@@ -96,7 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
         "true total of sales",
         "error, % (log scale above 20)",
     )
-    left.legend(fontsize=9, loc="center right", bbox_to_anchor=(1, 0.68), ncols=3, edgecolor="none")
+    left.legend(fontsize=9, loc="center right", bbox_to_anchor=(1, 0.82), ncols=3, edgecolor="none")
     sensitivity.plot(domain="all", ax=right)
     style.finish(
         right,

@@ -202,9 +202,9 @@ class Encoder:
     def matrix(self, table: pd.DataFrame, where: str) -> np.ndarray:
         if self._plain:
             values = np.ones((len(table), len(self.terms)), order="F")
-            for position, term in enumerate(self.terms):
-                if term in self.formula.variables:
-                    values[:, position] = self._column(table[term], where)
+            for position, name in enumerate(self.terms):
+                if name in self.formula.variables:
+                    values[:, position] = self._column(table[name], where)
             return values
         data = pd.DataFrame(
             {name: self._column(table[name], where) for name in self.formula.variables},

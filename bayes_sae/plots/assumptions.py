@@ -55,7 +55,8 @@ def prior_and_posterior(prior: np.ndarray, posterior: np.ndarray, name: str, ax:
     ax = style.axes(ax, 6.0, 3.6)
     for position, (label, draws) in enumerate((("prior", prior), ("posterior", posterior))):
         look = {"color": style.colour(1 - position), "alpha": 0.55, "density": True}
-        ax.hist(draws, np.linspace(*np.quantile(draws, [0.001, 0.999]), 40), label=label, **look)
+        low, high = np.quantile(draws, [0.001, 0.999])
+        ax.hist(draws, np.linspace(low, high, 40), label=label, **look)
     return style.finish(
         ax, "What the known total says of the excluded units", name, "density", True
     )

@@ -339,7 +339,8 @@ class Estimates(Displayed):
         header |= {name: tuple(header[name]) for name in ("notes", "warnings")}
         if header["excluded_total"] is not None:
             header["excluded_total"] = np.array(header["excluded_total"], dtype=float)
-        return cls(**header, **groups)
+        header.update(groups)
+        return cls(**header)
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         domains = counted(len(self.sizes), "domain")

@@ -78,7 +78,7 @@ class Sensitivity(Displayed):
             [(values.mean(axis=0), (values - values[0]).var(axis=0)) for values in draws]
         )
         domains = pd.Index(self._first.sizes["domain"])
-        return tuple(pd.DataFrame(moments[:, k], self.scenarios, domains) for k in (0, 1))  # type: ignore[return-value]
+        return tuple(pd.DataFrame(moments[:, k], self.scenarios, domains) for k in (0, 1))
 
     def exposure(self, indicator: str | None = None) -> pd.DataFrame:
         """The domains, ranked by how far the scenarios move their estimates.

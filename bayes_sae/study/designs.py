@@ -283,7 +283,7 @@ class TwoStage(SamplingDesign):
         )
         chance = np.zeros(len(mean))
         chance[possible] = _inclusion_probabilities(
-            mean[possible], min(whole_number("domains", self.domains), possible.sum())
+            mean[possible], min(whole_number("domains", self.domains), int(possible.sum()))
         )
         return replace(
             plan, options=plan.options | {"domain_weight": DOMAIN_WEIGHT}, domain_chance=chance

@@ -98,7 +98,7 @@ class Study(Displayed):
 
     @staticmethod
     def _with_errors(measures: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for name, values in measures.items():
             spread = _mean((values[1:] - _mean(values[1:])) ** 2)
             columns |= {
