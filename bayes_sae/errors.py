@@ -2,19 +2,16 @@
 
 import difflib
 import numbers
-import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-_PACKAGE = str(Path(__file__).parent) + os.sep
 _silent = ContextVar("silent", default=False)
 
 
@@ -26,12 +23,16 @@ class SAEWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it."""
 
 
+def _is_ours(frame: Any) -> bool:
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in ("bayes_sae", "functools")
+
+
 def warn(message: str) -> str:
     """Issue a warning at the user's own line, and return it so that a result can keep it."""
     if _silent.get():
         return message
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and _is_ours(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SAEWarning, stacklevel=level)
     return message

@@ -313,3 +313,7 @@ def require_linear(indicators: list[Any], who: str, advice: str) -> None:
     others = [indicator.name for indicator in indicators if not indicator.linear]
     if others:
         raise InputError(f"{who} gives totals and means only, not {few(others)}. {advice}")
+
+
+def poverty_lines(indicators: Iterable[Any]) -> dict[str, float]:
+    return {i.name: i.line for i in indicators if isinstance(i, Poverty)}

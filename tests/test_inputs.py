@@ -297,3 +297,9 @@ def test_formulas_run_no_code(term, tmp_path):
 @pytest.mark.parametrize("terms", ["center(x)", "scale(x)", "poly(x, 1)", "I(2 * x + 1)"])
 def test_terms_that_learn_keep_the_samples_state(terms):
     assert_same(terms, bs.eblup(survey(), f"y ~ {terms}"), bs.eblup(survey(), "y ~ x"))
+
+
+def test_a_row_of_totals_is_pointed_out():
+    means = pd.DataFrame({"area": [*"1234567", "Total"], "size": [40] * 7 + [280]})
+    with pytest.warns(bs.SAEWarning, match="'Total'"):
+        bs.Survey(SAMPLE, bs.Population.from_means(means, size="size"), domain="area")

@@ -11,7 +11,8 @@ from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.data import columns
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError
+from bayes_sae.errors import InputError, warn
+from bayes_sae.indicators import poverty_lines
 from bayes_sae.results.estimates import Estimates
 
 
@@ -33,6 +34,21 @@ def require_untransformed(formula: str, who: str) -> None:
             f"{who} is linear in the response, which therefore cannot be transformed. Use ebp or "
             "NestedError for that."
         )
+
+
+def off_scale(survey: Survey) -> list[str]:
+    """Warn an estimator that rests on the sum of the weights if that sum cannot be right."""
+    sampled = (survey.n[: survey.reported] > 0) | (survey.domain_weight is None)
+    size = (survey.N - survey.N_excluded)[sampled].sum()
+    estimate = survey.within_weights[survey.codes < survey.reported].sum()
+    if not (estimate > 2 * size or estimate < size / 2):
+        return []
+    return [
+        warn(
+            f"The weights add up to {estimate:,.0f}, but they stand for {size:,.0f} included "
+            "units. This estimator needs weights that are inverse probabilities."
+        )
+    ]
 
 
 @dataclass(frozen=True)
@@ -111,6 +127,8 @@ def design_estimates(
         kinds_of(indicators),
         results,
         never_negative=bool(y.min() >= 0),
+        lines=poverty_lines(indicators),
+        details={"survey": repr(survey)} | fields.pop("details", {}),
         notes=notes,
         warnings=[*survey.warnings, *warnings],
         **fields,

@@ -11,14 +11,15 @@ from bayes_sae.baselines.calibration import calibrate_domains
 from bayes_sae.baselines.design_based import (
     TotalEstimator,
     design_estimates,
+    off_scale,
     padded,
     sample_members,
 )
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.data import columns
 from bayes_sae.data.design import Design, require_survey
-from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, choose, warn
+from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
+from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.indicators import Indicators, resolve_indicators
 from bayes_sae.results.estimates import Estimates
 
@@ -96,6 +97,20 @@ def _cut_off_warning(survey: Survey) -> list[str]:
     ]
 
 
+def _constant_samples(survey: Survey, results: list[tuple[np.ndarray, Errors]]) -> list[str]:
+    reported = slice(survey.reported)
+    uncertain = np.bincount(
+        survey.codes, survey.within_weights > 1 + WEIGHT_ROUNDING, len(survey.n)
+    )
+    zero = np.any([errors.variance == 0 for _, errors in results], axis=0)
+    names = survey.domains[zero & (uncertain[reported] > 0) & (survey.n[reported] != survey.N)]
+    message = (
+        f"The sample does not vary in {counted(len(names), 'domain')} ({few(names)}). Their "
+        "standard error of 0 does not mean that they are known."
+    )
+    return [warn(message)] if len(names) else []
+
+
 def direct(
     survey: Survey,
     response: str,
@@ -161,6 +176,8 @@ def direct(
         else _plug_in(survey, indicator, y)
         for indicator in wanted
     ]
+    doubts += off_scale(survey) if method == "horvitz_thompson" else []
+    doubts += _constant_samples(survey, results)
     if survey.population is None:
         lacking = "means" if method == "horvitz_thompson" else "totals"
         notes.append(

@@ -17,7 +17,7 @@ from bayes_sae.data.groups import Groups
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, whole_number
 from bayes_sae.execution import entropy, stream
-from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
+from bayes_sae.indicators import Indicators, poverty_lines, require_linear, resolve_indicators
 from bayes_sae.predict.closed_forms import has_expectation
 from bayes_sae.predict.engine import simulate
 from bayes_sae.predict.parameters import Parameters
@@ -201,7 +201,8 @@ def ebp(
         list(zip(values[:, 0], errors, strict=True)),
         never_negative=bool(y.min() >= 0),
         notes=[note, *[SAME_MODEL] * bool(design.survey.N_excluded.any())],
-        warnings=[*design.warnings, *doubts],
+        warnings=[*design.warnings, *groups.warnings, *doubts],
+        lines=poverty_lines(wanted),
         details=details,
         excluded_total=excluded[names.index("total"), 0] if "total" in names else None,
         seed=root,

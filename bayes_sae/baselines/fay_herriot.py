@@ -85,7 +85,8 @@ def fay_herriot(
     Returns
     -------
     Estimates
-        Of the indicator ``"mean"``, with ``coefficients``, ``var_domain`` and ``shrinkage``.
+        Of ``"mean"``, or the indicator that ``direct`` estimated, with
+        ``coefficients``, ``var_domain`` and ``shrinkage``.
 
     Examples
     --------
@@ -131,7 +132,7 @@ def fay_herriot(
         "Fay-Herriot",
         areas.response,
         areas.sizes,
-        {"mean": areas.kind},
+        {areas.indicator: areas.kind},
         [(np.where(areas.exact, areas.y, estimate), errors.times(1.0 * ~areas.exact))],
         never_negative=bool(np.nanmin(areas.y) >= 0),
         notes=[
@@ -139,6 +140,7 @@ def fay_herriot(
             "variances are taken as known."
         ],
         warnings=[*areas.warnings, *([] if variance else [warn_of_zero_variance(method)])],
+        lines=areas.lines,
         details=details,
         log_normal=scale == "log",
     )

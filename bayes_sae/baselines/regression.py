@@ -9,6 +9,7 @@ from bayes_sae.baselines.assemble import divide
 from bayes_sae.baselines.design_based import (
     TotalEstimator,
     design_estimates,
+    off_scale,
     padded,
     require_untransformed,
 )
@@ -125,7 +126,7 @@ def regression(
     certain = (survey.n > 0) & (survey.n == estimated_size) & (method == "reg")
     estimator = TotalEstimator(survey, total, (clusters > 1) | certain, unbiased=method == "reg")
     results = [estimator.with_errors(indicator, design.y, plan) for indicator in wanted]
-    doubts = [] if plan is None else plan.warnings
+    doubts = [] if plan is None else plan.warnings + off_scale(survey)
     if fell_back.any():
         names = survey.labels[fell_back]
         doubts.append(
@@ -198,4 +199,6 @@ def composite(
     estimator = TotalEstimator(survey, total, np.zeros(domains, dtype=bool))
     results = [estimator.with_errors(indicator, design.y, None) for indicator in wanted]
     name = f"composite ({'count' if ratio_to is None else 'ratio'})"
-    return _result(name, design, synthetic, wanted, results, notes=[_NO_ERROR])
+    return _result(
+        name, design, synthetic, wanted, results, notes=[_NO_ERROR], warnings=off_scale(survey)
+    )

@@ -132,6 +132,7 @@ def describe_fit(
         "var_domain": fit.var_domain,
         "var_unit": fit.var_unit,
         "shrinkage": pd.Series(shrinkage[: survey.reported], survey.domains.rename("domain")),
+        "survey": repr(survey),
         "model": {
             "formula": design.formula.text,
             "variance": design.roles.get("variance"),

@@ -158,8 +158,9 @@ class AreaProblem:
             method="Bayesian Fay-Herriot",
             response=areas.response,
             sizes=areas.sizes,
-            kinds={"mean": areas.kind},
-            draws=draws_dataset({"mean": means}, chains, self.labels),
+            kinds={areas.indicator: areas.kind},
+            lines=areas.lines,
+            draws=draws_dataset({areas.indicator: means}, chains, self.labels),
             notes=(f"Model: {self.model!r}. Sampling variances are taken as known.",),
             **fields,
         )

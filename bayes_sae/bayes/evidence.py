@@ -87,7 +87,7 @@ class UnitEvidence:
             whole, uncut = inclusion_probability(-edge * spread, spread)
             above = rng.random(mean.shape) * whole < uncut
             t = np.where(above, -spread - ndtri(u * ndtr(-edge - spread)), ndtri(u * ndtr(edge)))
-            correlation = posterior["tilt"][:, None] * sd / spread
+            correlation = parameters.tilt * sd / spread
             noise = correlation * t + np.sqrt(1 - correlation**2) * noise
         with np.errstate(over="ignore"):
             y = parameters.scale.inverse(mean + sd * noise)
@@ -143,8 +143,8 @@ class UnitEvidence:
             np.bincount(self.codes, part[0], len(self.labels)) for part in (weight, score)
         )
         effect, seen = parameters.effect[0], precision > 0
-        if "alpha" in average:
-            effect = effect - average["alpha"] * self.problem.sample.log_domain_weight
+        if (logs := self.problem.sample.log_domain_weight) is not None:
+            effect = effect - average["alpha"] * logs
         return self.labels[seen], effect[seen] + score[seen] / precision[seen], 1 / precision[seen]
 
     def direct_totals(self) -> tuple[np.ndarray, np.ndarray]:

@@ -126,7 +126,10 @@ def _against_direct(fit: Any, evidence: Any, count: int, seed: int) -> Check:
     if fit.survey is None:
         direct, variance = evidence.direct_means()
         return agreement(
-            evidence.labels, direct, variance, fit.predict().flat_draws("mean").mean(axis=0)
+            evidence.labels,
+            direct,
+            variance,
+            fit.predict().flat_draws(evidence.areas.indicator).mean(axis=0),
         )
     try:
         fit.survey.require_population("This check")

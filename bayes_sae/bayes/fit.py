@@ -72,7 +72,8 @@ class Fit(Displayed):
         **execution: Any,
     ) -> Prediction:
         thinned, chains = self._thinned(draws)
-        fields = {"warnings": self.warnings, "details": {"fit_seed": self.seed}}
+        details = {"fit_seed": self.seed, "survey": repr(self.survey)}
+        fields = {"warnings": self.warnings, "details": details}
         return Prediction(
             self._problem,
             thinned,
@@ -121,8 +122,14 @@ class Fit(Displayed):
             return self._request(
                 wanted, by, draws, seed, progress, client=client, threads=threads
             ).predict(excluded)
-        names = [indicator.name for indicator in resolve_indicators(indicators or "mean")]
-        if names != ["mean"] or excluded is not None or by is not None:
+        own = self._problem.areas.indicator
+        names = [
+            i.name
+            for i in resolve_indicators(
+                "mean" if indicators is None or indicators == own else indicators
+            )
+        ]
+        if names not in (["mean"], [own]) or excluded is not None or by is not None:
             raise InputError(
                 "An area-level model has no units: it gives 'mean' only, with no excluded= or by=."
             )
@@ -204,6 +211,11 @@ class Fit(Displayed):
         (for a yes/no response, ``shift``). ``options`` go to :meth:`Estimates.report`.
         """
         estimates = self.predict(seed=self.seed) if estimates is None else estimates
+        if not any(repr(self.model) in note for note in estimates.notes):
+            raise InputError(
+                "These estimates are not from this fit, whose checks the report would carry. "
+                "Pass them as beside=[...], or call their own report()."
+            )
         if sensitivity is None and self.survey is not None and self.survey.N_excluded.any():
             binary = self.model.family == "bernoulli"
             grid: Any = (

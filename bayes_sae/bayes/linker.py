@@ -7,6 +7,7 @@ on the data alone is evaluated once per data set. A node with no rule here runs 
 ``perform`` method, so every graph works. The generated source holds only names made in this file.
 """
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -254,7 +255,10 @@ class Program:
         self._shared = [variable.get_value(borrow=True) for variable in shared]
         graph = FunctionGraph([*inputs, *data, *shared], list(outputs), clone=True)
         if rewrite:
-            optdb.query(_REWRITES).rewrite(graph)
+            with warnings.catch_warnings():
+                # NumPy does the algebra here, so PyTensor's own link to BLAS does not matter.
+                warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+                optdb.query(_REWRITES).rewrite(graph)
         varying, fixed = graph.inputs[: len(inputs)], graph.inputs[len(inputs) :]
         source = _Source(varying, fixed)
         results = [source.name(output) for output in graph.outputs]

@@ -17,7 +17,7 @@ from bayes_sae.bayes.graph import Draws
 from bayes_sae.bayes.problem import Problem
 from bayes_sae.data.groups import Groups
 from bayes_sae.errors import InputError, counted, few, finite_number, nearest, warn
-from bayes_sae.indicators import Indicators, resolve_indicators
+from bayes_sae.indicators import Indicators, poverty_lines, resolve_indicators
 from bayes_sae.predict.engine import Simulated, check_size, simulate
 from bayes_sae.results.estimates import Estimates, draws_dataset
 from bayes_sae.results.sensitivity import Sensitivity
@@ -136,11 +136,14 @@ class Prediction:
             response=self.problem.design.formula.response,
             sizes=self.sizes,
             kinds={i.name: shares.get(i.name, i.kind) for i in self.indicators},
+            lines=poverty_lines(self.indicators),
             draws=draws_dataset(arrays, self.chains, self.groups.labels),
             assumed=draws_dataset(uncertain, self.chains, None) if uncertain else None,
             notes=tuple(notes),
             warnings=tuple(
-                dict.fromkeys([*self.problem.design.warnings, *self.fields["warnings"]])
+                dict.fromkeys(
+                    [*self.problem.design.warnings, *self.groups.warnings, *self.fields["warnings"]]
+                )
             ),
             details=self.fields["details"],
             seed=self.seed,

@@ -149,6 +149,8 @@ class Problem:
             return self.warnings
         if model.zeros or model.family != "normal":
             return ignored_weights(self.design, y, "add the design's variables to the formula")
+        if np.isin(y, (0, 1)).all():
+            return [warn("A normal model suits a yes/no response poorly. Use family='bernoulli'.")]
         remedy = "add the design's variables to the formula or set informative=True"
         return ignored_weights(self.design, self.rough_scale.forward(y), remedy)
 

@@ -22,6 +22,7 @@ from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.population import streams
 from bayes_sae.errors import InputError, probability, warn
 from bayes_sae.execution import entropy
+from bayes_sae.indicators import resolve_indicators
 from bayes_sae.results.export import write_csv
 from bayes_sae.transforms import NAMED
 
@@ -206,6 +207,11 @@ def _survey(a: argparse.Namespace) -> bs.Survey:
 def _baseline(
     method: str, survey: bs.Survey, a: argparse.Namespace, indicators: Any, transform: Any
 ) -> bs.Estimates:
+    if method != a.method and method not in ("direct", "hajek", "ebp"):
+        # Beside another method, a baseline gives those of the indicators that it can.
+        kind = "additive" if method in _DIRECT else "linear"
+        known = resolve_indicators(indicators, exposure=True)
+        indicators = [i for i in known if getattr(i, kind)] or indicators
     parsed, wanted = parse_formula(a.formula), {"indicators": indicators}
     bootstrap = {"replicates": a.replicates, "seed": a.seed}
     if method == "ebp":

@@ -1,6 +1,6 @@
 """A table of direct estimates, checked and put on the scale of an area-level model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ class Areas:
     variance: np.ndarray
     exact: np.ndarray  # known without error: reported as given, and left out of the fit
     warnings: list[str]
+    indicator: str = "mean"
+    lines: dict[str, float] = field(default_factory=dict)
 
     @property
     def used(self) -> np.ndarray:
@@ -47,7 +49,7 @@ class Areas:
 
     @property
     def kind(self) -> str:
-        return "share" if self.scale == "arcsine" else "average"
+        return "share" if self.scale == "arcsine" or self.indicator == "poverty_rate" else "average"
 
     def to_response(self, z: np.ndarray) -> np.ndarray:
         if self.scale == "arcsine":
@@ -55,16 +57,21 @@ class Areas:
         return np.exp(z) if self.scale == "log" else z
 
 
-def _from_estimates(
-    result: Any, response: str, covariates: Any, domain: str | None
-) -> pd.DataFrame:
-    """The means of a direct result, beside the user's covariates."""
+def _modelled(result: Any) -> str:
+    """The one indicator of a direct result that is a mean over units."""
     candidates = [name for name, kind in result.kinds.items() if kind in ("average", "share")]
     if not candidates:
         raise InputError("An area-level model takes means: ask direct for indicators='mean'.")
     if len(candidates) > 1:
         raise InputError(f"The result holds {few(candidates)}. Choose one with its select().")
-    own = result.select(candidates[0]).table().rename(columns={"estimate": response})
+    return str(candidates[0])
+
+
+def _from_estimates(
+    result: Any, response: str, covariates: Any, domain: str | None
+) -> pd.DataFrame:
+    """The means of a direct result, beside the user's covariates."""
+    own = result.select(_modelled(result)).table().rename(columns={"estimate": response})
     own = own[["domain", response, "se", "n", "N", "N_excluded"]].assign(
         persons=result.sizes["persons"]
     )
@@ -113,7 +120,11 @@ def read_areas(
                 f"The direct estimates are of {table.response!r}, not {parsed.response!r}."
             )
         doubts += table.warnings
-        response = table.response
+        response, source = table.response, table
+        if covariates is None and parsed.variables:
+            raise InputError(
+                f"Give {few(parsed.variables)} as covariates=, a table with one row per domain."
+            )
         table = _from_estimates(table, parsed.response, covariates, domain)
         domain, se, n, size = "domain", "se", n or "n", size or "N"
     elif domain is None or se is None or covariates is not None:
@@ -166,6 +177,9 @@ def read_areas(
             f"{counted(int(areas.used.sum()), 'direct estimate')} and "
             f"{counted(len(areas.terms), 'term')} leave nothing to estimate the domain variance."
         )
+    if from_result:
+        name = _modelled(source)
+        return replace(areas, indicator=name, lines=dict(source.select(name).lines))
     return areas
 
 

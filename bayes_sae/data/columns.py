@@ -116,8 +116,7 @@ def _truth(values: pd.Series) -> np.ndarray:
 
 def flags(values: pd.Series, where: str) -> np.ndarray:
     """A column of true/false, 1/0 or yes/no as booleans."""
-    truth = _truth(complete(values, where))
-    advice = "Use true/false, 1/0 or yes/no."
+    truth, advice = _truth(values), "It must hold true/false, 1/0 or yes/no in every row."
     refuse_rows(np.isnan(truth), values, where, "is neither true nor false", advice)
     return truth == 1
 

@@ -64,6 +64,8 @@ def _parse(text: str) -> Formula:
     right = split[2].strip()
     if re.search(r"\(\s*1\s*\|", right):
         raise InputError("Leave (1 | domain) out of the formula: every model has domain effects.")
+    if re.search(r"(^|[-+*:])\s*\.\s*($|[-+*:])", right):
+        raise InputError("A formula cannot use '.' for all other columns. Name the terms.")
     try:
         terms = formulaic.Formula(right)
     except (FormulaicError, SyntaxError, ValueError, KeyError) as error:
@@ -140,6 +142,8 @@ def _columns_in(expression: str) -> list[tuple[str, bool]]:
             raise refuse(f"put a name with a dot in backticks, as in `{ast.unparse(node)}`.")
         if isinstance(node, ast.Call):
             name = ast.unparse(node.func)
+            if name in ("factor", "as.factor"):
+                raise refuse("write C(column) for a factor.")
             if name not in _FUNCTIONS and name.removeprefix("np.") not in _ELEMENTWISE:
                 raise refuse(f"{name!r} is not a known function. {nearest(name, _FUNCTIONS)}")
             if name == "C" and (len(node.args) != 1 or node.keywords):
@@ -147,6 +151,8 @@ def _columns_in(expression: str) -> list[tuple[str, bool]]:
             return [
                 use for part in (*node.args, *node.keywords) for use in visit(part, name == "C")
             ]
+        if isinstance(node, ast.BitXor):
+            raise refuse("write ** for a power.")
         if not isinstance(node, _SYNTAX):
             raise refuse(f"{ast.unparse(node)!r} is not arithmetic.")
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and not visit(node.left):

@@ -11,7 +11,13 @@ import pandas as pd
 from bayes_sae.cells import Cells
 from bayes_sae.data import columns, labels
 from bayes_sae.data.design import Design
-from bayes_sae.errors import InputError
+from bayes_sae.errors import InputError, warn
+
+_SPLIT = (
+    "{0!r} splits domains and is not in the formula, so its groups are assumed to differ only by "
+    "their covariates and domains. If it matters itself, the intervals are too narrow: add it to "
+    "the formula, or make it the domain."
+)
 
 
 def _split(codes: np.ndarray, groups: int) -> list[np.ndarray]:
@@ -44,12 +50,16 @@ class Groups:
         rows = rows[np.argsort(design.y[rows], kind="stable")]
         self.observed = [rows[part] for part in _split(codes[rows], count)]
 
-        tallies = np.zeros((4, count))
+        tallies, pairs = np.zeros((4, count)), set()
         self._tally(tallies, design.sample.take(rows), codes[rows])
         for cells, values in design.unobserved(by):
             group = cells.domain if values is None else labels.locate(values, self.labels)
             self._tally(tallies, cells, group)
+            if by is not None:
+                pairs.update(pd.unique(cells.domain * count + group).tolist())
             self._store(cells, _split(group, count))
+        splits = len({pair // count for pair in pairs}) < len(pairs)
+        self.warnings = [warn(_SPLIT.format(by))] if splits and by not in design.needs else []
         n = np.bincount(codes[known], minlength=count) if known.any() else np.full(count, np.nan)
         names = ("N", "N_excluded", "persons", "exposure")
         self.sizes = pd.DataFrame(

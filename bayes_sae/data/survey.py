@@ -15,6 +15,7 @@ from bayes_sae.errors import InputError, choose, counted, few, warn
 
 # Weights read from a file may miss 1 by rounding.
 WEIGHT_ROUNDING = 1e-6
+_TOTAL_ROWS = ("total", "totals", "grand total", "sum")
 
 
 class Survey:
@@ -155,6 +156,11 @@ class Survey:
                 f"Column {self.domain!r} of the population holds "
                 f"{labels.describe_lookalikes(pairs)}. They are kept as separate domains."
             )
+        if totals := [k for k in known if labels.key(k).casefold() in _TOTAL_ROWS]:
+            self._warn(
+                f"The population has a domain called {few(totals)}. If that row is the sum of "
+                "the others, remove it."
+            )
         if len(unknown):
             self._warn(
                 f"The population lacks {counted(len(unknown), 'sampled domain')}: "
@@ -285,8 +291,19 @@ class Survey:
         survey = self
         if self.linked and absent and set(absent) <= set(self.population.columns):
             survey = copy.copy(self)
+            survey.cache = {}  # designs belong to the sample that they were made from
             borrowed = self.register.of_sampled(absent).reindex(range(len(self.sample)))
+            if self.missing != "drop":
+                for name in absent:
+                    columns.complete(borrowed[name].set_axis(self.sample[self.unit]), "population")
             survey.sample = self.sample.assign(**{name: borrowed[name].array for name in absent})
+        elif absent and self.population is not None and absent[0] in self.population.columns:
+            known = dict.fromkeys([*self.sample, *self.population.columns])
+            columns.require_columns(known, absent, "sample")
+            raise InputError(
+                f"The sample has no column {absent[0]!r}, though the population has. Add it to "
+                "the sample, or link the tables with Survey(..., unit=)."
+            )
         columns.require_columns(survey.sample.columns, names, "sample")
         if self.missing == "drop":
             survey = copy.copy(survey)

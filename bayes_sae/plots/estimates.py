@@ -41,7 +41,9 @@ def intervals(table: pd.DataFrame, title: str, quantity: str, ax: Any = None) ->
         return style.finish(ax, title, f"{count:,} domains, ranked by estimate", quantity, several)
     ax.set_yticks(np.arange(1, count + 1), [style.text(d, 28) for d in order.index], fontsize=8)
     ax.set_ylim(0.3, count + 0.7)
-    return style.finish(ax, title, quantity, "", several)
+    if several:
+        ax.legend(loc="lower right", fontsize=9, framealpha=0.85, edgecolor="none")
+    return style.finish(ax, title, quantity, "")
 
 
 def against(table: pd.DataFrame, reference: str, quantity: str, ax: Any = None) -> Any:

@@ -49,7 +49,8 @@ def joining_weights(estimates: Estimates, name: str, codes: np.ndarray) -> np.nd
     size = estimates.sizes["exposure" if kind == "rate" else "persons"].to_numpy(dtype=float)
     if np.isnan(size).any():
         raise InputError(
-            f"Joining {name!r} needs the domains' sizes: declare a population, or give size=."
+            f"Joining {name!r} needs the domains' sizes: declare a population, or give "
+            "fay_herriot size=."
         )
     return size / np.maximum(np.bincount(codes, size), 1e-300)[codes]
 
@@ -67,7 +68,8 @@ def aggregate(estimates: Estimates, groups: Any) -> Estimates:
     counts = estimates.sizes.drop(columns="domain")
     sizes = pd.DataFrame(add @ counts.to_numpy(dtype=float), columns=counts.columns)
     sizes.insert(0, "domain", names)
-    joined = replace(estimates, sizes=sizes, details={})
+    kept = {k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")}
+    joined = replace(estimates, sizes=sizes, details=kept)
     if estimates.draws is not None:
         arrays = {name: (join @ estimates.flat_draws(name).T).T for name, join in joins.items()}
         if "total_parts" in estimates.draws:
@@ -81,7 +83,12 @@ def aggregate(estimates: Estimates, groups: Any) -> Estimates:
     se |= {name: np.sqrt(np.maximum(np.diag(c), 0)) for name, c in covariance.items()}
     doubts = []
     if any(np.isnan(values).any() for values in point.values()):
-        doubts.append(warn("A group that holds a domain with no estimate has none itself."))
+        doubts.append(
+            warn(
+                "A group that holds a domain with no estimate has none itself. For a direct "
+                "estimate of larger areas, declare a Survey whose domain is that column."
+            )
+        )
     elif len(codes) > MAX_COVARIANCE and not covariance:
         doubts.append(warn(f"Above {MAX_COVARIANCE:,} domains, joined estimates have no error."))
     excluded = None if estimates.excluded_total is None else add @ estimates.excluded_total

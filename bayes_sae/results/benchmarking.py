@@ -69,7 +69,17 @@ def benchmark(
     values = estimates.point[name] if estimates.draws is None else estimates.flat_draws(name)
     if not np.isfinite(targets.joined(values)).all():
         raise InputError("Some domains have no estimate, so they cannot be made to add up.")
+    if estimates.kinds[name] == "share" and (np.abs(targets.value - 0.5) > 0.5).any():
+        raise InputError(
+            f"The target of {name} is a share between 0 and 1, not {few(targets.value)}."
+        )
     doubts: list[str] = []
+    own = np.atleast_2d(targets.joined(values)).mean(axis=0)
+    if (far := np.abs(own - targets.value) > np.minimum(np.abs(own), np.abs(targets.value))).any():
+        doubts.append(
+            f"A target of {targets.value[far][0]:,.6g} is far from the estimated {name} of "
+            f"{own[far][0]:,.6g}. Check its units, and that indicator= names what it measures."
+        )
     if estimates.draws is None:
         result = _benchmark_points(estimates, name, targets)
     else:
@@ -78,9 +88,9 @@ def benchmark(
     if dropped := [other for other in estimates.kinds if other not in result.kinds]:
         doubts.append(f"{few(dropped)} would disagree with the benchmarked {name}: left out.")
     moved = result.point[name] if result.draws is None else result.flat_draws(name)
-    if (values >= 0).all() and (moved < 0).any():
+    if (values >= 0).all() and (moved < -1e-6 * np.abs(moved).max()).any():
         doubts.append("The target is below what was observed, so some estimates are negative.")
-    if estimates.kinds[name] == "share" and (moved > 1).any():
+    if estimates.kinds[name] == "share" and (moved > 1 + 1e-6).any():
         doubts.append("The target is so high that some shares exceed one.")
     figures = ", ".join(f"{value:,.10g}" for value in targets.value[:5]) + ", ..." * (
         len(names) > 5
@@ -169,8 +179,9 @@ def _benchmark_draws(
             emphasis = np.clip(slope(sums), 1e-6, 1) / np.maximum(np.abs(sums).mean(axis=0), 1e-300)
     gap = targets.gain(own.var(axis=0)) * (reported - own)
     room = _room(parts, estimates.kinds[name]) * (np.ptp(parts, axis=0) > 0) * emphasis
-    # A count predicted as zero in one draw can still move.
-    room += 1e-9 * room.mean(axis=0)
+    # A group predicted as zero throughout in one draw can still move.
+    stuck = targets.joined(room.sum(axis=2))[:, targets.codes] == 0
+    room += stuck[..., None] * room.mean(axis=0)
     whole = room.sum(axis=2)
     step = targets.shares(whole, gap) * gap[:, targets.codes]
     parts = parts + room * (step / np.where(whole == 0, 1, whole))[..., None]

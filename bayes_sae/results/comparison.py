@@ -47,7 +47,9 @@ class Comparison(Displayed):
         choose("value", value, ["estimate", "se", "cv", "lower", "upper"])
         table = self._of(pick_indicator(indicator, self.indicators), 0.95)
         by_method = table.set_index("domain").groupby("method", sort=False)[value]
-        return pd.concat(dict(list(by_method)), axis=1)
+        return pd.concat(dict(list(by_method)), axis=1).rename_axis(
+            columns=table["indicator"].iloc[0]
+        )
 
     def _of(self, indicator: str, level: float) -> pd.DataFrame:
         table = self.table(level)
@@ -80,7 +82,8 @@ class Comparison(Displayed):
         """
         choose("kind", kind, ["intervals", "scatter", "cv", "shrinkage"])
         name = pick_indicator(indicator, self.indicators)
-        table, quantity = self._of(name, level), next(iter(self.estimates.values())).quantity(name)
+        source = next(result for result in self.estimates.values() if name in result.kinds)
+        table, quantity = self._of(name, level), source.quantity(name)
         if kind == "intervals":
             return plots.intervals(
                 table, f"Estimates with {100 * level:g}% intervals", quantity, ax
@@ -155,4 +158,7 @@ def compare(*estimates: Estimates, **named: Estimates) -> Comparison:
         results[key] = replace(result, sizes=result.sizes.assign(domain=spelt))
     if len(responses := {r.response for r in given if r.response != "estimate"}) > 1:
         warn(f"The results are about different variables: {few(sorted(responses))}.")
+    for name in dict.fromkeys(name for result in given for name in result.lines):
+        if len(lines := {r.lines[name] for r in given if name in r.lines}) > 1:
+            raise InputError(f"The results have different lines for {name}: {few(sorted(lines))}.")
     return Comparison(results)

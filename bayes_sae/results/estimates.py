@@ -50,6 +50,7 @@ class Estimates(Displayed):
     response: str
     sizes: pd.DataFrame  # domain, n, N, N_excluded, persons, and perhaps exposure
     kinds: Mapping[str, str]  # how each indicator combines over domains
+    lines: Mapping[str, float] = field(default_factory=dict)  # of the poverty measures
     draws: Any = None
     # Without draws: estimates, standard errors and their covariances, by indicator.
     point: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -141,7 +142,7 @@ class Estimates(Displayed):
         names = [pick_indicator(name, self.indicators) for name in indicators or [None]]
         fields = {
             key: {name: held[name] for name in names if name in held}
-            for key in ("kinds", *_ARRAYS)
+            for key in ("kinds", "lines", *_ARRAYS)
             if (held := getattr(self, key))
         }
         draws = self.draws
@@ -172,14 +173,16 @@ class Estimates(Displayed):
     def assumptions(self) -> list[str]:
         """The notes, and how much of the result rests on excluded units."""
         units = self.sizes["N_excluded"].sum()
+        lines = [f"The line of {k} is {v:,.10g}." for k, v in self.lines.items() if k in self.kinds]
         if not units:
-            return list(self.notes)
+            return [*self.notes, *lines]
         excluded, total = (part.sum() for part in self._excluded_and_total())
         known = np.isfinite(excluded) and np.isfinite(total) and total
         share = f" and {excluded / total:.1%} of the estimated total" if known else ""
         return [
             f"Excluded units are {units / self.sizes['N'].sum():.1%} of all units{share}.",
             *self.notes,
+            *lines,
         ]
 
     def aggregate(self, groups: Any = None) -> "Estimates":
@@ -291,7 +294,9 @@ class Estimates(Displayed):
         return plots.choropleth(shapes, values, f"{self.quantity(name)}: {value}", ax)
 
     def quantity(self, indicator: str) -> str:
-        return f"{indicator.replace('_', ' ')} of {self.response}"
+        """What an indicator measures, in words."""
+        line = f" below {self.lines[indicator]:,.10g}" if indicator in self.lines else ""
+        return f"{indicator.replace('_', ' ')} of {self.response}{line}"
 
     def to_csv(self, path: storage.Location, level: float = 0.95) -> None:
         """Write the table. A label that a spreadsheet would run gets a leading apostrophe."""
@@ -353,7 +358,7 @@ class Estimates(Displayed):
 
 
 _HEADER = (
-    *("method", "response", "sizes", "kinds", "log_normal", "excluded_total"),
+    *("method", "response", "sizes", "kinds", "lines", "log_normal", "excluded_total"),
     *("details", "notes", "warnings", "seed"),
 )
 _DATASETS = ("draws", "assumed", "assumed_before")

@@ -4,6 +4,7 @@ import base64
 import io
 import platform
 from collections.abc import Callable, Sequence
+from functools import partial
 from html import escape
 from importlib import metadata
 from typing import Any
@@ -65,19 +66,26 @@ def write_report(
 ) -> None:
     title = escape(title or f"Small area estimates of {estimates.response}")
     table = estimates.table(level)
+    design = [f"{line}." for line in estimates.details.get("survey", "").splitlines()]
     body = [f"<h1>{title}</h1>", _list(estimates.warnings, "doubts"), "<h2>Assumptions</h2>"]
-    body.append(_list([f"Method: {estimates.method}.", *estimates.assumptions()]))
+    body.append(_list([*design, f"Method: {estimates.method}.", *estimates.assumptions()]))
     if estimates.assumed is not None:
         body.append(_rows(estimates.excluded_prior(level)))
     body.append(f"<h2>Estimates</h2><p>Intervals are at {100 * level:g}%.</p>")
     for name in estimates.indicators:
         rows = table[table["indicator"] == name].drop(columns=["indicator", "method"])
         body.append(f"<h3>{escape(estimates.quantity(name))}</h3>")
-        body += [_image(lambda n=name: estimates.plot(n, level=level), name), _rows(rows)]  # type: ignore[misc]
+        body += [_image(partial(estimates.plot, name, level=level), name), _rows(rows)]
     if beside:
         methods = compare(estimates, *([beside] if isinstance(beside, Estimates) else beside))
-        body += ["<h2>Other methods</h2>", _image(lambda: methods.plot(kind="cv"), "precision")]
-        body.append(_rows(methods.wide().reset_index()))
+        body.append("<h2>Other methods</h2>")
+        for name in methods.indicators:
+            both = methods.wide(name).join(methods.wide(name, "se").add_suffix(" se"))
+            body.append(f"<h3>{escape(name.replace('_', ' '))}</h3>")
+            body += [
+                _image(partial(methods.plot, name, kind="cv"), "precision"),
+                _rows(both.reset_index()),
+            ]
     if checks is not None:
         body += ["<h2>Checks</h2>", _rows(checks.table(), "words"), _image(checks.plot, "checks")]
     if sensitivity is not None:
