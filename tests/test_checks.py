@@ -52,7 +52,7 @@ def test_a_stray_chain():
 def test_an_unconverged_fit_warns_and_so_does_every_result():
     with pytest.warns(bs.SAEWarning, match="not converged"):
         fit = bs.NestedError("log(y) ~ x").fit(
-            make_survey(UNITS, cut=True), draws=20, tune=5, seed=1
+            make_survey(UNITS, cut=True), draws=20, tune=0, seed=1
         )
     fit.save("fit.nc")
     for made in (

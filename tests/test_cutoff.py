@@ -195,3 +195,19 @@ def test_backtest_finds_a_bend_and_suggests_a_prior(bend):
     assert (
         column(model.fit(survey, **QUICK).predict(excluded=result.excluded_prior()), "se") > 0
     ).all()
+
+
+@pytest.mark.parametrize(
+    ("prior", "text"),
+    [
+        (pm.Gamma.dist(5, 4), "Gamma(5, 4)"),
+        (pm.Exponential.dist(4), "Exponential(4)"),
+        (pm.HalfNormal.dist(0.2), "HalfNormal(0.2)"),
+        (
+            pm.Truncated.dist(pm.Gamma.dist(5, 4), lower=0.5, upper=2),
+            "Truncated(Gamma(5, 4), 0.5, 2)",
+        ),
+    ],
+)
+def test_a_prior_is_stated_as_it_was_given(prior, text):
+    assert repr(bs.ExcludedPrior(ratio=prior)) == f"ExcludedPrior(ratio={text})"

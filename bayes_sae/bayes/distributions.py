@@ -1,6 +1,5 @@
 """Check, describe, evaluate and draw from a user's ``pm.X.dist(...)``, without compiling."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
-from pymc.printing import str_for_dist
 from pytensor.compile.mode import Mode
+from pytensor.tensor.random.op import RandomVariable
 
 from bayes_sae.errors import InputError
 
@@ -34,21 +33,21 @@ def require_distribution(name: str, value: Any, ndim: int = 0) -> None:
 
 
 def describe(value: Any) -> str:
+    """A number, or a distribution with its parameters in the order that PyMC takes them."""
     if not is_distribution(value):
         return f"{value:g}" if isinstance(value, float) else str(value)
-    op = value.owner.op
+    op, inputs = value.owner.op, value.owner.inputs
     name = getattr(op, "_print_name", (type(op).__name__,))[0]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            numbers = [evaluate(part) for part in op.dist_params(value.owner)]
-    except (AttributeError, ValueError, TypeError):
-        return str(str_for_dist(value))
-    if (
-        type(op).__name__.startswith(("Truncated", "Mixture", "MarginalMixture", "Censored"))
-        and name != "TruncatedNormal"
-    ):
+    if isinstance(getattr(op, "base_rv_op", None), RandomVariable):
+        base, bounds = op.base_rv_op(*inputs[2:-2]), map(evaluate, inputs[-2:])
+        return "Truncated({}, {:g}, {:g})".format(describe(base), *bounds)
+    if not hasattr(op, "dist_params") or any(map(is_distribution, inputs)):
         return name
+    numbers = [evaluate(part) for part in op.dist_params(value.owner)]
+    # PyTensor keeps a scale where PyMC takes a rate, and a location that PyMC fixes.
+    if name in ("Gamma", "Exponential"):
+        numbers[-1] = np.asarray(1 / numbers[-1])
+    numbers = numbers[-1:] if name == "HalfNormal" else numbers
     shown = [
         np.array2string(x, formatter={"all": "{:.4g}".format}, separator=", ") for x in numbers
     ]

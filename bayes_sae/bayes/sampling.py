@@ -137,7 +137,7 @@ def run_chains(
     **settings: Any,
 ) -> tuple[Draws, dict[str, np.ndarray]]:
     """Return the draws, with chains joined, and the sampler's statistics by chain and draw."""
-    size = len(target.centre)
+    size, tune = len(target.centre), max(tune, 1)  # nutpie cannot skip its warm-up
     done: list[int] = []  # draws so far, by chain
 
     def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:

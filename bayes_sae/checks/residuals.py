@@ -27,7 +27,7 @@ def residual_shape(residual: np.ndarray) -> Check:
     table, faults = _verdict(
         [
             ("skewness", stats.skew(residual), 0.4, stats.skewtest(residual).pvalue),
-            ("excess kurtosis", stats.kurtosis(residual), 1.5, stats.kurtosistest(residual).pvalue),
+            ("excess kurtosis", stats.kurtosis(residual), 1.0, stats.kurtosistest(residual).pvalue),
             (
                 "log of the sd",
                 np.log(residual.std()),
