@@ -62,11 +62,11 @@ def number(value: float, _: Any = None) -> str:
 
 
 def value_axis(ax: Any, which: str, values: Iterable[float], spread: float = 40) -> bool:
-    """Use a log scale where positive values span a wide range; say whether it did."""
+    """Use a log scale where positive values other than shares span a wide range; say whether it did."""
     from matplotlib import ticker
 
     finite = np.array([value for value in values if np.isfinite(value)])
-    wide = bool(len(finite) and finite.min() > 0 and finite.max() > spread * finite.min())
+    wide = bool(len(finite) and finite.min() > 0 and finite.max() > max(spread * finite.min(), 1))
     axis = getattr(ax, f"{which}axis")
     if wide:
         getattr(ax, f"set_{which}scale")("log")
