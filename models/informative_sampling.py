@@ -44,7 +44,7 @@ def build(units):
     scale = np.std(y - terms @ np.linalg.lstsq(terms, y)[0])
     with pm.Model() as model:
         beta, alpha = pm.Flat("beta", shape=2), pm.Flat("alpha")
-        sigma_domain = pm.HalfStudentT("sigma_domain", nu=4, sigma=scale)
+        sigma_domain = pm.Gamma("sigma_domain", alpha=2, beta=1 / scale)
         sigma_unit = pm.HalfStudentT("sigma_unit", nu=4, sigma=2.5 * scale)
         effect = pm.Deterministic("own_effect", sigma_domain * pm.Normal("standard", shape=DOMAINS))
         pm.Normal(

@@ -55,6 +55,8 @@ class CollapsedGraph(Graph):
         self.weights = (
             None if sample.weights is None else WeightLikelihood(sample.weights, response)
         )
+        varying = sample.weights is not None and not sample.weights.constant
+        self.informative = varying or sample.log_domain_weight is not None
         self._gather()
         self._choose_start()
         tilted = self.weights is not None and self.weights.sampled
@@ -62,7 +64,7 @@ class CollapsedGraph(Graph):
         self.spectral = plain and layout.domains <= _MOST_TO_DIAGONALISE
         self.data |= spectrum(layout, response.rough.moments) if self.spectral else {}
         options = (flat, response.estimated, self.drift is not None, tilted, self.spectral)
-        self.key = None if self.given else ("collapsed", *options)
+        self.key = None if self.given else ("collapsed", self.informative, *options)
         self.correlated = len(terms.own) > 1 or (response.estimated and bool(len(terms.own)))
         self.tune = 150 if self.spectral else 200
         if self.drift is not None:
@@ -136,6 +138,8 @@ class CollapsedGraph(Graph):
             "sigma_domain": priors.domain_sd(d.scale),
             "sigma_unit": priors.unit_sd(d.scale * d.unit_scale),
         }
+        if self.informative:
+            chosen["sigma_domain"] = priors.informative_domain_sd(d.scale)
         if self.flat:
             chosen = {name: pm.HalfFlat.dist() for name in chosen}
         if self.response.estimated:

@@ -23,6 +23,14 @@ def domain_sd(scale: Any) -> Any:
     return pm.HalfStudentT.dist(nu=4, sigma=scale)
 
 
+def informative_domain_sd(scale: Any) -> Any:
+    """Zero at zero (Chung et al. 2013): an sd that the data leave vague must not collapse.
+
+    The weights explain much of what differs between domains, which leaves it vague.
+    """
+    return pm.Gamma.dist(alpha=2, beta=1 / scale)
+
+
 def unit_sd(scale: Any) -> Any:
     return pm.HalfStudentT.dist(nu=4, sigma=2.5 * scale)
 

@@ -89,7 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
     left.axhline(0, color="black", linewidth=0.6)
     style.value_axis(style.axes(left), "x", np.array(truth), spread=5)
     left.set_yscale("symlog", linthresh=20, linscale=2)
-    left.set_ylim(-22, 330)
+    left.set_ylim(-28, 330)
     left.set_yticks([-10, 0, 10, 20, 50, 100, 200], ["−10", "0", "10", "20", "50", "100", "200"])
     style.finish(
         left,

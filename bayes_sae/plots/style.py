@@ -62,7 +62,7 @@ def number(value: float, _: Any = None) -> str:
 
 
 def value_axis(ax: Any, which: str, values: Iterable[float], spread: float = 40) -> bool:
-    """Use a log scale where positive values other than shares span a wide range; say whether it did."""
+    """Use a log scale if positive values, not shares, span a wide range; say whether it did."""
     from matplotlib import ticker
 
     finite = np.array([value for value in values if np.isfinite(value)])
