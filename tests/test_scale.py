@@ -23,7 +23,7 @@ OPTIONS = {"excluded": bs.ExcludedPrior(shift=-0.1, domain_sd=0.1), "draws": 40,
 @pytest.fixture(scope="module")
 def client():
     with Client(
-        n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"
+        n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0", host="127.0.0.1"
     ) as client:
         yield client
 

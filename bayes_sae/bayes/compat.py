@@ -39,7 +39,9 @@ def rhat_and_ess(chains: np.ndarray) -> tuple[float, float]:
     if half < 4:
         return np.nan, float(chains.size)
     split = chains if len(chains) > 1 else chains[0, : 2 * half].reshape(2, half)
-    return float(az.rhat(split)), float(az.ess(chains))
+    # A chain that never moved has no variance; the result is then missing, which fails the check.
+    with np.errstate(all="ignore"):
+        return float(az.rhat(split)), float(az.ess(chains))
 
 
 def leave_one_out(idata: Any) -> Any:

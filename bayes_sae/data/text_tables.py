@@ -114,8 +114,11 @@ def from_text(text: str, separator: str | None, decimal: str | None) -> pd.DataF
         raise InputError(
             f"line {reader.line_num} has a stray or unclosed quote ({error})."
         ) from None
-    lengths = np.array([len(row) for row in rows])
-    grid = pd.DataFrame(rows, dtype="str").fillna("")
+    lengths = np.array([len(row) for row in rows], dtype=int)
+    width = lengths.max(initial=0)
+    for row in rows:
+        row += [""] * (width - len(row))
+    grid = pd.DataFrame(rows, dtype="str")
     del rows
     # A comma cannot be both the separator and an unquoted decimal mark, so points are decimal.
     return from_grid(grid, decimal, lengths, points_are_decimal=separator == ",")
