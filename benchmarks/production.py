@@ -1,7 +1,8 @@
 """The two-part and the yes/no model on real populations, by repeated sampling; 90% intervals.
 
-Swiss municipalities: canton totals of industrial area, from a simple random fifth. Schools:
-each county's share with an award, from 600 schools stratified by type.
+Swiss municipalities: canton totals of industrial area, from a fifth of them, drawn at random or
+in proportion to population. Schools: each county's share with an award, from 600 schools
+stratified by type.
 """
 
 from functools import partial
@@ -14,13 +15,9 @@ SAMPLER = {"draws": 500, "chains": 1}
 
 
 def run(case):
-    name, samples = case
+    name, design, samples = case
     if name == "Airind":
-        units, design, options = (
-            read("swiss_municipalities.csv"),
-            bs.SimpleRandom(0.2),
-            {"domain": "CT"},
-        )
+        units, options = read("swiss_municipalities.csv"), {"domain": "CT"}
         methods = {
             "two-part": partial(
                 bs.NestedError("log(Airind) ~ log(POPTOT)", zeros=True).fit, **SAMPLER
@@ -28,7 +25,7 @@ def run(case):
             "shifted log": partial(bs.NestedError("log(Airind + 1) ~ log(POPTOT)").fit, **SAMPLER),
         }
     else:
-        units, design = read("schools.csv"), bs.Stratified(200, strata="stype")
+        units = read("schools.csv")
         options = {"domain": "cname", "indicator": "mean"}
         methods = {
             "bernoulli": partial(
@@ -55,8 +52,11 @@ def run(case):
 
 
 if __name__ == "__main__":
-    samples, names = replicates(__doc__, 100), ["Airind", "awards"]
-    for name, table in zip(
-        names, in_parallel(run, [(name, samples) for name in names]), strict=True
-    ):
-        show(f"{name}, {samples} samples, averaged over domains", table)
+    samples = replicates(__doc__, 100)
+    cases = [
+        ("Airind", bs.SimpleRandom(0.2), samples),
+        ("Airind", bs.ProportionalToSize(0.2, size="POPTOT"), samples),
+        ("awards", bs.Stratified(200, strata="stype"), samples),
+    ]
+    for (name, design, _), table in zip(cases, in_parallel(run, cases), strict=True):
+        show(f"{name}, {samples} samples of {design}, averaged over domains", table)

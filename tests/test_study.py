@@ -117,3 +117,12 @@ def test_generated_populations_have_the_published_shapes():
     correlations = filers.groupby("industry", sort=False)[["income", "wages"]].corr().income[1::2]
     assert_allclose(correlations, [0.42, 0.64, 0.78, 0.61], atol=0.13)
     assert bs.generate_cutoff_population(1).included.mean() == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_method_without_intervals_has_no_coverage():
+    design = bs.Stratified(dict.fromkeys(range(2, 7), 5) | {1: 30})
+    synthetic = {"SYN": lambda survey: bs.regression(survey, "y ~ x", method="synthetic")}
+    result = bs.run_study(
+        UNITS, design, synthetic, domain="area", response="y", replicates=3, seed=1
+    )
+    assert np.isnan(result.summary().coverage[0])

@@ -72,7 +72,11 @@ class Study(Displayed):
             (self._estimate - truth) * keep[:, None],
             (self._upper - self._lower) * keep[:, None],
         )
-        slack = 1e-9 * size
+        # A method with no intervals still knows a domain that was observed in full.
+        lacks = (np.isnan(width) & ~np.isnan(error)).any(axis=(0, 2)) & ~(width > 0).any(
+            axis=(0, 2)
+        )
+        width[:, lacks], slack = np.nan, 1e-9 * size
         covered = ((self._lower - slack <= truth) & (truth <= self._upper + slack)) + 0 * width
         groups = min(_JACKKNIFE_GROUPS, len(error))
 
