@@ -1,6 +1,6 @@
 """Informative sampling when many units were certain to be drawn.
 
-A weight of one is a censored value of the weight model, and the sample is then no longer
+A weight of one is a censored value of the weight model, and the sample is then not
 normal. So the population is taken as normal, and each unit's density is multiplied by its
 inclusion probability and divided by the expectation of that. Nothing can be integrated out.
 """
