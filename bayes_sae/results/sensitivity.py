@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayes_sae.data import labels
 from bayes_sae.errors import InputError, choose, few, finite_number, nearest, warn
+from bayes_sae.execution import run_tasks
 from bayes_sae.plots import assumptions as plots
 from bayes_sae.results.display import Displayed, remarks
 from bayes_sae.results.estimates import Estimates, pick_indicator
@@ -58,8 +59,12 @@ class Sensitivity(Displayed):
 
     def table(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
         """The table of each scenario's estimates, with a column ``scenario``."""
-        tables = [self[name].table(level, point).assign(scenario=name) for name in self.scenarios]
-        return pd.concat(tables, ignore_index=True)
+
+        def own(name: str) -> pd.DataFrame:
+            return self[name].table(level, point).assign(scenario=name)
+
+        # The quantiles of many scenarios would otherwise cost more than their simulation.
+        return pd.concat(run_tasks(own, [(name,) for name in self.scenarios]), ignore_index=True)
 
     def aggregate(self, groups: Any = None) -> "Sensitivity":
         """Join domains in every scenario, as :meth:`Estimates.aggregate` does."""
