@@ -10,6 +10,7 @@ from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.baselines.design_based import TotalEstimator, design_estimates, require_untransformed
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.data.design import Design, domain_sums
+from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, counted, few, warn, whole_number
@@ -28,7 +29,7 @@ def calibrate_domains(design: Design, reason: str) -> Calibrated:
     root = np.sqrt(survey.within_weights)
     weights, rank = np.full(len(codes), np.nan), np.zeros(domains, dtype=int)
     projection = np.zeros(q.shape)  # a domain's coefficients are the sum of its rows times y
-    by_domain = np.split(np.argsort(codes, kind="stable"), np.cumsum(survey.n)[:-1])
+    by_domain = rows_by_group(codes, domains)
     for domain in np.flatnonzero(survey.n[: survey.reported]):
         rows = by_domain[domain]
         left, singular, right = np.linalg.svd(q[rows] * root[rows, None], full_matrices=False)

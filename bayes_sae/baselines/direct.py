@@ -18,6 +18,7 @@ from bayes_sae.baselines.design_based import (
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.data import columns
 from bayes_sae.data.design import Design, require_survey
+from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
 from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.indicators import Indicators, resolve_indicators
@@ -76,7 +77,7 @@ def _plug_in(survey: Survey, indicator: Any, y: np.ndarray) -> tuple[np.ndarray,
     members = sample_members(survey)
     weights = survey.within_weights * (1 if members is None else members)
     values, full = np.full(survey.reported, np.nan), survey.n[: survey.reported] == survey.N
-    by_domain = np.split(np.argsort(survey.codes), np.cumsum(survey.n)[:-1])
+    by_domain = rows_by_group(survey.codes, len(survey.labels))
     for domain, rows in enumerate(by_domain[: survey.reported]):
         if len(rows):
             own = None if members is None else members[rows]

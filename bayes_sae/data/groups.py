@@ -20,7 +20,8 @@ _SPLIT = (
 )
 
 
-def _split(codes: np.ndarray, groups: int) -> list[np.ndarray]:
+def rows_by_group(codes: np.ndarray, groups: int) -> list[np.ndarray]:
+    """The rows of each group, in their own order."""
     # NumPy sorts 16-bit integers by radix, several times faster.
     order = np.argsort(codes.astype(np.uint16) if groups < 2**16 else codes, kind="stable")
     return np.split(order, np.cumsum(np.bincount(codes, minlength=groups))[:-1])
@@ -48,7 +49,7 @@ class Groups:
         known = (codes >= 0) & (survey.codes < survey.reported)
         rows = np.flatnonzero(observed & known)
         rows = rows[np.argsort(design.y[rows], kind="stable")]
-        self.observed = [rows[part] for part in _split(codes[rows], count)]
+        self.observed = [rows[part] for part in rows_by_group(codes[rows], count)]
 
         tallies, pairs = np.zeros((4, count)), set()
         self._tally(tallies, design.sample.take(rows), codes[rows])
@@ -57,7 +58,7 @@ class Groups:
             self._tally(tallies, cells, group)
             if by is not None:
                 pairs.update(pd.unique(cells.domain * count + group).tolist())
-            self._store(cells, _split(group, count))
+            self._store(cells, rows_by_group(group, count))
         splits = len({pair // count for pair in pairs}) < len(pairs)
         self.warnings = [warn(_SPLIT.format(by))] if splits and by not in design.needs else []
         n = np.bincount(codes[known], minlength=count) if known.any() else np.full(count, np.nan)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import columns, labels
+from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, probability, silenced, warn, whole_number
 from bayes_sae.execution import entropy, progress_bar, run_tasks, seeded, stream
@@ -163,7 +164,7 @@ def run_study(
     persons = (
         None if members is None else columns.positive(plan.table[members], "population", "Members")
     )
-    by_domain = np.split(np.argsort(plan.domain), np.cumsum(np.bincount(plan.domain))[:-1])
+    by_domain = rows_by_group(plan.domain, len(domains))
     truth = np.array(
         [wanted[0](y[rows], None if persons is None else persons[rows]) for rows in by_domain]
     )
