@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Cells:
-    """Rows that each stand for ``count`` like units. An absent array means ones."""
+    """Rows that each stand for ``count`` like units, or a fraction. An absent array means ones."""
 
     x: np.ndarray
     domain: np.ndarray
@@ -28,6 +28,10 @@ class Cells:
     def or_ones(self, name: str) -> np.ndarray:
         array = getattr(self, name)
         return np.ones(len(self)) if array is None else array
+
+    @property
+    def fractional(self) -> bool:
+        return self.count.dtype.kind == "f" and bool((self.count % 1).any())
 
     def take(self, rows: Any) -> "Cells":
         return Cells(**{name: array[rows] for name, array in self.arrays().items()})

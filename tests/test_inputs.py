@@ -183,7 +183,8 @@ BAD_SURVEYS = {
     "Did you mean 'area'": lambda: survey(domain="areas"),
     "'area'.*missing": lambda: survey(changed(SAMPLE, "area", None)),
     "'w'.*missing": lambda: survey(changed(SAMPLE, "w", np.nan)),
-    "'w'.*zero or negative": lambda: survey(changed(SAMPLE, "w", 0)),
+    "'w'.*is negative": lambda: survey(changed(SAMPLE, "w", -1)),
+    "0 in every row": lambda: survey(SAMPLE.assign(w=0)),
     "in common.*101.*1, 2": lambda: survey(SAMPLE.assign(area=SAMPLE.area + 100)),
     "case, spaces, accents": lambda: survey(
         SAMPLE.assign(area=SAMPLE.area.map("Léon {}".format)),

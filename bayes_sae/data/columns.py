@@ -108,6 +108,13 @@ def counts(values: pd.Series, where: str) -> np.ndarray:
     return np.rint(result).astype(np.int64)
 
 
+def sizes(values: pd.Series, where: str) -> np.ndarray:
+    """Numbers of units, which projections and weighted tables give as fractions."""
+    result = numbers(values, where)
+    refuse_rows(result < 0, values, where, "is not a count", "Counts are 0 or more.")
+    return np.where(np.abs(result - np.rint(result)) < 1e-6, np.rint(result), result)
+
+
 def _truth(values: pd.Series) -> np.ndarray:
     codes, levels = pd.factorize(values)
     known = [_TRUTH.get(str(level).strip().casefold(), np.nan) for level in levels]

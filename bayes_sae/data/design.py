@@ -138,7 +138,7 @@ class Design:
 
         def remainder(mean: np.ndarray, sampled: np.ndarray) -> np.ndarray:
             taken = domain_sums(survey.codes, sampled, len(survey.labels))[means.domain]
-            return ((mean.T * means.count - taken.T * included) / np.maximum(rest, 1)).T
+            return ((mean.T * means.count - taken.T * included) / np.where(rest > 0, rest, 1)).T
 
         variance = None
         if means.variance is not None:

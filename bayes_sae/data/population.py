@@ -62,7 +62,7 @@ class Population:
     included : str, optional
         A column of true/false, 1/0 or yes/no: false where a unit could never be sampled.
     count : str, optional
-        A column that says for how many like units a row stands.
+        A column that says for how many like units a row stands. It may hold fractions.
     members : str, optional
         A column of persons per unit. It weights every indicator but the total.
     covers : {"all", "nonsampled"}

@@ -1,6 +1,6 @@
 """Read a population against a sample: domain sizes, and which rows are the sampled units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,9 +29,18 @@ class Rows:
 
 
 class Register:
-    """A population whose domains and unit ids have been checked, in one pass."""
+    """A population whose domains and unit ids have been checked, in one pass.
 
-    def __init__(self, population: Population, domain: str, sample_ids: pd.Series | None) -> None:
+    ``empty`` names further domains, which have no row in it.
+    """
+
+    def __init__(
+        self,
+        population: Population,
+        domain: str,
+        sample_ids: pd.Series | None,
+        empty: Iterable[Any] = (),
+    ) -> None:
         self.population, self._domain, self._sample_ids = population, domain, sample_ids
         unit = [] if sample_ids is None else [sample_ids.name]
         self._basics = [domain, *population.declared, *unit]
@@ -49,7 +58,7 @@ class Register:
                 sampled.append((found, rows.subset(rows.sample_row >= 0)))
         if not seen:
             raise InputError("The population has no rows.")
-        self.labels = labels.distinct(list(seen.values()))
+        self.labels = labels.distinct([*seen.values(), *empty])
         sizes = np.zeros((3, len(self.labels)))
         for found, tally in tallies:
             sizes[:, labels.lookup(found, self.labels)] += tally
@@ -59,7 +68,7 @@ class Register:
             for found, part in sampled
         ]
         if not population.streamed:
-            self._kept = rows
+            self._kept = replace(rows, domain=labels.lookup(found, self.labels)[rows.domain])
         elif hashes:
             self._check_unique_across(hashes)
         if population.means_only:
@@ -90,7 +99,7 @@ class Register:
         if population.included is not None:
             excluded = ~columns.flags(frame[population.included], "population")
         if population.count is not None:
-            count = columns.counts(frame[population.count], "population")
+            count = columns.sizes(frame[population.count], "population")
         if population.members is not None:
             members = columns.positive(frame[population.members], "population", "Members")
         if self._sample_ids is not None:

@@ -35,17 +35,17 @@ class Survey:
         covers all units is predicted whole.
     weight : str, optional
         The full design weight. By default the sample is taken as a simple random sample of each
-        domain's included units.
+        domain's included units. A row of weight 0 gives no value, but stays in the design.
     domain_weight : str, optional
         The first-stage factor of ``weight``, where domains were sampled too.
     strata, cluster : str, optional
         The design's strata and primary sampling units, for design-based standard errors.
     missing : {"error", "drop"}
         With "drop", each estimator leaves out the sample rows that lack a value it needs, and
-        warns which. The remaining weights are not adjusted.
+        warns which. Their clusters and strata stay in the design, and no weight is adjusted.
     single_cluster : {"error", "certainty", "centre"}
         For a stratum with one cluster or unit: refuse, let it add no variance, or measure it
-        from the mean of all clusters, which is conservative.
+        from zero instead of its stratum's mean, which is conservative.
 
     Attributes
     ----------
@@ -99,7 +99,10 @@ class Survey:
         design = [domain, unit, weight, domain_weight, strata, cluster]
         declared = [domain, *(name for name in design[1:] if name is not None)]
         columns.require_columns(self.sample.columns, declared, "sample")
+        # Rows that were drawn but give no value: design variances still count them.
+        self.set_aside = self.sample.iloc[:0][list(dict.fromkeys(declared))]
         self._drop_incomplete(declared)
+        self._drop_weightless()
         for name in declared:
             columns.complete(self.sample[name], "sample")
         self._declare()
@@ -122,10 +125,7 @@ class Survey:
         self.codes, self.labels = labels.encode(sample[self.domain])
         self.reported = len(self.labels)
         if population is not None:
-            self.register = Register(
-                population, self.domain, sample[self.unit] if has_ids else None
-            )
-            self._join_domains()
+            self._join_domains(sample[self.unit] if has_ids else None)
         self.n = np.bincount(self.codes, minlength=len(self.labels))
         self.members = self._link() if has_ids else None
         if population is not None and population.members is not None and self.members is None:
@@ -137,7 +137,8 @@ class Survey:
         if message not in self.warnings:
             self.warnings += (warn(message),)
 
-    def _join_domains(self) -> None:
+    def _join_domains(self, ids: pd.Series | None) -> None:
+        self.register = Register(self.population, self.domain, ids)
         known = self.register.labels
         position = labels.lookup(self.labels, known)
         unknown = self.labels[position < 0]
@@ -161,14 +162,33 @@ class Survey:
                 f"The population has a domain called {few(totals)}. If that row is the sum of "
                 "the others, remove it."
             )
+        omits_sample = self.population.covers == "nonsampled"
+        if omits_sample and (whole := (position < 0) & self._taken_whole()).any():
+            self.register = Register(self.population, self.domain, ids, self.labels[whole])
+            known = self.register.labels
+            position = labels.lookup(self.labels, known)
+            unknown = self.labels[position < 0]
         if len(unknown):
+            advice = " If one was observed in full, give its units weights of 1." * omits_sample
             self._warn(
                 f"The population lacks {counted(len(unknown), 'sampled domain')}: "
-                f"{few(unknown, 60)}. They inform the fit but get no estimate."
+                f"{few(unknown, 60)}. They inform the fit but get no estimate.{advice}"
             )
         position[position < 0] = len(known) + np.arange(len(unknown))
         self.codes, self.reported = position[self.codes], len(known)
         self.labels = pd.Index([*known, *unknown], tupleize_cols=False) if len(unknown) else known
+
+    def _taken_whole(self) -> np.ndarray:
+        """The sampled domains in which, by the weights, every unit was certain to be drawn."""
+        if self.weight is None:
+            return np.zeros(len(self.labels), dtype=bool)
+        weights = within = columns.numbers(self.sample[self.weight], "sample")
+        if self.domain_weight is not None:
+            within = weights / columns.positive(
+                self.sample[self.domain_weight], "sample", "A weight"
+            )
+        normalised = weights.max() < 1 + WEIGHT_ROUNDING or weights.min() < 1 - WEIGHT_ROUNDING
+        return (np.bincount(self.codes, within > 1 + WEIGHT_ROUNDING) == 0) & (not normalised)
 
     def _link(self) -> np.ndarray | None:
         """Check the sampled units against their rows of the population; return their members."""
@@ -220,7 +240,7 @@ class Survey:
         over = np.flatnonzero(n > self.N - self.N_excluded)
         if len(over):
             included = self.N - self.N_excluded
-            cases = [f"{self.labels[i]}: n = {n[i]}, N = {included[i]:.0f}" for i in over]
+            cases = [f"{self.labels[i]}: n = {n[i]}, N = {included[i]:.10g}" for i in over]
             raise InputError(
                 f"The sample has more units than the population's included ones in "
                 f"{counted(len(over), 'domain')} ({few(cases)}). Check the population, or use "
@@ -235,8 +255,6 @@ class Survey:
 
     def _domain_weights(self) -> np.ndarray:
         """The first-stage weight of each domain; 1 where there is none."""
-        if self.weight is not None:
-            columns.positive(self.sample[self.weight], "sample", "A weight")
         result = np.ones(len(self.labels))
         if self.domain_weight is not None:
             column = self.sample[self.domain_weight]
@@ -311,6 +329,18 @@ class Survey:
                 survey._declare()
         return survey
 
+    def _drop_weightless(self) -> None:
+        if self.weight is None:
+            return
+        column = self.sample[self.weight]
+        weights = columns.numbers(column, "sample", gaps=True)
+        negative = np.isfinite(weights) & (weights < 0)
+        columns.refuse_rows(negative, column, "sample", "is negative", "A weight is 0 or more.")
+        if (weights == 0).all():
+            raise InputError(f"Column {self.weight!r} of the sample is 0 in every row.")
+        if (weights == 0).any():
+            self._drop(weights == 0, "a weight of 0")
+
     def _drop_incomplete(self, names: list[str]) -> bool:
         if self.missing != "drop":
             return False
@@ -321,15 +351,19 @@ class Survey:
         lacking = few(name for name, gap in gaps.items() if gap.any())
         if incomplete.all():
             raise InputError(f"Every row of the sample lacks one of {lacking}.")
+        self._drop(incomplete, f"no value for {lacking}")
+        return True
+
+    def _drop(self, rows: np.ndarray, reason: str) -> None:
         message = (
-            f"Dropped {counted(int(incomplete.sum()), 'sample row')} with no value for {lacking} "
-            f"(index {few(self.sample.index[incomplete])})."
+            f"Dropped {counted(int(rows.sum()), 'sample row')} with {reason} "
+            f"(index {few(self.sample.index[rows])})."
         )
         if self.population is not None and self.population.covers == "nonsampled":
             message += " The population leaves out sampled units, so they count in no total."
         self._warn(message)
-        self.sample = self.sample[~incomplete]
-        return True
+        self.set_aside = pd.concat([self.set_aside, self.sample[rows][self.set_aside.columns]])
+        self.sample = self.sample[~rows]
 
     def sizes(self) -> pd.DataFrame:
         """One row per reported domain: label, n, N, N_excluded and persons."""

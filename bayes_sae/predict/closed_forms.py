@@ -78,7 +78,7 @@ def is_binomial(cells: Cells, parameters: Parameters, indicators: Sequence[Any])
         and parameters.family == "normal"
         and parameters.log_k is None
         and parameters.positive_beta is None
-        and not cells.excluded.any()
+        and not (cells.excluded.any() or cells.fractional)
         and cells.count.sum() > 15 * len(cells)
     )
 
@@ -88,7 +88,8 @@ def binomial_sums(
 ) -> np.ndarray:
     mean, sd = parameters.population_moments(block.cells, block.domain)
     below = ndtr((parameters.scale.threshold(indicator.line) - mean) / sd)
-    return rng.binomial(block.cells.count, below) @ unit_weights(block.cells, indicator)
+    count = block.cells.count.astype(np.int64)
+    return rng.binomial(count, below) @ unit_weights(block.cells, indicator)
 
 
 def has_expectation(transform: Transform, indicator: Any) -> bool:

@@ -110,6 +110,8 @@ def simulate(
 
 def _sum(y: np.ndarray, cells: Cells, indicator: Any) -> np.ndarray:
     terms = indicator.term(y)
+    if cells.fractional:
+        return terms @ (cells.count * closed_forms.unit_weights(cells, indicator))
     if indicator.by_members and cells.members is not None:
         return terms @ cells.members
     if terms.dtype == bool:
@@ -239,8 +241,10 @@ class _Piece:
         group = self.group
         ranked = [(at, i) for at, i in enumerate(group.indicators) if not i.additive]
         parts = list(blocks(group.cells, self.parameters, expand=True))
-        members = [cells.or_ones("members") for cells in (group.sample, *(b.cells for b in parts))]
-        weights = None if group.cells.members is None else np.concatenate(members)
+        rows = (group.sample, *(block.cells for block in parts))
+        members = [cells.count * cells.or_ones("members") for cells in rows]
+        alike = group.cells.members is None and not group.cells.fractional
+        weights = None if alike else np.concatenate(members)
         units = sum(map(len, members))
         if not units:
             self.cut_off[:] = np.nan

@@ -30,7 +30,10 @@ class Block:
 
 
 def blocks(cells: Cells, parameters: Parameters, *, expand: bool) -> Iterator[Block]:
-    """Cut cells into blocks; with ``expand``, a cell of c units becomes c rows."""
+    """Cut cells into blocks; with ``expand``, a cell of c units becomes c rows.
+
+    What is left of a fractional count is one more row, which counts for that fraction.
+    """
     complement = np.zeros(len(cells), dtype=bool)
     if parameters.log_k is not None:
         complement = ~cells.excluded & np.isfinite(parameters.log_k[0, cells.domain])
@@ -38,15 +41,18 @@ def blocks(cells: Cells, parameters: Parameters, *, expand: bool) -> Iterator[Bl
         rows = np.flatnonzero((cells.excluded == excluded) & (complement == tilted))
         if not len(rows):
             continue
-        ends = np.cumsum(cells.count[rows]) if expand else np.arange(1, len(rows) + 1)
+        sizes = np.ceil(cells.count[rows]) if expand else np.ones(len(rows))
+        ends = np.cumsum(sizes.astype(np.int64))
         total = int(ends[-1])
         step = -(-total // -(-total // BLOCK_UNITS))
         for start in range(0, total, step):
             units = np.arange(start, min(start + step, total))
-            part = cells.take(
-                rows[units if total == len(rows) else ends.searchsorted(units, "right")]
-            )
-            if expand:
+            at = units if total == len(rows) else ends.searchsorted(units, "right")
+            part = cells.take(rows[at])
+            if expand and part.fractional:
+                last = (units + 1 == ends[at]) & (part.count % 1 > 0)
+                part = replace(part, count=np.where(last, part.count % 1, 1.0))
+            elif expand:
                 part = replace(part, count=np.ones(len(part), dtype=np.int64))
             yield Block.of(part, excluded, tilted)
 

@@ -112,7 +112,7 @@ class Estimates(Displayed):
         }
         for name in COLUMNS[-3:]:
             counts = self.sizes[name].to_numpy(dtype=float)[rows]
-            table[name] = counts if np.isnan(counts).any() else counts.astype(np.int64)
+            table[name] = counts.astype(np.int64) if (counts % 1 == 0).all() else counts
         return pd.DataFrame(table)
 
     def _draw_summary(self, name: str, tail: float, point: str) -> tuple[np.ndarray, ...]:
