@@ -48,7 +48,8 @@ class Indicator:
     function : callable
         Takes the values of a domain's units as a 1-D array, in no particular order, and returns
         a number. With a second argument it also receives each unit's members (ones if the
-        population has none); without one, each value is repeated for its members.
+        population has none), times the design weights in a direct estimate; without one, each
+        value is repeated for its members.
 
     Examples
     --------
@@ -61,6 +62,7 @@ class Indicator:
     additive = False  # a weighted sum of one term per unit
     linear = False  # and that term is the response itself
     detail = ""  # tells two indicators of one name apart
+    _takes_weights = False
 
     def __init__(self, name: str, function: Callable[..., float]) -> None:
         if not isinstance(name, str) or not name or name in _RESERVED:
@@ -78,6 +80,15 @@ class Indicator:
         """Compute the indicator of known values."""
         weights = None if members is None else np.asarray(members, dtype=float)
         return float(self.evaluate(Values(np.asarray(y, dtype=float)[None], weights))[0])
+
+    def of_sample(self, y: np.ndarray, weights: np.ndarray, members: np.ndarray | None) -> float:
+        """Estimate the indicator from sampled values and their design weights."""
+        if self._takes_weights or np.ptp(weights) > 0:
+            return self(y, weights if members is None else weights * members)
+        # Equal weights need not be whole numbers, and matter only to a sum or a count.
+        value, twice = self(y, members), self(y, 2 * (1 + 0 * y if members is None else members))
+        is_sum = type(self) is Indicator and np.isclose(twice, 2 * value, atol=0)
+        return value * weights[0] if is_sum else value
 
     def evaluate(self, values: Values) -> np.ndarray:
         y, weights = values.y, values.weights

@@ -106,13 +106,48 @@ def test_post_stratified():
 
 
 def test_variance_3_4_under_simple_random_sampling():
+    """With no covariate ALT borrows nothing, and their (3.4) is its whole variance."""
     survey = bs.SimpleRandom(200).draw(UNITS, domain="area", seed=1)
-    sample, fraction = survey.sample, 200 / len(UNITS)
-    residual = sample.y - np.polyval(np.polyfit(sample.x, sample.y, 1), sample.x)
-    by = residual.groupby(sample.area)
+    by, fraction = survey.sample.groupby("area").y, 200 / len(UNITS)
     variance = (60 / by.size()) ** 2 * (1 - fraction) * 200 / 199 * by.var(ddof=0) * by.size()
-    for method in ("alt", "mre"):
-        assert_allclose(column(bs.regression(survey, "y ~ x", method=method), "se") ** 2, variance)
+    assert_allclose(column(bs.regression(survey, "y ~ 1", method="alt"), "se") ** 2, variance)
+
+
+def test_the_variance_of_reg_is_that_of_its_g_weighted_residuals():
+    survey = bs.SimpleRandom(200, included="inside").draw(UNITS, domain="area", seed=1)
+    sample, size = survey.sample, UNITS.inside.sum()
+    x = np.column_stack([np.ones(200), sample.x])
+    own = pd.get_dummies(sample.area).to_numpy(dtype=float)
+    gap = UNITS.assign(one=1).groupby("area")[["one", "x"]].sum() - size / 200 * own.T @ x
+    g = own + x @ np.linalg.solve(size / 200 * x.T @ x, gap.T)
+    residual = sample.y.to_numpy() - x @ np.linalg.lstsq(x, sample.y)[0]
+    variance = size**2 * (1 / 200 - 1 / size) * (g * residual[:, None]).var(axis=0, ddof=1)
+    assert_allclose(column(bs.regression(survey, "y ~ x", method="reg"), "se") ** 2, variance)
+
+
+def test_the_paper_gives_zero_to_an_empty_domain_or_post_stratum():
+    units = UNITS.assign(sampled=UNITS.sampled & ~((UNITS.area == 2) & (UNITS.group == "a")))
+    survey, sample = make_survey(units, weight="w"), units[units.sampled]
+    expansion = bs.direct(survey, "y", method="horvitz_thompson", empty="zero")
+    assert_allclose(column(expansion), [*(sample.w * sample.y).groupby(sample.area).sum(), 0])
+    by_cell = sample.assign(wy=sample.w * sample.y).groupby(["area", "group"])[["wy", "w"]].sum()
+    cells = units.groupby(["area", "group"]).size() * by_cell.wy / by_cell.w
+    with pytest.warns(bs.SAEWarning, match=r"too low in 1 domain \(2\)"):
+        result = bs.direct(survey, "y", method="post_stratified", group="group", empty="zero")
+    assert_allclose(column(result), cells.groupby("area").sum())
+
+
+@pytest.mark.parametrize("method", ["lcal", "synthetic", "reg", "alt", "mre"])
+def test_a_mean_over_members_is_exact_for_a_linear_response(method):
+    units = UNITS.assign(y=4 + 2.5 * UNITS.x, persons=np.ceil(UNITS.x))
+    survey = make_survey(units, cut=True, members="persons", weight="w")
+    result = (
+        bs.greg(survey, "y ~ x")
+        if method == "lcal"
+        else bs.regression(survey, "y ~ x", method=method)
+    )
+    true = (units.y * units.persons).groupby(units.area).sum() / units.groupby("area").persons.sum()
+    assert_allclose(column(result, indicator="mean")[:11], true[:11])
 
 
 def test_negative_totals_are_flagged_and_mre_falls_back():
@@ -149,7 +184,7 @@ def test_direct_poverty_and_quantiles():
 
 def test_pseudo_eblup_against_you_and_rao():
     result = bs.pseudo_eblup(SURVEY, "y ~ x")
-    by, rest = SAMPLE.assign(one=1.0).groupby("area"), UNITS[~UNITS.sampled]
+    by = SAMPLE.assign(one=1.0).groupby("area")
     means = by[["one", "x", "y", "w"]].apply(
         lambda g: g[["one", "x", "y"]].mul(g.w, axis=0).sum() / g.w.sum()
     )
@@ -164,16 +199,44 @@ def test_pseudo_eblup_against_you_and_rao():
         x - means[["one", "x"]].mul(gamma, axis=0).loc[SAMPLE.area].to_numpy()
     ).T * SAMPLE.w.to_numpy()
     beta = np.linalg.solve(instrument @ x, instrument @ SAMPLE.y)
-    effect = (
-        (gamma * (means.y - means[["one", "x"]] @ beta)).reindex(rest.area, fill_value=0).to_numpy()
-    )
-    assert_allclose(
-        column(result),
-        (beta[0] + beta[1] * rest.x + effect)
-        .groupby(rest.area)
-        .sum()
-        .add(by.y.sum(), fill_value=0),
-    )
+    residual = means.y - means[["one", "x"]] @ beta
+    synthetic = (beta[0] + beta[1] * UNITS.x).groupby(UNITS.area).sum()
+    assert_allclose(column(result), synthetic.add((16 + 44 * gamma) * residual, fill_value=0))
+
+
+def test_pseudo_eblup_is_design_consistent():
+    """Half the units are drawn, those above their domain's line three times as often."""
+    rng, units = np.random.default_rng(2), make_units(domains=6, size=5000)
+    units["y"] = 3 * units.x + rng.normal(0, 2, 6)[units.area - 1] + (e := rng.normal(0, 4, 30_000))
+    units["w"] = np.where(e > 0, 4 / 3, 4)
+    units["sampled"] = rng.random(len(units)) < 1 / units.w
+    result = bs.pseudo_eblup(make_survey(units, weight="w"), "y ~ x", indicators="mean")
+    # The unweighted sample is 1.6 too high; the design's standard error is 0.07.
+    assert_allclose(column(result), units.groupby("area").y.mean(), atol=0.3)
+
+
+@pytest.mark.parametrize("estimator", [bs.eblup, bs.pseudo_eblup])
+def test_the_errors_of_an_unlinked_census_count_the_sample_as_part_of_it(estimator):
+    """With nine units in ten sampled, errors that ignore this are four times too large."""
+    rng, errors, claimed = np.random.default_rng(4), [], []
+    units = make_units(domains=25, size=40).assign(sampled=lambda u: u.id % 10 > 0, w=10 / 9)
+    for _ in range(40):
+        units["y"] = units.x + rng.normal(0, 1, 25)[units.area - 1] + rng.normal(size=len(units))
+        survey = make_survey(units, unit=None, weight="w")
+        result = estimator(survey, "y ~ x", indicators="total")
+        errors.append(column(result) - units.groupby("area").y.sum())
+        claimed.append(column(result, "se"))
+    assert np.mean(np.square(claimed)) == pytest.approx(np.mean(np.square(errors)), rel=0.15)
+    simulated = estimator(survey, "y ~ x", indicators="total", mse="bootstrap", seed=1)
+    assert column(simulated, "se").mean() == pytest.approx(claimed[-1].mean(), rel=0.04)
+
+
+def test_what_cannot_count_an_unlinked_sample_says_so():
+    survey = make_survey(UNITS, unit=None)
+    with pytest.warns(bs.SAEWarning, match="errors are too large.*unit="):
+        bs.NestedError("y ~ x").fit(survey, draws=100, chains=1, seed=1).predict()
+    with pytest.warns(bs.SAEWarning, match="errors are too large.*unit="):
+        bs.ebp(survey, "y ~ x", by="group", replicates=2)
 
 
 def test_pseudo_eblup_with_equal_weights_is_the_eblup():

@@ -1,6 +1,7 @@
 """Informative sampling: the complement density, the model, the predictors and the diagnostic."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -56,16 +57,23 @@ def test_complement_serves_in_a_users_graph():
 
 
 def test_papers_example_3_3_to_3_5():
-    """Domains drawn in proportion to a size that grows with their effect."""
-    rng, slope, domains, drawn = np.random.default_rng(1), 0.5, 400_000, 20_000
+    """A fifth of the domains are drawn, in proportion to a size that grows with their effect."""
+    rng, slope, domains, drawn = np.random.default_rng(1), 0.4, 20_000, 4_000
     effect = rng.standard_normal(domains)
-    size = rng.lognormal(slope * effect, 0.3)
-    chosen = rng.random(domains) < drawn * size / size.sum()
-    assert stats.kstest(effect[chosen], stats.norm(slope, 1).cdf).pvalue > 0.001
-    expected, error = -drawn * slope / (domains - drawn), 4 / np.sqrt(domains - drawn)
-    assert effect[~chosen].mean() == pytest.approx(expected, abs=error)
-    law = bs.SampleComplement.dist(slope, 1, -slope, np.log(size.sum() / drawn), weight_sd=0.3)
-    assert draw_from(law, domains, rng).mean() == pytest.approx(expected, abs=error)
+    size = rng.lognormal(slope * effect, 0.1)
+    chance = np.minimum(drawn * size / size.sum(), 1)
+    area = np.repeat(np.flatnonzero(rng.random(domains) < chance), 2)
+    sample = pd.DataFrame({"area": area, "first": 1 / chance[area], "w": 9 / chance[area]})
+    sample["y"] = effect[area] + rng.normal(0, 0.2, len(area))
+    survey = bs.Survey(sample, domain="area", weight="w", domain_weight="first")
+    found = bs.informativeness(survey, "y ~ 1").domain_effects()
+    others = -drawn * slope / (domains - drawn)
+    assert (np.abs(found.effect - [slope, others, slope - others]) < 3 * found.se).all()
+    assert (found.se < 0.05 * found.effect.abs()).all()
+    law = bs.SampleComplement.dist(slope, 1, -slope, np.log(size.sum() / drawn), weight_sd=0.1)
+    assert draw_from(law, 400_000, rng).mean() == pytest.approx(others, abs=0.007)
+    with pytest.raises(bs.InputError, match="domain_weight"):
+        bs.informativeness(bs.Survey(sample, domain="area", weight="w"), "y ~ 1").domain_effects()
 
 
 @pytest.fixture(scope="module")
@@ -99,21 +107,40 @@ def test_domain_means_alone_serve_linear_targets(fit):
     assert_allclose(column(coarse, "se"), column(full, "se"), rtol=0.1)
 
 
-def test_excluded_units_follow_the_population_density():
-    units = make_units(size=400, sampled=25)
-    units["w"] = units.w * units.y**0.5
-    fit = bs.NestedError("log(y) ~ x", informative=True, variance="x").fit(
-        make_survey(units, cut=True, weight="w"), **QUICK
-    )
-    out, beta = units[~units.inside], flat(fit, "beta")
-    variance = flat(fit, "sigma_unit")[:, None] ** 2 * out.x.to_numpy()
-    mean = (
-        beta[:, :1] + beta[:, 1:] * out.x.to_numpy() + flat(fit, "domain_effect")[:, out.area - 1]
-    )
-    expected = np.exp(mean + (flat(fit, "tilt")[:, None] + 0.5) * variance).sum(axis=1).mean()
-    assert fit.predict("total", seed=1).flat_draws("total_parts")[..., 2].sum(
-        axis=1
-    ).mean() == pytest.approx(expected, rel=0.002)
+def selected_by_error(whole=0, unequal=False, n=50):
+    """Half the units are cut off at random. Of the rest, those with low errors are favoured."""
+    rng, area = np.random.default_rng(5), np.repeat(np.arange(24), 1200)
+    units = pd.DataFrame({"id": range(len(area)), "area": area, "x": rng.uniform(0, 4, len(area))})
+    units["v"] = rng.choice([0.4, 1.6], len(area)) if unequal else 1.0
+    error = rng.normal(0, 2 * np.sqrt(units.v))
+    units["y"] = 10 + units.x + rng.normal(0, 1, 24)[area] + error
+    units["inside"] = rng.random(len(area)) < np.where(area < whole, 0.1, 0.5)
+    size = np.exp(rng.normal(-0.3 * error, 0.1)) * units.inside
+    chance = np.minimum(n * size / size.groupby(area).transform("sum"), 1).mask(area < whole, 1)
+    return units.assign(w=1 / chance, sampled=units.inside & (rng.random(len(area)) < chance))
+
+
+@pytest.mark.parametrize("n", [50, 300], ids=["few take-all units", "many"])
+@pytest.mark.parametrize(("whole", "unequal"), [(0, False), (6, False), (0, True), (6, True)])
+def test_excluded_units_follow_the_population_density(whole, unequal, n):
+    """The sample lies b σ² = 1.2 below it, except in the domains that were taken whole."""
+    units = selected_by_error(whole, unequal, n)
+    model = bs.NestedError("y ~ x", informative=True, variance="v" if unequal else None)
+    fit = model.fit(make_survey(units, cut=True, weight="w"), draws=200, chains=1, seed=1)
+    out = units[~units.inside].groupby("area").y
+    predicted = fit.predict("total", seed=1).flat_draws("total_parts")[..., 2].mean(axis=0)
+    error = (predicted - out.sum()) / out.size()
+    assert abs(error[whole:].mean()) < 0.2
+    assert not whole or abs(error[:whole].mean()) < 0.25
+
+
+def test_the_published_predictor_leaves_a_domain_taken_whole_at_its_level():
+    units = selected_by_error(whole=6)
+    survey = make_survey(units, cut=True, weight="w")
+    result = bs.pfeffermann_sverchkov(survey, "y ~ x", indicators="mean", replicates=30, seed=1)
+    error = column(result) - units.groupby("area").y.mean()
+    assert max(abs(error[:6].mean()), abs(error[6:].mean())) < 0.25
+    assert not [text for text in result.warnings if "take-all" in text]
 
 
 def test_sensitivity_to_the_tilt(fit):

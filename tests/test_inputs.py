@@ -114,7 +114,7 @@ def test_one_unit_none_wholly_excluded_and_observed_in_full(name):
     if name in MODEL_BASED:
         assert (table.se.drop(2) > 0).all()
     else:
-        assert table.se[[6, 7]].isna().all()
+        assert (table.se[[6, 7]] > 0).equals(table.estimate[[6, 7]].notna())
         assert np.isnan(table.se[1]) or (name in ("horvitz_thompson", "lcaln") and table.se[1] > 0)
         assert table.estimate[[6, 7]].isna().all() == (name not in ("reg", "mre", "composite"))
 
@@ -164,7 +164,48 @@ def test_missing_values_are_refused_or_dropped_on_request(name):
         ESTIMATORS[name](survey(sample))
     with pytest.warns(bs.SAEWarning, match="Dropped 1 sample row"):
         result = ESTIMATORS[name](survey(sample, missing="drop"))
-    assert_same(name, result, ESTIMATORS[name](survey(SAMPLE.drop(SAMPLE.index[3]))))
+    removed = ESTIMATORS[name](survey(SAMPLE.drop(SAMPLE.index[3])))
+    if name in MODEL_BASED:
+        assert_same(name, result, removed)
+    else:
+        # The row stays in the design, where its domain has now lost a tenth of its sample.
+        assert_allclose(column(result), column(removed))
+        assert column(result, "se")[1] > 1.0002 * column(removed, "se")[1]
+
+
+@every_estimator
+def test_a_row_of_weight_zero_gives_no_value(name):
+    sample = SAMPLE.assign(w=SAMPLE.w.mask(SAMPLE.id % 5 == 0, 0))
+    results = []
+    for value in (1e9, np.nan):
+        with pytest.warns(bs.SAEWarning, match="weight of 0"):
+            declared = survey(sample.assign(y=sample.y.where(sample.w > 0, value)))
+        results.append(ESTIMATORS[name](declared))
+    assert_same(name, *results)
+    assert_allclose(column(results[0]), column(ESTIMATORS[name](survey(sample[sample.w > 0]))))
+
+
+@every_estimator
+def test_fractional_counts_lie_between_the_whole_ones(name):
+    def totals(extra):
+        rest = bs.Population(
+            REGISTER[~UNITS.sampled].assign(units=2 + extra), count="units", covers="nonsampled"
+        )
+        result = ESTIMATORS[name](survey(SAMPLE.assign(w=3 * SAMPLE.w), rest))
+        assert column(result, "N")[1] == pytest.approx(10 + 30 * (2 + extra))
+        return column(result)
+
+    # A total is linear in the counts, but for simulation and the sample-size rules.
+    assert_allclose(totals(0.35), 0.65 * totals(0) + 0.35 * totals(1), rtol=0.025)
+
+
+@every_estimator
+def test_a_domain_taken_whole_needs_no_row_among_the_nonsampled(name):
+    taken = UNITS.sampled | (UNITS.area == 3)
+    sample = UNITS.assign(w=UNITS.w.mask(UNITS.area == 3, 1))[taken]
+    result = ESTIMATORS[name](survey(sample, bs.Population(REGISTER[~taken], covers="nonsampled")))
+    assert_same(name, result, ESTIMATORS[name](survey(sample)))
+    assert column(result)[3] == pytest.approx(UNITS.y[UNITS.area == 3].sum())
 
 
 def changed(table, name, value):
@@ -254,19 +295,19 @@ def test_weights_that_cannot_be_inverse_probabilities(name):
 
 @pytest.mark.parametrize("name", [name for name in DESIGN_BASED if name != "composite"])
 def test_a_stratum_with_one_cluster(name):
-    sample = SAMPLE.assign(block=np.where(SAMPLE.group == "a", -1, SAMPLE.id))
+    half = np.where(SAMPLE.id % 2, "a", "b")
+    sample = SAMPLE.assign(half=half, block=np.where(half == "a", -1, SAMPLE.id))
     with pytest.raises(bs.InputError, match=r"'a'.*single_cluster="):
-        ESTIMATORS[name](survey(sample, strata="group", cluster="block"))
+        ESTIMATORS[name](survey(sample, strata="half", cluster="block"))
     low, high = (
         column(
-            ESTIMATORS[name](
-                survey(sample, strata="group", cluster="block", single_cluster=policy)
-            ),
+            ESTIMATORS[name](survey(sample, strata="half", cluster="block", single_cluster=policy)),
             "se",
         )
         for policy in ("certainty", "centre")
     )
-    assert (low.dropna() <= high.dropna() + 1e-9).all()
+    # The lone cluster holds units of every sampled domain.
+    assert (low[:6] < high[:6]).all()
 
 
 def test_limits_are_stated_before_any_work():

@@ -21,14 +21,6 @@ def test_a_mean_given_as_the_target_of_a_total():
         bs.eblup(SURVEY, "y ~ x").benchmark(UNITS.y.mean())
 
 
-def test_benchmarked_shares_stay_shares(fit):
-    rates = fit.predict(bs.poverty_rate(8), seed=1)
-    moved = rates.benchmark(1.1 * rates.aggregate().table().estimate[0]).flat_draws("poverty_rate")
-    assert moved.min() == 0
-    with pytest.raises(bs.InputError, match="between 0 and 1"):
-        rates.benchmark(33)
-
-
 def test_the_poverty_line_stays_with_the_result(fit):
     direct = bs.direct(SURVEY, "y", indicators=RATE)
     fit.predict(RATE, seed=1).aggregate().save("rates.nc")

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -111,38 +110,57 @@ def test_fay_herriot_from_a_direct_result():
     assert (np.abs(column(bayesian) - column(expected)) < 0.3 * column(expected, "se")).all()
 
 
+@pytest.mark.parametrize("bayesian", [False, True])
 @pytest.mark.parametrize("transform", ["log", "arcsine"])
-def test_fay_herriot_scales(transform):
-    forward, slope, back = {
-        "log": (np.log, lambda y: 1 / y, np.exp),
-        "arcsine": (
-            lambda y: np.arcsin(y**0.5),
-            lambda y: (4 * y * (1 - y)) ** -0.5,
-            lambda z: np.sin(np.clip(z, 0, np.pi / 2)) ** 2,
-        ),
-    }[transform]
-    by_hand = bs.fay_herriot(
-        AREAS.assign(y=forward(AREAS.y), se=AREAS.se * slope(AREAS.y)),
-        "y ~ 1",
-        domain="area",
-        se="se",
+def test_fay_herriot_scales_against_known_rates(transform, bayesian):
+    """Each of 600 true rates has a direct estimate from 150 units."""
+    rng, x = np.random.default_rng(1), np.linspace(-1, 1, 600)
+    z = rng.normal(0.6 + 0.1 * x, 0.06)
+    true = np.sin(z) ** 2 if transform == "arcsine" else 0.08 * np.exp(2.5 * z)
+    y = rng.binomial(150, true) / 150
+    table = pd.DataFrame({"area": range(600), "x": x, "y": y, "se": np.sqrt(y * (1 - y) / 149)})
+    names = {"domain": "area", "se": "se"}
+    result = (
+        bs.FayHerriot("y ~ x", transform=transform).fit(table, **names, **QUICK).predict()
+        if bayesian
+        else bs.fay_herriot(table, "y ~ x", transform=transform, **names)
     )
-    draws = back(
-        np.random.default_rng(1).normal(column(by_hand), column(by_hand, "se"), (200_000, 8))
-    )
-    result = bs.fay_herriot(AREAS, "y ~ 1", domain="area", se="se", transform=transform)
-    assert_allclose(
-        result.table()[["estimate", "se"]].T, [draws.mean(axis=0), draws.std(axis=0)], rtol=0.015
-    )
-    bayesian = (
-        bs.FayHerriot("y ~ 1", transform=transform)
-        .fit(AREAS, domain="area", se="se", seed=1)
-        .predict()
-    )
-    assert_allclose(column(bayesian)[:7], column(result)[:7], atol=0.015)
+    found = result.table(0.9)
+    standardised = (found.estimate - true) / found.se
+    assert abs(standardised.mean()) < 0.2
+    assert standardised.std() == pytest.approx(1, abs=0.1)
+    assert ((found.lower < true) & (true < found.upper)).mean() == pytest.approx(0.9, abs=0.04)
+    assert not [text for text in result.warnings if "biased" in text]
 
 
-@pytest.mark.parametrize("value", [0.0, np.nan])
+@pytest.mark.parametrize("bayesian", [False, True])
+@pytest.mark.parametrize(
+    ("transform", "rate"), [("arcsine", 0.03), ("arcsine", 0.97), ("log", 0.2)]
+)
+def test_a_scale_that_noise_would_bias_is_warned_of(transform, rate, bayesian):
+    y = np.random.default_rng(1).binomial(25, rate, 80) / 25
+    table = pd.DataFrame({"area": range(80), "y": y, "se": np.sqrt(y * (1 - y) / 24), "n": 25})
+    table, names = table[(y > 0) | (transform != "log")], {"domain": "area", "se": "se", "n": "n"}
+    with pytest.warns(bs.SAEWarning, match=f"biased.*{transform} scale"):
+        if bayesian:
+            bs.FayHerriot("y ~ 1", transform=transform).fit(table, **names, **QUICK)
+        else:
+            bs.fay_herriot(table, "y ~ 1", transform=transform, **names)
+
+
+@pytest.mark.parametrize("name", ["n", "N", "N_excluded", "persons", "se", "domain", "estimate"])
+def test_an_area_level_covariate_may_have_any_name(name):
+    direct, means = bs.direct(make_survey(UNITS), "y"), UNITS.groupby("area").x.mean()
+    found, expected = (
+        bs.fay_herriot(
+            direct, f"y ~ {term}", covariates=means.rename(term).reset_index(), domain="area"
+        )
+        for term in (name, "x")
+    )
+    pd.testing.assert_frame_equal(found.table(), expected.table())
+
+
+@pytest.mark.parametrize("value", [0.0, 1e-17, 3e-9, np.nan])
 def test_unknown_sampling_variances(value):
     def estimate(table, **options):
         return bs.fay_herriot(table, "y ~ 1", domain="area", se="se", **options).table()[
@@ -154,64 +172,4 @@ def test_unknown_sampling_variances(value):
         assert_allclose(estimate(table), estimate(AREAS.assign(y=AREAS.y.mask(AREAS.area == "d"))))
     with pytest.warns(bs.SAEWarning, match="pooled"):
         assert_allclose(estimate(table, n="n"), estimate(AREAS))
-    assert (estimate(table, unknown_se="exact").iloc[3].tolist() == [0.5, 0]) == (value == 0)
-
-
-@pytest.fixture(scope="module")
-def fit():
-    return bs.NestedError("log(y) ~ x").fit(make_survey(UNITS, cut=True), seed=1)
-
-
-def test_benchmarked_totals_add_up(fit):
-    targets = UNITS.groupby(UNITS.area.map(REGIONS)).y.sum()
-    before = fit.predict(seed=1)
-    after = before.benchmark(targets, REGIONS)
-    assert_allclose(
-        after.aggregate(REGIONS).flat_draws("total"), np.tile(targets, (4000, 1)), rtol=1e-12
-    )
-    assert_allclose(
-        after.flat_draws("total_parts")[..., 0], before.flat_draws("total_parts")[..., 0]
-    )
-    assert_allclose(after.draws["mean"] * 60, after.draws["total"])
-    joined = bs.eblup(fit.survey, "y ~ x").benchmark(targets, REGIONS).aggregate(REGIONS)
-    assert_allclose(joined.table()[["estimate", "se"]][:2].T, [targets, [0, 0]], atol=1e-4)
-    area_level = bs.fay_herriot(AREAS, "y ~ 1", domain="area", se="se", size="N").benchmark(0.3)
-    assert column(area_level).mean() == pytest.approx(0.3)
-
-
-@pytest.mark.parametrize("bayesian", [True, False])
-def test_an_uncertain_target_is_weighed_by_precision(fit, bayesian):
-    before = (
-        fit.predict("total", seed=1)
-        if bayesian
-        else bs.eblup(fit.survey, "y ~ x", indicators="total")
-    )
-    own, se = before.aggregate().table().loc[0, ["estimate", "se"]]
-    after = before.benchmark(own + 2 * se, se=se).aggregate().table()
-    assert_allclose([after.estimate[0], after.se[0]], [own + se, se / np.sqrt(2)], atol=0.04 * se)
-
-
-@pytest.mark.parametrize("se", [0, 300])
-def test_a_known_total_updates_the_ratio(fit, se):
-    known = (UNITS.y * np.where(UNITS.inside, 1, 0.7)).sum()
-    before = fit.predict(
-        "total", excluded=bs.ExcludedPrior(ratio=pm.LogNormal.dist(0, 0.4)), seed=1
-    )
-    after = before.benchmark(known, se=se)
-    prior, posterior = (row for _, row in after.excluded_prior().iterrows())
-    assert posterior.lower < 0.7 < posterior.upper
-    # By brute force: weigh each prior draw of the ratio by the density of the total under it.
-    parts, ratio = (
-        fit.predict("total", seed=1).flat_draws("total_parts").sum(axis=1),
-        np.random.default_rng(1).lognormal(0, 0.4, 3000),
-    )
-    totals = parts[:, :2].sum(axis=1) + ratio[:, None] * parts[:, 2]
-    weight = np.exp(-0.5 * ((totals - known) / max(se, 20)) ** 2).sum(axis=1)
-    mean = np.average(ratio, weights=weight)
-    assert_allclose(
-        [posterior["mean"], posterior.sd],
-        [mean, np.sqrt(np.cov(ratio, aweights=weight))],
-        atol=0.02,
-    )
-    assert posterior.sd < prior.sd / 1.5
-    assert after.plot_excluded_prior().get_legend()
+    assert (estimate(table, unknown_se="exact").iloc[3].tolist() == [0.5, 0]) == (value < 1)

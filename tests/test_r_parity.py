@@ -50,3 +50,59 @@ def test_mixed_model(name, options):
     assert_allclose(column(result), expected["total"], rtol=1e-7)
     for variance in ("var_domain", "var_unit"):
         assert_allclose(result.details[variance], expected[variance], rtol=1e-5)
+
+
+LARGE = UNITS.assign(w=1e7 * (1 + UNITS.cluster % 3))
+CLUSTERED = {"domain": "area", "weight": "w", "strata": "stratum", "cluster": "cluster"}
+
+
+def assert_totals_and_means(survey, expected, rtol, **options):
+    for name, method in (("total", "horvitz_thompson"), ("mean", "hajek")):
+        result = bs.direct(survey, "y", method=method, indicators=name, **options)
+        for quantity, values in expected[name].items():
+            assert_allclose(column(result, quantity), values, rtol=rtol)
+
+
+@pytest.mark.parametrize("gap", [{"w": 0.0}, {"y": None}, {"area": None}, {"w": None}], ids=str)
+def test_rows_without_a_value_stay_in_the_design(gap):
+    """Whole clusters are lost, and all but one of the first stratum's."""
+    kept = LARGE.eval("cluster % 4 != 0 and id % 7 != 0 and (stratum > 1 or cluster == 1)")
+    sample = LARGE.assign(**{name: LARGE[name].where(kept, value) for name, value in gap.items()})
+    options = {"missing": "drop"} if None in gap.values() else {}
+    assert_totals_and_means(bs.Survey(sample, **CLUSTERED, **options), ANSWERS["subset"], 1e-6)
+
+
+def test_a_single_cluster_is_measured_from_zero():
+    sample = LARGE.assign(stratum=LARGE.stratum.mask(LARGE.cluster == 5, 9))
+    survey = bs.Survey(sample, **CLUSTERED, single_cluster="centre")
+    assert_totals_and_means(survey, ANSWERS["lonely"], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("indicator", "of_estimate", "of_se"),
+    [
+        (bs.poverty_gap(18), 1e-8, 1e-6),
+        ("median", 1e-8, 0.03),
+        (bs.quantile(0.2), 1e-8, 0.03),
+        ("gini", 1e-8, 0.02),
+        # Laeken gives the units at a quintile's edge to one side; we split them.
+        ("quintile_share", 0.03, 0.05),
+    ],
+    ids=str,
+)
+def test_direct_poverty_quantiles_and_inequality(indicator, of_estimate, of_se):
+    result = bs.direct(bs.Survey(LARGE, **CLUSTERED), "y", indicators=indicator, by="group")
+    expected = ANSWERS["ranks"][result.indicators[0]]
+    assert_allclose(column(result), expected["estimate"], rtol=of_estimate)
+    assert_allclose(column(result, "se"), expected["se"], rtol=of_se)
+
+
+def test_estimates_across_domains_count_both_stages():
+    size = UNITS.groupby("area").y.transform("size")
+    sample = UNITS.assign(first=8 / 5, size=size).query("area <= 5 and id % 3 == 0")
+    sample["w"] = sample["first"] * sample["size"] / sample.groupby("area").y.transform("size")
+    survey = bs.Survey(sample, UNITS, domain="area", unit="id", weight="w", domain_weight="first")
+    assert_totals_and_means(survey, ANSWERS["two_stage"], 1e-8, by="group")
+    overall = bs.direct(survey, "y", indicators="mean").aggregate()
+    for quantity, expected in ANSWERS["two_stage"]["overall"].items():
+        assert_allclose(column(overall, quantity), expected, rtol=1e-8)

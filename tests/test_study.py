@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import make_units
+from support import column, make_units
 
 import bayes_sae as bs
 
@@ -93,6 +93,8 @@ def test_bias_formulas_agree_with_simulation():
         bs.Stratified(100, included="inside"),
     )
     estimators = {
+        "horvitz_thompson": lambda s: bs.direct(s, "y", method="horvitz_thompson"),
+        "pseudo_eblup": lambda s: bs.pseudo_eblup(s, "y ~ x", mse=None),
         "direct": lambda s: bs.direct(s, "y", indicators="total"),
         "lcal": lambda s: bs.greg(s, "y ~ x", mse=None),
         "lcaln": lambda s: bs.greg(s, "y ~ x", calibrate="national", mse=None),
@@ -109,6 +111,46 @@ def test_bias_formulas_agree_with_simulation():
             < 4 * rows.bias_mcse.to_numpy() + 0.003 * formulas.total
         ).all()
         assert formulas[name].abs().mean() > 0.02 * formulas.total.mean()
+        variance = (rows.rmse**2 - rows.bias**2).to_numpy()
+        # Eight domains and 120 samples: the mean ratio has a standard error of about 0.05. The
+        # formulas take the shrinkage as known, and estimating it adds a fifth here.
+        ratio = np.mean(variance / formulas[f"{name}_variance"])
+        assert 0.8 < ratio < (1.4 if "blup" in name else 1.2)
+        assert_allclose(rows.bias_share, formulas[f"{name}_bias_share"], atol=0.2)
+
+
+def test_the_blup_bias_rests_on_the_generalised_fit():
+    """The domains' levels of x carry their effects, so least squares gets another slope."""
+    rng, area = np.random.default_rng(2), np.repeat(np.arange(25), 150)
+    level, apart = rng.normal(0, 2, 25)[area], rng.normal(size=len(area))
+    units = pd.DataFrame({"area": area, "x": level + apart, "inside": apart > -0.2})
+    units["y"] = 40 + units.x + 4 * level + rng.normal(size=len(area))
+    design, eblup = bs.Stratified(50, included="inside"), lambda s: bs.eblup(s, "y ~ x", mse=None)
+    found = bs.run_study(
+        units, design, {"blup": eblup}, domain="area", response="y", replicates=40, seed=1
+    ).table()
+    formulas = bs.design_bias(units, design, "y ~ x", domain="area")
+    assert (np.abs(found.bias - formulas.blup) < 4 * found.bias_mcse + 1).all()
+
+
+def test_the_bias_of_a_ratio_of_change():
+    """Small units shrink while the included ones grow."""
+    rng, area = np.random.default_rng(3), np.repeat(np.arange(4), 400)
+    units = pd.DataFrame({"area": area, "before": rng.uniform(1, 9, len(area))})
+    units["inside"] = units.before > 4
+    units["y"] = units.before * rng.normal(np.where(units.inside, 1.1, 0.8), 0.1)
+    design = bs.Stratified(40, included="inside")
+    ratios = np.array(
+        [
+            column(bs.change_ratio(design.draw(units, domain="area", seed=seed), "y", "before"))
+            for seed in range(150)
+        ]
+    )
+    formulas = bs.design_bias(units, design, "y ~ 1", domain="area", previous="before")
+    sums = units.groupby("area").sum()
+    assert_allclose(formulas.ratio, sums.y / sums.before)
+    assert_allclose(ratios.mean(axis=0) - formulas.ratio, formulas.change_ratio, atol=0.005)
+    assert_allclose(ratios.var(axis=0).mean(), formulas.change_ratio_variance.mean(), rtol=0.2)
 
 
 def test_generated_populations_have_the_published_shapes():
@@ -121,8 +163,6 @@ def test_generated_populations_have_the_published_shapes():
 
 def test_a_method_without_intervals_has_no_coverage():
     design = bs.Stratified(dict.fromkeys(range(2, 7), 5) | {1: 30})
-    synthetic = {"SYN": lambda survey: bs.regression(survey, "y ~ x", method="synthetic")}
-    result = bs.run_study(
-        UNITS, design, synthetic, domain="area", response="y", replicates=3, seed=1
-    )
+    bare = {"EBLUP": lambda survey: bs.eblup(survey, "y ~ x", mse=None)}
+    result = bs.run_study(UNITS, design, bare, domain="area", response="y", replicates=3, seed=1)
     assert np.isnan(result.summary().coverage[0])

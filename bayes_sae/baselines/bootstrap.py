@@ -1,18 +1,18 @@
 """The parametric bootstrap of González-Manteiga et al. (2008), on the prediction engine."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bayes_sae.baselines.reml import MixedFit, best_power, fit_mixed
 from bayes_sae.data.design import Design
-from bayes_sae.data.groups import Groups
+from bayes_sae.data.groups import Groups, rows_by_group
 from bayes_sae.data.moments import Layout
 from bayes_sae.errors import InputError
 from bayes_sae.execution import progress_bar, serial_blas, stream
-from bayes_sae.predict.engine import check_size, simulate
+from bayes_sae.predict.engine import Target, check_size, simulate
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.transforms import Transform, transform_from
@@ -73,6 +73,36 @@ class FittedModel:
         return truth, mean + sd * rng.standard_normal(mean.shape)[:, rank]
 
 
+def _with_stand_ins(
+    targets: Iterable[Target], design: Design, truth: Parameters, z: np.ndarray
+) -> Iterator[Target]:
+    """Put the sample's errors into a population that is not linked to it.
+
+    The sample is part of that population, so each sampled unit gives its error to an included
+    unit with a like mean: the unit itself, where both tables hold the same covariates.
+    """
+    sample, beta = design.sample, truth.beta[0]
+    by_domain = rows_by_group(sample.domain, len(design.survey.labels))
+    for (cells, known, y), rows in zip(targets, by_domain, strict=False):
+        order = np.flatnonzero(~cells.excluded)
+        order = order[np.argsort(cells.x[order] @ beta, kind="stable")]
+        available = np.floor(cells.count[order]).astype(np.int64)
+        rows = rows[np.lexsort([design.y[rows], sample.x[rows] @ beta])][: available.sum()]
+        if not len(rows):
+            yield cells, known, y
+            continue
+        means, ends, steps = cells.x[order] @ beta, np.cumsum(available), np.arange(len(rows))
+        nearest = ((means[1:] + means[:-1]) / 2).searchsorted(sample.x[rows] @ beta)
+        first = np.maximum.accumulate((ends - available)[nearest] - steps)
+        chosen = order[ends.searchsorted(np.minimum(first, ends[-1] - len(rows)) + steps, "right")]
+        stand_ins = replace(cells.take(chosen), count=np.ones(len(rows), dtype=np.int64))
+        rest = replace(cells, count=cells.count - np.bincount(chosen, minlength=len(cells)))
+        own_mean, own_sd = truth.moments(sample.take(rows), stand_ins.domain)
+        mean, sd = truth.moments(stand_ins, stand_ins.domain)
+        values = truth.scale.inverse(mean + sd / own_sd * (z[:, rows] - own_mean))
+        yield rest.take(rest.count > 0), stand_ins, values
+
+
 def bootstrap_errors(
     model: FittedModel,
     estimate: Callable[[np.ndarray, np.ndarray], np.ndarray],
@@ -100,9 +130,10 @@ def bootstrap_errors(
             truth, z = model.generate(min(step, replicates - start), rng)
             y = model.transform.inverse(z.copy())
             own_seed = int(rng.integers(2**63))
-            true = simulate(
-                groups.targets(y), len(groups), truth, indicators, own_seed, **execution
-            ).values()
+            targets = groups.targets(y)
+            if design.survey.census and groups.by is None:
+                targets = _with_stand_ins(targets, design, truth, z)
+            true = simulate(targets, len(groups), truth, indicators, own_seed, **execution).values()
             error = estimate(z, y) - true
             # Two routes to a known value differ by rounding alone.
             errors.append(np.where(np.abs(error) < 1e-14 * np.abs(true), 0, error))

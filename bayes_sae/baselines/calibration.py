@@ -1,15 +1,18 @@
 """Linear calibration, within each domain (LCAL) or nationally (LCALN)."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_sae.baselines.assemble import Errors
+from bayes_sae.baselines.assemble import SAME_MODEL, Errors, divide
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
+from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.design_based import TotalEstimator, design_estimates, require_untransformed
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
-from bayes_sae.data.design import Design, domain_sums
+from bayes_sae.baselines.small_samples import Weighting
+from bayes_sae.data.design import Design
 from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import Survey
@@ -21,60 +24,92 @@ from bayes_sae.results.estimates import Estimates
 Calibrated = tuple[TotalEstimator, np.ndarray, list[str]]
 
 
-def calibrate_domains(design: Design, reason: str) -> Calibrated:
-    """The LCAL estimator, its weights, and a warning for domains that cannot be calibrated."""
-    survey, layout = design.survey, Layout.of(design)
-    codes, q, domains = survey.codes, layout.q, len(survey.labels)
-    known = design.population_x() @ layout.to_terms
-    root = np.sqrt(survey.within_weights)
-    weights, rank = np.full(len(codes), np.nan), np.zeros(domains, dtype=int)
-    projection = np.zeros(q.shape)  # a domain's coefficients are the sum of its rows times y
-    by_domain = rows_by_group(codes, domains)
+def _within_domains(
+    q: np.ndarray, start: np.ndarray, known: np.ndarray, survey: Survey
+) -> Weighting:
+    """Move the weights ``start`` to each domain's known totals; NaN where that cannot be done."""
+    root, weights = np.sqrt(start), np.full(len(start), np.nan)
+    projection, spread = np.zeros((2, *q.shape))
+    by_domain = rows_by_group(survey.codes, len(survey.labels))
     for domain in np.flatnonzero(survey.n[: survey.reported]):
         rows = by_domain[domain]
         left, singular, right = np.linalg.svd(q[rows] * root[rows, None], full_matrices=False)
         kept = singular > 1e-10 * singular[0]
         left, singular, right = left[:, kept], singular[kept], right[kept]
-        gap = known[domain] - root[rows] ** 2 @ q[rows]
-        if np.abs(gap - gap @ right.T @ right).max() <= 1e-8 * survey.N[domain]:
+        gap = known[domain] - start[rows] @ q[rows]
+        if np.abs(gap - gap @ right.T @ right).max() <= 1e-8 * survey.persons[domain].clip(
+            survey.N[domain]
+        ):
             projection[rows] = (left * root[rows, None] / singular) @ right
-            weights[rows], rank[domain] = root[rows] ** 2 + projection[rows] @ gap, kept.sum()
+            weights[rows] = start[rows] + projection[rows] @ gap
+            factor = np.linalg.qr(projection[rows], mode="r")
+            spread[rows, : len(factor)] = q[rows] @ factor.T
+    return Weighting(weights, q, projection, spread)
 
-    def total(values: np.ndarray) -> Linearised:
-        coefficients = domain_sums(codes, projection * values[:, None], domains)
+
+def calibrate_domains(design: Design, reason: str, drop_empty: bool = False) -> Calibrated:
+    """The LCAL estimator, its weights, and a warning for domains that cannot be calibrated.
+
+    With ``drop_empty``, a term that is zero throughout a domain's sample counts for nothing there.
+    """
+    survey, layout, breakdown = design.survey, Layout.of(design), Breakdown.of(design.survey)
+    codes, q, reported = survey.codes, layout.q, slice(survey.reported)
+    counts = (breakdown.sums(np.abs(design.x))[reported] > 0) | (not drop_empty)
+
+    @cache
+    def calibrated(by_members: bool) -> Weighting:
+        start = breakdown.weights * (design.sample.or_ones("members") if by_members else 1)
+        known = (design.population_x(by_members) * counts) @ layout.to_terms
+        return _within_domains(q, start, known, survey)
+
+    def total(values: np.ndarray, by_members: bool = False) -> Linearised:
+        weighting = calibrated(by_members)
+        coefficients = breakdown.sums(weighting.projection * values[:, None])
         residual = values - (q * coefficients[codes]).sum(axis=1)
-        sums = np.bincount(codes, weights * values, domains)
-        return Linearised(np.where(survey.n > 0, sums, np.nan), weights * residual)
+        sums = np.where(survey.n > 0, breakdown.sums(weighting.weights * values), np.nan)
+        return Linearised(sums, weighting.weights * residual, weighting)
 
-    failed = survey.domains[((rank == 0) & (survey.n > 0))[: survey.reported]]
-    message = (
-        f"No estimate for {counted(len(failed), 'sampled domain')}, where {reason}: {few(failed)}."
-    )
-    return (
-        TotalEstimator(survey, total, survey.n > rank),
-        weights,
-        [warn(message)] if len(failed) else [],
-    )
+    def mean(values: np.ndarray, members: np.ndarray | None) -> Linearised:
+        whole = total(values, members is not None)
+        return whole.times(divide(1.0, breakdown.size("persons")), codes)
+
+    weights, doubts = calibrated(False).weights, []
+    if len(failed := survey.domains[np.isnan(breakdown.sums(weights))[reported]]):
+        doubts.append(
+            f"No estimate for {counted(len(failed), 'sampled domain')}, where {reason}: "
+            f"{few(failed)}."
+        )
+    short = ((design.population_x() != 0) & ~counts).any(axis=1) & (survey.n[reported] > 0)
+    if short.any():
+        doubts.append(f"The estimate is too low in {breakdown.named(short)}, where {reason}.")
+    return TotalEstimator(survey, breakdown, total, mean), weights, list(map(warn, doubts))
 
 
 def _calibrate_nationally(design: Design) -> Calibrated:
-    survey, layout = design.survey, Layout.of(design)
-    codes, q, domains = survey.codes, layout.q, len(survey.labels)
+    survey, layout, breakdown = design.survey, Layout.of(design), Breakdown.of(design.survey)
+    codes, q = survey.codes, layout.q
     full = survey.weights * (codes < survey.reported)
     inverse = np.linalg.pinv((q.T * full) @ q, hermitian=True)
     gap = design.population_x().sum(axis=0) @ layout.to_terms - full @ q
     calibrated = full * (1 + q @ (inverse @ gap))
-    # A domain drawn at the first stage stands for itself alone.
-    first_stage = survey.domain_weights
+    weighting = Weighting(calibrated)
 
     def total(values: np.ndarray) -> Linearised:
-        coefficients = inverse @ domain_sums(codes, q * (full * values)[:, None], domains).T
-        sums = np.where(survey.n > 0, np.bincount(codes, calibrated * values, domains), np.nan)
-        whole = Linearised(sums, calibrated * values, [q * calibrated[:, None]], [-coefficients])
-        return whole.times(1 / first_stage, codes)
+        coefficients = inverse @ breakdown.sums(q * (full * values)[:, None]).T
+        own = calibrated * values
+        sums = np.where(survey.n > 0, breakdown.sums(own), np.nan)
+        whole = Linearised(sums, own, weighting, [q * calibrated[:, None]], [-coefficients])
+        # A domain drawn at the first stage stands for itself alone.
+        return whole.times(1 / survey.domain_weights, codes)
+
+    def mean(values: np.ndarray, members: np.ndarray | None) -> Linearised:
+        if members is None:
+            return total(values).times(divide(1.0, breakdown.size("N")), codes)
+        about_mean = Weighting.about_mean(np.abs(calibrated) * members, breakdown)
+        return total(values * members).over(total(members), codes, about_mean)
 
     weights = np.where(codes < survey.reported, calibrated, np.nan)
-    return TotalEstimator(survey, total, survey.n > 0), weights, []
+    return TotalEstimator(survey, breakdown, total, mean), weights, []
 
 
 def greg(
@@ -136,9 +171,13 @@ def greg(
         estimator, weights, doubts = calibrate_domains(design, "too few units vary in the terms")
     else:
         estimator, weights, doubts = _calibrate_nationally(design)
-    plan = SamplingPlan(survey) if mse == "design" else None
-    results = [estimator.with_errors(indicator, y, plan) for indicator in wanted]
-    root = None
+    plan, root = None, None
+    if mse == "design":
+        plan = SamplingPlan(survey, estimator.breakdown)
+        results = [estimator.with_errors(indicator, y, plan) for indicator in wanted]
+    else:
+        unknown = Errors.unknown(survey.reported).times(1.0 * ~estimator.exact)
+        results = [(estimator.values(indicator, y), unknown) for indicator in wanted]
     if mse == "bootstrap":
         root = entropy(seed)
 
@@ -159,12 +198,14 @@ def greg(
         ]
     return design_estimates(
         "LCAL" if calibrate == "domain" else "LCALN",
-        survey,
+        estimator,
         design.formula.response,
         y,
         wanted,
         results,
-        warnings=[*design.warnings, *doubts, *(plan.warnings if plan else [])],
+        plan,
+        notes=[SAME_MODEL] * bool(survey.N_excluded.any()),
+        warnings=[*design.warnings, *doubts],
         details={"weights": pd.Series(weights, survey.sample.index, name="weight")},
         seed=root,
     )

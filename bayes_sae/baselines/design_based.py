@@ -1,25 +1,20 @@
 """What every design-based estimator shares, once it can estimate a total."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bayes_sae.baselines.assemble import Errors, assemble, divide, kinds_of
+from bayes_sae.baselines.assemble import Errors, Sampled, assemble, kinds_of
+from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.data import columns
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, warn
-from bayes_sae.indicators import poverty_lines
+from bayes_sae.indicators import Additive, Indicator, Poverty, poverty_lines
 from bayes_sae.results.estimates import Estimates
-
-
-def padded(survey: Survey, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-    """Extend values of the reported domains to the sampled ones that the population lacks."""
-    extra = np.full((len(survey.labels) - survey.reported, *values.shape[1:]), fill)
-    return np.concatenate([values, extra])
 
 
 def sample_members(survey: Survey) -> np.ndarray | None:
@@ -51,85 +46,100 @@ def off_scale(survey: Survey) -> list[str]:
     ]
 
 
+def cut_off_warning(survey: Survey) -> list[str]:
+    if not survey.N_excluded.any():
+        return []
+    share = survey.N_excluded.sum() / survey.N.sum()
+    return [
+        warn(
+            f"{share:.0%} of the units are excluded by the cut-off. This estimate is biased as "
+            "far as they differ from the rest, and its standard error leaves that bias out."
+        )
+    ]
+
+
 @dataclass(frozen=True)
 class TotalEstimator:
-    """A design-based estimator of the total of any variable, and so of means and shares."""
+    """A design-based estimator of the total and the mean of any variable."""
 
     survey: Survey
+    breakdown: Breakdown
     total: Callable[[np.ndarray], Linearised]
-    has_variance: np.ndarray  # by domain
-    # A ratio-type estimator divides by its own estimate of a domain's size.
-    mean: Callable[[np.ndarray, np.ndarray | None], Linearised] | None = None
+    mean: Callable[[np.ndarray, np.ndarray | None], Linearised]  # over members, if given
+    fewest_clusters: int = 1  # that give a domain a standard error
     # Using the true value of a domain that happened to be observed in full would bias it.
     unbiased: bool = False
 
-    def linearised(self, indicator: Any, y: np.ndarray) -> Linearised:
-        survey, term = self.survey, indicator.term(y).astype(float)
+    def linearised(self, indicator: Additive, y: np.ndarray) -> Linearised:
+        term = indicator.term(y).astype(float)
         if indicator.kind == "total":
             return self.total(term)
-        members = sample_members(survey)
-        if self.mean is not None:
-            return self.mean(term, members)
-        if members is None:
-            return self.total(term).times(divide(1.0, padded(survey, survey.N)), survey.codes)
-        return self.total(term * members).over(self.total(members), survey.codes)
+        return self.mean(term, sample_members(self.survey))
 
-    def in_full(self) -> np.ndarray:
-        survey = self.survey
-        return (survey.n[: survey.reported] == survey.N) & (survey.N > 0) & (not self.unbiased)
+    @property
+    def exact(self) -> np.ndarray:
+        return self.breakdown.in_full & (not self.unbiased)
 
     def values(
-        self, indicator: Any, y: np.ndarray, estimate: Linearised | None = None
+        self, indicator: Additive, y: np.ndarray, estimate: Linearised | None = None
     ) -> np.ndarray:
-        survey = self.survey
         estimate = self.linearised(indicator, y) if estimate is None else estimate
-        values = estimate.value[: survey.reported].copy()
-        for domain in np.flatnonzero(self.in_full()):
-            rows = survey.codes == domain
-            values[domain] = indicator(
-                y[rows], None if survey.members is None else survey.members[rows]
-            )
+        values, members = estimate.value[: self.breakdown.reported].copy(), self.survey.members
+        for domain in np.flatnonzero(self.exact):
+            rows = self.breakdown.codes == domain
+            values[domain] = indicator(y[rows], None if members is None else members[rows])
         return values
 
     def with_errors(
-        self, indicator: Any, y: np.ndarray, plan: SamplingPlan | None
+        self, indicator: Additive, y: np.ndarray, plan: SamplingPlan
     ) -> tuple[np.ndarray, Errors]:
-        survey, estimate = self.survey, self.linearised(indicator, y)
-        errors = Errors.unknown(survey.reported) if plan is None else plan.errors(estimate)
-        factor = np.where(self.has_variance[: survey.reported], 1.0, np.nan)
-        return self.values(indicator, y, estimate), errors.times(
-            np.where(self.in_full(), 0, factor)
-        )
+        estimate, term = self.linearised(indicator, y), indicator.term(y)
+        bounded = np.isin(term, (0, 1)).all() or (isinstance(indicator, Poverty) and y.min() >= 0)
+        errors = plan.errors(estimate, fewest=self.fewest_clusters, symmetric=not bounded)
+        if bounded:
+            units = np.where(self.exact, np.inf, plan.effective_n(estimate.weighting))
+            errors = replace(errors, effective_n=units)
+        return self.values(indicator, y, estimate), errors.times(1.0 * ~self.exact)
 
 
 def design_estimates(
     method: str,
-    survey: Survey,
+    estimator: TotalEstimator,
     response: str,
     y: np.ndarray,
-    indicators: Sequence[Any],
+    indicators: Sequence[Indicator],
     results: Sequence[tuple[np.ndarray, Errors]],
+    plan: SamplingPlan | None,
     *,
-    notes: Sequence[str] = (),
     warnings: Sequence[str] = (),
     **fields: Any,
 ) -> Estimates:
-    if survey.N_excluded.any():
-        notes = [
-            *notes,
-            "The sample stands in for the excluded units. Standard errors are those of sampling "
-            "alone, and leave out the bias that this brings.",
-        ]
+    survey, breakdown = estimator.survey, estimator.breakdown
+    doubts = [*survey.warnings, *warnings]
+    if plan is not None:
+        doubts += [*plan.doubts(), *cut_off_warning(survey), *_constant(plan, results)]
+        fields["design_freedom"] = plan.freedom
     return assemble(
         method,
         response,
-        survey.sizes(),
-        kinds_of(indicators),
+        breakdown.sizes,
+        kinds_of(indicators, y),
         results,
+        sampled=Sampled(indicators, y, breakdown.codes, survey.members),
         never_negative=bool(y.min() >= 0),
         lines=poverty_lines(indicators),
         details={"survey": repr(survey)} | fields.pop("details", {}),
-        notes=notes,
-        warnings=[*survey.warnings, *warnings],
+        warnings=doubts,
         **fields,
     )
+
+
+def _constant(plan: SamplingPlan, results: Sequence[tuple[np.ndarray, Errors]]) -> list[str]:
+    breakdown = plan.breakdown
+    zero = np.any([errors.vanish(values) for values, errors in results], axis=0)
+    zero &= (plan.clusters.uncertain[: breakdown.reported] > 0) & ~breakdown.in_full
+    message = (
+        f"The sample does not vary in {breakdown.named(zero)}. Their standard error of 0 does not "
+        "mean that they are known."
+    )
+    return [warn(message)] if zero.any() else []

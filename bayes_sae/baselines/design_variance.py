@@ -1,166 +1,152 @@
-"""Design variances of linearised estimators, under strata, clusters and finite populations.
+"""Design variances of linearised estimators, under strata, clusters and finite populations."""
 
-The without-replacement approximation is Deville's (1999). It needs first-order probabilities
-only, and is the exact formula under stratified simple random sampling.
-"""
-
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
 from bayes_sae.baselines.assemble import Errors, divide
-from bayes_sae.data import labels
-from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
-from bayes_sae.errors import InputError, few, warn
-from bayes_sae.results.estimates import MAX_COVARIANCE
+from bayes_sae.baselines.breakdown import Breakdown
+from bayes_sae.baselines.small_samples import Allowance, DomainClusters, Weighting
+from bayes_sae.baselines.stage import Moments
+from bayes_sae.baselines.stages import Stages
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import warn
+from bayes_sae.results.figures import MAX_COVARIANCE
 
 
 @dataclass(frozen=True)
 class Linearised:
     """An estimate per domain, and each sampled unit's weighted contribution to its error.
 
-    A unit adds ``own`` to its own domain, and ``shared @ loading`` to every domain.
+    A unit adds ``own`` to its own domain, and ``shared @ loading`` to every domain. ``bias`` is
+    the estimated squared bias of an estimator that has one.
     """
 
     value: np.ndarray
     own: np.ndarray
+    weighting: Weighting
     shared: list[np.ndarray] = field(default_factory=list)
     loading: list[np.ndarray] = field(default_factory=list)
+    bias: Errors | None = None
 
-    def over(self, other: "Linearised", codes: np.ndarray) -> "Linearised":
+    def over(self, other: "Linearised", codes: np.ndarray, weighting: Weighting) -> "Linearised":
         """The ratio of two estimates."""
         ratio, inverse = divide(self.value, other.value), divide(1.0, other.value)
         own = (self.own - ratio[codes] * other.own) * inverse[codes]
         loading = [*self.loading, *(-ratio * part for part in other.loading)]
-        return Linearised(ratio, own, self.shared + other.shared, [b * inverse for b in loading])
+        shared = self.shared + other.shared
+        return Linearised(ratio, own, weighting, shared, [part * inverse for part in loading])
 
     def times(self, factor: np.ndarray, codes: np.ndarray) -> "Linearised":
-        loading = [part * factor for part in self.loading]
-        return Linearised(self.value * factor, self.own * factor[codes], self.shared, loading)
+        return replace(
+            self,
+            value=self.value * factor,
+            own=self.own * factor[codes],
+            loading=[part * factor for part in self.loading],
+            bias=self.bias and self.bias.times(factor[: len(self.bias.variance)]),
+        )
 
 
 class SamplingPlan:
-    """The clusters and strata of a survey. Domains drawn at a first stage are taken as given."""
+    """A survey's design, as it bears on the groups of a breakdown.
 
-    def __init__(self, survey: Survey, whole_domain: bool = False) -> None:
-        self.survey = survey
-        self.warnings: list[str] = []
-        sample, codes, domains = survey.sample, survey.codes, len(survey.labels)
-        by_domain = survey.weight is None or survey.domain_weight is not None
-        stratum, names = (codes, survey.labels) if by_domain else (0 * codes, ["the sample"])
-        if survey.strata is not None:
-            stratum, names = labels.encode(sample[survey.strata])
-        name_of = np.array(list(names), dtype=object)[stratum]
-        if survey.domain_weight is not None:
-            stratum = np.unique(stratum * domains + codes, return_inverse=True)[1]
-        unit = np.arange(len(codes))
-        if survey.cluster is not None:
-            unit = labels.encode(sample[survey.cluster])[0]
-            first_stage = len(np.unique(unit * domains + codes)) == np.count_nonzero(survey.n)
-            unit = np.arange(len(codes)) if survey.domain_weight and first_stage else unit
-        _, first, self.cluster = np.unique(
-            stratum * len(codes) + unit, return_index=True, return_inverse=True
+    A domain's estimate is conditional on its having been drawn. What it borrows from other
+    domains carries the error of the first stage too.
+    """
+
+    def __init__(self, survey: Survey, breakdown: Breakdown, whole_domain: bool = False) -> None:
+        self.breakdown, self.stages = breakdown, Stages(survey, whole_domain)
+        self._root_chance = survey.domain_weights[survey.codes] ** -0.5
+        ultimate = self.stages.ultimate()
+        self.freedom = ultimate.freedom
+        self.clusters = DomainClusters(
+            ultimate if breakdown.across_domains else self.stages.within, breakdown
         )
-        self.stratum = stratum[first]
-        chance = np.bincount(self.cluster, self._probabilities(whole_domain))
-        self.unsampled = 1 - chance / np.bincount(self.cluster)
-        self.unsampled[self.unsampled < WEIGHT_ROUNDING] = 0
+        self._allowances: dict[Weighting, Allowance] = {}
+        # By its weights such a domain is a census, which its size belies.
+        self._only_certain = (
+            (self.clusters.uncertain == 0) & (breakdown.n > 0) & (breakdown.n < breakdown.included)
+        )
+        self._no_variance = (breakdown.sums(1.0 * self.stages.alone) > 0) | self._only_certain
+        self._skewed = np.zeros(len(breakdown.n), dtype=bool)
 
-        pairs = np.unique(self.cluster * domains + codes)
-        self.clusters_in_domain = np.bincount(pairs % domains, minlength=domains)
-        uncertain = np.bincount(self.stratum, self.unsampled > 0)
-        self.lonely = (uncertain[self.stratum] == 1) & (self.unsampled > 0)
-        # Such a domain has no variance of its own to estimate, whatever the policy.
-        alone = self.lonely[self.cluster] & (survey.single_cluster == "error")
-        self.no_variance = np.bincount(codes[alone], minlength=domains) > 0
-        undeclared = survey.strata is None and survey.cluster is None
-        one_unit = (survey.n[codes] == 1) & (survey.cluster is None)
-        if not undeclared and (refused := alone & ~one_unit).any():
-            raise InputError(
-                f"These strata have a single cluster that was not sure to be drawn, so their "
-                f"variance is unknown: {few(dict.fromkeys(name_of[refused]), 10)}. Merge strata, "
-                "or set a policy: Survey(..., single_cluster='centre') or 'certainty'."
-            )
+    def _both_stages(self, contributions: sparse.sparray) -> Moments:
+        first, within = self.stages.first, self.stages.within
+        if first is None:
+            return within.moments(contributions)
+        second = sparse.diags_array(self._root_chance) @ contributions
+        return first.moments(contributions) + within.moments(second)
 
-    def _probabilities(self, whole_domain: bool) -> np.ndarray:
-        survey = self.survey
-        chance = 1 / survey.within_weights
-        if survey.weight is None and survey.population is None:
-            return 0 * chance
-        if chance.max() > 1 + WEIGHT_ROUNDING:
-            self.warnings.append(
-                warn(
-                    "Some weights are below 1, so they are not inverse probabilities. Standard "
-                    "errors assume sampling with replacement, and totals that rest on the sum of "
-                    "the weights may be on the wrong scale."
-                )
-            )
-            return 0 * chance
-        if whole_domain:
-            share = np.ones(len(survey.labels))
-            share[: survey.reported] -= np.nan_to_num(divide(survey.N_excluded, survey.N))
-            chance = chance * share[survey.codes]
-        return chance
+    def errors(self, estimate: Linearised, *, fewest: int = 1, symmetric: bool = True) -> Errors:
+        """The errors of the reported groups. One with under ``fewest`` clusters has none.
 
-    def errors(self, estimate: Linearised) -> Errors:
-        survey, domains = self.survey, len(self.survey.labels)
-        units = np.arange(len(survey.codes))
+        If the interval is to be ``symmetric``, skewed contributions are noted for a warning.
+        """
+        breakdown, domains = self.breakdown, len(self.breakdown.n)
+        keep, rest = slice(breakdown.reported), slice(domains, None)
+        units = np.arange(len(breakdown.codes))
         own = sparse.csr_array(
-            (np.nan_to_num(estimate.own), (units, survey.codes)), (len(units), domains)
+            (np.nan_to_num(estimate.own), (units, breakdown.codes)), (len(units), domains)
         )
-        columns = sparse.hstack([own, *(sparse.csr_array(part) for part in estimate.shared)])
-        join = sparse.csr_array((np.ones(len(units)), (self.cluster, units)))
-        variance, product = self._moments((join @ columns).tocoo())
-        keep, dense = slice(survey.reported), survey.reported <= MAX_COVARIANCE
-        covariance = product(keep, keep) if dense else None
-        total = variance[keep]
-        if estimate.shared:
-            rest, loading = (
-                slice(domains, None),
-                np.nan_to_num(np.vstack(estimate.loading))[:, keep],
-            )
-            half = product(keep, rest) + loading.T @ product(rest, rest) / 2
-            total = total + 2 * (half * loading.T).sum(axis=1)
+        shared = [sparse.csr_array(part) for part in estimate.shared]
+        of = self._both_stages if breakdown.across_domains else self.stages.within.moments
+        moments = of(sparse.hstack([own, *shared]))
+        covariance = moments.covariance(keep, keep) if keep.stop <= MAX_COVARIANCE else None
+        variance, borrowed = moments.variance[keep], np.zeros(keep.stop)
+        if shared:
+            loading = np.nan_to_num(np.vstack(estimate.loading))[:, keep]
+            between = moments.covariance(rest, rest)
+            if self.stages.first is not None:
+                whole = slice(None)
+                between = self._both_stages(sparse.hstack(shared)).covariance(whole, whole)
+            half = moments.covariance(keep, rest) + loading.T @ between / 2
+            borrowed = 2 * (half * loading.T).sum(axis=1)
             if covariance is not None:
                 covariance += half @ loading + (half @ loading).T
-        return Errors(np.where(self.no_variance[keep], np.nan, total), covariance)
 
-    def _moments(self, totals: sparse.coo_array) -> tuple[np.ndarray, "_Product"]:
-        """The variance of each column of cluster totals, and their covariances on request."""
-        c = np.where(self.lonely, 0, self.unsampled)
-        mass, count = np.bincount(self.stratum, c), np.bincount(self.stratum)
-        safe = np.where(mass > 0, mass, 1)
-        factor = 1 / (1 - np.bincount(self.stratum, c**2) / safe**2)
-        row, column, value, width = totals.row, totals.col, totals.data, totals.shape[1]
+        allowance = self.allowance(estimate.weighting)
+        uses_own = breakdown.sums(np.abs(np.nan_to_num(estimate.weighting.weights))) > 0
+        few = (self.clusters.count < fewest) & (self.clusters.uncertain > 0)
+        unknown = (uses_own & (self._no_variance | few | np.isnan(allowance.correction)))[keep]
+        errors = Errors(
+            np.where(unknown, np.nan, variance),
+            covariance,
+            allowance.freedom[keep],
+            allowance.correction[keep],
+        ).plus(Errors(borrowed, freedom=np.full(keep.stop, self.freedom)), covariance)
+        if symmetric:
+            skewed = self.clusters.too_skewed(estimate.own, estimate.weighting)
+            self._skewed[keep] |= skewed[keep] & (variance > errors.variance / 2)
+        return errors if estimate.bias is None else errors.plus(estimate.bias)
 
-        # Centred within each stratum, so that a large mean does not swamp a small spread.
-        cells, cell = np.unique(
-            self.stratum[row].astype(np.int64) * width + column, return_inverse=True
-        )
-        h, j = np.divmod(cells, width)
-        mean = np.bincount(cell, c[row] * value) / safe[h]
-        absent = np.where(np.bincount(cell) == count[h], 0, mass[h] - np.bincount(cell, c[row]))
-        squares = np.bincount(cell, c[row] * (value - mean[cell]) ** 2) + absent * mean**2
-        variance = np.bincount(j, factor[h] * squares, width)
+    def allowance(self, weighting: Weighting) -> Allowance:
+        if weighting not in self._allowances:
+            self._allowances[weighting] = self.clusters.allowance(weighting)
+        return self._allowances[weighting]
 
-        plus = [sparse.diags_array(np.sqrt(c * factor[self.stratum])) @ totals]
-        minus = sparse.csc_array((np.sqrt(factor * mass)[h] * mean, (h, j)), (len(mass), width))
-        if self.lonely.any() and self.survey.single_cluster != "certainty":
-            apart = totals.tocsr()[np.flatnonzero(self.lonely)].toarray() - totals.mean(axis=0)
-            if self.survey.single_cluster == "error":
-                apart[:, : len(self.survey.labels)] = 0
-            apart *= np.sqrt(self.unsampled[self.lonely])[:, None]
-            variance = variance + (apart**2).sum(axis=0)
-            plus.append(sparse.csr_array(apart))
-        return variance, _Product(sparse.vstack(plus).tocsc(), minus)
+    def effective_n(self, weighting: Weighting) -> np.ndarray:
+        """The size of a simple random sample that is as precise for independent units (Kish)."""
+        breakdown, stages = self.breakdown, self.stages
+        weights = np.abs(np.nan_to_num(weighting.weights))
+        unsampled = stages.within.unsampled[stages.within.cluster]
+        if breakdown.across_domains:
+            unsampled = 1 - (1 - unsampled) * self._root_chance**2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            size = breakdown.sums(weights) ** 2 / breakdown.sums(unsampled * weights**2)
+        return size[: breakdown.reported]
 
-
-@dataclass(frozen=True)
-class _Product:
-    plus: sparse.csc_array
-    minus: sparse.csc_array
-
-    def __call__(self, rows: slice, columns: slice) -> np.ndarray:
-        plus, minus = (part[:, rows].T @ part[:, columns] for part in (self.plus, self.minus))
-        return (plus - minus).toarray()
+    def doubts(self) -> list[str]:
+        """Warn of what the errors worked out so far have shown."""
+        named, doubts = self.breakdown.named, []
+        if self._only_certain.any():
+            doubts.append(
+                f"In {named(self._only_certain)} every sampled unit is take-all, yet there are "
+                "other units. The sample says nothing of those, so there is no standard error."
+            )
+        if self._skewed.any():
+            doubts.append(
+                f"The values are too skewed for the sample of {named(self._skewed)}: such "
+                "intervals hold the truth less often than they say. Use larger areas, or a model."
+            )
+        return [*self.stages.warnings, *map(warn, doubts)]

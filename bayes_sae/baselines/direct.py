@@ -1,27 +1,28 @@
 """Direct estimators, which use a domain's own sample only."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bayes_sae.baselines.assemble import Errors, assemble, divide
+from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.calibration import calibrate_domains
 from bayes_sae.baselines.design_based import (
     TotalEstimator,
     design_estimates,
     off_scale,
-    padded,
     sample_members,
 )
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
-from bayes_sae.data import columns
+from bayes_sae.baselines.influence import rank_errors
+from bayes_sae.baselines.small_samples import Weighting
+from bayes_sae.data import columns, labels
 from bayes_sae.data.design import Design, require_survey
 from bayes_sae.data.groups import rows_by_group
-from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
-from bayes_sae.errors import InputError, choose, counted, few, warn
-from bayes_sae.indicators import Indicators, resolve_indicators
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError, choose, warn
+from bayes_sae.indicators import Additive, Indicator, Indicators, resolve_indicators
 from bayes_sae.results.estimates import Estimates
 
 _NAMES = {
@@ -31,85 +32,138 @@ _NAMES = {
 }
 
 
-def _expansion(survey: Survey) -> Callable[[np.ndarray], Linearised]:
-    weights, domains = survey.within_weights, len(survey.labels)
-
-    def total(values: np.ndarray) -> Linearised:
-        sums = np.bincount(survey.codes, weights * values, domains)
-        return Linearised(np.where(survey.n > 0, sums, np.nan), weights * values)
-
-    return total
+def _expanded(breakdown: Breakdown, values: np.ndarray, weighting: Weighting) -> Linearised:
+    own = weighting.weights * values
+    return Linearised(np.where(breakdown.n > 0, breakdown.sums(own), np.nan), own, weighting)
 
 
-def _hajek(survey: Survey, plan: SamplingPlan) -> TotalEstimator:
-    expand = _expansion(survey)
+def hajek(survey: Survey, breakdown: Breakdown) -> TotalEstimator:
+    codes, by_units = breakdown.codes, Weighting.about_mean(breakdown.weights, breakdown)
 
     def mean(values: np.ndarray, members: np.ndarray | None = None) -> Linearised:
-        members = np.ones(len(values)) if members is None else members
+        weighting = by_units
+        if members is not None:
+            weighting = Weighting.about_mean(breakdown.weights * members, breakdown)
         # Measured from one of its own values, a constant domain has an error of exactly zero.
-        origin = np.zeros(len(survey.labels))
-        origin[survey.codes] = values
-        apart = expand((values - origin[survey.codes]) * members).over(
-            expand(members), survey.codes
-        )
+        origin = np.zeros(len(breakdown.n))
+        origin[codes] = values
+        size = _expanded(breakdown, np.ones(len(values)), weighting)
+        apart = _expanded(breakdown, values - origin[codes], weighting).over(size, codes, weighting)
         return replace(apart, value=apart.value + origin)
 
     def total(values: np.ndarray) -> Linearised:
-        return mean(values).times(padded(survey, survey.N), survey.codes)
+        return mean(values).times(breakdown.size("N"), codes)
 
-    return TotalEstimator(survey, total, plan.clusters_in_domain > 1, mean)
+    return TotalEstimator(survey, breakdown, total, mean)
 
 
-def _horvitz_thompson(survey: Survey) -> TotalEstimator:
+def _horvitz_thompson(survey: Survey, breakdown: Breakdown) -> TotalEstimator:
     if survey.weight is None:
         survey.require_population("Without weight=, the Horvitz-Thompson estimator")
-    expand = _expansion(survey)
+    weighting = Weighting(breakdown.weights)
+
+    def total(values: np.ndarray) -> Linearised:
+        return _expanded(breakdown, values, weighting)
 
     def mean(values: np.ndarray, members: np.ndarray | None) -> Linearised:
-        total = expand(values if members is None else values * members)
-        return total.times(divide(1.0, padded(survey, survey.persons)), survey.codes)
+        whole = total(values if members is None else values * members)
+        return whole.times(divide(1.0, breakdown.size("persons")), breakdown.codes)
 
-    return TotalEstimator(survey, expand, survey.n > 0, mean, unbiased=True)
+    return TotalEstimator(survey, breakdown, total, mean, unbiased=True)
 
 
-def _plug_in(survey: Survey, indicator: Any, y: np.ndarray) -> tuple[np.ndarray, Errors]:
+def _plug_in(
+    survey: Survey, indicator: Indicator, y: np.ndarray, plan: SamplingPlan
+) -> tuple[np.ndarray, Errors, list[str]]:
     """An indicator of the weighted sample."""
-    members = sample_members(survey)
-    weights = survey.within_weights * (1 if members is None else members)
-    values, full = np.full(survey.reported, np.nan), survey.n[: survey.reported] == survey.N
-    by_domain = rows_by_group(survey.codes, len(survey.labels))
-    for domain, rows in enumerate(by_domain[: survey.reported]):
+    breakdown, members = plan.breakdown, sample_members(survey)
+    values = np.full(breakdown.reported, np.nan)
+    by_domain = rows_by_group(breakdown.codes, len(breakdown.n))
+    for domain, rows in enumerate(by_domain[: breakdown.reported]):
         if len(rows):
+            weights = np.ones(len(rows)) if breakdown.in_full[domain] else breakdown.weights[rows]
             own = None if members is None else members[rows]
-            alike = full[domain] or np.ptp(survey.within_weights[rows]) == 0
-            values[domain] = indicator(y[rows], own if alike else weights[rows])
-    return values, Errors(np.where(full, 0.0, np.nan))
+            values[domain] = indicator.of_sample(y[rows], weights, own)
+    weights = breakdown.weights * (1 if members is None else members)
+    return values, *rank_errors(
+        indicator, y, values, Weighting.about_mean(weights, breakdown), plan
+    )
 
 
-def _cut_off_warning(survey: Survey) -> list[str]:
-    if not survey.N_excluded.any():
+@dataclass(frozen=True)
+class _Direct:
+    """A direct estimator, ready for any breakdown of its survey."""
+
+    survey: Survey
+    response: str
+    method: str
+    indicators: list[Indicator]
+    whole_domain: bool
+
+    def estimate(
+        self, estimator: TotalEstimator, doubts: list[str], empty: str = "missing"
+    ) -> Estimates:
+        survey, breakdown = self.survey, estimator.breakdown
+        y = columns.response(survey.sample[self.response])
+        plan, results = SamplingPlan(survey, breakdown, self.whole_domain), []
+        for indicator in self.indicators:
+            if isinstance(indicator, Additive):
+                values, errors = estimator.with_errors(indicator, y, plan)
+            else:
+                values, errors, more = _plug_in(survey, indicator, y, plan)
+                doubts = doubts + more
+            results.append((values, errors))
+        unsampled = breakdown.n[: breakdown.reported] == 0
+        if empty == "zero" and unsampled.any():
+            unknown = np.where(unsampled, np.nan, 1)
+            results = [(np.where(unsampled, 0, v), e.times(unknown)) for v, e in results]
+            zeros = f"The estimate of 0 in {breakdown.named(unsampled)} only stands for no sample."
+            doubts = [*doubts, warn(zeros)]
+        if self.method == "horvitz_thompson":
+            doubts = doubts + off_scale(survey)
+        notes = []
+        if breakdown.sizes["N"].isna().any():
+            lacking = "means" if self.method == "horvitz_thompson" else "totals"
+            notes.append(f"No population gives the domains' sizes, so {lacking} are missing.")
+        return design_estimates(
+            _NAMES[self.method],
+            estimator,
+            self.response,
+            y,
+            self.indicators,
+            results,
+            plan,
+            notes=notes,
+            warnings=doubts,
+        )
+
+    def of(self, breakdown: Breakdown, empty: str = "missing") -> Estimates:
+        estimator = _horvitz_thompson if self.method == "horvitz_thompson" else hajek
+        doubts = _unreached(self.survey) if breakdown.across_domains else []
+        return self.estimate(estimator(self.survey, breakdown), doubts, empty)
+
+    def __call__(self, group_of_domain: np.ndarray, names: pd.Index) -> Estimates:
+        return self.of(Breakdown.joining(self.survey, group_of_domain, names))
+
+
+def _unreached(survey: Survey) -> list[str]:
+    """Warn an estimate across domains if the design leaves some of them out."""
+    if survey.weight is None and survey.population is None:
+        return [warn("With no weights and no population, every sampled unit counts alike.")]
+    stratified = survey.weight is None
+    if survey.strata is not None:
+        stratum = labels.encode(survey.sample[survey.strata])[0]
+        stratified |= len(np.unique(stratum * len(survey.n) + survey.codes)) == stratum.max() + 1
+    empty = (survey.n[: survey.reported] == 0) & (survey.N_excluded < survey.N)
+    if not (stratified and survey.domain_weight is None and empty.any()):
         return []
-    share = survey.N_excluded.sum() / survey.N.sum()
     return [
         warn(
-            f"{share:.0%} of the units are excluded by the cut-off. A direct estimate is biased "
-            "as far as they differ from the rest, and its standard error leaves that bias out."
+            f"The sample was drawn within domains, so no weight stands for the "
+            f"{survey.N[empty].sum():,.0f} units of those with no sample. The estimate is biased "
+            "as far as they differ, or for Horvitz-Thompson by their whole total."
         )
     ]
-
-
-def _constant_samples(survey: Survey, results: list[tuple[np.ndarray, Errors]]) -> list[str]:
-    reported = slice(survey.reported)
-    uncertain = np.bincount(
-        survey.codes, survey.within_weights > 1 + WEIGHT_ROUNDING, len(survey.n)
-    )
-    zero = np.any([errors.variance == 0 for _, errors in results], axis=0)
-    names = survey.domains[zero & (uncertain[reported] > 0) & (survey.n[reported] != survey.N)]
-    message = (
-        f"The sample does not vary in {counted(len(names), 'domain')} ({few(names)}). Their "
-        "standard error of 0 does not mean that they are known."
-    )
-    return [warn(message)] if len(names) else []
 
 
 def direct(
@@ -120,10 +174,13 @@ def direct(
     indicators: Indicators = ("total", "mean"),
     group: str | None = None,
     variance: str = "design",
+    by: str | None = None,
+    empty: str = "missing",
 ) -> Estimates:
     """Estimate each domain from its own sample, with a design-based standard error.
 
     A domain with no sample has no estimate, and a mean from one unit or cluster has no error.
+    Intervals use the domain's own degrees of freedom.
 
     Parameters
     ----------
@@ -133,12 +190,17 @@ def direct(
         The weighted mean, times N for a total; the weighted sum, over N for a mean; or the
         weighted mean of each ``group`` within the domain, times the group's known size.
     indicators : str, Indicator or list
-        Quantiles, the Gini and your own indicators need ``"hajek"`` and get no standard error.
+        Quantiles, the Gini and your own indicators need ``"hajek"``. Your own get no error.
     group : str, optional
         The column of post-strata. Without it, each domain is one post-stratum.
     variance : {"design", "whole_domain"}
         Under a cut-off, ``"whole_domain"`` gives the variance as if the sample had been drawn
         from all of a domain's units (Guadarrama, Molina and Tillé 2020).
+    by : str, optional
+        Report by this column instead of the domain. Hájek totals need it in the population.
+    empty : {"missing", "zero"}
+        What a domain or post-stratum with no sample gets. Hidiroglou and Särndal (1985) give it
+        zero, which keeps Horvitz-Thompson unbiased and makes the others too low.
 
     Returns
     -------
@@ -152,41 +214,41 @@ def direct(
     require_survey(survey)
     choose("method", method, list(_NAMES))
     choose("variance", variance, ["design", "whole_domain"])
+    choose("empty", empty, ["missing", "zero"])
     wanted = resolve_indicators(indicators)
-    if method != "hajek" and not all(indicator.additive for indicator in wanted):
-        raise InputError("Quantiles, the Gini and your own indicators need method='hajek'.")
+    if (method != "hajek" or empty == "zero") and not all(i.additive for i in wanted):
+        raise InputError(
+            "Quantiles, the Gini and your own indicators need method='hajek' and empty='missing'."
+        )
     if group is not None and method != "post_stratified":
         raise InputError("group= names the post-strata of method='post_stratified'.")
+    if group is not None and by not in (None, survey.domain):
+        raise InputError(
+            "Post-strata lie within domains, so by= cannot regroup them. Join whole domains with "
+            "aggregate(), or declare a Survey whose domain is that column."
+        )
+    if empty == "zero" and survey.domain_weight is not None:
+        raise InputError(
+            "With domain_weight a sampled domain stands for itself alone, so empty='zero' would "
+            "lose the others."
+        )
     if variance == "whole_domain" or method == "post_stratified":
         survey.require_population("This estimator")
     design = None if group is None else Design.of(survey, f"`{response}` ~ 0 + C(`{group}`)")
-    survey = survey.with_columns([], response) if design is None else design.survey
-    y = columns.response(survey.sample[response])
-    plan = SamplingPlan(survey, variance == "whole_domain")
-    doubts, notes = [*plan.warnings, *_cut_off_warning(survey)], []
     if design is not None:
-        estimator, _, failures = calibrate_domains(design, "a post-stratum has no sampled unit")
-        doubts += failures
+        survey = design.survey
     else:
-        estimator = (
-            _horvitz_thompson(survey) if method == "horvitz_thompson" else _hajek(survey, plan)
-        )
-    results = [
-        estimator.with_errors(indicator, y, plan)
-        if indicator.additive
-        else _plug_in(survey, indicator, y)
-        for indicator in wanted
-    ]
-    doubts += off_scale(survey) if method == "horvitz_thompson" else []
-    doubts += _constant_samples(survey, results)
-    if survey.population is None:
-        lacking = "means" if method == "horvitz_thompson" else "totals"
-        notes.append(
-            f"Without a population the domains' sizes are unknown, so {lacking} are missing."
-        )
-    return design_estimates(
-        _NAMES[method], survey, response, y, wanted, results, notes=notes, warnings=doubts
-    )
+        # A table of means gives each domain's group, which the sample then need not hold.
+        known = survey.population is not None and survey.population.means_only
+        survey = survey.with_columns([None if known and by not in survey.sample else by], response)
+    request = _Direct(survey, response, method, wanted, variance == "whole_domain")
+    if design is not None:
+        reason = "a post-stratum has no sampled unit"
+        estimator, _, failures = calibrate_domains(design, reason, drop_empty=empty == "zero")
+        return request.estimate(estimator, failures, empty)
+    breakdown = Breakdown.of(survey, by)
+    result = request.of(breakdown, empty)
+    return result if breakdown.across_domains else replace(result, afresh=request)
 
 
 def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
@@ -213,18 +275,29 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     """
     require_survey(survey)
     survey = survey.with_columns([previous], current)
-    plan, expand = SamplingPlan(survey), _expansion(survey)
-    now, before = (expand(columns.response(survey.sample[name])) for name in (current, previous))
-    ratio, reported = now.over(before, survey.codes), slice(survey.reported)
-    factor = np.where(plan.clusters_in_domain[reported] > 1, 1.0, np.nan)
-    errors = plan.errors(ratio).times(np.where(survey.n[reported] == survey.N, 0, factor))
-    notes = ["Excluded units are assumed to change as the included ones do."]
+    breakdown = Breakdown.of(survey)
+    plan, plain = SamplingPlan(survey, breakdown), Weighting(breakdown.weights)
+    now, before = (
+        _expanded(breakdown, columns.response(survey.sample[name]), plain)
+        for name in (current, previous)
+    )
+    # A unit's error grows with its size, so the large units carry the variance.
+    ratio = now.over(before, survey.codes, Weighting.about_mean(np.abs(before.own), breakdown))
+    errors = plan.errors(ratio, fewest=2).times(1.0 * ~breakdown.in_full)
+    doubts = [*survey.warnings, *plan.doubts()]
+    if survey.N_excluded.any():
+        doubts.append(
+            warn(
+                "Units excluded by the cut-off are assumed to change as the included ones do. The "
+                "standard error leaves out the doubt."
+            )
+        )
     return assemble(
         "ratio of change",
         f"{current} to {previous}",
-        survey.sizes(),
+        breakdown.sizes,
         {"ratio": "other"},
-        [(ratio.value[reported], errors)],
-        notes=notes if survey.N_excluded.any() else [],
-        warnings=[*survey.warnings, *plan.warnings],
+        [(ratio.value[: survey.reported], errors)],
+        warnings=doubts,
+        design_freedom=plan.freedom,
     )

@@ -1,10 +1,11 @@
 """The EBLUP of Battese, Harter and Fuller (1988), and the pseudo-EBLUP of You and Rao (2002)."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bayes_sae.baselines.assemble import SAME_MODEL, Errors, assemble, divide, kinds_of
+from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, divide, kinds_of
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.baselines.design_based import require_untransformed
 from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
@@ -26,23 +27,51 @@ class LinearPredictor:
         layout, moments, domains = fit.layout, fit.moments, len(design.survey.labels)
         self.effect, self.shrinkage = np.zeros((2, domains))
         self.q_means = np.zeros((domains, layout.terms))
-        if weights is None:
-            self.size, means, self.coef = layout.size, moments.means, fit.coef
-            gamma = fit.shrinkage
-        else:
-            w = weights * layout.weight
-            self.share = w / np.bincount(layout.codes, w)[layout.codes]
+        self.size, means = layout.size, moments.means
+        if weights is not None:
             self.size = 1 / np.bincount(layout.codes, self.share**2 / layout.weight)
             columns = np.column_stack([layout.q, moments.residual])
             means = domain_sums(layout.codes, columns * self.share[:, None], layout.domains)
-            gamma = fit.var_domain / (fit.var_domain + fit.noise / self.size)
-            instrument = (layout.q - (gamma[:, None] * means[:, :-1])[layout.codes]).T * w
-            self.influence = np.linalg.solve(instrument @ layout.q, instrument).T
+        gamma = fit.var_domain / (fit.var_domain + fit.noise / self.size)
+        self.shrinkage[layout.sampled], self.q_means[layout.sampled] = gamma, means[:, :-1]
+        self.coef = fit.coef
+        if weights is not None:
             self.coef = moments.centre + moments.scale * (moments.residual @ self.influence)
         residual = moments.scale * means[:, -1] - means[:, :-1] @ (self.coef - moments.centre)
         self.effect[layout.sampled] = gamma * residual
-        self.shrinkage[layout.sampled], self.q_means[layout.sampled] = gamma, means[:, :-1]
         self.beta = layout.to_terms @ self.coef
+
+    @cached_property
+    def _unit_weights(self) -> np.ndarray:
+        return self.fit.layout.weight * (1 if self.weights is None else self.weights)
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        """Each sampled unit's weight in its domain's mean."""
+        codes = self.fit.layout.codes
+        return self._unit_weights / np.bincount(codes, self._unit_weights)[codes]
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """Each sampled unit's weight in the coefficients."""
+        q, pull = self.fit.layout.q, self.shrinkage[:, None] * self.q_means
+        instrument = (q - pull[self.design.survey.codes]).T * self._unit_weights
+        return np.linalg.solve(instrument @ q, instrument).T
+
+    def _reweighting(self, by_members: bool) -> np.ndarray:
+        """What turns the sum of a domain's observed residuals into n times their weighted mean.
+
+        Taken as they are, the observed values would keep the bias of an informative design.
+        """
+        survey, rest = self.design.survey, self.design.totals(by_members)
+        members = (
+            self.design.sample.or_ones("members") if by_members else np.ones(len(survey.codes))
+        )
+        if self.weights is None:
+            return 0 * members
+        ratio = divide(*(np.bincount(survey.codes, w) for w in (members, members * self.weights)))
+        partly = np.isin(survey.codes, np.flatnonzero(rest.weight > 0)) & survey.observed
+        return partly * members * (self.weights * ratio[survey.codes] - 1)
 
     def divisor(self, indicator: Any) -> np.ndarray:
         persons = self.design.survey.persons
@@ -51,6 +80,9 @@ class LinearPredictor:
     def predict(self, indicator: Any, y: np.ndarray) -> np.ndarray:
         design, rest = self.design, self.design.totals(indicator.by_members)
         predicted = rest.x @ self.beta + rest.weight * self.effect[: len(rest.weight)]
+        if self.weights is not None:
+            change = self._reweighting(indicator.by_members) * (y - design.x @ self.beta)
+            predicted += design.observed_sum(change)
         return divide(
             design.observed_sum(y, indicator.by_members) + predicted, self.divisor(indicator)
         )
@@ -76,6 +108,10 @@ class LinearPredictor:
             bias = self._ml_bias(covariance)
             effect -= bias[0] * (1 - gamma) ** 2 + bias[1] * gamma * ratio * (1 - gamma)
         lever = rest.x @ layout.to_terms - (rest.weight * gamma)[:, None] * self.q_means[:reported]
+        of_sample, with_coef = np.zeros(reported), np.zeros(lever.shape)
+        if self.weights is not None or self.design.survey.census:
+            of_sample, with_coef, of_terms = self._sample_errors(indicator.by_members)
+            lever -= of_terms
         cross = np.zeros((domains, layout.terms))
         if self.weights is None:
             of_coef = fit.noise * np.linalg.inv(fit.information)
@@ -91,12 +127,37 @@ class LinearPredictor:
             cross[layout.sampled] = (
                 own * fit.noise * of_errors - (1 - own) * fit.var_domain * by_domain
             )
-        half = lever @ of_coef / 2 + rest.weight[:, None] * cross[:reported]
-        variance = (
-            rest.weight**2 * effect + fit.var_unit * rest.variance + 2 * (half * lever).sum(axis=1)
-        )
+        half = lever @ of_coef / 2 + rest.weight[:, None] * cross[:reported] + with_coef
+        variance = rest.weight**2 * effect + fit.var_unit * rest.variance + of_sample
+        variance += 2 * (half * lever).sum(axis=1)
         errors = Errors.of(variance, np.hstack([half, lever]), np.hstack([lever, half]))
         return errors.times(divide(1.0, self.divisor(indicator)))
+
+    def _sample_errors(self, by_members: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The terms due to the sampled units' own errors, where those do not cancel.
+
+        They enter the prediction if it reweights them, and the true total if the population is
+        not linked, and so is predicted whole. Returns what they add to the variance, their
+        covariance with the coefficients, and the reweighted sum of their terms.
+        """
+        survey, layout, rest = self.design.survey, self.fit.layout, self.design.totals(by_members)
+        members = self.design.sample.or_ones("members") if by_members else 1.0
+        if by_members and survey.members is None:
+            members = divide(survey.persons, survey.N)[
+                np.minimum(survey.codes, survey.reported - 1)
+            ]
+        reweighting = self._reweighting(by_members)
+        exposed = (reweighting - members * ~survey.observed) * self.fit.noise / layout.weight
+
+        def sums(values: np.ndarray) -> np.ndarray:
+            return domain_sums(survey.codes, values, len(survey.labels))[: survey.reported]
+
+        with_effect = self.shrinkage[: survey.reported] * sums(exposed * self.share)
+        return (
+            sums(exposed * reweighting) + 2 * rest.weight * with_effect,
+            sums(exposed[:, None] * self.influence),
+            sums(reweighting[:, None] * layout.q),
+        )
 
     def _ml_bias(self, covariance: np.ndarray) -> np.ndarray:
         fit, layout = self.fit, self.fit.layout
@@ -159,8 +220,9 @@ def _estimate(
         name,
         design.formula.response,
         survey.sizes(),
-        kinds_of(wanted),
+        kinds_of(wanted, y),
         results,
+        sampled=Sampled.of(survey, wanted, y),
         never_negative=bool(y.min() >= 0),
         notes=[
             f"Model: {formula}, fitted by {method.upper()}.",
@@ -234,7 +296,9 @@ def pseudo_eblup(
 ) -> Estimates:
     """The EBLUP with survey-weighted means and coefficients (You and Rao 2002).
 
-    The variances come from the unweighted fit. The parameters are those of :func:`eblup`.
+    A domain's total is X′β + [n + (N − n)γ] times its weighted mean residual, which is design
+    consistent. The variances come from the unweighted fit. The parameters are those of
+    :func:`eblup`.
 
     Returns
     -------

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_sae.baselines.assemble import SAME_MODEL, Errors, assemble, kinds_of
+from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, kinds_of
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.baselines.reml import MixedFit, best_power, describe_fit, fit_mixed
 from bayes_sae.baselines.weight_model import ignored_weights
@@ -191,14 +191,16 @@ def ebp(
     details, doubts = describe_fit(design, model.fit, given, method)
     details |= {"power": scale.power} if given.estimates_power else {}  # type: ignore[attr-defined]
     doubts += ignored_weights(design, scale.forward(y), "NestedError(informative=True)")
+    doubts += groups.unlinked_doubts() if mse and groups.by is not None else []
     names = [indicator.name for indicator in wanted]
     note = f"Model: {formula}, with transform {given.describe()}, fitted by {method.upper()}."
     return assemble(
         "EBP",
         design.formula.response,
         groups.sizes.drop(columns="exposure"),
-        kinds_of(wanted),
+        kinds_of(wanted, y),
         list(zip(values[:, 0], errors, strict=True)),
+        sampled=Sampled(wanted, y, groups.observed_codes, design.survey.members),
         never_negative=bool(y.min() >= 0),
         notes=[note, *[SAME_MODEL] * bool(design.survey.N_excluded.any())],
         warnings=[*design.warnings, *groups.warnings, *doubts],

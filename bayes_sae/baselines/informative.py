@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.baselines.assemble import SAME_MODEL, Errors, assemble, divide, kinds_of
-from bayes_sae.baselines.bootstrap import FittedModel
+from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, divide, kinds_of
 from bayes_sae.baselines.design_based import require_untransformed
 from bayes_sae.baselines.eblup import LinearPredictor
 from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
-from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column
+from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, taken_whole
 from bayes_sae.data.design import Design
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import Survey
@@ -39,6 +38,14 @@ def _tilted_units(design: Design) -> np.ndarray:
     return np.where(
         (n < included) | (survey.census & ~survey.known[: survey.reported]), included, 0
     )
+
+
+def _sample_fit(design: Design, z: np.ndarray, tilt: float) -> tuple[MixedFit, np.ndarray]:
+    """The model of the sample, and how far each unit of a domain taken whole lies above it."""
+    layout, whole = Layout.of(design), taken_whole(design.survey)[design.survey.codes]
+    fit = fit_mixed(layout, layout.moments(z))
+    lift = tilt * fit.var_unit * whole
+    return fit_mixed(layout, layout.moments(z - lift)) if lift.any() else fit, lift
 
 
 def _predict(
@@ -72,7 +79,7 @@ def _predict(
 
 
 def _bootstrap(
-    model: FittedModel,
+    design: Design,
     weight_model: WeightModel,
     form: str,
     replicates: int,
@@ -80,17 +87,19 @@ def _bootstrap(
     progress: bool,
 ) -> np.ndarray:
     """Errors of the totals when the sample, its weights and the rest follow the fitted models."""
-    design, fit = model.design, model.fit
-    survey, rest, layout = design.survey, design.totals(), fit.layout
+    survey, rest, layout = design.survey, design.totals(), Layout.of(design)
     reported, empty = slice(survey.reported), survey.n == 0
     tilt, logs = weight_model.tilt(design.y), domain_weight_column(design)
+    fit, lift = _sample_fit(design, design.y, tilt.value)
     shift = tilt.value * fit.var_unit * (_tilted_units(design) + survey.N_excluded)
     beta, slope = fit.beta, 0.0
     if logs is not None:
         # Domain effects depend on the first-stage weight, as in the Bayesian model.
         wider = Layout(np.column_stack([design.x, logs[survey.codes]]), survey.codes, None)
-        fit = fit_mixed(wider, wider.identified(design.y))
+        fit = fit_mixed(wider, wider.identified(design.y - lift))
         beta, slope = fit.beta[:-1], fit.beta[-1]
+    # A population that is not linked holds the sampled units too, with their own errors.
+    unlinked = np.bincount(survey.codes, ~survey.observed, len(empty))[reported]
     logs = np.zeros(len(empty)) if logs is None else logs
     shares, errors = complement_shares(survey), []
     noise = np.sqrt(tilt.residual / max(tilt.freedom, 1))
@@ -101,7 +110,7 @@ def _bootstrap(
             effect = slope * np.where(empty, rng.choice(logs, len(logs), p=shares), logs)
             effect += np.sqrt(fit.var_domain) * rng.standard_normal(len(effect))
             draws = rng.standard_normal((2, layout.units))[:, rank]
-            z = design.x @ beta + effect[survey.codes] + np.sqrt(fit.var_unit) * draws[0]
+            z = design.x @ beta + effect[survey.codes] + np.sqrt(fit.var_unit) * draws[0] + lift
             log_weight = tilt.value * (z - design.y.mean()) + noise * draws[1]
             log_weight += design.x @ (
                 weight_model.to_terms
@@ -110,11 +119,11 @@ def _bootstrap(
             again = weight_model.tilt(z, weight_model.split(log_weight)[1]).value
             weights = np.exp(log_weight - layout.mean(log_weight)[layout.codes])
             true = design.observed_sum(z) + rest.x @ beta + rest.weight * effect[reported] + shift
-            true += np.sqrt(fit.var_unit * rest.variance) * rng.standard_normal(len(true))
-            error = (
-                _predict(design, fit_mixed(layout, layout.moments(z)), z, again, weights, form)
-                - true
-            )
+            own = np.bincount(survey.codes, draws[0] * ~survey.observed, len(empty))[reported]
+            others = np.sqrt(rest.variance - unlinked) * rng.standard_normal(len(true))
+            true += np.sqrt(fit.var_unit) * (own + others)
+            refit = _sample_fit(design, z, again)[0]
+            error = _predict(design, refit, z, again, weights, form) - true
             errors.append(np.where(rest.weight > 0, error, 0))
             advance(1)
     return np.array(errors)
@@ -175,18 +184,20 @@ def pfeffermann_sverchkov(
             "These predictors do not weight by members. Use NestedError(informative=True)."
         )
     weights = survey.inverse_probabilities()
-    model, weight_model = FittedModel.of(design, Transform(), "reml"), WeightModel(design, weights)
+    Layout.of(design).identified(y)
+    weight_model = WeightModel(design, weights)
     tilt = weight_model.tilt(y)
-    totals = _predict(design, model.fit, y, tilt.value, weights, form)
+    fit = _sample_fit(design, y, tilt.value)[0]
+    totals = _predict(design, fit, y, tilt.value, weights, form)
     errors, root = Errors.unknown(survey.reported), None
     if mse:
         root, count = entropy(seed), whole_number("replicates", replicates, 2)
-        errors = Errors.simulated(_bootstrap(model, weight_model, form, count, root, progress))
-    details, doubts = describe_fit(design, model.fit, Transform(), "reml")
+        errors = Errors.simulated(_bootstrap(design, weight_model, form, count, root, progress))
+    details, doubts = describe_fit(design, fit, Transform(), "reml")
     del details["model"]
     if weight_model.constant:
         doubts.append(warn(EQUAL_WEIGHTS))
-    elif (share := weight_model.take_all.mean()) > 0.03:
+    elif (share := weight_model.censored_share) > 0.03:
         doubts.append(
             warn(
                 f"{share:.0%} of the sample is take-all, which the published weight model does not "
@@ -198,8 +209,9 @@ def pfeffermann_sverchkov(
         "Pfeffermann-Sverchkov" + " (Hájek)" * (form == "hajek"),
         design.formula.response,
         survey.sizes(),
-        kinds_of(wanted),
+        kinds_of(wanted, y),
         [(totals * factor, errors.times(factor)) for factor in factors],
+        sampled=Sampled.of(survey, wanted, y),
         never_negative=bool(y.min() >= 0),
         notes=[f"Model: {formula}, in the sample.", *[SAME_MODEL] * bool(survey.N_excluded.any())],
         warnings=[*design.warnings, *doubts],

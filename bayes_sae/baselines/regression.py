@@ -1,58 +1,126 @@
 """The regression and composite estimators of Hidiroglou and Särndal (1985)."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.baselines.assemble import divide
+from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.design_based import (
     TotalEstimator,
     design_estimates,
     off_scale,
-    padded,
     require_untransformed,
 )
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
-from bayes_sae.data.design import Design, domain_sums
+from bayes_sae.baselines.small_samples import Weighting
+from bayes_sae.baselines.synthetic_bias import synthetic_bias
+from bayes_sae.data.design import Design
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import choose, counted, few, warn
-from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
+from bayes_sae.errors import choose, warn
+from bayes_sae.indicators import Additive, Indicators, require_linear, resolve_indicators
 from bayes_sae.results.estimates import Estimates
 
 _NAMES = {"synthetic": "SYN", "reg": "REG", "alt": "ALT", "mre": "MRE"}
-_NO_ERROR = "A standard error would hide this estimator's bias, so none is given. See run_study."
+_BIAS = "Where the estimate leans on the regression, its error includes an estimate of the bias."
 
 
-class _Synthetic:
-    """The survey-weighted regression over all domains."""
+@dataclass(frozen=True)
+class _Correction:
+    """How far an estimator adds the domains' own residuals to the synthetic estimate."""
 
-    def __init__(self, design: Design) -> None:
+    factor: np.ndarray  # of each sampled unit's weighted residual
+    uncorrected: np.ndarray  # how many of each domain's included units are left synthetic
+
+
+class _Regression:
+    """The survey-weighted regression over all domains, plus some of each domain's residuals.
+
+    ``correction`` takes the units' weights and whether they count members.
+    """
+
+    def __init__(
+        self, design: Design, name: str, correction: Callable[[np.ndarray, bool], _Correction]
+    ) -> None:
         survey, self.layout = design.survey, Layout.of(design)
-        survey.require_population("This estimator")
+        self.design, self.name, self.correction = design, name, correction
+        self.breakdown = Breakdown.of(survey)
+        self.plan = SamplingPlan(survey, self.breakdown)
         weighted = self.layout.q.T * (survey.weights * self.layout.weight)
-        self._projection = np.linalg.solve(weighted @ self.layout.q, weighted)
-        self.known_x = padded(survey, design.population_x())
-        # The sample represents a domain's included units only.
-        self.included = padded(survey, survey.N - survey.N_excluded)
+        self.projection = np.linalg.solve(weighted @ self.layout.q, weighted)
+        self.fell_back = np.zeros(len(survey.labels), dtype=bool)
 
-    def fit(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Coefficients, synthetic totals and residuals."""
-        coef = self._projection @ values
-        beta = self.layout.to_terms @ coef
-        return beta, self.known_x @ beta, values - self.layout.q @ coef
+    def total(self, values: np.ndarray, by_members: bool = False) -> Linearised:
+        design, breakdown, q = self.design, self.breakdown, self.layout.q
+        weights = breakdown.weights * (design.sample.or_ones("members") if by_members else 1)
+        known = breakdown.padded(design.population_x(by_members)) @ self.layout.to_terms
+        coef = self.projection @ values
+        residual, correction = values - q @ coef, self.correction(weights, by_members)
+        added, uncorrected = correction.factor * weights, correction.uncorrected
+        if self.name == "MRE" and values.min() >= 0:
+            negative = known @ coef + breakdown.sums(added * residual) < 0
+            self.fell_back |= negative & (breakdown.n > 0)
+            added = added * ~negative[breakdown.codes]
+            uncorrected = np.where(negative, _included(design, by_members).sum(axis=1), uncorrected)
+        if self.name == "REG":
+            weighting, own = Weighting(added), added * residual
+        else:
+            # Their (3.4): the variance given the number of units that fell in the domain.
+            weighting = Weighting.about_mean(added, breakdown)
+            mean = np.nan_to_num(divide(breakdown.sums(added * residual), breakdown.sums(added)))
+            own = added * (residual - mean[breakdown.codes])
+        return Linearised(
+            known @ coef + breakdown.sums(added * residual),
+            own,
+            weighting,
+            [self.projection.T * residual[:, None]],
+            [(known - breakdown.sums(q * added[:, None])).T],
+            synthetic_bias(design, self.plan, weights, residual, uncorrected),
+        )
+
+    def mean(self, values: np.ndarray, members: np.ndarray | None) -> Linearised:
+        persons = self.breakdown.size("persons")
+        return self.total(values, members is not None).times(
+            divide(1.0, persons), self.breakdown.codes
+        )
+
+    def estimates(self, wanted: list[Additive]) -> Estimates:
+        design, survey, y = self.design, self.design.survey, self.design.y
+        estimator = TotalEstimator(
+            survey, self.breakdown, self.total, self.mean, 2, unbiased=self.name == "REG"
+        )
+        results = [estimator.with_errors(indicator, y, self.plan) for indicator in wanted]
+        doubts = [*design.warnings, *(off_scale(survey) if self.name != "SYN" else [])]
+        if self.fell_back.any():
+            named = self.breakdown.named(self.fell_back)
+            doubts.append(warn(f"MRE was negative in {named}, which get the synthetic estimate."))
+        beta = self.layout.to_terms @ (self.projection @ y)
+        return design_estimates(
+            self.name,
+            estimator,
+            design.formula.response,
+            y,
+            wanted,
+            results,
+            self.plan,
+            notes=[_BIAS] * (self.name not in ("REG", "ALT") or not survey.n.all()),
+            warnings=doubts,
+            details={"coefficients": pd.Series(beta, pd.Index(design.terms, name="term"))},
+        )
 
 
-def _result(
-    name: str, design: Design, synthetic: _Synthetic, wanted: list[Any], results: Any, **fields: Any
-) -> Estimates:
-    beta = pd.Series(synthetic.fit(design.y)[0], pd.Index(design.terms, name="term"))
-    fields["warnings"] = [*design.warnings, *fields.get("warnings", [])]
-    response, details = design.formula.response, {"coefficients": beta}
-    return design_estimates(
-        name, design.survey, response, design.y, wanted, results, details=details, **fields
-    )
+def _included(design: Design, by_members: bool, cells: Design | None = None) -> np.ndarray:
+    """The included units or members, which alone the sample represents, as domains × cells."""
+    survey = design.survey
+    if cells is None:
+        whole = survey.persons if by_members else survey.N
+        sizes = (whole - design.totals(by_members).excluded_weight)[:, None]
+    else:
+        sizes = cells.population_x(by_members) - cells.totals(by_members).excluded_x
+    return Breakdown.of(survey).padded(sizes)
 
 
 def regression(
@@ -73,9 +141,10 @@ def regression(
     survey : Survey
     formula : str
     method : {"mre", "synthetic", "reg", "alt"}
-        How much of the weighted sum of residuals is added: none (biased, and given no standard
-        error), all (nearly unbiased, but noisy), N/N̂ of it, or for MRE the smaller of N/N̂ and
-        N̂/N. A negative MRE of a variable that is never negative falls back on the synthetic one.
+        How much of the weighted sum of residuals is added: none (biased), all (nearly unbiased,
+        but noisy), N/N̂ of it, or for MRE the smaller of N/N̂ and N̂/N. A negative MRE of a
+        variable that is never negative falls back on the synthetic one. Where the estimator is
+        biased, ``se`` is the root of an estimated mean squared error.
     variance : str, optional
         A column to which the error variance is proportional.
     indicators : {"total", "mean"} or list
@@ -95,48 +164,21 @@ def regression(
     require_linear(wanted, "regression", "Use direct, ebp or NestedError.")
     require_untransformed(formula, "regression")
     design = Design.of(survey, formula, variance=variance)
-    survey, synthetic = design.survey, _Synthetic(design)
-    codes, weights, domains = survey.codes, survey.within_weights, len(survey.labels)
-    estimated_size = np.bincount(codes, weights, domains)
-    expansion = np.nan_to_num(divide(synthetic.included, estimated_size))
-    factor = {
-        "synthetic": np.zeros(domains),
-        "reg": np.ones(domains),
-        "alt": expansion,
-        "mre": np.fmin(expansion, divide(1.0, expansion)),
-    }[method]
-    fell_back = np.zeros(domains, dtype=bool)
+    survey = design.survey
+    survey.require_population("This estimator")
 
-    def total(values: np.ndarray) -> Linearised:
-        _, predicted, residual = synthetic.fit(values)
-        correction = np.bincount(codes, weights * residual, domains)
-        estimate = predicted + factor * correction
-        if method == "reg":
-            return Linearised(estimate, weights * residual)
-        if method == "mre" and values.min() >= 0:
-            negative = (estimate < 0) & (factor > 0)
-            fell_back[negative] = True
-            estimate = np.where(negative, predicted, estimate)
-        # Their (3.4), which they advise for MRE too.
-        centred = residual - divide(correction, estimated_size)[codes]
-        return Linearised(estimate, expansion[codes] * weights * centred)
+    def correction(weights: np.ndarray, by_members: bool) -> _Correction:
+        size = _included(design, by_members)[:, 0]
+        reached = divide(np.bincount(survey.codes, weights, len(size)), size)  # N̂/N
+        factor, share = {
+            "synthetic": (0 * size, 0),
+            "reg": (np.ones(len(size)), survey.n > 0),
+            "alt": (divide(1.0, reached), survey.n > 0),
+            "mre": (np.fmin(reached, divide(1.0, reached)), np.minimum(reached, 1) ** 2),
+        }[method]
+        return _Correction(np.nan_to_num(factor)[survey.codes], np.nan_to_num(size * (1 - share)))
 
-    plan = None if method == "synthetic" else SamplingPlan(survey)
-    clusters = survey.n if plan is None else plan.clusters_in_domain
-    certain = (survey.n > 0) & (survey.n == estimated_size) & (method == "reg")
-    estimator = TotalEstimator(survey, total, (clusters > 1) | certain, unbiased=method == "reg")
-    results = [estimator.with_errors(indicator, design.y, plan) for indicator in wanted]
-    doubts = [] if plan is None else plan.warnings + off_scale(survey)
-    if fell_back.any():
-        names = survey.labels[fell_back]
-        doubts.append(
-            warn(
-                f"MRE was negative in {counted(len(names), 'domain')} ({few(names)}), "
-                "which get the synthetic estimate."
-            )
-        )
-    notes = [_NO_ERROR] if plan is None else []
-    return _result(_NAMES[method], design, synthetic, wanted, results, notes=notes, warnings=doubts)
+    return _Regression(design, _NAMES[method], correction).estimates(wanted)
 
 
 def composite(
@@ -150,7 +192,7 @@ def composite(
     """Blend direct and synthetic estimates by sample size (Drew, Singh and Choudhry 1982).
 
     In each domain and group the direct estimate has the weight min(1, N̂/N). The estimator is
-    biased where that is below one, so it is given no standard error.
+    biased where that is below one, so ``se`` is the root of an estimated mean squared error.
 
     Parameters
     ----------
@@ -182,23 +224,17 @@ def composite(
         else f"{cell}:`{ratio_to}`"
     )
     design = Design.of(survey, f"`{response}` ~ {times}", variance=ratio_to)
-    survey, synthetic = design.survey, _Synthetic(design)
-    counts = Design.of(survey, f"`{response}` ~ {cell}")
-    codes, weights, domains = survey.codes, survey.within_weights, len(survey.labels)
-    included = padded(survey, counts.population_x() - counts.totals().excluded_x)
-    size = domain_sums(codes, counts.x * weights[:, None], domains)
-    sampled_x = domain_sums(codes, design.x * weights[:, None], domains)
-    direct_weight = np.minimum(1, divide(size, included))
-    factor = np.nan_to_num(direct_weight * divide(synthetic.known_x, sampled_x))
+    survey = design.survey
+    survey.require_population("This estimator")
+    counts, breakdown = Design.of(survey, f"`{response}` ~ {cell}"), Breakdown.of(survey)
 
-    def total(values: np.ndarray) -> Linearised:
-        _, predicted, residual = synthetic.fit(values)
-        by_cell = domain_sums(codes, counts.x * (weights * residual)[:, None], domains)
-        return Linearised(predicted + (factor * by_cell).sum(axis=1), residual)
+    def correction(weights: np.ndarray, by_members: bool) -> _Correction:
+        size = _included(design, by_members, counts)
+        direct = np.minimum(1, divide(breakdown.sums(counts.x * weights[:, None]), size))
+        known = breakdown.padded(design.population_x(by_members))
+        factor = np.nan_to_num(direct * divide(known, breakdown.sums(design.x * weights[:, None])))
+        uncorrected = np.nansum(size * (1 - direct), axis=1)
+        return _Correction((factor[survey.codes] * counts.x).sum(axis=1), uncorrected)
 
-    estimator = TotalEstimator(survey, total, np.zeros(domains, dtype=bool))
-    results = [estimator.with_errors(indicator, design.y, None) for indicator in wanted]
     name = f"composite ({'count' if ratio_to is None else 'ratio'})"
-    return _result(
-        name, design, synthetic, wanted, results, notes=[_NO_ERROR], warnings=off_scale(survey)
-    )
+    return _Regression(design, name, correction).estimates(wanted)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtr
 
+from bayes_sae.data import labels
 from bayes_sae.data.design import Design, domain_sums
 from bayes_sae.data.moments import Layout
+from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
 from bayes_sae.errors import warn
 
 # A design is plainly informative past this p-value, if ignoring it shifts a mean by this many sds.
@@ -41,6 +43,9 @@ class WeightModel:
         survey, layout = design.survey, Layout.of(design)
         self.take_all = weights == 1
         self.rows = np.flatnonzero(~self.take_all)
+        # A domain that is wholly take-all was not selected from, so its weights censor nothing.
+        selected_from = np.isin(survey.codes, survey.codes[self.rows])
+        self.censored_share = float((self.take_all & selected_from).mean())
         self.codes = np.unique(survey.codes[self.rows], return_inverse=True)[1]
         self.count = np.bincount(self.codes)
         left, singular, right = np.linalg.svd(
@@ -77,6 +82,16 @@ class WeightModel:
         left = float(((target - value * residual) ** 2).sum())
         left = left if left > 1e-10 * len(residual) else 0.0
         return Slope(value, np.sqrt(left / self.freedom / squares), self.freedom, squares, left)
+
+
+def taken_whole(survey: Survey) -> np.ndarray:
+    """The domains of which every included unit was sure to be drawn."""
+    uncertain = survey.within_weights > 1 + WEIGHT_ROUNDING
+    whole = (np.bincount(survey.codes, uncertain, len(survey.n)) == 0) & (survey.n > 0)
+    dropped = labels.locate(survey.set_aside[survey.domain], survey.labels)
+    drawn = survey.n + np.bincount(dropped[dropped >= 0], minlength=len(whole))
+    whole[: survey.reported] &= ~(drawn[: survey.reported] < survey.N - survey.N_excluded)
+    return whole
 
 
 def domain_weight_column(design: Design) -> np.ndarray | None:

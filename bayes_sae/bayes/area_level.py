@@ -16,7 +16,8 @@ from bayes_sae.bayes.graph import Draws, Graph
 from bayes_sae.bayes.marginal import integrated, residual_vector, weighted_cross
 from bayes_sae.data.areas import Areas
 from bayes_sae.errors import InputError
-from bayes_sae.results.estimates import Estimates, draws_dataset
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.figures import draws_dataset
 
 
 class AreaGraph(Graph):

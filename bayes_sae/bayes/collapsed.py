@@ -57,13 +57,21 @@ class CollapsedGraph(Graph):
         )
         varying = sample.weights is not None and not sample.weights.constant
         self.informative = varying or sample.log_domain_weight is not None
+        self.offset = sample.selection_offset is not None
         self._gather()
         self._choose_start()
         tilted = self.weights is not None and self.weights.sampled
-        plain = self.drift is None and not (response.estimated or terms.priors)
+        plain = self.drift is None and not (response.estimated or terms.priors or self.offset)
         self.spectral = plain and layout.domains <= _MOST_TO_DIAGONALISE
         self.data |= spectrum(layout, response.rough.moments) if self.spectral else {}
-        options = (flat, response.estimated, self.drift is not None, tilted, self.spectral)
+        options = (
+            flat,
+            response.estimated,
+            self.drift is not None,
+            tilted,
+            self.spectral,
+            self.offset,
+        )
         self.key = None if self.given else ("collapsed", self.informative, *options)
         self.correlated = len(terms.own) > 1 or (response.estimated and bool(len(terms.own)))
         self.tune = 150 if self.spectral else 200
@@ -72,7 +80,11 @@ class CollapsedGraph(Graph):
 
     def _gather(self) -> None:
         layout, free, drift = self.layout, self.coefficients.free, self.drift
-        centre, residual = layout.residuals(self.response.columns)
+        responses = self.response.columns
+        if self.sample.selection_offset is not None:
+            # Scaled like the response, so that neither is lost to rounding beside the other.
+            responses = np.column_stack([responses, self.scale * self.sample.selection_offset])
+        centre, residual = layout.residuals(responses)
         curve = np.empty((layout.units, 0)) if drift is None else drift.columns
         columns = np.hstack([layout.q[:, :free], curve, layout.q[:, free:], residual / self.scale])
         if drift is not None:
@@ -107,6 +119,10 @@ class CollapsedGraph(Graph):
             "beta_by_mix": (to_terms @ centre).T,
             "beta_by_residual": -self.scale * (to_terms @ identity[self.covariates]).T,
         }
+        if self.offset and self.weights is not None:
+            mixing = np.eye(responses.shape[1])
+            self.data |= {"by_response": mixing[:-1], "by_offset": -mixing[-1] / self.scale}
+            self.data["exact_tilt"] = self.weights.slope.value
 
     def _choose_start(self) -> None:
         rough, layout = self.response.rough, self.layout
@@ -151,13 +167,24 @@ class CollapsedGraph(Graph):
             chosen |= priors.drift(d.scale)
         return chosen | ({"tilt": priors.tilt(d.scale)} if "tilt" in self.start else {})
 
+    @staticmethod
+    def selection_shift(d: Any, free: Mapping[str, Any]) -> Any:
+        return free.get("tilt", d.exact_tilt) * free["sigma_unit"] ** 2
+
+    def _mix(self, xp: Any, d: Any, free: dict[str, Any]) -> Any:
+        """The combination of the last columns that gives the response less its offset."""
+        mix = self.response.mix(xp, d, free)
+        if not self.offset:
+            return mix
+        return mix @ d.by_response + self.selection_shift(d, free)[..., None] * d.by_offset
+
     def _precision(self, xp: Any, d: Any, free: dict[str, Any]) -> tuple[Any, Any, Any]:
         """The matrix M of the integral, the log-determinant, and the columns' combination."""
         sd = free["sigma_unit"] / d.unit_scale
         cross, log_determinant = self.blocks.cross(xp, d, free, sd)
         combination = None
-        if self.response.estimated or self.coefficients.priors:
-            residual = self.response.mix(xp, d, free) @ d.by_mix
+        if self.response.estimated or self.coefficients.priors or self.offset:
+            residual = self._mix(xp, d, free) @ d.by_mix
             if self.coefficients.priors:
                 residual = residual - self.coefficients.stacked(free, xp) @ d.by_beta
             combination = d.integrated + residual[..., None] * d.last
@@ -183,9 +210,7 @@ class CollapsedGraph(Graph):
             residual = residual * self._prior_sd(xp, d, free)
         if combination is not None:
             residual = (combination @ residual[..., None])[..., 0]
-        return residual, self.response.mix(
-            xp, d, free
-        ) @ d.beta_by_mix + residual @ d.beta_by_residual
+        return residual, self._mix(xp, d, free) @ d.beta_by_mix + residual @ d.beta_by_residual
 
     def likelihood(self, d: Any, free: dict[str, Any], for_sampler: bool) -> None:
         if self.spectral and for_sampler:
@@ -232,6 +257,8 @@ class CollapsedGraph(Graph):
         posterior = self._assemble(draws, drawn, rng)
         if self.weights is not None:
             posterior |= self.weights.complete(d, draws, self.response.mix(np, d, draws), rng)
+        if self.offset:
+            posterior["selection_shift"] = self.selection_shift(d, draws)
         return posterior
 
     def _assemble(self, free: Draws, drawn: Draws, rng: np.random.Generator) -> Draws:

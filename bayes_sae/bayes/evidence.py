@@ -7,7 +7,9 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, gammaln, log_expit, log_ndtr, ndtr, ndtri
 
-from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
+from bayes_sae.baselines.breakdown import Breakdown
+from bayes_sae.baselines.design_variance import SamplingPlan
+from bayes_sae.baselines.direct import hajek
 from bayes_sae.bayes.graph import Draws
 from bayes_sae.bayes.problem import Problem
 from bayes_sae.predict.noise import inclusion_probability
@@ -149,13 +151,8 @@ class UnitEvidence:
 
     def direct_totals(self) -> tuple[np.ndarray, np.ndarray]:
         """Hájek totals of each reported domain's included units, and their variances."""
-        survey, reported = self.problem.survey, slice(self.problem.survey.reported)
-        weights, domains = survey.within_weights, len(self.labels)
-        size, plan = np.bincount(self.codes, weights, domains), SamplingPlan(survey)
-        total = Linearised(np.bincount(self.codes, weights * self.y, domains), weights * self.y)
-        mean = total.over(Linearised(size, weights), self.codes)
-        included = survey.N - survey.N_excluded
-        variance = np.where(
-            plan.clusters_in_domain[reported] > 1, plan.errors(mean).variance, np.nan
-        )
-        return included * mean.value[reported], included**2 * variance
+        survey = self.problem.survey
+        breakdown, included = Breakdown.of(survey), survey.N - survey.N_excluded
+        mean = hajek(survey, breakdown).mean(self.y, None)
+        variance = SamplingPlan(survey, breakdown).errors(mean).variance
+        return included * mean.value[: survey.reported], included**2 * variance

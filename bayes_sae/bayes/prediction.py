@@ -19,7 +19,8 @@ from bayes_sae.data.groups import Groups
 from bayes_sae.errors import InputError, counted, few, finite_number, nearest, warn
 from bayes_sae.indicators import Indicators, poverty_lines, resolve_indicators
 from bayes_sae.predict.engine import Simulated, check_size, simulate
-from bayes_sae.results.estimates import Estimates, draws_dataset
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.figures import draws_dataset
 from bayes_sae.results.sensitivity import Sensitivity
 
 GRIDS = ("ratio", "shift", "slope_shift", "domain_sd", "scale", "tilt")
@@ -138,6 +139,11 @@ class Prediction:
             kinds={i.name: shares.get(i.name, i.kind) for i in self.indicators},
             lines=poverty_lines(self.indicators),
             draws=draws_dataset(arrays, self.chains, self.groups.labels),
+            observed={
+                i.name: np.nan_to_num(part[0])
+                for i, part in zip(self.indicators, simulated.sampled, strict=True)
+                if i.additive
+            },
             assumed=draws_dataset(uncertain, self.chains, None) if uncertain else None,
             notes=tuple(notes),
             warnings=tuple(
@@ -183,7 +189,7 @@ class Prediction:
                         f"{counted(int(wild.sum()), 'domain')} "
                         f"({few(domains[wild])}). Use the intervals, with table(point='median')."
                     )
-        return [warn(doubt) for doubt in doubts]
+        return [*map(warn, doubts), *self.groups.unlinked_doubts()]
 
     def predict(self, prior: ExcludedPrior | None) -> Estimates:
         prior = ExcludedPrior() if prior is None else prior

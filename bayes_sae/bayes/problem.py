@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 
 from bayes_sae.baselines.informative import EQUAL_WEIGHTS, complement_shares
-from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, ignored_weights
+from bayes_sae.baselines.weight_model import (
+    WeightModel,
+    domain_weight_column,
+    ignored_weights,
+    taken_whole,
+)
 from bayes_sae.bayes import priors
 from bayes_sae.bayes.collapsed import CollapsedGraph
 from bayes_sae.bayes.drift import KNOTS_BELOW, SizeScale
@@ -21,6 +26,7 @@ from bayes_sae.data.design import Design, domain_sums
 from bayes_sae.data.formula import require_full_rank
 from bayes_sae.data.groups import Groups
 from bayes_sae.data.labels import key as label_key
+from bayes_sae.data.moments import Layout
 from bayes_sae.errors import InputError, counted, warn
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.predict.selection import with_selection
@@ -91,10 +97,9 @@ class Problem:
             weights=weights,
             log_domain_weight=logs,
             complement_shares=complement_shares(survey),
+            selection_offset=None if weights.constant else self._selection_offset(),
         )
-        share = weights.take_all[np.isin(survey.codes, survey.codes[weights.rows])].sum() / len(
-            survey.codes
-        )
+        share = weights.censored_share
         if weights.constant:
             self.warnings.append(
                 warn(EQUAL_WEIGHTS + " Take-all units are not counted." * bool(share))
@@ -116,6 +121,26 @@ class Problem:
                     "taken to be like the sampled ones."
                 )
             )
+
+    @cached_property
+    def selected(self) -> np.ndarray:
+        """One for a domain whose units are left to selection, and zero for one taken whole."""
+        return 1.0 - taken_whole(self.survey)
+
+    @cached_property
+    def _variance_line(self) -> np.ndarray:
+        """The coefficients that come nearest to the variance factors."""
+        layout = Layout.of(self.design)
+        return layout.to_terms @ layout.residuals(self.design.sample.or_ones("variance"))[0]
+
+    def _selection_offset(self) -> np.ndarray | None:
+        """What selection adds to the sample's mean, per unit of b σ², beyond what the terms can.
+
+        It lowers a unit's mean by b σ² v, except in a domain that was taken whole.
+        """
+        variance = self.design.sample.or_ones("variance")
+        offset = self.design.x @ self._variance_line - variance * self.selected[self.survey.codes]
+        return offset if np.abs(offset).max() > 1e-8 * variance.max() else None
 
     @cached_property
     def graphs(self) -> list[Graph]:
@@ -208,6 +233,13 @@ class Problem:
                 slope=slope,
                 kappa=column("kappa"),
             )
+        if "tilt" in posterior:
+            selected = np.broadcast_to(self.selected, parameters.effect.shape)
+            parameters = replace(parameters, selected=selected)
+        if (shift := column("selection_shift")) is not None:
+            parameters = replace(
+                parameters, beta=beta + shift * self._variance_line, selection_shift=shift
+            )
         if "tilt" in posterior and posterior["tilt"].any():
             weight_beta = np.zeros(beta.shape)
             weight_beta[:, self.weight_terms] = posterior.get("weight_beta", 0)
@@ -226,16 +258,13 @@ class Problem:
             return with_selection(parameters, Groups.of(design).targets(design.y), **execution)
         # What the sample falls short of the population's mean, the rest must make up.
         codes, domains = survey.codes, len(survey.labels)
-        total = (
-            parameters.tilt
-            * parameters.sigma**2
-            * np.bincount(codes, design.sample.or_ones("variance"), domains)
-        )
+        variance = np.bincount(codes, design.sample.or_ones("variance"), domains) * self.selected
+        total = parameters.tilt * parameters.sigma**2 * variance
         if self.censored:
-            total += (
-                parameters.beta @ domain_sums(codes, design.x, domains).T
-                + parameters.effect * survey.n
-            )
+            total += parameters.beta @ domain_sums(codes, design.x, domains).T
+            total += parameters.effect * survey.n
+            if parameters.selection_shift is not None:
+                total -= parameters.selection_shift * variance
             total -= np.bincount(codes, design.y, domains)
         return replace(parameters, complement_total=total)
 

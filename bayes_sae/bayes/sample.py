@@ -26,6 +26,7 @@ class Sample:
     # The centred log first-stage weights, and how much each says about non-sampled domains.
     log_domain_weight: np.ndarray | None = None
     complement_shares: Any = None
+    selection_offset: np.ndarray | None = None  # times b σ², a further part of each unit's mean
 
     def for_all_domains(
         self, sampled: np.ndarray, drawn: np.ndarray, sd: np.ndarray, rng: np.random.Generator

@@ -74,6 +74,8 @@ class TakeAllGraph(Graph):
             "level": np.bincount(codes[open_rows], log_weight[open_rows]) / model.count,
             "level_sd": model.count**-0.5,
         }
+        offset = plain.sample.selection_offset
+        self.data["offset"] = np.zeros(len(z)) if offset is None else offset / scale
         self.start = fit.start("") | {
             **{name: plain.start[name] for name in ("sigma_domain", "sigma_unit")},
             "weight_noise": (weight_sd, 0.05 * weight_sd),
@@ -99,8 +101,6 @@ class TakeAllGraph(Graph):
         )
         pm.Deterministic("sampled_effect", d.scale * effect)
         sd = free["sigma_unit"] / d.unit_scale / d.scale
-        error = d.z - d.q @ coef - effect[d.codes]
-        pm.Potential("likelihood", -(d.weight @ error**2) / (2 * sd**2) - d.units * pt.log(sd))
         if self.plain.flat:
             pm.Potential("flat_prior", self.plain.flat_log_prior(pt, free))
 
@@ -117,6 +117,8 @@ class TakeAllGraph(Graph):
             "tilt_prior", pm.logp(self.priors(d).get("tilt", pm.Flat.dist()), tilt) + jacobian
         )
 
+        error = d.z - d.q @ coef - effect[d.codes] - tilt * free["sigma_unit"] ** 2 * d.offset
+        pm.Potential("likelihood", -(d.weight @ error**2) / (2 * sd**2) - d.units * pt.log(sd))
         b, error, variance = slopes[-1], error[d.rows], sd**2 / d.weight[d.rows]
         expected = level[d.weight_codes] + d.weight_x @ slopes
         # The log weight's mean and sd in the population, given x and the domain.
@@ -141,6 +143,8 @@ class TakeAllGraph(Graph):
             sampled, draws["sampled_effect"], draws["sigma_domain"], rng
         )
         posterior["weight_beta"] = draws["weight_slopes"][:, :-1] @ self.model.to_terms.T
+        if self.plain.offset:
+            posterior["selection_shift"] = draws["tilt"] * draws["sigma_unit"] ** 2
         return sample.split_coefficients(posterior, sampled, rng)
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:

@@ -14,7 +14,8 @@ from bayes_sae.baselines.weight_model import Slope, WeightModel, domain_slope
 from bayes_sae.checks.result import Check
 from bayes_sae.data.design import Design
 from bayes_sae.data.formula import parse_formula
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
+from bayes_sae.errors import InputError
 from bayes_sae.plots import diagnostics
 from bayes_sae.transforms import Transform, resolve_transform
 
@@ -33,12 +34,19 @@ class Informativeness(Check):
         Whether either stage is, at the 1% level.
     """
 
-    def __init__(self, table: pd.DataFrame, bias: pd.DataFrame, message: str, draw: Any) -> None:
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        bias: pd.DataFrame,
+        effects: pd.DataFrame | None,
+        message: str,
+        draw: Any,
+    ) -> None:
         self.informative = bool((table["p_value"][:2] < _SIGNIFICANT).any())
         super().__init__(
             "informativeness", "warn" if self.informative else "pass", message, table, draw
         )
-        self._bias = bias
+        self._bias, self._effects = bias, effects
 
     def bias(self) -> pd.DataFrame:
         """The bias in each sampled domain's mean from ignoring the design, on the model's scale.
@@ -47,6 +55,20 @@ class Informativeness(Check):
         residuals, which is noisy. ``model_bias`` is what the exponential form implies.
         """
         return self._bias.copy()
+
+    def domain_effects(self) -> pd.DataFrame:
+        """The mean effect of the domains that were drawn and of the others, and its error.
+
+        The rows ``sampled`` and ``nonsampled`` are (3.3) and (3.5) of Pfeffermann and Sverchkov,
+        measured from the mean of all domains. Their ``difference`` is the bias, on the model's
+        scale, of predicting a non-sampled domain as if it were like the sampled ones.
+        """
+        if self._effects is None:
+            raise InputError(
+                "This needs domains that were drawn at a first stage: declare "
+                "Survey(domain_weight=...)."
+            )
+        return self._effects.copy()
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         return (
@@ -88,6 +110,26 @@ def _bias(model: FittedModel, z: np.ndarray, weights: np.ndarray, tilt: float) -
         {"domain": survey.labels, "n": survey.n, "bias": bias, "model_bias": implied}
     )
     return table[survey.n > 0].reset_index(drop=True)
+
+
+def _domain_effects(model: FittedModel, z: np.ndarray, weights: np.ndarray) -> pd.DataFrame | None:
+    survey, sampled = model.design.survey, model.design.survey.n > 0
+    first = survey.domain_weights[sampled]
+    if first.max() < 1 + WEIGHT_ROUNDING:
+        return None
+    residual = z - model.design.x @ model.fit.beta
+    effect = (
+        np.bincount(survey.codes, weights * residual, len(sampled))[sampled]
+        / np.bincount(survey.codes, weights, len(sampled))[sampled]
+    )
+    # A sampled domain stands for itself, for w domains in all, and for w − 1 that were not drawn.
+    shares = np.array([np.ones(len(first)), first, first - 1])
+    shares /= shares.sum(axis=1, keepdims=True)
+    means, contrasts = shares @ effect, np.array([[1, -1, 0], [0, -1, 1], [1, 0, -1]])
+    influence = contrasts @ (shares * (effect - means[:, None]))
+    variance = (influence**2).sum(axis=1) * len(first) / (len(first) - 1)
+    rows = pd.Index(["sampled", "nonsampled", "difference"], name="domains")
+    return pd.DataFrame({"effect": contrasts @ means, "se": np.sqrt(variance)}, rows)
 
 
 def informativeness(
@@ -148,6 +190,12 @@ def informativeness(
         f"against a unit sd of {np.sqrt(fitted.fit.var_unit):.3g}."
     )
     message = EQUAL_WEIGHTS if model.constant else message
+    if (effects := _domain_effects(fitted, z, weights)) is not None:
+        gap, se = effects.loc["difference"]
+        message += (
+            " Ignoring the selection of domains would bias a non-sampled domain's by about "
+            f"{gap:.3g} (se {se:.2g})."
+        )
     if model.take_all.any():
         message += (
             f" Take-all units, {model.take_all.mean():.0%} of the sample, "
@@ -167,4 +215,4 @@ def informativeness(
         slope=tilt.value,
     )
     table = pd.DataFrame(rows, columns=["question", "slope", "se", "p_value", "answer"])
-    return Informativeness(table, bias, message, draw)
+    return Informativeness(table, bias, effects, message, draw)

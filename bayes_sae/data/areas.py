@@ -13,6 +13,12 @@ from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.transforms import Log
 
 AREA_SCALES = [None, "log", "arcsine"]
+# The columns of a direct result, under names that no covariate has.
+_OWN = {name: f"direct: {name}" for name in ("domain", "se", "n", "N", "N_excluded", "persons")}
+# A standard error this far below the largest is a zero but for rounding.
+_ROUNDING = 1e-6
+# A relative bias past this is worth a warning.
+_MATERIAL = 0.03
 
 
 def area_scale(formula: str, transform: Any) -> str | None:
@@ -71,23 +77,22 @@ def _from_estimates(
     result: Any, response: str, covariates: Any, domain: str | None
 ) -> pd.DataFrame:
     """The means of a direct result, beside the user's covariates."""
-    own = result.select(_modelled(result)).table().rename(columns={"estimate": response})
-    own = own[["domain", response, "se", "n", "N", "N_excluded"]].assign(
-        persons=result.sizes["persons"]
-    )
+    own = result.select(_modelled(result)).table().assign(persons=result.sizes["persons"])
+    own = own[["estimate", *_OWN]].rename(columns={"estimate": response, **_OWN})
     if covariates is None:
         return own
     table = as_frame(covariates, "table of covariates")
-    domain = "domain" if domain is None else domain
+    domain, label = "domain" if domain is None else domain, _OWN["domain"]
     columns.require_columns(table.columns, [domain], "table of covariates")
     codes, names = _distinct_domains(table[domain], "table of covariates")
-    position = labels.locate(own["domain"], names)
+    position = labels.locate(own[label], names)
     if (position < 0).any():
-        absent = own["domain"][position < 0]
+        absent = own[label][position < 0]
         raise InputError(f"The covariates lack {counted(len(absent), 'domain')}: {few(absent)}.")
     own = own.set_axis(position).reindex(codes).set_axis(table.index)
-    own["domain"] = columns.plain(own["domain"]).astype(object).fillna(table[domain].astype(object))
-    return table.assign(**{name: own[name] for name in own}).fillna({"n": 0, "N_excluded": 0})
+    own[label] = columns.plain(own[label]).astype(object).fillna(table[domain].astype(object))
+    own = own.fillna({_OWN["n"]: 0, _OWN["N_excluded"]: 0})
+    return table.assign(**{name: own[name] for name in own})
 
 
 def _distinct_domains(values: pd.Series, where: str) -> tuple[np.ndarray, pd.Index]:
@@ -126,7 +131,9 @@ def read_areas(
                 f"Give {few(parsed.variables)} as covariates=, a table with one row per domain."
             )
         table = _from_estimates(table, parsed.response, covariates, domain)
-        domain, se, n, size = "domain", "se", n or "n", size or "N"
+        domain, se = _OWN["domain"], _OWN["se"]
+        # n= and size= name columns of the covariates, or else of the result.
+        n, size = (k if k in table else _OWN.get(k, k) for k in (n or _OWN["n"], size or _OWN["N"]))
     elif domain is None or se is None or covariates is not None:
         raise InputError(
             "With a table, name its columns domain= and se=, and put the covariates in it."
@@ -155,12 +162,14 @@ def read_areas(
         return values
 
     y, variance, count, units = read(parsed.response, True), read(se) ** 2, read(n), read(size)
+    variance = _without_rounding(y, variance, scale)
     sizes = pd.DataFrame(
         {"domain": names, "n": count, "N": units, "N_excluded": 0.0, "persons": units}
     )
     if from_result:
-        sizes["N_excluded"] = read("N_excluded")
-        sizes["persons"] = np.where(np.isnan(read("persons")), units, read("persons"))
+        sizes["N_excluded"] = read(_OWN["N_excluded"])
+        persons = read(_OWN["persons"])
+        sizes["persons"] = np.where(np.isnan(persons), units, persons)
     exact = np.isfinite(y) & ((count == units) | ((variance == 0) & (unknown_se == "exact")))
     z, variance = _on_scale(np.where(exact, np.nan, y), variance, scale, table[parsed.response])
     unknown = np.isfinite(z) & ~(variance > 0)
@@ -177,10 +186,41 @@ def read_areas(
             f"{counted(int(areas.used.sum()), 'direct estimate')} and "
             f"{counted(len(areas.terms), 'term')} leave nothing to estimate the domain variance."
         )
+    doubts += _scale_bias(areas)
     if from_result:
         name = _modelled(source)
         return replace(areas, indicator=name, lines=dict(source.select(name).lines))
     return areas
+
+
+def _without_rounding(y: np.ndarray, variance: np.ndarray, scale: str | None) -> np.ndarray:
+    """Sampling variances, with zero for those that only rounding keeps from it."""
+    se = np.sqrt(variance)
+    relative = se / np.where(y == 0, np.nan, np.abs(y))
+    size = relative if scale == "log" else se
+    largest = np.max(size, where=np.isfinite(size), initial=0)
+    return np.where((size <= _ROUNDING * largest) | (relative < 1e-14), 0, variance)
+
+
+def _scale_bias(areas: Areas) -> list[str]:
+    """Warn if the estimates are so noisy that their transform is biased, by its curvature."""
+    variance, level = np.median(areas.variance[areas.used]), areas.y[areas.used].mean()
+    if areas.scale == "log" and variance / 2 > _MATERIAL:
+        reason = "the direct estimates are too noisy for the log scale"
+    elif areas.scale == "arcsine" and variance * abs(1 - 2 * level) > _MATERIAL * min(
+        level, 1 - level
+    ):
+        reason = (
+            "the outcome is too rare, or too common, for the arcsine scale at these sample sizes"
+        )
+    else:
+        return []
+    return [
+        warn(
+            f"The estimates are biased, since {reason}. Drop the transform, benchmark the result, "
+            "or use NestedError on the units."
+        )
+    ]
 
 
 def _on_scale(
@@ -194,6 +234,7 @@ def _on_scale(
         return np.log(y), variance / y**2
     if scale == "arcsine":
         advice = "The arcsine scale is for proportions."
+        y = np.where(np.abs(y - np.rint(y)) < 1e-12, np.rint(y), y)
         columns.refuse_rows((y < 0) | (y > 1), column, "table", "is outside 0 to 1", advice)
         slope = 4 * y * (1 - y)
         return np.arcsin(np.sqrt(y)), variance / np.where(slope > 0, slope, np.nan)

@@ -11,8 +11,11 @@ import pandas as pd
 from bayes_sae.cells import Cells
 from bayes_sae.data import columns, labels
 from bayes_sae.data.design import Design
-from bayes_sae.errors import InputError, warn
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError, counted, few, warn
 
+# Without a link, a sampling fraction of f makes an error about 1 + f times too large.
+_LARGE_FRACTION = 0.1
 _SPLIT = (
     "{0!r} splits domains and is not in the formula, so its groups are assumed to differ only by "
     "their covariates and domains. If it matters itself, the intervals are too narrow: add it to "
@@ -25,6 +28,32 @@ def rows_by_group(codes: np.ndarray, groups: int) -> list[np.ndarray]:
     # NumPy sorts 16-bit integers by radix, several times faster.
     order = np.argsort(codes.astype(np.uint16) if groups < 2**16 else codes, kind="stable")
     return np.split(order, np.cumsum(np.bincount(codes, minlength=groups))[:-1])
+
+
+def labels_by(survey: Survey, by: str) -> tuple[pd.Index, np.ndarray]:
+    """The groups of a column, and the group of each sampled unit (-1 where it is not known)."""
+    found: list[Any] = []
+    codes = np.full(len(survey.sample), -1)
+    for rows in survey.register.rows([by]):
+        found += list(columns.complete(rows.frame[by], "population").unique())
+    groups = labels.distinct(found)
+    if survey.linked:
+        own = survey.register.of_sampled([by])[by]
+        codes[own.index] = labels.locate(own, groups)
+    elif survey.population.means_only:
+        included = rows.subset(~rows.excluded)
+        of_domain = np.full(len(survey.labels), -1)
+        of_domain[included.domain] = labels.locate(included.frame[by], groups)
+        codes = of_domain[survey.codes]
+    elif by in survey.sample.columns or not survey.census:
+        columns.require_columns(survey.sample.columns, [by], "sample")
+        own = columns.complete(survey.sample[by], "sample")
+        new = labels.distinct(list(own[(labels.locate(own, groups) < 0) & survey.observed]))
+        if pairs := labels.lookalikes(new, groups):
+            raise InputError(f"Column {by!r} holds {labels.describe_lookalikes(pairs)}.")
+        groups = groups if survey.census else labels.distinct([*groups, *new])
+        codes = labels.locate(own, groups)
+    return groups, codes
 
 
 class Groups:
@@ -43,7 +72,7 @@ class Groups:
         if by is None:
             self.labels, codes, observed = survey.domains, survey.codes, survey.observed
         else:
-            self.labels, codes = self._labels_by(by)
+            self.labels, codes = labels_by(survey, by)
             observed = survey.observed & (not survey.census)
         count = len(self.labels)
         known = (codes >= 0) & (survey.codes < survey.reported)
@@ -53,6 +82,8 @@ class Groups:
 
         tallies, pairs = np.zeros((4, count)), set()
         self._tally(tallies, design.sample.take(rows), codes[rows])
+        persons_observed = tallies[2].copy()
+        self.observed_codes = np.where(observed & known, codes, count)
         for cells, values in design.unobserved(by):
             group = cells.domain if values is None else labels.locate(values, self.labels)
             self._tally(tallies, cells, group)
@@ -65,7 +96,22 @@ class Groups:
         names = ("N", "N_excluded", "persons", "exposure")
         self.sizes = pd.DataFrame(
             {"domain": self.labels, "n": n, **dict(zip(names, tallies, strict=True))}
+        ).assign(persons_observed=persons_observed)
+
+    def unlinked_doubts(self) -> list[str]:
+        """Warn if simulating the sampled units afresh adds much to the error."""
+        survey = self.design.survey
+        if not survey.census:
+            return []
+        fraction = survey.n[: survey.reported] / np.maximum(survey.N, 1)
+        large = (fraction > _LARGE_FRACTION) & (fraction < 1 if self.by is None else True)
+        message = (
+            f"The sample holds over {_LARGE_FRACTION:.0%} of the units in "
+            f"{counted(int(large.sum()), 'domain')} ({few(survey.domains[large])}). It is not "
+            "linked to the population, so they are predicted like the rest, and the errors are too "
+            "large. Link the tables with Survey(unit=), or use Population(covers='nonsampled')."
         )
+        return [warn(message)] if large.any() else []
 
     @classmethod
     def of(cls, design: Design, by: str | None = None) -> "Groups":
@@ -77,32 +123,6 @@ class Groups:
         if "groups" not in design.cache:
             design.cache["groups"] = cls(design, None)
         return design.cache["groups"]
-
-    def _labels_by(self, by: str) -> tuple[pd.Index, np.ndarray]:
-        """The groups, and the group of each sampled unit (-1 where it is not known)."""
-        survey = self.design.survey
-        found: list[Any] = []
-        codes = np.full(len(survey.sample), -1)
-        for rows in survey.register.rows([by]):
-            found += list(columns.complete(rows.frame[by], "population").unique())
-        groups = labels.distinct(found)
-        if survey.linked:
-            own = survey.register.of_sampled([by])[by]
-            codes[own.index] = labels.locate(own, groups)
-        elif survey.population.means_only:
-            included = rows.subset(~rows.excluded)
-            of_domain = np.full(len(survey.labels), -1)
-            of_domain[included.domain] = labels.locate(included.frame[by], groups)
-            codes = of_domain[survey.codes]
-        elif by in survey.sample.columns or not survey.census:
-            columns.require_columns(survey.sample.columns, [by], "sample")
-            own = columns.complete(survey.sample[by], "sample")
-            new = labels.distinct(list(own[(labels.locate(own, groups) < 0) & survey.observed]))
-            if pairs := labels.lookalikes(new, groups):
-                raise InputError(f"Column {by!r} holds {labels.describe_lookalikes(pairs)}.")
-            groups = groups if survey.census else labels.distinct([*groups, *new])
-            codes = labels.locate(own, groups)
-        return groups, codes
 
     @staticmethod
     def _tally(tallies: np.ndarray, cells: Cells, group: np.ndarray) -> None:

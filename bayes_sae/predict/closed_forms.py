@@ -52,8 +52,13 @@ def linear_sums(
     domains = parameters.effect.shape[1]
     by_domain = np.array([np.bincount(cells.domain, row, domains) for row in counted])
     centre = parameters.beta @ x.T + parameters.effect @ by_domain.T
-    if parameters.tilt is not None:
-        centre += parameters.tilt * parameters.sigma**2 * (weights @ variance)
+    if parameters.selected is not None:
+        tilted = np.array([np.bincount(cells.domain, row, domains) for row in weights * variance])
+        tilted = parameters.selected @ tilted.T
+        if parameters.tilt is not None:
+            centre += parameters.tilt * parameters.sigma**2 * tilted
+        if parameters.selection_shift is not None:
+            centre -= parameters.selection_shift * tilted
     if parameters.complement_total is not None and not cells.excluded[0]:
         centre += parameters.complement_total @ (by_domain > 0).T
     sums = []

@@ -57,6 +57,10 @@ class Parameters(_Draws):
     weight_beta: np.ndarray = _by_draw()
     weight_sd: np.ndarray = _by_draw()
     log_k: np.ndarray | None = _by_draw(by_domain=True)
+    # Zero for a domain that was taken whole, whose sample is not tilted, and otherwise one.
+    selected: np.ndarray = _by_draw(by_domain=True)
+    # The fitted tilt·σ², where ``beta`` does not already hold what it takes off the sample's mean.
+    selection_shift: np.ndarray | None = _by_draw()
     # With domain means alone: what the sample's selection adds to the total of the rest.
     complement_total: np.ndarray | None = _by_draw(by_domain=True)
     # The log-odds that a value is not zero.
@@ -79,6 +83,8 @@ class Parameters(_Draws):
         mean += self.effect[:, domain]
         if cells.exposure is not None:
             mean += np.log(cells.exposure)
+        if self.selection_shift is not None:
+            mean -= self.selection_shift * self.selected[:, domain] * cells.or_ones("variance")
         sd = self.sigma
         if cells.variance is not None:
             sd = sd * np.sqrt(cells.variance)
@@ -94,7 +100,7 @@ class Parameters(_Draws):
         """The same under the population's model, which informative sampling shifts."""
         mean, sd = self.moments(cells, domain)
         if self.tilt is not None:
-            mean += self.tilt * sd**2
+            mean += self.tilt * self.selected[:, domain] * sd**2
         return mean, sd
 
     def log_odds_positive(self, cells: Cells, domain: np.ndarray) -> np.ndarray:

@@ -53,7 +53,7 @@ def with_selection(
 
     def tasks() -> Iterator[tuple[Any, ...]]:
         for domain, (rest, sample, _) in enumerate(domains):
-            if len(sample) and not rest.excluded.all():
+            if len(sample) and parameters.selected[0, domain] and not rest.excluded.all():
                 cells = rest.take(~rest.excluded).join(sample).collapsed()
                 step = max(1, _VALUES_PER_TASK // len(cells))
                 for start in range(0, len(parameters), step):

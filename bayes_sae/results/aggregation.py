@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,9 @@ from scipy import sparse
 
 from bayes_sae.data import labels
 from bayes_sae.errors import InputError, counted, few, warn
-from bayes_sae.results.estimates import MAX_COVARIANCE, Estimates, draws_dataset
+from bayes_sae.results.figures import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
+
+Result = TypeVar("Result", bound=Figures)
 
 
 def by_label(given: Any, wanted: pd.Index, name: str, noun: str) -> pd.Series:
@@ -30,19 +32,19 @@ def by_label(given: Any, wanted: pd.Index, name: str, noun: str) -> pd.Series:
     return pairs["value"].iloc[position]
 
 
-def group_codes(estimates: Estimates, groups: Any) -> tuple[np.ndarray, pd.Index]:
+def group_codes(estimates: Figures, groups: Any) -> tuple[np.ndarray, pd.Index]:
     if groups is None:
         return np.zeros(len(estimates.sizes), dtype=int), pd.Index(["all"])
     return labels.encode(by_label(groups, pd.Index(estimates.sizes["domain"]), "groups", "domain"))
 
 
-def joining_weights(estimates: Estimates, name: str, codes: np.ndarray) -> np.ndarray:
+def joining_weights(estimates: Figures, name: str, codes: np.ndarray) -> np.ndarray:
     """What each domain counts for in its group."""
     kind = estimates.kinds[name]
     if kind == "other":
         raise InputError(
             f"{name!r} of joined domains does not follow from the domains' own values. Predict "
-            "it for the larger areas with by=, a column of the population."
+            "or estimate it for the larger areas with by=, a column of the population."
         )
     if kind == "total":
         return np.ones(len(codes))
@@ -55,21 +57,30 @@ def joining_weights(estimates: Estimates, name: str, codes: np.ndarray) -> np.nd
     return size / np.maximum(np.bincount(codes, size), 1e-300)[codes]
 
 
-def aggregate(estimates: Estimates, groups: Any) -> Estimates:
+def aggregate(estimates: Result, groups: Any) -> Result:
     codes, names = group_codes(estimates, groups)
 
-    def joining(weights: np.ndarray) -> Any:
+    def joining(weights: np.ndarray) -> sparse.csr_array:
         # Sparse, so that a missing domain spoils its own group only.
         used = np.flatnonzero(weights)
         return sparse.csr_array((weights[used], (codes[used], used)), (len(names), len(codes)))
 
+    if estimates.afresh is not None and (
+        "other" in estimates.kinds.values() or estimates.sizes["N"].isna().any()
+    ):
+        return cast(Result, estimates.afresh(codes, names).select(*estimates.kinds))
     joins = {name: joining(joining_weights(estimates, name, codes)) for name in estimates.kinds}
     add = joining(np.ones(len(codes)))
     counts = estimates.sizes.drop(columns="domain")
     sizes = pd.DataFrame(add @ counts.to_numpy(dtype=float), columns=counts.columns)
     sizes.insert(0, "domain", names)
-    kept = {k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")}
-    joined = replace(estimates, sizes=sizes, details=kept)
+    joined = replace(
+        estimates,
+        sizes=sizes,
+        observed={name: joins[name] @ part for name, part in estimates.observed.items()},
+        details={k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")},
+        afresh=None,
+    )
     if estimates.draws is not None:
         arrays = {name: (join @ estimates.flat_draws(name).T).T for name, join in joins.items()}
         if "total_parts" in estimates.draws:
@@ -77,27 +88,71 @@ def aggregate(estimates: Estimates, groups: Any) -> Estimates:
             arrays["total_parts"] = np.array([add @ part for part in parts]).T
         return replace(joined, draws=draws_dataset(arrays, estimates.draws.sizes["chain"], names))
 
-    point = {name: join @ estimates.point[name] for name, join in joins.items()}
     covariance = {name: joins[name] @ c @ joins[name].T for name, c in estimates.covariance.items()}
     se = {name: np.full(len(names), np.nan) for name in joins}
     se |= {name: np.sqrt(np.maximum(np.diag(c), 0)) for name, c in covariance.items()}
-    doubts = []
-    if any(np.isnan(values).any() for values in point.values()):
-        doubts.append(
-            warn(
-                "A group that holds a domain with no estimate has none itself. For a direct "
-                "estimate of larger areas, declare a Survey whose domain is that column."
-            )
-        )
-    elif len(codes) > MAX_COVARIANCE and not covariance:
-        doubts.append(warn(f"Above {MAX_COVARIANCE:,} domains, joined estimates have no error."))
-    excluded = None if estimates.excluded_total is None else add @ estimates.excluded_total
-    warnings = (*estimates.warnings, *doubts)
-    return replace(
+    joined = replace(
         joined,
-        point=point,
+        point={name: join @ estimates.point[name] for name, join in joins.items()},
         se=se,
         covariance=covariance,
-        excluded_total=excluded,
-        warnings=warnings,
+        excluded_total=None if estimates.excluded_total is None else add @ estimates.excluded_total,
+        **_for_intervals(estimates, joins),
     )
+    if estimates.afresh is not None:
+        unsampled = add @ (1.0 * (estimates.sizes["n"] == 0) * (estimates.sizes["N"] > 0)) > 0
+        if unsampled.any():
+            joined = _with_rows(joined, estimates.afresh(codes, names), unsampled)
+    return replace(joined, warnings=(*joined.warnings, *_gaps(estimates, joined)))
+
+
+def _for_intervals(estimates: Figures, joins: Mapping[str, Any]) -> dict[str, Any]:
+    """Join what design-based intervals rest on, by Satterthwaite's (1946) rule."""
+    freedom, correction, effective_n = {}, {}, {}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for name, own in estimates.freedom.items():
+            squares, variance = joins[name].power(2), estimates.se[name] ** 2
+            unbiased = variance * np.nan_to_num(estimates.correction.get(name, 1.0), nan=1.0)
+            whole = squares @ unbiased
+            correction[name] = whole / (squares @ variance)
+            own = np.where(np.isnan(own), np.inf, own)
+            pooled = whole**2 / (squares.power(2) @ (unbiased**2 / own))
+            freedom[name] = np.fmin(pooled, estimates.design_freedom or np.inf)
+        for name, units in estimates.effective_n.items():
+            size = estimates.sizes["N"].to_numpy(dtype=float) ** (estimates.kinds[name] == "total")
+            spread = joins[name].power(2) @ np.nan_to_num(size**2 / units)
+            effective_n[name] = (joins[name] @ size) ** 2 / spread
+    return {"freedom": freedom, "correction": correction, "effective_n": effective_n}
+
+
+def _with_rows(joined: Result, pooled: Figures, rows: np.ndarray) -> Result:
+    """Take some groups from the estimates that were made from the groups' whole samples."""
+    fields: dict[str, Any] = {
+        key: {
+            n: np.where(rows, getattr(pooled, key)[n], a) for n, a in getattr(joined, key).items()
+        }
+        for key in ARRAYS
+        if key != "covariance"
+    }
+    # Two estimators of one group go together closely enough to share their correlations.
+    covariance = {}
+    for name in joined.kinds.keys() & pooled.covariance.keys():
+        factor = fields["se"][name] / np.where(pooled.se[name] > 0, pooled.se[name], np.inf)
+        covariance[name] = np.nan_to_num(pooled.covariance[name] * np.outer(factor, factor))
+        np.fill_diagonal(covariance[name], fields["se"][name] ** 2)
+    note = "A group that holds a domain with no sample is estimated from its own whole sample."
+    warnings = tuple(dict.fromkeys([*joined.warnings, *pooled.warnings]))
+    return replace(
+        joined, **fields, covariance=covariance, notes=(*joined.notes, note), warnings=warnings
+    )
+
+
+def _gaps(estimates: Figures, joined: Figures) -> list[str]:
+    advice = "For larger areas, use direct(by=), or declare a Survey whose domain is that column."
+    if any(np.isnan(values).any() for values in joined.point.values()):
+        return [warn(f"A group that holds a domain with no estimate has none itself. {advice}")]
+    if len(estimates.sizes) > MAX_COVARIANCE and not estimates.covariance:
+        return [warn(f"Above {MAX_COVARIANCE:,} domains, joined estimates have no error.")]
+    if estimates.freedom and any(np.isnan(se).any() for se in joined.se.values()):
+        return [warn(f"A group that holds a domain with no standard error has none. {advice}")]
+    return []

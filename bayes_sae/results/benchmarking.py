@@ -10,8 +10,8 @@ import pandas as pd
 from bayes_sae.data.design import domain_sums
 from bayes_sae.errors import InputError, few, finite_number, warn
 from bayes_sae.execution import entropy, stream
-from bayes_sae.results.aggregation import by_label, group_codes, joining_weights
-from bayes_sae.results.estimates import Estimates, draws_dataset, pick_indicator
+from bayes_sae.results.aggregation import Result, by_label, group_codes, joining_weights
+from bayes_sae.results.figures import Figures, draws_dataset, pick_indicator
 
 # The share of draws, nearest to the target, from which an ExcludedPrior is updated.
 _NEAREST = 0.25
@@ -47,8 +47,8 @@ class _Targets:
 
 
 def benchmark(
-    estimates: Estimates, target: Any, groups: Any, se: Any, indicator: str | None, seed: Any
-) -> Estimates:
+    estimates: Result, target: Any, groups: Any, se: Any, indicator: str | None, seed: Any
+) -> Result:
     name = "total" if indicator is None and "total" in estimates.kinds else indicator
     name = pick_indicator(name, estimates.indicators)
     codes, names = group_codes(estimates, groups)
@@ -80,17 +80,27 @@ def benchmark(
             f"A target of {targets.value[far][0]:,.6g} is far from the estimated {name} of "
             f"{own[far][0]:,.6g}. Check its units, and that indicator= names what it measures."
         )
+    observed, ceiling = _bounds(estimates, name, doubts)
+    if ceiling is not None:
+        _require_within(targets, targets.joined(observed), targets.joined(observed + ceiling), name)
     if estimates.draws is None:
-        result = _benchmark_points(estimates, name, targets)
+        result = _benchmark_points(estimates, name, targets, observed, ceiling)
     else:
-        root = entropy(estimates.seed if seed is None else seed)
-        result = _benchmark_draws(estimates, name, targets, stream(root, 3), doubts)
+        # Each target in turn has an error of its own.
+        earlier = [turn] if (turn := estimates.method.count(", benchmarked")) else []
+        rng = stream(entropy(estimates.seed if seed is None else seed), 3, *earlier)
+        result = _benchmark_draws(estimates, name, targets, observed, ceiling, rng, doubts)
     if dropped := [other for other in estimates.kinds if other not in result.kinds]:
         doubts.append(f"{few(dropped)} would disagree with the benchmarked {name}: left out.")
-    moved = result.point[name] if result.draws is None else result.flat_draws(name)
-    if (values >= 0).all() and (moved < -1e-6 * np.abs(moved).max()).any():
-        doubts.append("The target is below what was observed, so some estimates are negative.")
-    if estimates.kinds[name] == "share" and (moved > 1 + 1e-6).any():
+    moved = {
+        k: result.point[k] if result.draws is None else result.flat_draws(k) for k in result.kinds
+    }
+    slack = 1e-6 * np.nanmax(np.abs(moved[name]))
+    if not (values < observed - slack).any() and (moved[name] < observed - slack).any():
+        doubts.append(
+            "The target is below what was observed, so some predicted parts are negative."
+        )
+    if any(kind == "share" and (moved[k] > 1 + 1e-6).any() for k, kind in result.kinds.items()):
         doubts.append("The target is so high that some shares exceed one.")
     figures = ", ".join(f"{value:,.10g}" for value in targets.value[:5]) + ", ..." * (
         len(names) > 5
@@ -99,16 +109,63 @@ def benchmark(
     return replace(
         result,
         method=f"{estimates.method}, benchmarked",
+        effective_n={},
+        afresh=None,
         notes=(*estimates.notes, note),
         warnings=(*estimates.warnings, *map(warn, doubts)),
     )
 
 
-def _room(values: np.ndarray, kind: str) -> np.ndarray:
-    return np.nan_to_num(np.abs(values * (1 - values) if kind == "share" else values))
+def _bounds(estimates: Figures, name: str, doubts: list[str]) -> tuple[np.ndarray, Any]:
+    """The observed part of each domain's value and, for a share, the most that the rest can add."""
+    sizes = estimates.sizes
+    observed = estimates.observed.get(name, np.zeros(len(sizes)))
+    if name == "total" and estimates.draws is not None:
+        observed = estimates.flat_draws("total_parts")[0, :, 0]
+    if np.isnan(observed).any():
+        observed = np.zeros(len(sizes))
+        doubts.append(
+            "This result was saved without its observed part, which therefore moves too. "
+            "Estimate it again to keep that part fixed."
+        )
+    if estimates.kinds[name] != "share":
+        return observed, None
+    seen = sizes.get("persons_observed", 0) / sizes["persons"].where(sizes["persons"] > 0)
+    return observed, 1 - np.nan_to_num(seen.to_numpy(dtype=float))
 
 
-def _follower(estimates: Estimates, name: str) -> dict[str, np.ndarray]:
+def _require_within(targets: _Targets, least: np.ndarray, most: np.ndarray, name: str) -> None:
+    beyond = (targets.se == 0) & ((targets.value < least - 1e-9) | (targets.value > most + 1e-9))
+    if beyond.any():
+        at = int(np.argmax(beyond))
+        raise InputError(
+            f"The observed units put the {name} of {few(targets.names[[at]])} between "
+            f"{least[at]:.4g} and {most[at]:.4g}, so a target of "
+            f"{targets.value[at]:.4g} cannot be met."
+        )
+
+
+def _room(predicted: np.ndarray, ceiling: np.ndarray | None) -> np.ndarray:
+    """How freely a predicted part moves: by its size, and for a share as on the logit scale."""
+    if ceiling is None:
+        return np.nan_to_num(np.abs(predicted))
+    share = np.clip(predicted / np.where(ceiling > 0, ceiling, np.inf), 0, 1)
+    return np.nan_to_num(ceiling * share * (1 - share))
+
+
+def _kept_within(
+    targets: _Targets, before: np.ndarray, after: np.ndarray, ceiling: np.ndarray
+) -> np.ndarray:
+    """Cut predicted shares at their bounds, and pass the excess to those with room left."""
+    low, high = np.minimum(before, 0), np.maximum(before, ceiling)
+    inside = np.clip(after, low, high)
+    excess = targets.joined(after - inside)
+    room = np.where(excess[..., targets.codes] > 0, high - inside, inside - low)
+    used = np.clip(excess / np.maximum(targets.joined(room), 1e-300), -1, 1)
+    return inside + room * used[..., targets.codes]
+
+
+def _follower(estimates: Figures, name: str) -> dict[str, np.ndarray]:
     """Factors from the benchmarked indicator to itself and, for a total, to the mean."""
     sizes = estimates.sizes
     factors = {name: np.ones(len(sizes))}
@@ -120,14 +177,20 @@ def _follower(estimates: Estimates, name: str) -> dict[str, np.ndarray]:
     return factors
 
 
-def _benchmark_points(estimates: Estimates, name: str, targets: _Targets) -> Estimates:
+def _benchmark_points(
+    estimates: Result,
+    name: str,
+    targets: _Targets,
+    observed: np.ndarray,
+    ceiling: np.ndarray | None,
+) -> Result:
     values, covariance = estimates.point[name], estimates.covariance.get(name)
     if covariance is not None and np.isnan(covariance).any():
         covariance = None
     if covariance is None and targets.se.any():
         raise InputError("Weighing a target that has an se needs every domain's error too.")
     gap = targets.value - targets.joined(values)
-    shares = targets.shares(_room(values, estimates.kinds[name]) * (estimates.se[name] != 0), gap)
+    shares = targets.shares(_room(values - observed, ceiling) * (estimates.se[name] != 0), gap)
     se, gain = np.full(len(values), np.nan), np.ones(len(gap))
     if covariance is not None:
         member = targets.codes == np.arange(len(gap))[:, None]
@@ -138,83 +201,90 @@ def _benchmark_points(estimates: Estimates, name: str, targets: _Targets) -> Est
         covariance = keep @ covariance @ keep.T + (spread * targets.se**2) @ spread.T
         se = np.sqrt(np.maximum(np.diag(covariance), 0))
     moved = values + shares * (gain * gap)[targets.codes]
+    if ceiling is not None:
+        moved = observed + _kept_within(targets, values - observed, moved - observed, ceiling)
     factors = _follower(estimates, name)
     excluded = estimates.excluded_total if name == "total" else None
+    growth = (moved - observed) / np.where(values == observed, 1, values - observed)
     return replace(
-        estimates,
-        kinds={key: estimates.kinds[key] for key in factors},
+        estimates.select(*factors),
         point={key: moved * f for key, f in factors.items()},
         se={key: se * f for key, f in factors.items()},
         covariance={}
         if covariance is None
         else {k: covariance * np.outer(f, f) for k, f in factors.items()},
-        excluded_total=None if excluded is None else excluded * moved / np.where(values, values, 1),
+        excluded_total=None if excluded is None else excluded * growth,
     )
 
 
 def _benchmark_draws(
-    estimates: Estimates, name: str, targets: _Targets, rng: np.random.Generator, doubts: list[str]
-) -> Estimates:
+    estimates: Result,
+    name: str,
+    targets: _Targets,
+    observed: np.ndarray,
+    ceiling: np.ndarray | None,
+    rng: np.random.Generator,
+    doubts: list[str],
+) -> Result:
     chains, values = estimates.draws.sizes["chain"], estimates.flat_draws(name)
-    parts = estimates.flat_draws("total_parts") if name == "total" else values[..., None]
+    parts = (values - observed)[..., None]
+    if name == "total":
+        parts = estimates.flat_draws("total_parts")[..., 1:]
     own = targets.joined(values)
-    reported = targets.value + targets.se * rng.standard_normal(own.shape)
-    outside = (reported > own).all(axis=0) | (reported < own).all(axis=0)
-    if (outside := outside & (np.ptp(own, axis=0) > 0)).any():
+    # How far each draw, had it been published with the target's error, misses the target.
+    gap = targets.value + targets.se * rng.standard_normal(own.shape) - own
+    outside = ((gap > 0).all(axis=0) | (gap < 0).all(axis=0)) & (np.ptp(own, axis=0) > 0)
+    if outside.any():
         doubts.append(
             f"The target of {few(targets.names[outside])} lies beyond every draw: the model or "
             "the ExcludedPrior conflicts with it, and the benchmarked intervals are too narrow."
         )
-    emphasis = np.ones(parts.shape[-1])
+    gain, emphasis = targets.gain(own.var(axis=0)), np.ones(parts.shape[-1])
     if estimates.assumed is not None:
-        rows, slope, assumed = _update_prior(estimates, own.sum(axis=1), targets, rng)
-        values, parts, own = values[rows], parts[rows], own[rows]
+        # Keep the draws that miss least, and regress them on to the target (Beaumont et al. 2002).
+        rows = _nearest(gap.sum(axis=1), rng)
+        parts, own, gap = parts[rows], own[rows], gap[rows]
+        gain = np.where(targets.se > 0, np.clip(-_slope(own, gap), 0, 1), 1)
+        miss, assumed = gap.sum(axis=1), {}
+        for key, variable in estimates.assumed.items():
+            prior = variable.values.ravel()
+            adjusted = prior[rows] - _slope(prior[rows], miss) * miss
+            assumed[key] = np.clip(adjusted, prior.min(), prior.max())
         before = estimates.assumed if estimates.assumed_before is None else estimates.assumed_before
         estimates = replace(
             estimates, assumed=draws_dataset(assumed, chains, None), assumed_before=before
         )
-        if name == "total":
-            # The gap goes to each part as far as that part is what varies, not by its size.
-            sums = parts.sum(axis=1)
-            emphasis = np.clip(slope(sums), 1e-6, 1) / np.maximum(np.abs(sums).mean(axis=0), 1e-300)
-    gap = targets.gain(own.var(axis=0)) * (reported - own)
-    room = _room(parts, estimates.kinds[name]) * (np.ptp(parts, axis=0) > 0) * emphasis
+        # The gap goes to each part as far as that part is what varies, not by its size.
+        sums = parts.sum(axis=1)
+        varies = np.clip(_slope(sums, own.sum(axis=1, keepdims=True)), 1e-6, 1)
+        emphasis = varies / np.maximum(np.abs(sums).mean(axis=0), 1e-300)
+    room = _room(parts, None if ceiling is None else ceiling[:, None])
+    room *= (np.ptp(parts, axis=0) > 0) * emphasis
     # A group predicted as zero throughout in one draw can still move.
     stuck = targets.joined(room.sum(axis=2))[:, targets.codes] == 0
-    room += stuck[..., None] * room.mean(axis=0)
+    room += stuck[..., None] * (room.mean(axis=0) if ceiling is None else ceiling[:, None])
     whole = room.sum(axis=2)
-    step = targets.shares(whole, gap) * gap[:, targets.codes]
-    parts = parts + room * (step / np.where(whole == 0, 1, whole))[..., None]
+    step = targets.shares(whole, gain * gap) * (gain * gap)[:, targets.codes]
+    moved = parts + room * (step / np.where(whole == 0, 1, whole))[..., None]
+    if ceiling is not None:
+        moved = _kept_within(targets, parts[..., 0], moved[..., 0], ceiling)[..., None]
     factors = _follower(estimates, name)
-    arrays = {key: parts.sum(axis=2) * factor for key, factor in factors.items()}
-    arrays |= {"total_parts": parts} if name == "total" else {}
+    arrays = {key: (observed + moved.sum(axis=2)) * factor for key, factor in factors.items()}
+    if name == "total":
+        arrays["total_parts"] = np.dstack([np.broadcast_to(observed, values.shape), moved])
     draws = draws_dataset(arrays, chains, estimates.sizes["domain"])
-    return replace(estimates, kinds={key: estimates.kinds[key] for key in factors}, draws=draws)
+    return replace(estimates.select(*factors), draws=draws)
 
 
-def _update_prior(
-    estimates: Estimates, own: np.ndarray, targets: _Targets, rng: np.random.Generator
-) -> tuple[np.ndarray, Any, dict[str, np.ndarray]]:
-    """Keep the draws near the target, and regress them on to it (Beaumont et al. 2002)."""
-    noise = np.linalg.norm(targets.se)
-    gap = targets.value.sum() - own
-    width = max(np.quantile(np.abs(gap), _NEAREST) / 1.5, noise, 1e-300)
-    log_weight = -0.5 * (gap / width) ** 2
+def _nearest(gap: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Resample the draws, by a kernel that favours small gaps."""
+    log_weight = -0.5 * (gap / max(np.quantile(np.abs(gap), _NEAREST) / 1.5, 1e-300)) ** 2
     cumulative = np.cumsum(np.exp(log_weight - log_weight.max()))
-    steps = (np.arange(len(own)) + rng.random()) / len(own)
-    rows = rng.permutation(cumulative.searchsorted(steps * cumulative[-1]))
-    centred = own[rows] - own[rows].mean()
+    steps = (np.arange(len(gap)) + rng.random()) / len(gap)
+    return rng.permutation(cumulative.searchsorted(steps * cumulative[-1]))
 
-    def slope(values: np.ndarray) -> np.ndarray:
-        return centred @ values / max(centred @ centred, 1e-300)
 
-    # The kernel has counted the target as if its se were ``width``; the rest is still to come.
-    precision = (width**2 - noise**2) / width**2
-    gain = precision * centred.var() / max(precision * centred.var() + noise**2, 1e-300)
-    rest = noise / np.sqrt(max(precision, 1e-12))
-    step = gain * (gap[rows] + rest * rng.standard_normal(len(rows)))
-    assumed = {}
-    for name, variable in estimates.assumed.items():
-        prior = variable.values.ravel()
-        assumed[name] = np.clip(prior[rows] + slope(prior[rows]) * step, prior.min(), prior.max())
-    return rows, slope, assumed
+def _slope(values: np.ndarray, on: np.ndarray) -> np.ndarray:
+    """Of the regression over draws, column by column."""
+    centred = on - on.mean(axis=0)
+    return (centred * values).sum(axis=0) / np.maximum((centred**2).sum(axis=0), 1e-300)

@@ -13,7 +13,7 @@ from bayes_sae.errors import InputError, choose, few, probability, warn
 from bayes_sae.plots import estimates as plots
 from bayes_sae.results import export
 from bayes_sae.results.display import Displayed
-from bayes_sae.results.estimates import Estimates, pick_indicator
+from bayes_sae.results.figures import Figures, pick_indicator
 from bayes_sae.results.storage import Location
 
 _DIRECT = ("Hájek", "Horvitz-Thompson", "post-stratified")
@@ -28,7 +28,7 @@ class Comparison(Displayed):
         Each result, by its name in the comparison.
     """
 
-    def __init__(self, estimates: dict[str, Estimates]) -> None:
+    def __init__(self, estimates: dict[str, Figures]) -> None:
         self.estimates = estimates
 
     @property
@@ -121,7 +121,7 @@ class Comparison(Displayed):
         return title, self.wide().reset_index(), self._doubts()
 
 
-def compare(*estimates: Estimates, **named: Estimates) -> Comparison:
+def compare(*estimates: Figures, **named: Figures) -> Comparison:
     """Set methods side by side.
 
     Parameters
@@ -143,10 +143,10 @@ def compare(*estimates: Estimates, **named: Estimates) -> Comparison:
     ['Hájek', 'EBLUP']
     """
     given = [*estimates, *named.values()]
-    if not given or not all(isinstance(result, Estimates) for result in given):
+    if not given or not all(isinstance(result, Figures) for result in given):
         raise InputError("compare takes Estimates, such as the results of fit.predict and direct.")
     first = pd.Index(given[0].sizes["domain"])
-    results: dict[str, Estimates] = {}
+    results: dict[str, Figures] = {}
     for name, result in zip([*(r.method for r in estimates), *named], given, strict=True):
         own = pd.Index(result.sizes["domain"])
         position = labels.lookup(own, first)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_sae.results.comparison import compare
 from bayes_sae.results.display import html_table
-from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.figures import Figures
 from bayes_sae.results.storage import Location, replacing
 from bayes_sae.version import __version__
 
@@ -57,10 +57,10 @@ def _list(lines: Sequence[str], look: str = "") -> str:
 
 def write_report(
     path: Location,
-    estimates: Estimates,
+    estimates: Figures,
     checks: Any,
     sensitivity: Any,
-    beside: Sequence[Estimates],
+    beside: Sequence[Figures],
     title: str | None,
     level: float,
 ) -> None:
@@ -77,7 +77,7 @@ def write_report(
         body.append(f"<h3>{escape(estimates.quantity(name))}</h3>")
         body += [_image(partial(estimates.plot, name, level=level), name), _rows(rows)]
     if beside:
-        methods = compare(estimates, *([beside] if isinstance(beside, Estimates) else beside))
+        methods = compare(estimates, *([beside] if isinstance(beside, Figures) else beside))
         body.append("<h2>Other methods</h2>")
         for name in methods.indicators:
             both = methods.wide(name).join(methods.wide(name, "se").add_suffix(" se"))

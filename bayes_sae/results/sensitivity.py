@@ -13,7 +13,8 @@ from bayes_sae.errors import InputError, choose, few, finite_number, nearest, wa
 from bayes_sae.execution import run_tasks
 from bayes_sae.plots import assumptions as plots
 from bayes_sae.results.display import Displayed, remarks
-from bayes_sae.results.estimates import Estimates, pick_indicator
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.figures import pick_indicator
 
 POOLED = "all scenarios"
 

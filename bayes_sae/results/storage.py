@@ -19,7 +19,7 @@ import xarray as xr
 from bayes_sae.errors import InputError
 from bayes_sae.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Location = str | os.PathLike[str]
 
 

@@ -1,5 +1,5 @@
 # R's answers on generated data, for tests/test_r_parity.py.
-# From this folder: Rscript parity.R   (needs lme4, survey and jsonlite)
+# From this folder: Rscript parity.R   (needs lme4, survey, laeken and jsonlite)
 suppressMessages({library(lme4); library(survey); library(jsonlite)})
 set.seed(20)
 
@@ -46,4 +46,44 @@ answers <- list(
   by_cluster = design_based(svydesign(~cluster, strata = ~stratum, fpc = ~stratum_clusters,
                                       data = units[units$by_cluster, ])),
   reml = mixed(TRUE, FALSE), ml = mixed(FALSE, FALSE), weighted = mixed(TRUE, TRUE))
+
+# All units as a sample with weights so large that no finite correction applies.
+units$w <- 1e7 * (1 + units$cluster %% 3)
+large <- svydesign(~cluster, strata = ~stratum, weights = ~w, data = units)
+by_area <- function(design) list(total = pair(svyby(~y, ~area, design, svytotal)),
+                                 mean = pair(svyby(~y, ~area, design, svymean)))
+answers$subset <- by_area(subset(large, cluster %% 4 != 0 & id %% 7 != 0 & (stratum > 1 | cluster == 1)))
+options(survey.lonely.psu = "adjust")
+answers$lonely <- by_area(svydesign(~cluster, strata = ~ifelse(cluster == 5, 9, stratum),
+                                    weights = ~w, data = units))
+
+# Laeken's indicators, with the jackknife's errors; quantiles by Woodruff's method.
+jackknife <- as.svrepdesign(large, "JKn")
+inequality <- function(indicator) pair(withReplicates(jackknife, function(weights, data) {
+  sapply(c("a", "b"), function(g) {
+    rows <- data$group == g & weights > 0
+    indicator(data$y[rows], weights[rows])$value
+  })
+}))
+# The jackknife fails on laeken's quintile share, which jumps as a unit crosses an edge.
+from_lorenz <- function(y, weights) {
+  share <- function(v) c(0, cumsum(v[order(y)])) / sum(v)
+  lorenz <- approx(share(weights), share(weights * y), c(0.2, 0.8))$y
+  list(value = (1 - lorenz[2]) / lorenz[1])
+}
+answers$ranks <- list(
+  gini = lapply(inequality(laeken::gini), `/`, 100),
+  quintile_share = list(estimate = inequality(laeken::qsr)$estimate, se = inequality(from_lorenz)$se),
+  median = pair(svyby(~y, ~group, large, svyquantile, quantiles = 0.5)),
+  quantile_0.2 = pair(svyby(~y, ~group, large, svyquantile, quantiles = 0.2)),
+  poverty_gap = pair(svyby(~pmax(1 - y / 18, 0), ~group, large, svymean)))
+
+# Five of the eight areas, then a third of the units of each.
+drawn <- units[units$area <= 5 & units$id %% 3 == 0, ]
+drawn$areas <- 8
+drawn$area_units <- table(units$area)[drawn$area]
+two_stage <- svydesign(~area + id, fpc = ~areas + area_units, data = drawn)
+answers$two_stage <- list(total = pair(svyby(~y, ~group, two_stage, svytotal)),
+                          mean = pair(svyby(~y, ~group, two_stage, svymean)),
+                          overall = pair(svymean(~y, two_stage)))
 write_json(answers, "parity.json", digits = 12, auto_unbox = TRUE, pretty = TRUE)

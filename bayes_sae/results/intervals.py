@@ -1,0 +1,41 @@
+"""Intervals about an estimate, from its standard error."""
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+Ends = tuple[np.ndarray, np.ndarray]
+
+
+def critical_value(tail: float, freedom: np.ndarray | None) -> np.ndarray:
+    """Student's where the standard error has degrees of freedom, and otherwise the normal one."""
+    if freedom is None:
+        return -ndtri(tail)
+    finite = np.isfinite(freedom)
+    return -np.where(finite, stdtrit(np.where(finite, freedom, 1), tail), ndtri(tail))
+
+
+def log_normal(estimate: np.ndarray, se: np.ndarray, critical: np.ndarray) -> Ends:
+    sd = np.sqrt(np.log1p((se / estimate) ** 2))
+    centre = estimate * np.exp(-(sd**2) / 2)
+    return centre * np.exp(-critical * sd), centre * np.exp(critical * sd)
+
+
+def proportion(
+    estimate: np.ndarray, se: np.ndarray, freedom: np.ndarray, units: np.ndarray, tail: float
+) -> Ends:
+    """Wilson's interval, at the effective sample size of Korn and Graubard (1998).
+
+    That size follows from the standard error. Where the sample shows no spread, as at 0 and 1,
+    it is ``units``, which the weights give.
+    """
+    p = np.clip(estimate, 0, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        size = np.where((se > 0) & (p > 0) & (p < 1), p * (1 - p) / se**2, units)
+        size = np.where(p == estimate, size, np.minimum(units, 0.25 / se**2))
+    # Wilson's interval allows for the variance of simple random units; clusters cost more.
+    of_units = critical_value(tail, np.fmax(np.minimum(size, units) - 1, freedom))
+    pull = (ndtri(tail) * critical_value(tail, freedom) / of_units) ** 2 / size
+    centre, reach = p + pull / 2, np.sqrt(pull * p * (1 - p) + pull**2 / 4)
+    lower, upper = (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
+    known = np.where(np.isnan(se), np.nan, 1)
+    return known * np.clip(lower, 0, p), known * np.clip(upper, p, 1)
