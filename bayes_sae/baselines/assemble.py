@@ -12,6 +12,7 @@ from bayes_sae.errors import counted, few, warn
 from bayes_sae.indicators import Additive, Indicator
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.figures import MAX_COVARIANCE
+from bayes_sae.results.intervals import ratio_bias_doubts
 
 SAME_MODEL = (
     "Excluded units are assumed to follow the same model as the sampled ones. The sample cannot "
@@ -31,6 +32,7 @@ class Errors:
     freedom: Any = None
     correction: np.ndarray | None = None
     effective_n: np.ndarray | None = None
+    ratio_bias: np.ndarray | None = None
 
     @classmethod
     def unknown(cls, domains: int) -> "Errors":
@@ -52,7 +54,8 @@ class Errors:
         if covariance is not None:
             covariance = np.nan_to_num(covariance) * np.nan_to_num(np.outer(factor, factor))
         variance = np.where(factor == 0, 0.0, self.variance * factor**2)
-        return replace(self, variance=variance, covariance=covariance)
+        bias = None if self.ratio_bias is None else self.ratio_bias * factor
+        return replace(self, variance=variance, covariance=covariance, ratio_bias=bias)
 
     @property
     def unbiased(self) -> np.ndarray:
@@ -135,7 +138,7 @@ def assemble(
         if errors.covariance is not None:
             covariance[name] = np.nan_to_num(errors.covariance)
             np.fill_diagonal(covariance[name], variance)
-        for key in ("freedom", "correction", "effective_n"):
+        for key in ("freedom", "correction", "effective_n", "ratio_bias"):
             if (array := getattr(errors, key)) is not None:
                 fields.setdefault(key, {})[name] = array
     if sampled is not None:
@@ -150,6 +153,7 @@ def assemble(
                 f"({few(sizes['domain'][negative])}), though no sampled {response!r} is."
             )
         )
+    doubts += ratio_bias_doubts(fields.get("ratio_bias", {}), se)
     return Estimates(
         method=method,
         response=response,

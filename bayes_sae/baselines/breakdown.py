@@ -33,15 +33,14 @@ class Breakdown:
         sizes = pd.DataFrame({"domain": names, "N": np.nan, "N_excluded": 0.0, "persons": np.nan})
         return cls._across(survey, sizes, codes)
 
-    @classmethod
-    def joining(cls, survey: Survey, group_of_domain: np.ndarray, names: pd.Index) -> "Breakdown":
-        """Groups of whole domains."""
-        counts = survey.sizes()[["N", "N_excluded", "persons"]]
+    def joined(self, survey: Survey, group: np.ndarray, names: pd.Index) -> "Breakdown":
+        """Larger groups, given that of each reported one."""
+        counts = self.sizes[["N", "N_excluded", "persons"]]
         sizes = pd.DataFrame(
-            domain_sums(group_of_domain, counts.to_numpy(), len(names)), columns=counts.columns
+            domain_sums(group, counts.to_numpy(), len(names)), columns=counts.columns
         )
-        codes = group_of_domain[np.minimum(survey.codes, survey.reported - 1)]
-        return cls._across(survey, sizes.assign(domain=names), codes)
+        codes = group[np.minimum(self.codes, self.reported - 1)]
+        return self._across(survey, sizes.assign(domain=names), codes)
 
     @classmethod
     def _by_population(cls, survey: Survey, by: str) -> "Breakdown":

@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_sae.baselines.assemble import SAME_MODEL, Errors, divide
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.baselines.breakdown import Breakdown
+from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.design_based import TotalEstimator, design_estimates, require_untransformed
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.small_samples import Weighting
@@ -180,6 +181,7 @@ def greg(
         results = [(estimator.values(indicator, y), unknown) for indicator in wanted]
     if mse == "bootstrap":
         root = entropy(seed)
+        doubts += ignored_clusters(design, y)
 
         def estimate(z: np.ndarray, simulated: np.ndarray) -> np.ndarray:
             return np.array([[estimator.values(i, row) for row in simulated] for i in wanted])

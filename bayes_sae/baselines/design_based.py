@@ -94,9 +94,9 @@ class TotalEstimator:
         self, indicator: Additive, y: np.ndarray, plan: SamplingPlan
     ) -> tuple[np.ndarray, Errors]:
         estimate, term = self.linearised(indicator, y), indicator.term(y)
-        bounded = np.isin(term, (0, 1)).all() or (isinstance(indicator, Poverty) and y.min() >= 0)
-        errors = plan.errors(estimate, fewest=self.fewest_clusters, symmetric=not bounded)
-        if bounded:
+        binary = bool(np.isin(term, (0, 1)).all())
+        errors = plan.errors(estimate, fewest=self.fewest_clusters, check_skewness=not binary)
+        if binary or (isinstance(indicator, Poverty) and y.min() >= 0):
             units = np.where(self.exact, np.inf, plan.effective_n(estimate.weighting))
             errors = replace(errors, effective_n=units)
         return self.values(indicator, y, estimate), errors.times(1.0 * ~self.exact)

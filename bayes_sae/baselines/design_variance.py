@@ -14,6 +14,9 @@ from bayes_sae.data.survey import Survey
 from bayes_sae.errors import warn
 from bayes_sae.results.figures import MAX_COVARIANCE
 
+# A variance that is expected to fall short by more than this factor is warned of.
+_UNDERSTATED = 1.25
+
 
 @dataclass(frozen=True)
 class Linearised:
@@ -69,7 +72,7 @@ class SamplingPlan:
             (self.clusters.uncertain == 0) & (breakdown.n > 0) & (breakdown.n < breakdown.included)
         )
         self._no_variance = (breakdown.sums(1.0 * self.stages.alone) > 0) | self._only_certain
-        self._skewed = np.zeros(len(breakdown.n), dtype=bool)
+        self._skewed, self._understated = np.zeros((2, len(breakdown.n)), dtype=bool)
 
     def _both_stages(self, contributions: sparse.sparray) -> Moments:
         first, within = self.stages.first, self.stages.within
@@ -78,11 +81,10 @@ class SamplingPlan:
         second = sparse.diags_array(self._root_chance) @ contributions
         return first.moments(contributions) + within.moments(second)
 
-    def errors(self, estimate: Linearised, *, fewest: int = 1, symmetric: bool = True) -> Errors:
-        """The errors of the reported groups. One with under ``fewest`` clusters has none.
-
-        If the interval is to be ``symmetric``, skewed contributions are noted for a warning.
-        """
+    def errors(
+        self, estimate: Linearised, *, fewest: int = 1, check_skewness: bool = True
+    ) -> Errors:
+        """The errors of the reported groups. One with under ``fewest`` clusters has none."""
         breakdown, domains = self.breakdown, len(self.breakdown.n)
         keep, rest = slice(breakdown.reported), slice(domains, None)
         units = np.arange(len(breakdown.codes))
@@ -115,10 +117,15 @@ class SamplingPlan:
             allowance.freedom[keep],
             allowance.correction[keep],
         ).plus(Errors(borrowed, freedom=np.full(keep.stop, self.freedom)), covariance)
-        if symmetric:
+        if check_skewness:
             skewed = self.clusters.too_skewed(estimate.own, estimate.weighting)
             self._skewed[keep] |= skewed[keep] & (variance > errors.variance / 2)
-        return errors if estimate.bias is None else errors.plus(estimate.bias)
+        errors = errors if estimate.bias is None else errors.plus(estimate.bias)
+        self._understated[keep] |= (
+            errors.unbiased > _UNDERSTATED * errors.variance
+        ) & ~breakdown.in_full
+        bias = self.clusters.ratio_bias(estimate.own, estimate.weighting)
+        return replace(errors, ratio_bias=bias[keep])
 
     def allowance(self, weighting: Weighting) -> Allowance:
         if weighting not in self._allowances:
@@ -148,5 +155,10 @@ class SamplingPlan:
             doubts.append(
                 f"The values are too skewed for the sample of {named(self._skewed)}: such "
                 "intervals hold the truth less often than they say. Use larger areas, or a model."
+            )
+        if self._understated.any():
+            doubts.append(
+                f"The standard error of {named(self._understated)} rests on so few units or "
+                "clusters that it tends to be too small. Go by the intervals, which allow for it."
             )
         return [*self.stages.warnings, *map(warn, doubts)]

@@ -1,6 +1,7 @@
 """Direct estimators, which use a domain's own sample only."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -140,10 +141,11 @@ class _Direct:
     def of(self, breakdown: Breakdown, empty: str = "missing") -> Estimates:
         estimator = _horvitz_thompson if self.method == "horvitz_thompson" else hajek
         doubts = _unreached(self.survey) if breakdown.across_domains else []
-        return self.estimate(estimator(self.survey, breakdown), doubts, empty)
+        result = self.estimate(estimator(self.survey, breakdown), doubts, empty)
+        return replace(result, afresh=partial(self.joining, breakdown))
 
-    def __call__(self, group_of_domain: np.ndarray, names: pd.Index) -> Estimates:
-        return self.of(Breakdown.joining(self.survey, group_of_domain, names))
+    def joining(self, breakdown: Breakdown, group: np.ndarray, names: pd.Index) -> Estimates:
+        return self.of(breakdown.joined(self.survey, group, names))
 
 
 def _unreached(survey: Survey) -> list[str]:
@@ -246,9 +248,7 @@ def direct(
         reason = "a post-stratum has no sampled unit"
         estimator, _, failures = calibrate_domains(design, reason, drop_empty=empty == "zero")
         return request.estimate(estimator, failures, empty)
-    breakdown = Breakdown.of(survey, by)
-    result = request.of(breakdown, empty)
-    return result if breakdown.across_domains else replace(result, afresh=request)
+    return request.of(Breakdown.of(survey, by), empty)
 
 
 def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:

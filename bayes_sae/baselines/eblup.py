@@ -7,9 +7,10 @@ import numpy as np
 
 from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, divide, kinds_of
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
+from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.design_based import require_untransformed
 from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
-from bayes_sae.baselines.weight_model import ignored_weights
+from bayes_sae.baselines.weight_model import ignored_domain_selection, ignored_weights
 from bayes_sae.data.design import Design, domain_sums
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import choose, whole_number
@@ -214,8 +215,11 @@ def _estimate(
     details, doubts = describe_fit(design, model.fit, Transform(), method)
     details["coefficients"][:] = predictor.beta
     details["shrinkage"][:] = predictor.shrinkage[: survey.reported]
+    doubts += ignored_clusters(design, y)
     if weights is None:
         doubts += ignored_weights(design, y, "pseudo_eblup or NestedError(informative=True)")
+    else:
+        doubts += ignored_domain_selection(design, y)
     return assemble(
         name,
         design.formula.response,

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, kinds_of
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
+from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.reml import MixedFit, best_power, describe_fit, fit_mixed
 from bayes_sae.baselines.weight_model import ignored_weights
 from bayes_sae.data.design import Design
@@ -190,6 +191,7 @@ def ebp(
         errors = [Errors.simulated(error) for error in simulated]
     details, doubts = describe_fit(design, model.fit, given, method)
     details |= {"power": scale.power} if given.estimates_power else {}  # type: ignore[attr-defined]
+    doubts += ignored_clusters(design, scale.forward(y))
     doubts += ignored_weights(design, scale.forward(y), "NestedError(informative=True)")
     doubts += groups.unlinked_doubts() if mse and groups.by is not None else []
     names = [indicator.name for indicator in wanted]

@@ -58,7 +58,7 @@ def rank_errors(
             rows = ranked[domain]
             z = influence(y[rows], share[rows], values[domain])
             own[rows] = share[rows] * (z - share[rows] @ z)
-        return plan.errors(Linearised(values, own, weighting), symmetric=False)
+        return plan.errors(Linearised(values, own, weighting), check_skewness=False)
 
     size = plan.effective_n(weighting)
     if isinstance(indicator, Quantile):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, divide, kinds_of
+from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.design_based import require_untransformed
 from bayes_sae.baselines.eblup import LinearPredictor
 from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
@@ -195,6 +196,7 @@ def pfeffermann_sverchkov(
         errors = Errors.simulated(_bootstrap(design, weight_model, form, count, root, progress))
     details, doubts = describe_fit(design, fit, Transform(), "reml")
     del details["model"]
+    doubts += ignored_clusters(design, y)
     if weight_model.constant:
         doubts.append(warn(EQUAL_WEIGHTS))
     elif (share := weight_model.censored_share) > 0.03:

@@ -17,6 +17,7 @@ from bayes_sae.baselines.design_based import (
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.small_samples import Weighting
 from bayes_sae.baselines.synthetic_bias import synthetic_bias
+from bayes_sae.baselines.weight_model import ignored_domain_selection
 from bayes_sae.data.design import Design
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import Survey
@@ -26,6 +27,10 @@ from bayes_sae.results.estimates import Estimates
 
 _NAMES = {"synthetic": "SYN", "reg": "REG", "alt": "ALT", "mre": "MRE"}
 _BIAS = "Where the estimate leans on the regression, its error includes an estimate of the bias."
+_SYNTHETIC = (
+    "A synthetic estimate is biased by all that sets its domain apart. The standard error includes "
+    "an estimate of that bias, and an interval made from it errs on the wide side."
+)
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,9 @@ class _Regression:
         )
         results = [estimator.with_errors(indicator, y, self.plan) for indicator in wanted]
         doubts = [*design.warnings, *(off_scale(survey) if self.name != "SYN" else [])]
+        doubts += ignored_domain_selection(design, y)
+        if self.name == "SYN":
+            doubts.append(warn(_SYNTHETIC))
         if self.fell_back.any():
             named = self.breakdown.named(self.fell_back)
             doubts.append(warn(f"MRE was negative in {named}, which get the synthetic estimate."))

@@ -97,13 +97,22 @@ class DomainClusters:
             freedom = freedom - fitted
         return Allowance(np.fmax(freedom * evenness, 1), correction)
 
+    def _centred(self, contributions: np.ndarray) -> np.ndarray:
+        """The total of each part, less its stratum's mean."""
+        totals = self._by_part(np.nan_to_num(contributions))
+        sums = np.bincount(self.cell, totals * (self.unsampled > 0))
+        return totals - (sums / np.maximum(self.in_stratum, 1))[self.cell]
+
+    def ratio_bias(self, contributions: np.ndarray, weighting: Weighting) -> np.ndarray:
+        """The first-order bias of a fit within domains, from residuals that go with leverage."""
+        if weighting.terms is None:
+            return np.zeros(self.domains)
+        leverage = self._by_part((weighting.terms * weighting.projection).sum(axis=1))
+        return -self._by_domain(self.unsampled * leverage * self._centred(contributions))
+
     def too_skewed(self, contributions: np.ndarray, weighting: Weighting) -> np.ndarray:
         """The domains with too few clusters for a symmetric interval, given the pooled skewness."""
-        weights = np.abs(np.nan_to_num(weighting.weights))
-        totals = self._by_part(np.nan_to_num(contributions))
-        totals -= (
-            np.bincount(self.cell, totals * (self.unsampled > 0)) / np.maximum(self.in_stratum, 1)
-        )[self.cell]
+        weights, totals = np.abs(np.nan_to_num(weighting.weights)), self._centred(contributions)
         scale = divide(self._by_domain(self._by_part(weights)), self.count)[self.domain]
         values = (np.sqrt(self.unsampled) * divide(totals, scale))[self.unsampled > 0]
         values = values[np.isfinite(values)]

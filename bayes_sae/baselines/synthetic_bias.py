@@ -6,9 +6,22 @@ import numpy as np
 
 from bayes_sae.baselines.assemble import Errors, divide
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
-from bayes_sae.baselines.fay_herriot import domain_variance
 from bayes_sae.baselines.small_samples import Weighting
 from bayes_sae.data.design import Design
+
+
+def _between(means: np.ndarray, noise: np.ndarray) -> float:
+    """The variance between domains: its posterior median under a flat prior on the sd.
+
+    Unlike REML's estimate it is never zero, which would claim that there is no bias.
+    """
+    sd = np.sqrt(means.var() + noise.mean()) * np.logspace(-3, 2, 200)
+    weight = 1 / (sd[:, None] ** 2 + noise)
+    apart = means - (weight @ means / weight.sum(axis=1))[:, None]
+    log_mass = np.log(sd) - np.log(weight.sum(axis=1)) / 2
+    log_mass += (np.log(weight) - weight * apart**2).sum(axis=1) / 2
+    mass = np.exp(log_mass - log_mass.max())
+    return float(np.interp(mass.sum() / 2, mass.cumsum() - mass / 2, sd) ** 2)
 
 
 def synthetic_bias(
@@ -32,7 +45,7 @@ def synthetic_bias(
     size = breakdown.sums(weights)
     mean, share = divide(breakdown.sums(weights * residual), size), weights / size[codes]
     own = plan.errors(
-        Linearised(mean, share * (residual - mean[codes]), weighting), symmetric=False
+        Linearised(mean, share * (residual - mean[codes]), weighting), check_skewness=False
     )
     # In units of the domain's typical error sd, so that large and small domains compare.
     factors = design.sample.or_ones("variance")
@@ -41,9 +54,8 @@ def synthetic_bias(
     noise = breakdown.sums(unsampled * share**2 * factors)[reported] / typical
     mean, variance = mean[reported] / np.sqrt(typical), own.unbiased / typical
     sampled, measured = np.isfinite(mean), np.isfinite(variance) & (noise > 0)
-    unknown = Errors(np.where(uncorrected > 0, np.nan, 0))
     if sampled.sum() < min(2, survey.reported) or (noise.any() and not measured.any()):
-        return unknown
+        return Errors(np.where(uncorrected > 0, np.nan, 0))
     # The domains' own variances are too noisy to weight by: one unit variance serves them all.
     unit = np.mean(residual**2 / factors)
     if measured.any():
@@ -52,8 +64,7 @@ def synthetic_bias(
     if not unit > 0 or survey.reported == 1:
         return None
     finite, noise = unit / np.maximum(survey.N, 1), unit * noise
-    ones = np.ones((int(sampled.sum()), 1))
-    prior = finite + domain_variance(ones, mean[sampled], (finite + noise)[sampled], "reml")
+    prior = finite + _between(mean[sampled], (finite + noise)[sampled])
     kept = np.where(sampled, prior / (prior + noise), 0)
 
     # The regression fits the whole population, so only departures from its mean are bias.
@@ -63,8 +74,12 @@ def synthetic_bias(
     expected, left = kept * np.nan_to_num(mean), prior * (1 - kept)
     expected -= part @ expected
     pull, one = part @ (part * left) / 2 - part * left, np.ones(len(part))
+    if plan.stages.first is not None:
+        # The regression leans towards the domains that were drawn, and so away from the others.
+        drawn = breakdown.sums(survey.weights)[reported]
+        pull -= prior * (drawn / drawn.sum() - part)
     errors = Errors.of(
-        expected**2 + left + 2 * pull,
+        np.maximum(expected**2 + left + 2 * pull, 0),
         np.column_stack([expected, pull, one]),
         np.column_stack([expected, one, pull]),
     )

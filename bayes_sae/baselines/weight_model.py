@@ -140,3 +140,16 @@ def ignored_weights(design: Design, z: np.ndarray, remedy: str) -> list[str]:
             f"and {remedy}."
         )
     ]
+
+
+def ignored_domain_selection(design: Design, z: np.ndarray) -> list[str]:
+    """Warn a method that uses the weights, but takes non-sampled domains to be like the rest."""
+    if design.survey.n.all() or domain_slope(design, z).p_value >= PLAIN_P:
+        return []
+    return [
+        warn(
+            "The selection of domains depends on the response, given the covariates, so the "
+            "estimates of those with no sample are biased. NestedError(informative=True) and "
+            "pfeffermann_sverchkov allow for it."
+        )
+    ]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.informative import EQUAL_WEIGHTS, complement_shares
 from bayes_sae.baselines.weight_model import (
     WeightModel,
@@ -170,14 +171,17 @@ class Problem:
     def doubts(self) -> list[str]:
         """Warnings about the data, for a fit that is about to be made."""
         model, y = self.model, self.design.y
+        plain = model.family == "normal" and not model.zeros
+        z = self.rough_scale.forward(y) if plain else y
+        doubts, remedy = (
+            ignored_clusters(self.design, z),
+            "add the design's variables to the formula",
+        )
         if model.informative:
-            return self.warnings
-        if model.zeros or model.family != "normal":
-            return ignored_weights(self.design, y, "add the design's variables to the formula")
-        if np.isin(y, (0, 1)).all():
+            return self.warnings + doubts
+        if plain and np.isin(y, (0, 1)).all():
             return [warn("A normal model suits a yes/no response poorly. Use family='bernoulli'.")]
-        remedy = "add the design's variables to the formula or set informative=True"
-        return ignored_weights(self.design, self.rough_scale.forward(y), remedy)
+        return doubts + ignored_weights(self.design, z, remedy + " or set informative=True" * plain)
 
     @cached_property
     def weight_terms(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy import sparse
 from bayes_sae.data import labels
 from bayes_sae.errors import InputError, counted, few, warn
 from bayes_sae.results.figures import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
+from bayes_sae.results.intervals import ratio_bias_doubts
 
 Result = TypeVar("Result", bound=Figures)
 
@@ -96,6 +97,7 @@ def aggregate(estimates: Result, groups: Any) -> Result:
         point={name: join @ estimates.point[name] for name, join in joins.items()},
         se=se,
         covariance=covariance,
+        ratio_bias={name: joins[name] @ b for name, b in estimates.ratio_bias.items()},
         excluded_total=None if estimates.excluded_total is None else add @ estimates.excluded_total,
         **_for_intervals(estimates, joins),
     )
@@ -103,7 +105,8 @@ def aggregate(estimates: Result, groups: Any) -> Result:
         unsampled = add @ (1.0 * (estimates.sizes["n"] == 0) * (estimates.sizes["N"] > 0)) > 0
         if unsampled.any():
             joined = _with_rows(joined, estimates.afresh(codes, names), unsampled)
-    return replace(joined, warnings=(*joined.warnings, *_gaps(estimates, joined)))
+    doubts = [*_gaps(estimates, joined), *ratio_bias_doubts(joined.ratio_bias, joined.se)]
+    return replace(joined, warnings=(*joined.warnings, *doubts))
 
 
 def _for_intervals(estimates: Figures, joins: Mapping[str, Any]) -> dict[str, Any]:

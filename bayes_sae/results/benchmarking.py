@@ -110,6 +110,7 @@ def benchmark(
         result,
         method=f"{estimates.method}, benchmarked",
         effective_n={},
+        ratio_bias={},
         afresh=None,
         notes=(*estimates.notes, note),
         warnings=(*estimates.warnings, *map(warn, doubts)),

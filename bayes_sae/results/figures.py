@@ -20,7 +20,8 @@ MAX_COVARIANCE = 2000
 # The fields that hold an array for each indicator, with its dimensions.
 ARRAYS = {
     **dict.fromkeys(
-        ("point", "se", "observed", "freedom", "correction", "effective_n"), ("domain",)
+        ("point", "se", "observed", "freedom", "correction", "effective_n", "ratio_bias"),
+        ("domain",),
     ),
     "covariance": ("domain", "other_domain"),
 }
@@ -44,10 +45,12 @@ class Figures(Displayed):
     # What the sampled units alone add to each additive indicator.
     observed: Mapping[str, np.ndarray] = field(default_factory=dict)
     # For design-based intervals: degrees of freedom, the factor that makes a small domain's
-    # variance unbiased, and for a proportion the sample size that the weights are worth.
+    # variance unbiased, for a proportion the sample size that the weights are worth, and the
+    # estimated bias of dividing by a sum of weights.
     freedom: Mapping[str, np.ndarray] = field(default_factory=dict)
     correction: Mapping[str, np.ndarray] = field(default_factory=dict)
     effective_n: Mapping[str, np.ndarray] = field(default_factory=dict)
+    ratio_bias: Mapping[str, np.ndarray] = field(default_factory=dict)
     design_freedom: float | None = None
     # Estimates groups of domains from the sample itself, given their codes and names.
     afresh: Callable[[np.ndarray, pd.Index], "Figures"] | None = None

@@ -1,9 +1,15 @@
 """Intervals about an estimate, from its standard error."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from bayes_sae.errors import warn
+
 Ends = tuple[np.ndarray, np.ndarray]
+# A bias of this many standard errors is warned of.
+_MATERIAL_BIAS = 0.15
 
 
 def critical_value(tail: float, freedom: np.ndarray | None) -> np.ndarray:
@@ -39,3 +45,18 @@ def proportion(
     lower, upper = (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
     known = np.where(np.isnan(se), np.nan, 1)
     return known * np.clip(lower, 0, p), known * np.clip(upper, p, 1)
+
+
+def ratio_bias_doubts(bias: Mapping[str, np.ndarray], se: Mapping[str, np.ndarray]) -> list[str]:
+    """Warn if ratio-type estimates lean one way. Joining domains adds up their biases."""
+    for name, values in bias.items():
+        known = se[name] > 0
+        if known.any() and abs(lean := np.mean(values[known] / se[name][known])) > _MATERIAL_BIAS:
+            return [
+                warn(
+                    f"Few units with unequal weights make a domain's {name} biased: here by about "
+                    f"{lean:.1f} standard errors. For larger areas, direct(by=) has less bias "
+                    "than aggregate()."
+                )
+            ]
+    return []

@@ -1,0 +1,41 @@
+"""Whether the units of a declared cluster are more alike than a model allows."""
+
+import numpy as np
+from scipy.special import fdtrc
+
+from bayes_sae.data import labels
+from bayes_sae.data.design import Design
+from bayes_sae.data.moments import Layout
+from bayes_sae.errors import warn
+
+# Clustering matters past this p-value, if it raises the variance of a domain's mean this much.
+PLAIN_P, PLAIN_DESIGN_EFFECT = 0.01, 1.15
+
+
+def ignored_clusters(design: Design, z: np.ndarray) -> list[str]:
+    """Warn a model with no cluster effect, by the analysis of variance of its residuals."""
+    survey, layout = design.survey, Layout.of(design)
+    if survey.cluster is None:
+        return []
+    cluster = labels.encode(survey.sample[survey.cluster])[0]
+    part = np.unique(cluster * layout.domains + layout.codes, return_inverse=True)[1]
+    count, size = np.bincount(part), np.bincount(part, layout.weight)
+    between, within = len(count) - layout.domains, layout.units - len(count)
+    if min(between, within) < 1:
+        return []
+    residual = layout.residuals(z)[1]
+    residual = residual - layout.mean(residual)[layout.codes]
+    means = np.bincount(part, layout.weight * residual) / size
+    left = layout.weight @ (residual - means[part]) ** 2 / within
+    ratio = size @ means**2 / between / max(left, 1e-300)
+    # The mean square between clusters, over what it would be with the same units unclustered.
+    effect = ratio / (1 + (ratio - 1) / count.mean())
+    if effect < PLAIN_DESIGN_EFFECT or fdtrc(between, within, ratio) > PLAIN_P:
+        return []
+    return [
+        warn(
+            f"Units of one {survey.cluster!r} are alike, given the covariates (design effect "
+            f"{effect:.1f}). This fit ignores the clusters, so its intervals are too narrow. "
+            "fay_herriot on direct estimates allows for them."
+        )
+    ]

@@ -1,0 +1,1 @@
+"""The calibration matrix: every estimator, design, population form and pair of options."""

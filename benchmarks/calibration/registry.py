@@ -1,0 +1,371 @@
+"""What the matrix tries: each estimator's options, and where it refuses or must warn.
+
+An axis maps the name of each level to the arguments that it adds; the first level is the default.
+The key "world" says what the population must be like for that level's assumptions to hold.
+"""
+
+from dataclasses import dataclass, field
+
+import pymc as pm
+
+import bayes_sae as bs
+
+from .worlds import DEPARTURES, SCALES
+
+FORMULA = "y ~ x + g"
+# Arguments that name the data or steer the computation, and so have no levels.
+NOT_OPTIONS = {
+    *("self", "survey", "table", "sample", "population", "formula", "response", "domain", "se"),
+    *("current", "previous", "covariates", "n", "size", "seed", "client", "threads", "progress"),
+    *("replicates", "simulations", "draws", "tune", "chains", "target_accept"),
+}
+DESIGNS = [
+    *("unweighted", "simple random", "take-all", "PPS", "two-stage", "clusters", "informative"),
+    *("informative two-stage", "nonresponse", "zero weights", "single cluster"),
+]
+FORMS = ["linked", "unlinked", "nonsampled", "counts", "members", "means"]
+VIEWS = ["domains", "aggregate", "national", "benchmark", "uncertain benchmark"]
+LINEAR, POVERTY = ["total", "mean"], ["poverty_rate", "poverty_gap", "poverty_severity"]
+RANKED = ["median", "gini", "quintile_share", "own"]
+CLUSTERED, INFORMATIVE = ["clusters", "single cluster"], ["informative", "informative two-stage"]
+TWO_STAGE, JOINED, BENCHMARKED = ["two-stage", "informative two-stage"], VIEWS[1:], VIEWS[3:]
+
+
+@dataclass
+class Estimator:
+    """``refuses`` and ``limits`` pair conditions, from axes to levels, with the reason's words."""
+
+    callables: list  # whose arguments the axes must exhaust
+    call: object
+    axes: dict
+    refuses: list = field(default_factory=list)
+    limits: list = field(default_factory=list)
+    replicates: int = 50
+
+
+def levels(argument, *values):
+    return {str(value): {argument: value} for value in values}
+
+
+def axes(indicators, designs=DESIGNS, forms=FORMS, **own):
+    shared = {"design": designs, "form": forms, "indicator": indicators, "view": VIEWS}
+    cut_off = {"no": {}, "yes": {"world": {"cut_off": True}}}
+    return {k: {level: {} for level in v} for k, v in shared.items()} | {"cut_off": cut_off} | own
+
+
+def scales(*names):
+    """Transforms, each with a response that is normal under it."""
+    return {
+        str(name): {
+            "transform": name,
+            "world": {"scale": {None: "identity", "boxcox": "log"}.get(name, name)},
+        }
+        for name in names
+    }
+
+
+def excluded_prior(parts, scale):
+    sd = {name: value * SCALES[scale][1] for name, value in DEPARTURES.items()}
+    priors = {
+        "ratio": pm.LogNormal.dist(0, DEPARTURES["ratio"]),
+        "shift": pm.Normal.dist(0, sd["shift"]),
+        "slope_shift": {"x": pm.Normal.dist(0, sd["slope_shift"])},
+        "domain_sd": sd["domain_sd"],
+        "scale": pm.LogNormal.dist(0, DEPARTURES["scale"]),
+    }
+    return bs.ExcludedPrior(**{name: priors[name] for name in parts}) if parts else None
+
+
+def departing(*parts):
+    return {"excluded": parts, "world": {"departs": parts}}
+
+
+def nested_error(survey, indicators, world, by=None, excluded=(), **options):
+    seeded = {"seed": options.pop("seed"), "progress": False}
+    fit = bs.NestedError(FORMULA, **options).fit(survey, draws=200, chains=1, **seeded)
+    prior = excluded_prior(excluded, world.get("scale", "identity"))
+    return fit.predict(indicators, by=by, excluded=prior, threads=1, **seeded)
+
+
+def area_level(bayesian):
+    def call(survey, indicators, world, seed, **options):
+        direct = bs.direct(survey, "y", indicators=indicators)
+        data = {
+            "covariates": world["means"],
+            "domain": "area",
+            "unknown_se": options.pop("unknown_se"),
+        }
+        if not bayesian:
+            return bs.fay_herriot(direct, FORMULA, **data, **options)
+        model = bs.FayHerriot(FORMULA, **options)
+        return model.fit(direct, **data, draws=400, chains=1, seed=seed, progress=False).predict()
+
+    return call
+
+
+def plain(function, *arguments, **fixed):
+    def call(survey, world, seed, **options):
+        if "replicates" in fixed:
+            options |= {"seed": seed, "progress": False}
+        if options.get("model"):
+            options["model"] = bs.eblup(survey, FORMULA, mse=None)
+        return function(survey, *arguments, **fixed, **options)
+
+    return call
+
+
+RESPONSE = {name: {"world": {"scale": name}} for name in ("identity", "bernoulli", "skewed")}
+VARIANCE = {"None": {}, "v": {"variance": "v", "world": {"unequal": True}}}
+BY = {"None": {}, "region": {"by": "region"}, "sector": {"by": "sector"}}
+METHOD = levels("method", "reml", "ml")
+OWN_PRIORS = {"sigma_domain": pm.HalfNormal.dist(3), "g": pm.Normal.dist(0, 5)}
+PRIORS = levels("priors", None, "flat") | {"own": {"priors": OWN_PRIORS}}
+UNKNOWN_SE = levels("unknown_se", None, "pool", "predict", "exact")
+AREA_SCALES = scales(None, "log") | {
+    "arcsine": {"transform": "arcsine", "world": {"scale": "bernoulli"}}
+}
+
+CUT_OFF = ({"cut_off": ["yes"]}, "cut-off")
+UNEQUAL = ["take-all", "PPS", *INFORMATIVE]
+DESIGN_LIMITS = [
+    CUT_OFF,
+    ({"response": ["skewed"]}, "too skewed"),
+    ({"design": UNEQUAL, "view": ["aggregate", "national"]}, "unequal weights make"),
+]
+OTHER_DOMAINS = ({"design": ["informative two-stage"]}, "selection of domains")
+NO_GROUP = ({"design": TWO_STAGE, "view": ["aggregate", "national"]}, "no estimate has none")
+SAMPLE_LACKS = "needs every domain's error|Some domains have no estimate"
+IGNORED_CLUSTERS = ({"design": CLUSTERED}, "ignores the clusters")
+IGNORED_WEIGHTS = ({"design": INFORMATIVE}, "ignores the weights")
+NO_ESTIMATE = ({"design": TWO_STAGE, "view": BENCHMARKED}, "no estimate")
+NO_ERRORS = ({"mse": ["None"], "view": ["uncertain benchmark"]}, "needs every domain's error")
+UNIT_ROWS = [
+    ({"form": ["means"], "indicator": POVERTY + RANKED}, "known by domain means"),
+    ({"form": ["means"], "transform": ["log", "sqrt", "boxcox", "asinh"]}, "known by domain means"),
+    ({"form": ["means"], "by": ["sector"]}, "no column 'sector'"),
+    ({"indicator": RANKED, "view": JOINED}, "does not follow from the domains"),
+]
+LINEAR_MODEL = axes(
+    LINEAR, method=METHOD, mse=levels("mse", "analytic", "bootstrap", None), variance=VARIANCE
+)
+BOOTSTRAPS = ["bootstrap", "bootstrap of a model"]
+NOT_NORMAL = ["bernoulli", "poisson", "poisson with exposure"]
+
+ESTIMATORS = {
+    "direct": Estimator(
+        [bs.direct],
+        plain(bs.direct, "y"),
+        axes(
+            LINEAR + POVERTY + RANKED,
+            forms=[*FORMS, "none"],
+            method=levels("method", "hajek", "horvitz_thompson")
+            | {"post_stratified": {"method": "post_stratified", "group": "g"}},
+            variance=levels("variance", "design", "whole_domain"),
+            by=BY,
+            empty=levels("empty", "missing", "zero"),
+            response=RESPONSE,
+        ),
+        refuses=[
+            ({"indicator": RANKED, "method": ["horvitz_thompson", "post_stratified"]}, "hajek"),
+            ({"indicator": RANKED, "empty": ["zero"]}, "empty='missing'"),
+            ({"indicator": RANKED, "view": BENCHMARKED}, "does not follow from the domains"),
+            ({"method": ["post_stratified"], "by": ["region", "sector"]}, "lie within domains"),
+            ({"method": ["post_stratified"], "form": ["none"]}, "needs a population"),
+            ({"method": ["post_stratified"], "form": ["means"]}, "domain means"),
+            ({"variance": ["whole_domain"], "form": ["none"]}, "needs a population"),
+            ({"empty": ["zero"], "design": TWO_STAGE}, "stands for itself alone"),
+            (NO_ESTIMATE[0] | {"by": ["None"]}, NO_ESTIMATE[1]),
+        ],
+        limits=[
+            *DESIGN_LIMITS,
+            ({"indicator": RANKED[:3]}, "too small for a direct"),
+            ({"indicator": POVERTY[1:]}, "too skewed"),
+            ({"design": TWO_STAGE, "by": ["region"]}, "so few units or clusters"),
+            ({"design": TWO_STAGE, "view": ["aggregate"]}, "so few units or clusters"),
+            (NO_GROUP[0] | {"method": ["post_stratified"]}, NO_GROUP[1]),
+        ],
+    ),
+    "change_ratio": Estimator(
+        [bs.change_ratio],
+        lambda survey, **_: bs.change_ratio(survey, "y", "before"),
+        axes(["ratio"], forms=[*FORMS, "none"], response=RESPONSE),
+        refuses=[({"view": JOINED}, "does not follow from the domains")],
+        limits=DESIGN_LIMITS,
+    ),
+    "greg": Estimator(
+        [bs.greg],
+        plain(bs.greg, FORMULA, replicates=50),
+        axes(
+            LINEAR,
+            calibrate=levels("calibrate", "domain", "national"),
+            mse=levels("mse", "design", "bootstrap", None)
+            | {"bootstrap of a model": {"mse": "bootstrap", "model": True}},
+            response=RESPONSE,
+        ),
+        refuses=[NO_ESTIMATE, NO_ERRORS],
+        limits=[
+            *DESIGN_LIMITS,
+            NO_GROUP,
+            (IGNORED_CLUSTERS[0] | {"mse": BOOTSTRAPS}, IGNORED_CLUSTERS[1]),
+        ],
+    ),
+    "regression": Estimator(
+        [bs.regression],
+        plain(bs.regression, FORMULA),
+        axes(
+            LINEAR,
+            method=levels("method", "mre", "synthetic", "reg", "alt"),
+            variance=VARIANCE,
+            response=RESPONSE,
+        ),
+        limits=[*DESIGN_LIMITS, OTHER_DOMAINS, ({"method": ["synthetic"]}, "on the wide side")],
+    ),
+    "composite": Estimator(
+        [bs.composite],
+        plain(bs.composite, "y"),
+        axes(
+            LINEAR,
+            group=levels("group", None, "g"),
+            ratio_to=levels("ratio_to", None, "x"),
+            response=RESPONSE,
+        ),
+        refuses=[({"form": ["means"], "group": ["g"]}, "domain means")],
+        limits=[*DESIGN_LIMITS, OTHER_DOMAINS],
+    ),
+    "eblup": Estimator(
+        [bs.eblup],
+        plain(bs.eblup, FORMULA, replicates=50),
+        LINEAR_MODEL,
+        refuses=[NO_ERRORS],
+        limits=[IGNORED_CLUSTERS, IGNORED_WEIGHTS],
+    ),
+    "pseudo_eblup": Estimator(
+        [bs.pseudo_eblup],
+        plain(bs.pseudo_eblup, FORMULA, replicates=50),
+        LINEAR_MODEL,
+        refuses=[NO_ERRORS],
+        limits=[IGNORED_CLUSTERS, OTHER_DOMAINS],
+    ),
+    "pfeffermann_sverchkov": Estimator(
+        [bs.pfeffermann_sverchkov],
+        plain(bs.pfeffermann_sverchkov, FORMULA, replicates=50),
+        axes(
+            LINEAR,
+            DESIGNS[1:] + DESIGNS[:1],
+            form_of=levels("form", "plug_in", "hajek"),
+            mse=levels("mse", "bootstrap", None),
+        ),
+        refuses=[
+            NO_ERRORS,
+            ({"design": ["unweighted"]}, "needs the design weights"),
+            ({"form": ["members"], "indicator": ["mean"]}, "do not weight by members"),
+        ],
+        limits=[IGNORED_CLUSTERS],
+        replicates=30,
+    ),
+    "ebp": Estimator(
+        [bs.ebp],
+        plain(bs.ebp, FORMULA, replicates=30, simulations=30, threads=1),
+        axes(
+            LINEAR + POVERTY + RANKED,
+            transform=scales(None, "log", "sqrt", "boxcox", "asinh"),
+            method=METHOD,
+            mse=levels("mse", "bootstrap", None),
+            variance=VARIANCE,
+            by=BY,
+        ),
+        refuses=[*UNIT_ROWS, NO_ERRORS],
+        limits=[
+            IGNORED_CLUSTERS,
+            IGNORED_WEIGHTS,
+            ({"form": ["unlinked"], "by": ["region", "sector"]}, "not linked"),
+        ],
+        replicates=20,
+    ),
+    "NestedError": Estimator(
+        [bs.NestedError, bs.NestedError.fit, bs.Fit.predict],
+        nested_error,
+        axes(
+            [*LINEAR, *POVERTY, *RANKED, "rate"],
+            transform=scales(None, "log", "sqrt", "boxcox", "asinh"),
+            variance=VARIANCE,
+            informative=levels("informative", False, True),
+            drift={"None": {}, "x": {"drift": "x", "world": {"drift": True}}},
+            zeros={"False": {}, "True": {"zeros": True, "world": {"zeros": True}}},
+            family={
+                "normal": {"family": "normal"},
+                "bernoulli": {"family": "bernoulli", "world": {"scale": "bernoulli"}},
+                "poisson": {"family": "poisson", "world": {"scale": "poisson"}},
+                "poisson with exposure": {
+                    "family": "poisson",
+                    "exposure": "hours",
+                    "world": {"scale": "poisson", "exposure": True},
+                },
+            },
+            priors=PRIORS,
+            excluded={
+                "None": {},
+                "ratio": departing("ratio"),
+                "shifts": departing("shift", "slope_shift", "domain_sd"),
+                "scale": departing("scale"),
+            },
+            by=BY,
+        ),
+        refuses=[
+            *UNIT_ROWS,
+            *(
+                ({"family": NOT_NORMAL, axis: refused}, "does not combine")
+                for axis, refused in {
+                    "transform": ["log", "sqrt", "boxcox", "asinh"],
+                    "variance": ["v"],
+                    "informative": ["True"],
+                    "drift": ["x"],
+                    "zeros": ["True"],
+                    "priors": ["flat"],
+                }.items()
+            ),
+            ({"zeros": ["True"], "informative": ["True"]}, "does not combine"),
+            *(
+                ({"form": ["means"], axis: refused}, "known by domain means")
+                for axis, refused in (("family", NOT_NORMAL), ("drift", ["x"]), ("zeros", ["True"]))
+            ),
+            ({"family": NOT_NORMAL, "excluded": ["scale"]}, "no error sd"),
+            ({"family": ["bernoulli"], "excluded": ["ratio"]}, "cannot be multiplied"),
+            ({"family": ["normal", "bernoulli"], "indicator": ["rate"]}, "needs family='poisson'"),
+            ({"informative": ["True"], "design": ["unweighted"]}, "needs the design weights"),
+        ],
+        limits=[
+            IGNORED_CLUSTERS,
+            (IGNORED_WEIGHTS[0] | {"informative": ["False"]}, IGNORED_WEIGHTS[1]),
+            ({"form": ["unlinked"]}, "not linked"),
+        ],
+        replicates=20,
+    ),
+    "fay_herriot": Estimator(
+        [bs.fay_herriot],
+        area_level(bayesian=False),
+        axes(["mean"], transform=AREA_SCALES, method=METHOD, unknown_se=UNKNOWN_SE),
+        limits=[CUT_OFF],
+    ),
+    "FayHerriot": Estimator(
+        [bs.FayHerriot, bs.FayHerriot.fit],
+        area_level(bayesian=True),
+        axes(["mean"], transform=AREA_SCALES, priors=PRIORS, unknown_se=UNKNOWN_SE),
+        limits=[CUT_OFF],
+        replicates=30,
+    ),
+}
+# Settings that ask for nothing: a rank of a yes/no value, or a prior for no excluded unit.
+SENSELESS = [
+    {"response": ["bernoulli"], "indicator": POVERTY + RANKED},
+    {"family": ["bernoulli"], "indicator": POVERTY + RANKED},
+    {"family": NOT_NORMAL, "indicator": ["median", "quintile_share"]},
+    {"zeros": ["True"], "indicator": ["quintile_share"]},
+    {"cut_off": ["no"], "excluded": ["ratio", "shifts", "scale"]},
+    {"form": ["means"], "by": ["sector"], "empty": ["missing", "zero"]},
+    {"form": ["none"], "cut_off": ["yes"]},
+    {"form": ["none"], "view": BENCHMARKED},
+    {"form": ["none"], "design": ["unweighted"]},
+    {"form": ["none"], "indicator": ["total"], "method": ["hajek"]},
+    {"form": ["none"], "indicator": ["mean", *POVERTY], "method": ["horvitz_thompson"]},
+]

@@ -1,0 +1,149 @@
+"""Run one cell on fresh populations and samples, and judge it."""
+
+import re
+import warnings
+import zlib
+
+import numpy as np
+import pandas as pd
+
+import bayes_sae as bs
+
+from . import worlds
+from .registry import ESTIMATORS, POVERTY, SAMPLE_LACKS
+
+LEVEL = 0.9
+# What an asymptotic method may miss by, beyond three Monte Carlo errors: the bias over the RMSE,
+# the log of the reported over the actual RMSE, and coverage.
+SLACK = {"bias": (-0.1, 0.1), "ratio": (-0.1, 0.1), "coverage": (-0.02, 0.04)}
+# A cell that lies outside the slack by a Monte Carlo error gets this many times the replicates.
+MORE = 4
+
+
+def _indicator(name, units):
+    """As the package takes it, and as ``worlds.truth`` does."""
+    if name in POVERTY:
+        line = float(np.quantile(units.y[units.y > 0], 0.3)) * 1.0001
+        return getattr(bs, name)(line), (line, POVERTY.index(name))
+    return bs.Indicator(
+        "own", lambda y, w: np.average(y**2, weights=w)
+    ) if name == "own" else name, name
+
+
+def replicate(cell, number):
+    """One row per reported group, with its error, se and interval; and the warnings."""
+    entry, levels, options, world = ESTIMATORS[cell.estimator], dict(cell.levels), {}, {}
+    for axis, level in cell.levels:
+        own = dict(entry.axes[axis][level])
+        world |= own.pop("world", {})
+        options |= own
+    rng = np.random.default_rng([zlib.crc32(str(cell).encode()), number])
+    units = worlds.population(rng, levels["design"], **world)
+    survey = worlds.survey(units, *worlds.sample(rng, units, levels["design"]), levels["form"])
+    units = units.assign(all="all", exposure=units.hours if "exposure" in options else 1)
+    indicator, known_as = _indicator(levels["indicator"], units)
+    world["means"] = units.groupby("area", as_index=False)[["x", "g"]].mean()
+    result = entry.call(survey, indicators=indicator, world=world, seed=number, **options)
+
+    def truth(by):
+        return worlds.truth(units, known_as, by, levels["form"] == "members")
+
+    by, view = options.get("by", "area"), levels["view"]
+    if view == "aggregate":
+        groups = {group: group % (6 if by == "area" else 3) for group in units[by].unique()}
+        result, units["joined"], by = result.aggregate(groups), units[by].map(groups), "joined"
+    elif view == "national":
+        result, by = result.aggregate(), "all"
+    elif view != "domains":
+        target = truth("all").iloc[0]
+        se = 0.01 * abs(target) * (view == "uncertain benchmark")
+        result = result.benchmark(target + se * rng.standard_normal(), se=se)
+    table = result.table(LEVEL).set_index("domain")
+    true = truth(by)[table.index]
+    # A domain observed in full must be exact, and then says nothing of the errors.
+    table = table.assign(error=table.estimate - true, true=true, replicate=number)
+    exact = (table.se == 0) & (table.error.abs() <= 1e-9 * true.abs())
+    return table[~exact & table.estimate.notna()], result.warnings
+
+
+def _measures(rows):
+    """Each measure's departure from its ideal, with a jackknife error over replicates."""
+    rated = rows.se.notna()
+    parts = {
+        "count": 1.0,
+        "error": rows.error,
+        "square": rows.error**2,
+        "rated": rated,
+        "rated_square": rows.error**2 * rated,
+        "claimed": rows.se**2,
+        "covered": (rows.lower - 1e-12 <= rows.true) & (rows.true <= rows.upper + 1e-12),
+    }
+    sums = pd.DataFrame(parts, rows.index).groupby(rows.replicate.to_numpy()).sum()
+    left = pd.concat([sums.sum().to_frame().T, sums.sum() - sums]).astype(float)
+    with np.errstate(all="ignore"):
+        values = {
+            "bias": left.error / np.sqrt(left.square * left["count"]),
+            "ratio": np.log(left.claimed / left.rated_square) / 2,
+            "coverage": left.covered / left.rated - LEVEL,
+        }
+    return {
+        k: (v.iloc[0], np.sqrt((len(sums) - 1) * v.iloc[1:].var(ddof=0))) for k, v in values.items()
+    }
+
+
+def _off(rows, errors=3):
+    """The measures that lie outside their slack by more than so many Monte Carlo errors."""
+    return [
+        name
+        for name, (value, mcse) in _measures(rows).items()
+        if value < SLACK[name][0] - errors * mcse or value > SLACK[name][1] + errors * mcse
+    ]
+
+
+def judge(cell, replicates=None, more=MORE):
+    """A row of the matrix. Its verdict is "holds", "warns", "refused" or "OFF"."""
+    row = {"estimator": cell.estimator, "cell": str(cell)}
+    replicates = replicates or ESTIMATORS[cell.estimator].replicates
+    tables, warned, refusals = [], [], []
+
+    def run(numbers):
+        for number in numbers:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", bs.SAEWarning)
+                    table, said = replicate(cell, number)
+            except bs.InputError as error:
+                refusals.append(str(error))
+                continue
+            tables.append(table)
+            warned.append(bool(cell.limit) and any(re.search(cell.limit, text) for text in said))
+
+    run(range(1 if cell.refusal else replicates))
+    if cell.refusal:
+        refused = bool(refusals) and re.search(cell.refusal, refusals[0])
+        return row | {"verdict": "refused" if refused else "OFF", "reason": "".join(refusals)}
+    if len(refusals) > replicates / 2:
+        # Most samples may lack what the call needs, such as two clusters in every group.
+        excused = re.search(SAMPLE_LACKS, refusals[0])
+        return row | {"verdict": "refused" if excused else "OFF", "reason": refusals[0]}
+    if not sum(map(len, tables)):
+        return row | {"verdict": "warns" if all(warned) else "OFF", "reason": f"none: {cell.limit}"}
+    if _off(pd.concat(tables), errors=1) and np.mean(warned) < 0.9:
+        run(range(replicates, more * replicates))
+    rows, verdict = pd.concat(tables), "holds"
+    if off := _off(rows):
+        # A warning excuses the samples in which it was given, and no others.
+        silent = [table for table, said in zip(tables, warned, strict=True) if not said]
+        excused = any(warned) and (len(silent) <= 0.1 * len(tables) or not _off(pd.concat(silent)))
+        verdict = "warns" if excused else "OFF"
+    measures = {name: value for name, (value, _) in _measures(rows).items()}
+    return row | {
+        "verdict": verdict,
+        "reason": ", ".join(off) + f": {cell.limit}" * (verdict == "warns"),
+        "replicates": len(tables),
+        "warned": np.mean(warned),
+        "with_se": rows.se.notna().mean(),
+        "bias": measures["bias"],
+        "ratio": np.exp(measures["ratio"]),
+        "coverage": LEVEL + measures["coverage"],
+    }

@@ -1,0 +1,204 @@
+"""Generated populations in which a method's assumptions hold, and samples from them."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import bayes_sae as bs
+
+DOMAINS, REGIONS = 30, 6
+SD_DOMAIN, SD_UNIT, SD_CLUSTER = 1.5, 2.0, 1.2
+CUT_OFF = 5  # of x, which runs from 3 to 10
+# The response, from a value z near 17 with an sd near 3.5, and z's unit on the model's scale.
+SCALES = {
+    "identity": (lambda z: z, 1),
+    "log": (lambda z: np.exp(z / 8), 1 / 8),
+    "sqrt": (lambda z: np.maximum(z / 3, 0) ** 2, 1 / 3),
+    "asinh": (lambda z: np.sinh(z / 8), 1 / 8),
+    "skewed": (lambda z: np.exp(z / 3), 1 / 3),
+    "bernoulli": (None, 1 / 3),
+    "poisson": (None, 1 / 8),
+}
+# The sds with which excluded units depart, on z's scale; ratio and scale are log-normal.
+DEPARTURES = {"ratio": 0.08, "shift": 0.8, "slope_shift": 0.2, "domain_sd": 1.0, "scale": 0.15}
+
+
+def _drift(rng, units):
+    """A curve, slopes by domain and a changing spread, much as the default priors describe."""
+    logs = np.log(units.x)
+    t = (logs - logs[units.inside].min()) / logs[units.inside].std()
+    walk, bend = rng.gamma(3, np.array([0.2, 0.5]) * np.hypot(SD_DOMAIN, SD_UNIT) / 3)
+    curve = np.zeros(len(t))
+    for side in (-1, 1):
+        steps = rng.normal(0, 0.1, (2, 500))
+        path = np.r_[0, np.cumsum(walk * steps[0] + bend * np.cumsum(steps[1]) * 0.01)]
+        curve += np.interp(side * t, 0.01 * np.arange(501), path)
+    slope = rng.normal(0, abs(rng.normal(0, 0.25)), DOMAINS)[units.area]
+    spread = np.exp(rng.normal(0, 0.1) * np.where(t < 0, 2 * np.tanh(t / 2), t))
+    return curve + slope * (t - t[units.inside].mean()), spread
+
+
+def population(rng, design, *, scale="identity", cut_off=False, unequal=False, zeros=False,
+               drift=False, exposure=False, departs=()):  # fmt: skip
+    area = np.repeat(np.arange(DOMAINS), 4 * rng.integers(35, 70, DOMAINS))
+    size = len(area)
+    units = pd.DataFrame(
+        {
+            "id": np.arange(size),
+            "area": area,
+            "region": area % REGIONS,
+            "sector": rng.integers(0, 8, size),
+            "x": rng.integers(3, 11, size).astype(float),
+            "g": rng.integers(0, 2, size),
+            "persons": rng.integers(1, 5, size),
+            "hours": rng.integers(1, 3, size).astype(float),
+        }
+    )
+    units["inside"] = units.x >= CUT_OFF * cut_off
+    units["v"] = (units.x / 6.5) ** 2
+    # Clusters of about four included units; the excluded ones join them.
+    units["village"] = 1000 * area + units.groupby("area").inside.cumsum().clip(1).sub(1) // 4
+    effect = rng.normal(0, SD_DOMAIN, DOMAINS)
+    mean = 10 + units.x + 1.5 * units.g + effect[area]
+    error = rng.normal(0, SD_UNIT, size) * np.sqrt(units.v if unequal else 1)
+    if design in ("clusters", "single cluster"):
+        mean += rng.normal(0, SD_CLUSTER, 1000 * DOMAINS)[units.village]
+    if drift:
+        curve, spread = _drift(rng, units)
+        mean, error = mean + curve, error * spread
+    out = ~units.inside
+    draw = {name: rng.normal(0, sd) * (name in departs) for name, sd in DEPARTURES.items()}
+    apart = rng.normal(0, DEPARTURES["domain_sd"], DOMAINS) * ("domain_sd" in departs)
+    mean += out * (draw["shift"] + draw["slope_shift"] * units.x + apart[area])
+    if scale == "bernoulli":
+        y = 1.0 * (rng.random(size) < expit((mean - 18) / 3))
+        error = 4 * (y - 0.5)
+    elif scale == "poisson":
+        rate = np.exp(mean / 8 - 1) * (units.hours if exposure else 1)
+        y = rng.poisson(rate)
+        error = 2 * (y - rate) / np.sqrt(rate)
+    else:
+        y = SCALES[scale][0](mean + error * np.exp(out * draw["scale"]))
+    if zeros:
+        y = y * (rng.random(size) < expit(0.2 * units.x + rng.normal(0, 0.5, DOMAINS)[area]))
+    units["y"] = y * np.exp(out * draw["ratio"])
+    units["before"] = units.y * rng.uniform(0.6, 1.2, size) + 0.1
+    return units.assign(effect=effect[area], error=error)
+
+
+def _draw(rng, size, stratum, n):
+    """Systematic sampling in random order, in proportion to size: who is drawn, and the chances."""
+    size, n = pd.Series(np.asarray(size, dtype=float)), np.broadcast_to(n, len(size))
+    stratum, certain = np.asarray(stratum), np.zeros(len(size), dtype=bool)
+    while True:
+        left = n - np.bincount(stratum, certain)[stratum]
+        whole = np.bincount(stratum, size * ~certain)[stratum]
+        chance = np.where(certain, 1, size * left / np.maximum(whole, 1e-300))
+        if not (chance[~certain] >= 1 - 1e-9).any():
+            break
+        certain |= chance >= 1 - 1e-9
+    order = np.lexsort([rng.random(len(size)), stratum])
+    end = np.cumsum(chance[order]) + rng.random(stratum.max() + 1)[stratum[order]]
+    drawn = np.zeros(len(size), dtype=bool)
+    drawn[order] = np.floor(end) > np.floor(end - chance[order])
+    return drawn | certain, chance
+
+
+def sample(rng, units, design):
+    """The sampled rows with their weights, and how a Survey declares them."""
+    area, size = units.area.to_numpy(), 1.0 * units.inside
+    stratum, n, first, declared = area, 20, np.ones(DOMAINS), {"weight": "w"}
+    if design == "unweighted":
+        declared = {}
+    elif design in ("simple random", "nonresponse", "PPS"):
+        stratum, n, size = 0 * area, 20 * DOMAINS, size * (units.x**1.5 if design == "PPS" else 1)
+    elif design == "take-all":
+        # The first domain is taken whole, and so are a quarter of the largest units.
+        stratum = np.where(
+            (area == 0) | ((units.x == 10) & (units.sector < 2)), 0, 1 + (units.x > 7)
+        )
+        n, declared["strata"] = np.array([len(units), 200, 300])[stratum], "stratum"
+    elif "informative" in design:
+        size = size * np.exp(rng.normal(-0.2 * units.error, 0.15))
+        declared["strata"] = "area"
+    elif design == "zero weights":
+        n, declared["strata"] = 24, "area"
+    if "two-stage" in design:
+        by_area = units.groupby("area")
+        measure = (
+            np.exp(-0.4 * by_area.effect.first()) if "informative" in design else by_area.size()
+        )
+        taken, first = _draw(rng, measure, np.zeros(DOMAINS, dtype=int), 18)
+        size, declared = size * taken[area], {"weight": "w", "domain_weight": "first"}
+    if design in ("clusters", "single cluster"):
+        villages, cluster = np.unique(units.village, return_inverse=True)
+        stratum, n = villages // 1000, np.full(len(villages), 6)
+        if design == "single cluster":
+            # The first four clusters of a domain are a stratum, of which one is drawn.
+            stratum, n = np.where(villages < 4, DOMAINS, stratum), np.where(villages < 4, 1, n)
+            declared["single_cluster"] = "centre"
+        drawn, chance = (a[cluster] for a in _draw(rng, np.ones(len(villages)), stratum, n))
+        drawn, stratum = drawn & units.inside, stratum[cluster]
+        declared |= {"strata": "stratum", "cluster": "village"}
+    else:
+        drawn, chance = _draw(rng, size, stratum, n)
+    rows = units.assign(stratum=stratum, chance=chance, first=1 / first[area])[drawn]
+    rows = rows.assign(w=rows["first"] / rows.chance)
+    if design in ("nonresponse", "zero weights"):
+        lost = rng.random(len(rows)) < 0.15
+        rows = rows.assign(y=rows.y.mask(lost))
+        if design == "nonresponse":
+            declared["missing"] = "drop"
+        else:
+            # As in public files: the others' weights make up for those that gave no value.
+            rows["w"] = (
+                rows.w * ~lost / pd.Series(~lost, rows.index).groupby(rows.area).transform("mean")
+            )
+    return rows.drop(columns=["effect", "error", "chance"]), declared
+
+
+def survey(units, rows, declared, form):
+    register = units.drop(columns=["y", "before", "effect", "error"])
+    options = {"included": "inside"}
+    if form == "none":
+        known = None
+    elif form == "means":
+        table = register.groupby(["area", "inside"], as_index=False)
+        table = table.agg(size=("x", "size"), **{c: (c, "mean") for c in ("x", "g", "v", "region")})
+        known = bs.Population.from_means(table, size="size", **options)
+    elif form in ("nonsampled", "counts"):
+        register = register.drop(index=rows.index[rows.y.notna()])
+        if form == "counts":
+            alike = ["area", "region", "sector", "x", "g", "v", "hours", "inside"]
+            register, options["count"] = register.groupby(alike).size().reset_index(name="k"), "k"
+        known = bs.Population(
+            register.drop(columns="id", errors="ignore"), covers="nonsampled", **options
+        )
+    else:
+        known = bs.Population(register, members="persons" if form == "members" else None, **options)
+    unit = "id" if form in ("linked", "members") else None
+    return bs.Survey(rows, known, domain="area", unit=unit, **declared)
+
+
+def truth(units, indicator, by, members):
+    """The indicator in each group, worked out without the package."""
+
+    def value(rows):
+        y = np.sort(np.repeat(rows.y, rows.persons) if members else rows.y)
+        if indicator == "total":
+            return rows.y.sum()
+        if indicator == "ratio":
+            return rows.y.sum() / rows.before.sum()
+        if indicator == "rate":
+            return rows.y.sum() / rows.exposure.sum()
+        if indicator == "gini":
+            return (2 * np.arange(len(y)) + 1 - len(y)) @ y / len(y) / y.sum()
+        if indicator == "quintile_share":
+            lorenz = np.interp([0.2, 0.8], np.linspace(0, 1, len(y) + 1), np.r_[0, y.cumsum()])
+            return (y.sum() - lorenz[1]) / lorenz[0]
+        if isinstance(indicator, tuple):
+            line, order = indicator
+            return np.mean((y < line) * np.abs(1 - y / line) ** order)
+        return np.mean(y**2) if indicator == "own" else getattr(np, indicator)(y)
+
+    return pd.Series({group: value(rows) for group, rows in units.groupby(by)})
