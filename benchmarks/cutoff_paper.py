@@ -14,16 +14,16 @@ import bayes_sae as bs
 FORMULA = "y ~ x1 + x2 + x3"
 PRINTED = {
     True: {
-        "direct": (21.82, 24.45),
-        "LCAL": (2.96, 27.33),
-        "LCALN": (8.97, 30.44),
-        "EBLUP": (3.13, 4.56),
+        "direct": (21.82, 24.45, 98.32),
+        "LCAL": (2.96, 27.33, 2.48),
+        "LCALN": (8.97, 30.44, 0.04),
+        "EBLUP": (3.13, 4.56, 0.18),
     },
     False: {
-        "direct": (31.78, 34.11),
-        "LCAL": (8.47, 30.83),
-        "LCALN": (12.75, 34.49),
-        "EBLUP": (8.73, 9.48),
+        "direct": (31.78, 34.11, 99.87),
+        "LCAL": (8.47, 30.83, 77.43),
+        "LCALN": (12.75, 34.49, 29.56),
+        "EBLUP": (8.73, 9.48, 75.78),
     },
 }
 FREQUENTIST = {
@@ -75,8 +75,10 @@ if __name__ == "__main__":
         table = (
             100
             * results.groupby("method", sort=False)[
-                ["absolute_relative_bias", "relative_rmse", "coverage"]
+                ["absolute_relative_bias", "relative_rmse", "bias_share", "coverage"]
             ].median()
         )
-        printed = pd.DataFrame(PRINTED[same_model], index=["printed_bias", "printed_rmse"]).T
+        printed = pd.DataFrame(
+            PRINTED[same_model], index=["printed_bias", "printed_rmse", "printed_share"]
+        ).T
         show(f"{title}, in %; {results.failed.sum()} failed replicates", table.join(printed), 2)

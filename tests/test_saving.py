@@ -102,6 +102,20 @@ def test_format_1_from_either_generation(writer):
     assert bs.Fit.load(folder / "area_level.nc").predict().table().estimate.notna().all()
 
 
+def test_format_2():
+    """files/format_2/write.py wrote these."""
+    folder, rate = FILES / "format_2", bs.poverty_rate(15)
+    survey = make_survey(pd.read_csv(FILES / "format_1" / "units.csv"), cut=True, weight="w")
+    again = {
+        "estimates": bs.Fit.load(folder / "fit.nc", survey).predict(["total", rate], seed=1),
+        "direct": bs.direct(survey, "y", indicators=["mean", rate]),
+    }
+    for name, expected in again.items():
+        saved = bs.Estimates.load(folder / f"{name}.nc")
+        pd.testing.assert_frame_equal(saved.table(), expected.table(), rtol=1e-5)
+        np.testing.assert_allclose(saved.observed[rate.name], expected.observed[rate.name])
+
+
 def test_bad_files_and_the_wrong_survey_are_refused(fit, tmp_path):
     fit.save("fit.nc")
     (tmp_path / "short.nc").write_bytes((tmp_path / "fit.nc").read_bytes()[:-500])

@@ -81,6 +81,9 @@ def test_one_seed_fixes_even_unseeded_estimators():
     pd.testing.assert_frame_equal(first.table(), second.table())
     assert not first.summary().missing.any()
     assert first.plot().get_legend() and first.plot(kind="bands").get_legend()
+    panels = first.plot(kind="panels", domains=[1, 2])
+    assert [ax.get_title("left") for ax in panels] == list(first.summary().method)
+    assert len(panels[0].collections[0].get_segments()) == 2
 
 
 def test_bias_formulas_agree_with_simulation():

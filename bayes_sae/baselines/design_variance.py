@@ -84,7 +84,20 @@ class SamplingPlan:
     def errors(
         self, estimate: Linearised, *, fewest: int = 1, check_skewness: bool = True
     ) -> Errors:
-        """The errors of the reported groups. One with under ``fewest`` clusters has none."""
+        """The errors of the reported groups, with what they show kept for ``doubts``."""
+        errors, keep = self.variance(estimate, fewest), slice(self.breakdown.reported)
+        if estimate.bias is not None:
+            errors = errors.plus(estimate.bias)
+        uncertain = ~self.breakdown.in_full & np.isfinite(errors.variance)
+        self._understated[keep] |= uncertain & (errors.unbiased > _UNDERSTATED * errors.variance)
+        if check_skewness:
+            skewed = self.clusters.too_skewed(estimate.own, estimate.weighting)
+            self._skewed[keep] |= uncertain & skewed[keep]
+        bias = self.clusters.ratio_bias(estimate.own, estimate.weighting)
+        return replace(errors, ratio_bias=bias[keep])
+
+    def variance(self, estimate: Linearised, fewest: int = 1) -> Errors:
+        """The design variance alone. A group with under ``fewest`` clusters has none."""
         breakdown, domains = self.breakdown, len(self.breakdown.n)
         keep, rest = slice(breakdown.reported), slice(domains, None)
         units = np.arange(len(breakdown.codes))
@@ -111,21 +124,12 @@ class SamplingPlan:
         uses_own = breakdown.sums(np.abs(np.nan_to_num(estimate.weighting.weights))) > 0
         few = (self.clusters.count < fewest) & (self.clusters.uncertain > 0)
         unknown = (uses_own & (self._no_variance | few | np.isnan(allowance.correction)))[keep]
-        errors = Errors(
+        return Errors(
             np.where(unknown, np.nan, variance),
             covariance,
             allowance.freedom[keep],
             allowance.correction[keep],
         ).plus(Errors(borrowed, freedom=np.full(keep.stop, self.freedom)), covariance)
-        if check_skewness:
-            skewed = self.clusters.too_skewed(estimate.own, estimate.weighting)
-            self._skewed[keep] |= skewed[keep] & (variance > errors.variance / 2)
-        errors = errors if estimate.bias is None else errors.plus(estimate.bias)
-        self._understated[keep] |= (
-            errors.unbiased > _UNDERSTATED * errors.variance
-        ) & ~breakdown.in_full
-        bias = self.clusters.ratio_bias(estimate.own, estimate.weighting)
-        return replace(errors, ratio_bias=bias[keep])
 
     def allowance(self, weighting: Weighting) -> Allowance:
         if weighting not in self._allowances:

@@ -121,4 +121,5 @@ class DomainClusters:
         values /= np.abs(values).max()
         skewness = np.mean(values**3) / np.mean(values**2) ** 1.5
         clear = abs(skewness) > 3 * np.sqrt(6 / len(values))
-        return clear & (self.uncertain > 0) & (self.uncertain < CLUSTERS_PER_SKEWNESS * skewness**2)
+        used = (self.uncertain > 0) & (self._by_domain(self._by_part(weights)) > 0)
+        return clear & used & (self.uncertain < CLUSTERS_PER_SKEWNESS * skewness**2)

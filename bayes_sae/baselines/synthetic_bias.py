@@ -44,9 +44,7 @@ def synthetic_bias(
     weighting = Weighting.about_mean(weights, breakdown)
     size = breakdown.sums(weights)
     mean, share = divide(breakdown.sums(weights * residual), size), weights / size[codes]
-    own = plan.errors(
-        Linearised(mean, share * (residual - mean[codes]), weighting), check_skewness=False
-    )
+    own = plan.variance(Linearised(mean, share * (residual - mean[codes]), weighting))
     # In units of the domain's typical error sd, so that large and small domains compare.
     factors = design.sample.or_ones("variance")
     typical = divide(design.totals().variance + design.observed_sum(factors), survey.N)

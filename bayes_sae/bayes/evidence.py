@@ -154,5 +154,5 @@ class UnitEvidence:
         survey = self.problem.survey
         breakdown, included = Breakdown.of(survey), survey.N - survey.N_excluded
         mean = hajek(survey, breakdown).mean(self.y, None)
-        variance = SamplingPlan(survey, breakdown).errors(mean).variance
+        variance = SamplingPlan(survey, breakdown).variance(mean).variance
         return included * mean.value[: survey.reported], included**2 * variance

@@ -47,3 +47,28 @@ def bands(table: pd.DataFrame, ax: Any = None) -> Any:
     ax.axhline(0, color="black", linewidth=0.6)
     title = "Mean error, and the 10% to 90% band"
     return style.finish(ax, title, "domains, by sample size", "relative error, %", legend=True)
+
+
+def panels(table: pd.DataFrame) -> list[Any]:
+    """For each method, every domain's 10% to 90% band of relative error at its sample size."""
+    import matplotlib.pyplot as plt
+
+    methods = table.groupby("method", sort=False)
+    across = min(len(methods), 4)
+    down = -(-len(methods) // across)
+    size = (1 + 2.5 * across, 0.8 + 2.4 * down)
+    figure, grid = plt.subplots(
+        down, across, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
+    )
+    for position, (ax, (method, rows)) in enumerate(zip(grid.flat, methods, strict=False)):
+        look = {"color": style.colour(position)}
+        ax.vlines(rows["n"], 100 * rows["low"], 100 * rows["high"], linewidth=1.2, **look)
+        ax.scatter(rows["n"], 100 * rows["relative_bias"], s=9, **look)
+        ax.axhline(0, color="black", linewidth=0.6)
+        style.finish(style.axes(ax), str(method), "", "")
+    for ax in grid.flat[len(methods) :]:
+        ax.remove()
+    figure.suptitle("Each domain's mean error, and its 10% to 90% band", x=0.01, ha="left")
+    figure.supxlabel("mean sample size", fontsize=10)
+    figure.supylabel("relative error, %", fontsize=10)
+    return list(grid.flat[: len(methods)])

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.baselines.assemble import divide
-from bayes_sae.errors import choose
+from bayes_sae.data import labels
+from bayes_sae.errors import InputError, choose, few
 from bayes_sae.plots import studies
 from bayes_sae.results.display import Displayed
 
@@ -118,14 +119,14 @@ class Study(Displayed):
         """
         measures, error = self._measures(sampled)
         count = len(self._methods)
-        labels = {
+        keys = {
             "method": np.repeat(self._methods, len(self.truth)),
             "domain": list(self.truth.index) * count,
             "n": np.tile(self._n.mean(axis=0), count),
             "truth": np.tile(self.truth, count),
             "replicates": (~np.isnan(error)).sum(axis=0).ravel(),
         }
-        return pd.DataFrame(labels | self._with_errors(measures))
+        return pd.DataFrame(keys | self._with_errors(measures))
 
     def summary(self, sampled: bool | None = None) -> pd.DataFrame:
         """One row per method, with each measure averaged over the domains.
@@ -165,20 +166,36 @@ class Study(Displayed):
         *,
         kind: str = "boxes",
         methods: Sequence[str] | None = None,
+        domains: Sequence[Any] | None = None,
         ax: Any = None,
     ) -> Any:
-        """Draw box plots of a measure by sample size, or ``"bands"`` of each domain's errors."""
-        choose("kind", kind, ["boxes", "bands"])
+        """Draw the methods' errors, for all of them and all domains unless some are named.
+
+        ``kind`` is ``"boxes"`` of a measure by sample size, ``"bands"`` of each domain's errors,
+        or ``"panels"``, with each method's bands in axes of its own as in Hidiroglou and Särndal
+        (1985). The last returns a list of axes.
+        """
+        choose("kind", kind, ["boxes", "bands", "panels"])
+        if kind == "panels" and ax is not None:
+            raise InputError("kind='panels' draws a figure of its own, so it takes no ax.")
         choose("measure", measure, MEASURES[:5])
         for name in methods or ():
             choose("methods", name, self._methods)
         table = self.table()
-        if kind == "bands":
+        if kind != "boxes":
             relative = divide(self._estimate - self.truth.to_numpy(), np.abs(self.truth.to_numpy()))
             table[["low", "high"]] = (
                 pd.DataFrame(relative.reshape(len(relative), -1)).quantile([0.1, 0.9]).T.to_numpy()
             )
         table = table[table["method"].isin(methods or self._methods)]
+        if domains is not None:
+            wanted = pd.Index(list(domains), tupleize_cols=False)
+            position = labels.lookup(wanted, self.truth.index)
+            if (position < 0).any() or not len(wanted):
+                raise InputError(f"The study has no domain {few(wanted[position < 0])}.")
+            table = table[table["domain"].isin(self.truth.index[position])]
+        if kind == "panels":
+            return studies.panels(table)
         return studies.bands(table, ax) if kind == "bands" else studies.boxes(table, measure, ax)
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:

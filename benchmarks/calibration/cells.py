@@ -92,4 +92,5 @@ def cells(estimator):
     for when, _ in entry.refuses:
         refused = itertools.product(*(np.intersect1d(v, [*entry.axes[a]]) for a, v in when.items()))
         chosen += [dict(zip(when, map(str, levels), strict=True)) for levels in refused]
+    chosen.sort(key=lambda levels: levels.get("design", ""))  # so that samples are shared
     return list(dict.fromkeys(cell_of(estimator, **levels) for levels in chosen))

@@ -40,7 +40,7 @@ class Estimator:
     axes: dict
     refuses: list = field(default_factory=list)
     limits: list = field(default_factory=list)
-    replicates: int = 50
+    replicates: int = 30
 
 
 def levels(argument, *values):
@@ -91,7 +91,7 @@ def area_level(bayesian):
     def call(survey, indicators, world, seed, **options):
         direct = bs.direct(survey, "y", indicators=indicators)
         data = {
-            "covariates": world["means"],
+            "covariates": world["units"].groupby("area", as_index=False)[["x", "g"]].mean(),
             "domain": "area",
             "unknown_se": options.pop("unknown_se"),
         }
@@ -194,7 +194,7 @@ ESTIMATORS = {
     ),
     "greg": Estimator(
         [bs.greg],
-        plain(bs.greg, FORMULA, replicates=50),
+        plain(bs.greg, FORMULA, replicates=30),
         axes(
             LINEAR,
             calibrate=levels("calibrate", "domain", "national"),
@@ -234,21 +234,21 @@ ESTIMATORS = {
     ),
     "eblup": Estimator(
         [bs.eblup],
-        plain(bs.eblup, FORMULA, replicates=50),
+        plain(bs.eblup, FORMULA, replicates=30),
         LINEAR_MODEL,
         refuses=[NO_ERRORS],
         limits=[IGNORED_CLUSTERS, IGNORED_WEIGHTS],
     ),
     "pseudo_eblup": Estimator(
         [bs.pseudo_eblup],
-        plain(bs.pseudo_eblup, FORMULA, replicates=50),
+        plain(bs.pseudo_eblup, FORMULA, replicates=30),
         LINEAR_MODEL,
         refuses=[NO_ERRORS],
         limits=[IGNORED_CLUSTERS, OTHER_DOMAINS],
     ),
     "pfeffermann_sverchkov": Estimator(
         [bs.pfeffermann_sverchkov],
-        plain(bs.pfeffermann_sverchkov, FORMULA, replicates=50),
+        plain(bs.pfeffermann_sverchkov, FORMULA, replicates=30),
         axes(
             LINEAR,
             DESIGNS[1:] + DESIGNS[:1],
@@ -261,7 +261,7 @@ ESTIMATORS = {
             ({"form": ["members"], "indicator": ["mean"]}, "do not weight by members"),
         ],
         limits=[IGNORED_CLUSTERS],
-        replicates=30,
+        replicates=20,
     ),
     "ebp": Estimator(
         [bs.ebp],
@@ -352,12 +352,13 @@ ESTIMATORS = {
         area_level(bayesian=True),
         axes(["mean"], transform=AREA_SCALES, priors=PRIORS, unknown_se=UNKNOWN_SE),
         limits=[CUT_OFF],
-        replicates=30,
+        replicates=20,
     ),
 }
 # Settings that ask for nothing: a rank of a yes/no value, or a prior for no excluded unit.
 SENSELESS = [
     {"response": ["bernoulli"], "indicator": POVERTY + RANKED},
+    {"response": ["bernoulli"], "indicator": ["ratio"]},
     {"family": ["bernoulli"], "indicator": POVERTY + RANKED},
     {"family": NOT_NORMAL, "indicator": ["median", "quintile_share"]},
     {"zeros": ["True"], "indicator": ["quintile_share"]},

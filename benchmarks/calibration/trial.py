@@ -2,7 +2,6 @@
 
 import re
 import warnings
-import zlib
 
 import numpy as np
 import pandas as pd
@@ -37,13 +36,12 @@ def replicate(cell, number):
         own = dict(entry.axes[axis][level])
         world |= own.pop("world", {})
         options |= own
-    rng = np.random.default_rng([zlib.crc32(str(cell).encode()), number])
-    units = worlds.population(rng, levels["design"], **world)
-    survey = worlds.survey(units, *worlds.sample(rng, units, levels["design"]), levels["form"])
-    units = units.assign(all="all", exposure=units.hours if "exposure" in options else 1)
+    units, rows, declared = worlds.drawn(levels["design"], number, **world)
+    survey = worlds.survey(units, rows, declared, levels["form"])
     indicator, known_as = _indicator(levels["indicator"], units)
-    world["means"] = units.groupby("area", as_index=False)[["x", "g"]].mean()
-    result = entry.call(survey, indicators=indicator, world=world, seed=number, **options)
+    result = entry.call(
+        survey, indicators=indicator, world=world | {"units": units}, seed=number, **options
+    )
 
     def truth(by):
         return worlds.truth(units, known_as, by, levels["form"] == "members")
@@ -51,13 +49,13 @@ def replicate(cell, number):
     by, view = options.get("by", "area"), levels["view"]
     if view == "aggregate":
         groups = {group: group % (6 if by == "area" else 3) for group in units[by].unique()}
-        result, units["joined"], by = result.aggregate(groups), units[by].map(groups), "joined"
+        result, by = result.aggregate(groups), units[by].map(groups)
     elif view == "national":
-        result, by = result.aggregate(), "all"
+        result, by = result.aggregate(dict.fromkeys(units[by].unique(), 0)), "all"
     elif view != "domains":
         target = truth("all").iloc[0]
         se = 0.01 * abs(target) * (view == "uncertain benchmark")
-        result = result.benchmark(target + se * rng.standard_normal(), se=se)
+        result = result.benchmark(target + se * np.random.default_rng(number).normal(), se=se)
     table = result.table(LEVEL).set_index("domain")
     true = truth(by)[table.index]
     # A domain observed in full must be exact, and then says nothing of the errors.
@@ -103,7 +101,9 @@ def _off(rows, errors=3):
 def judge(cell, replicates=None, more=MORE):
     """A row of the matrix. Its verdict is "holds", "warns", "refused" or "OFF"."""
     row = {"estimator": cell.estimator, "cell": str(cell)}
-    replicates = replicates or ESTIMATORS[cell.estimator].replicates
+    # A national figure gives one error per replicate, where the domains give thirty.
+    national = ("view", "national") in cell.levels
+    replicates = replicates or ESTIMATORS[cell.estimator].replicates * (2 if national else 1)
     tables, warned, refusals = [], [], []
 
     def run(numbers):

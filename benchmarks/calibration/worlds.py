@@ -1,5 +1,8 @@
 """Generated populations in which a method's assumptions hold, and samples from them."""
 
+import zlib
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -183,14 +186,15 @@ def survey(units, rows, declared, form):
 def truth(units, indicator, by, members):
     """The indicator in each group, worked out without the package."""
 
+    values, persons = units.y.to_numpy(), units.persons.to_numpy()
+    divisor = units[{"ratio": "before", "rate": "exposure"}.get(indicator, "y")].to_numpy()
+
     def value(rows):
-        y = np.sort(np.repeat(rows.y, rows.persons) if members else rows.y)
+        y = np.sort(np.repeat(values[rows], persons[rows] if members else 1))
         if indicator == "total":
-            return rows.y.sum()
-        if indicator == "ratio":
-            return rows.y.sum() / rows.before.sum()
-        if indicator == "rate":
-            return rows.y.sum() / rows.exposure.sum()
+            return values[rows].sum()
+        if indicator in ("ratio", "rate"):
+            return values[rows].sum() / divisor[rows].sum()
         if indicator == "gini":
             return (2 * np.arange(len(y)) + 1 - len(y)) @ y / len(y) / y.sum()
         if indicator == "quintile_share":
@@ -201,4 +205,15 @@ def truth(units, indicator, by, members):
             return np.mean((y < line) * np.abs(1 - y / line) ** order)
         return np.mean(y**2) if indicator == "own" else getattr(np, indicator)(y)
 
-    return pd.Series({group: value(rows) for group, rows in units.groupby(by)})
+    return pd.Series({group: value(rows) for group, rows in units.groupby(by).indices.items()})
+
+
+@lru_cache(maxsize=400)
+def drawn(design, number, **world):
+    """A population, its sample and the declaration. Cells that are alike in these share them."""
+    rng = np.random.default_rng(
+        [zlib.crc32(repr((design, sorted(world.items()))).encode()), number]
+    )
+    units = population(rng, design, **world)
+    exposure = units.hours if world.get("exposure") else 1
+    return units.assign(all=0, exposure=exposure), *sample(rng, units, design)

@@ -1,0 +1,119 @@
+"""The calibration matrix covers every option, and a seeded slice of it holds."""
+
+import inspect
+import itertools
+import re
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT
+
+import bayes_sae as bs
+
+sys.path.append(str(ROOT / "benchmarks"))
+from calibration import registry, trial, worlds
+from calibration.cells import cell_of, cells
+
+every_estimator = pytest.mark.parametrize("name", registry.ESTIMATORS)
+
+
+def arguments(function):
+    return set(inspect.signature(function).parameters) - registry.NOT_OPTIONS
+
+
+def test_every_estimator_is_in_the_matrix():
+    public = {name: getattr(bs, name) for name in bs.__all__}
+    estimators = {
+        name
+        for name, value in public.items()
+        if (inspect.isclass(value) and callable(getattr(value, "fit", None)))
+        or (inspect.isfunction(value) and value.__annotations__.get("return") is bs.Estimates)
+    }
+    assert estimators == set(registry.ESTIMATORS)
+
+
+@every_estimator
+def test_every_option_and_every_choice_has_a_level(name):
+    entry, tried = registry.ESTIMATORS[name], {"indicators": set()}
+    for level in itertools.chain.from_iterable(axis.values() for axis in entry.axes.values()):
+        for argument, value in level.items():
+            tried.setdefault(argument, set()).add(str(value))
+    for function in entry.callables:
+        assert arguments(function) <= set(tried)
+        for argument, choices in re.findall(r"^ *(\w+) : \{(.*?)\}", function.__doc__, re.M):
+            if argument != "indicators":
+                assert set(re.findall(r"\w+", choices)) <= tried[argument], argument
+
+
+def test_every_way_to_declare_a_survey_is_a_design_or_a_form():
+    rng, declared = np.random.default_rng(1), {"unit"}
+    for design in registry.DESIGNS:
+        declared |= set(worlds.sample(rng, worlds.population(rng, design), design)[1])
+    assert arguments(bs.Survey) == declared
+    assert arguments(bs.Population) == {"included", "count", "members", "covers"}
+
+
+@every_estimator
+def test_every_pair_of_levels_has_a_cell(name):
+    entry = registry.ESTIMATORS[name]
+    held = {pair for cell in cells(name) for pair in itertools.combinations(cell.levels, 2)}
+    levels = [(axis, level) for axis, own in entry.axes.items() for level in own]
+    ruled_out = [when for when, _ in entry.refuses] + registry.SENSELESS
+    for pair in itertools.combinations(levels, 2):
+        if pair[0][0] != pair[1][0] and pair not in held:
+            # Then every way to fill in one more axis is refused, or asks for nothing.
+            filled = [dict(cell_of(name, **dict(pair) | dict([more])).levels) for more in levels]
+            assert all(
+                any(all(cell.get(axis) in own for axis, own in when.items()) for when in ruled_out)
+                for cell in filled
+                if set(pair) <= set(cell.items())
+            ), pair
+
+
+@every_estimator
+def test_what_is_refused_gives_the_reason(name):
+    verdicts = pd.DataFrame([trial.judge(cell) for cell in cells(name) if cell.refusal])
+    assert verdicts.empty or (verdicts.verdict == "refused").all(), verdicts.to_string()
+
+
+SLICE = [
+    cell_of("direct", design="clusters", indicator="poverty_rate"),
+    cell_of("direct", design="two-stage", by="sector", form="members", indicator="mean"),
+    cell_of("direct", design="nonresponse", method="post_stratified", view="benchmark"),
+    cell_of("direct", design="PPS", indicator="gini", view="national"),
+    cell_of("direct", design="simple random", response="skewed"),
+    cell_of("change_ratio", design="take-all"),
+    cell_of("greg", design="two-stage", calibrate="national"),
+    cell_of("greg", design="zero weights", form="members", indicator="mean"),
+    cell_of("regression", design="simple random", variance="v"),
+    cell_of("regression", design="two-stage", method="alt", view="aggregate"),
+    cell_of("composite", design="simple random", group="g", ratio_to="x"),
+    cell_of("eblup", form="unlinked", cut_off="yes", view="uncertain benchmark"),
+    cell_of("eblup", design="clusters"),
+    cell_of("pseudo_eblup", design="PPS", form="counts", variance="v"),
+    cell_of("pfeffermann_sverchkov", design="informative"),
+    cell_of("ebp", transform="log", indicator="poverty_rate", view="benchmark"),
+    cell_of("NestedError", design="informative", informative="True", variance="v", cut_off="yes"),
+    cell_of("fay_herriot", design="clusters"),
+    cell_of("FayHerriot", design="two-stage", transform="log"),
+]
+
+
+@pytest.mark.parametrize("cell", SLICE, ids=str)
+def test_a_slice_of_the_matrix(cell):
+    row = trial.judge(cell, replicates=20, more=1)
+    assert row["verdict"] in ("holds", "warns"), row
+
+
+def test_the_judge_finds_an_error_that_is_too_small(monkeypatch):
+    table = bs.Estimates.table
+
+    def overconfident(self, level):
+        rows = table(self, level)
+        return rows.assign(se=0.75 * rows.se)
+
+    monkeypatch.setattr(bs.Estimates, "table", overconfident)
+    row = trial.judge(cell_of("eblup"), replicates=20, more=1)
+    assert (row["verdict"], row["reason"]) == ("OFF", "ratio")
