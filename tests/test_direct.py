@@ -187,6 +187,15 @@ def test_joining_direct_estimates_when_a_domain_has_no_sample():
 def test_a_domain_that_no_weight_stands_for_is_pointed_out():
     with pytest.warns(bs.SAEWarning, match="no weight stands for the 60 units"):
         bs.direct(make_survey(UNITS), "y").aggregate()
+    with pytest.warns(bs.SAEWarning, match="every other domain takes a share"):
+        bs.greg(make_survey(UNITS), "y ~ x", calibrate="national")
+
+
+def test_the_ratio_of_a_domain_observed_in_full_is_exact():
+    units = UNITS.assign(sampled=UNITS.sampled | (UNITS.area == 1))
+    sums = units[units.area == 1][["y", "x"]].sum()
+    found = bs.change_ratio(make_survey(units, weight="w"), "y", "x")
+    assert (column(found)[1], column(found, "se")[1]) == (pytest.approx(sums.y / sums.x), 0)
 
 
 def test_a_result_that_is_passed_on_leaves_the_sample_behind():

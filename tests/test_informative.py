@@ -143,6 +143,20 @@ def test_the_published_predictor_leaves_a_domain_taken_whole_at_its_level():
     assert not [text for text in result.warnings if "take-all" in text]
 
 
+def test_a_value_lost_from_a_domain_taken_whole_moves_it_by_that_unit_alone():
+    units = selected_by_error(whole=6)
+    lost = units.y.mask(units.index == units.index[units.sampled][0])
+    totals = [
+        column(bs.pfeffermann_sverchkov(survey, "y ~ x", mse=None))[0]
+        for survey in (
+            make_survey(units, cut=True, weight="w"),
+            make_survey(units.assign(y=lost), cut=True, weight="w", missing="drop"),
+        )
+    ]
+    # The 120 included units, each shifted by b σ², would add 140.
+    assert abs(totals[1] - totals[0]) < 60
+
+
 def test_sensitivity_to_the_tilt(fit):
     grid = fit.sensitivity("mean", tilt=[0, 0.02], draws=200, seed=1)
     step = (column(grid["tilt=0.02"]) - column(grid["tilt=0"])).mean()

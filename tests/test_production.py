@@ -148,6 +148,17 @@ def test_a_scale_that_noise_would_bias_is_warned_of(transform, rate, bayesian):
             bs.fay_herriot(table, "y ~ 1", transform=transform, **names)
 
 
+def test_direct_estimates_that_do_not_suit_the_model_are_warned_of():
+    with pytest.warns(bs.SAEWarning, match="rest on about 5 degrees of freedom"):
+        bs.fay_herriot(bs.direct(make_survey(make_units(sampled=6)), "y"), "y ~ 1")
+    result = bs.fay_herriot(bs.direct(bs.example_survey("informative"), "y"), "y ~ 1")
+    assert all(
+        any(words in text for text in result.warnings)
+        for words in ("selection of domains", "their average is off")
+    )
+    assert not bs.fay_herriot(bs.direct(make_survey(UNITS), "x"), "x ~ 1").warnings
+
+
 @pytest.mark.parametrize("name", ["n", "N", "N_excluded", "persons", "se", "domain", "estimate"])
 def test_an_area_level_covariate_may_have_any_name(name):
     direct, means = bs.direct(make_survey(UNITS), "y"), UNITS.groupby("area").x.mean()

@@ -136,6 +136,21 @@ def test_the_blup_bias_rests_on_the_generalised_fit():
     assert (np.abs(found.bias - formulas.blup) < 4 * found.bias_mcse + 1).all()
 
 
+def test_units_that_cannot_be_drawn_count_as_excluded():
+    units, design = make_units(), bs.Stratified({"a": 100, "b": 0}, strata="group")
+    found = bs.design_bias(units, design, "y ~ x", domain="area")
+    assert_allclose(found.horvitz_thompson, -units[units.group == "b"].groupby("area").y.sum())
+
+
+def test_design_bias_says_what_it_cannot_give():
+    units = make_units().assign(large=lambda u: u.inside.where(u.area == 1, u.id % 2 == 0))
+    design = bs.TwoStage(6, bs.SimpleRandom(10), included="inside")
+    with pytest.warns(bs.SAEWarning, match="count the draw of domains"):
+        found = bs.design_bias(units, design, "y ~ large", domain="area")
+    # No included unit tells what the first domain's small units are like.
+    assert list(found.lcal.isna()) == [True] + [False] * 11
+
+
 def test_the_bias_of_a_ratio_of_change():
     """Small units shrink while the included ones grow."""
     rng, area = np.random.default_rng(3), np.repeat(np.arange(4), 400)

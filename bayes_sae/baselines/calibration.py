@@ -10,7 +10,12 @@ from bayes_sae.baselines.assemble import SAME_MODEL, Errors, divide
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.clustering import ignored_clusters
-from bayes_sae.baselines.design_based import TotalEstimator, design_estimates, require_untransformed
+from bayes_sae.baselines.design_based import (
+    TotalEstimator,
+    design_estimates,
+    require_untransformed,
+    unreached,
+)
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.small_samples import Weighting
 from bayes_sae.data.design import Design
@@ -110,7 +115,8 @@ def _calibrate_nationally(design: Design) -> Calibrated:
         return total(values * members).over(total(members), codes, about_mean)
 
     weights = np.where(codes < survey.reported, calibrated, np.nan)
-    return TotalEstimator(survey, breakdown, total, mean), weights, []
+    doubts = unreached(survey, "of every other domain takes a share of them, and is too high")
+    return TotalEstimator(survey, breakdown, total, mean), weights, doubts
 
 
 def greg(

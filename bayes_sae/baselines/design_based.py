@@ -9,7 +9,7 @@ import numpy as np
 from bayes_sae.baselines.assemble import Errors, Sampled, assemble, kinds_of
 from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
-from bayes_sae.data import columns
+from bayes_sae.data import columns, labels
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, warn
@@ -42,6 +42,26 @@ def off_scale(survey: Survey) -> list[str]:
         warn(
             f"The weights add up to {estimate:,.0f}, but they stand for {size:,.0f} included "
             "units. This estimator needs weights that are inverse probabilities."
+        )
+    ]
+
+
+def unreached(survey: Survey, consequence: str) -> list[str]:
+    """Warn an estimate across domains if the design leaves some of them out."""
+    if survey.weight is None and survey.population is None:
+        return [warn("With no weights and no population, every sampled unit counts alike.")]
+    stratified = survey.weight is None
+    if survey.strata is not None:
+        stratum = labels.encode(survey.sample[survey.strata])[0]
+        stratified |= len(np.unique(stratum * len(survey.n) + survey.codes)) == stratum.max() + 1
+    empty = (survey.n[: survey.reported] == 0) & (survey.N_excluded < survey.N)
+    if not (stratified and survey.domain_weight is None and empty.any()):
+        return []
+    return [
+        warn(
+            f"The sample was drawn within domains, so no weight stands for the "
+            f"{survey.N[empty].sum():,.0f} units of those with no sample. The estimate "
+            f"{consequence}."
         )
     ]
 

@@ -14,11 +14,12 @@ from bayes_sae.baselines.design_based import (
     design_estimates,
     off_scale,
     sample_members,
+    unreached,
 )
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.influence import rank_errors
 from bayes_sae.baselines.small_samples import Weighting
-from bayes_sae.data import columns, labels
+from bayes_sae.data import columns
 from bayes_sae.data.design import Design, require_survey
 from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.survey import Survey
@@ -31,6 +32,7 @@ _NAMES = {
     "horvitz_thompson": "Horvitz-Thompson",
     "post_stratified": "post-stratified",
 }
+_UNREACHED = "is biased as far as they differ, or for Horvitz-Thompson by their whole total"
 
 
 def _expanded(breakdown: Breakdown, values: np.ndarray, weighting: Weighting) -> Linearised:
@@ -126,6 +128,11 @@ class _Direct:
         if breakdown.sizes["N"].isna().any():
             lacking = "means" if self.method == "horvitz_thompson" else "totals"
             notes.append(f"No population gives the domains' sizes, so {lacking} are missing.")
+        details = {}
+        if survey.domain_weight is not None and not breakdown.across_domains:
+            # An area-level model needs them to tell whether the draw of domains matters.
+            first_stage = survey.domain_weights[: survey.reported]
+            details["domain_weights"] = pd.Series(first_stage, survey.domains.rename("domain"))
         return design_estimates(
             _NAMES[self.method],
             estimator,
@@ -134,38 +141,19 @@ class _Direct:
             self.indicators,
             results,
             plan,
+            details=details,
             notes=notes,
             warnings=doubts,
         )
 
     def of(self, breakdown: Breakdown, empty: str = "missing") -> Estimates:
         estimator = _horvitz_thompson if self.method == "horvitz_thompson" else hajek
-        doubts = _unreached(self.survey) if breakdown.across_domains else []
+        doubts = unreached(self.survey, _UNREACHED) if breakdown.across_domains else []
         result = self.estimate(estimator(self.survey, breakdown), doubts, empty)
         return replace(result, afresh=partial(self.joining, breakdown))
 
     def joining(self, breakdown: Breakdown, group: np.ndarray, names: pd.Index) -> Estimates:
         return self.of(breakdown.joined(self.survey, group, names))
-
-
-def _unreached(survey: Survey) -> list[str]:
-    """Warn an estimate across domains if the design leaves some of them out."""
-    if survey.weight is None and survey.population is None:
-        return [warn("With no weights and no population, every sampled unit counts alike.")]
-    stratified = survey.weight is None
-    if survey.strata is not None:
-        stratum = labels.encode(survey.sample[survey.strata])[0]
-        stratified |= len(np.unique(stratum * len(survey.n) + survey.codes)) == stratum.max() + 1
-    empty = (survey.n[: survey.reported] == 0) & (survey.N_excluded < survey.N)
-    if not (stratified and survey.domain_weight is None and empty.any()):
-        return []
-    return [
-        warn(
-            f"The sample was drawn within domains, so no weight stands for the "
-            f"{survey.N[empty].sum():,.0f} units of those with no sample. The estimate is biased "
-            "as far as they differ, or for Horvitz-Thompson by their whole total."
-        )
-    ]
 
 
 def direct(
@@ -276,7 +264,10 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     require_survey(survey)
     survey = survey.with_columns([previous], current)
     breakdown = Breakdown.of(survey)
-    plan, plain = SamplingPlan(survey, breakdown), Weighting(breakdown.weights)
+    plan = SamplingPlan(survey, breakdown)
+    # The ratio in a domain observed in full is known, whatever the weights.
+    in_full = np.isin(survey.codes, np.flatnonzero(breakdown.in_full))
+    plain = Weighting(np.where(in_full, 1, breakdown.weights))
     now, before = (
         _expanded(breakdown, columns.response(survey.sample[name]), plain)
         for name in (current, previous)

@@ -34,11 +34,11 @@ def complement_shares(survey: Survey) -> np.ndarray:
 
 def _tilted_units(design: Design) -> np.ndarray:
     """The number of units whose shift from the sample's mean the rest of a domain must carry."""
-    survey = design.survey
-    included, n = survey.N - survey.N_excluded, survey.n[: survey.reported]
-    return np.where(
-        (n < included) | (survey.census & ~survey.known[: survey.reported]), included, 0
-    )
+    survey, reported = design.survey, slice(design.survey.reported)
+    included = survey.N - survey.N_excluded
+    # Nothing was selected in a domain taken whole, so its lost values carry their own shift alone.
+    unobserved = design.totals().weight - survey.N_excluded
+    return np.where(taken_whole(survey)[reported] | (unobserved < 1e-9), unobserved, included)
 
 
 def _sample_fit(design: Design, z: np.ndarray, tilt: float) -> tuple[MixedFit, np.ndarray]:
@@ -56,7 +56,7 @@ def _predict(
     reported, domains = slice(survey.reported), len(survey.labels)
     linear = LinearPredictor(design, fit)
     gamma, shift = linear.shrinkage[reported], tilt * fit.var_unit
-    # The paper's v: the error variance of the domain's predicted mean.
+    # The error variance of the domain's predicted mean, which the paper calls v.
     lever = np.nan_to_num(divide(rest.x @ layout.to_terms, rest.weight[:, None]))
     lever -= gamma[:, None] * linear.q_means[reported]
     v = fit.var_domain * (1 - gamma) + fit.noise * (
@@ -64,7 +64,7 @@ def _predict(
     ).sum(axis=1)
     sampled = (
         rest.weight * linear.effect[reported]
-        + _tilted_units(design) * (shift + tilt * v)
+        + _tilted_units(design) * (shift + tilt * v * ~taken_whole(survey)[reported])
         + survey.N_excluded * shift
     )
     means = linear.effect + shift

@@ -126,8 +126,9 @@ def _domain_effects(model: FittedModel, z: np.ndarray, weights: np.ndarray) -> p
     shares = np.array([np.ones(len(first)), first, first - 1])
     shares /= shares.sum(axis=1, keepdims=True)
     means, contrasts = shares @ effect, np.array([[1, -1, 0], [0, -1, 1], [1, 0, -1]])
-    influence = contrasts @ (shares * (effect - means[:, None]))
-    variance = (influence**2).sum(axis=1) * len(first) / (len(first) - 1)
+    # A jackknife, since a few domains may carry nearly all of w − 1.
+    influence = contrasts @ (divide(shares, 1 - shares) * (effect - means[:, None]))
+    variance = (influence**2).sum(axis=1) * (len(first) - 1) / len(first)
     rows = pd.Index(["sampled", "nonsampled", "difference"], name="domains")
     return pd.DataFrame({"effect": contrasts @ means, "se": np.sqrt(variance)}, rows)
 

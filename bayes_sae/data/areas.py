@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data import columns, labels
+from bayes_sae.data import area_doubts, columns, labels
 from bayes_sae.data.formula import Encoder, parse_formula, require_full_rank
 from bayes_sae.data.population import as_frame
 from bayes_sae.errors import InputError, choose, counted, few, warn
@@ -14,11 +14,12 @@ from bayes_sae.transforms import Log
 
 AREA_SCALES = [None, "log", "arcsine"]
 # The columns of a direct result, under names that no covariate has.
-_OWN = {name: f"direct: {name}" for name in ("domain", "se", "n", "N", "N_excluded", "persons")}
+_OWN = {
+    name: f"direct: {name}"
+    for name in ("domain", "se", "n", "N", "N_excluded", "persons", "freedom", "domain_weight")
+}
 # A standard error this far below the largest is a zero but for rounding.
 _ROUNDING = 1e-6
-# A relative bias past this is worth a warning.
-_MATERIAL = 0.03
 
 
 def area_scale(formula: str, transform: Any) -> str | None:
@@ -77,7 +78,13 @@ def _from_estimates(
     result: Any, response: str, covariates: Any, domain: str | None
 ) -> pd.DataFrame:
     """The means of a direct result, beside the user's covariates."""
-    own = result.select(_modelled(result)).table().assign(persons=result.sizes["persons"])
+    name, sizes = _modelled(result), result.sizes
+    own = result.select(name).table()
+    own = own.assign(
+        persons=sizes["persons"],
+        freedom=np.minimum(result.freedom.get(name, np.inf), sizes["n"] - 1),
+        domain_weight=np.asarray(result.details.get("domain_weights", 1.0)),
+    )
     own = own[["estimate", *_OWN]].rename(columns={"estimate": response, **_OWN})
     if covariates is None:
         return own
@@ -186,9 +193,14 @@ def read_areas(
             f"{counted(int(areas.used.sum()), 'direct estimate')} and "
             f"{counted(len(areas.terms), 'term')} leave nothing to estimate the domain variance."
         )
-    doubts += _scale_bias(areas)
+    used, freedom = areas.used, read(_OWN["freedom"], True) if from_result else count - 1
+    doubts += area_doubts.scale_bias(scale, y[used], variance[used])
+    doubts += area_doubts.noisy_variances(freedom[used])
     if from_result:
-        name = _modelled(source)
+        name, first_stage = _modelled(source), read(_OWN["domain_weight"])
+        doubts += area_doubts.selected_domains(areas.x[used], z[used], first_stage[used])
+        if name in source.ratio_bias:
+            doubts += area_doubts.summed_bias(source.ratio_bias[name], source.se[name])
         return replace(areas, indicator=name, lines=dict(source.select(name).lines))
     return areas
 
@@ -200,27 +212,6 @@ def _without_rounding(y: np.ndarray, variance: np.ndarray, scale: str | None) ->
     size = relative if scale == "log" else se
     largest = np.max(size, where=np.isfinite(size), initial=0)
     return np.where((size <= _ROUNDING * largest) | (relative < 1e-14), 0, variance)
-
-
-def _scale_bias(areas: Areas) -> list[str]:
-    """Warn if the estimates are so noisy that their transform is biased, by its curvature."""
-    variance, level = np.median(areas.variance[areas.used]), areas.y[areas.used].mean()
-    if areas.scale == "log" and variance / 2 > _MATERIAL:
-        reason = "the direct estimates are too noisy for the log scale"
-    elif areas.scale == "arcsine" and variance * abs(1 - 2 * level) > _MATERIAL * min(
-        level, 1 - level
-    ):
-        reason = (
-            "the outcome is too rare, or too common, for the arcsine scale at these sample sizes"
-        )
-    else:
-        return []
-    return [
-        warn(
-            f"The estimates are biased, since {reason}. Drop the transform, benchmark the result, "
-            "or use NestedError on the units."
-        )
-    ]
 
 
 def _on_scale(

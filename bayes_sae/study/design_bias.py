@@ -25,12 +25,12 @@ class _KnownPopulation:
     """The first two design moments of each estimator, to first order."""
 
     def __init__(self, plan: Plan, formula: str, domain: str) -> None:
-        parsed, table, flag = parse_formula(formula), plan.table, plan.population.included
+        parsed, table = parse_formula(formula), plan.table
         columns.require_columns(table.columns, [parsed.response, *parsed.variables], "population")
         self.y = columns.response(table[parsed.response], "population")
         self.codes, self.names = labels.encode(table[domain])
-        inside = np.ones(len(table), dtype=bool)
-        self.inside = inside = inside if flag is None else columns.flags(table[flag], "population")
+        # A stratum that is given no sample is as much cut off as the excluded units are.
+        self.inside = inside = plan.chance > 0
         encoder = Encoder(parsed, table, "population")
         require_full_rank(encoder.sample_matrix[inside], encoder.terms, "the included units")
         self.layout = Layout(encoder.sample_matrix[inside], self.codes[inside], None)
@@ -81,7 +81,8 @@ class _KnownPopulation:
         q_out, predicted = self.split(self.q)[1], np.full(len(self.names), np.nan)
         influence = np.zeros(len(self.y))
         for code, rows in enumerate(rows_by_group(self.codes, len(self.names))):
-            if len(rows := rows[self.inside[rows]]):
+            rank, rows = np.linalg.matrix_rank(self.q[rows]), rows[self.inside[rows]]
+            if len(rows) and np.linalg.matrix_rank(self.q[rows]) == rank:
                 projection = np.linalg.pinv(self.q[rows])
                 own = projection @ self.y[rows]
                 predicted[code] = q_out[code] @ own
@@ -138,8 +139,9 @@ def design_bias(
     """The bias and variance of estimators of domain totals under a cut-off, without simulation.
 
     The biases are (3.1), (4.9), (4.15) and (5.8) of Guadarrama, Molina and Tillé (2020). Unlike
-    theirs, the variances count the error of the coefficients, which the excluded units
-    multiply. All are exact for large samples, given that the domain is sampled.
+    theirs, the BLUP's keeps the sampling fraction, and the variances count the error of the
+    coefficients, which the excluded units multiply. All are exact for large samples, given that
+    the domain is sampled.
 
     Parameters
     ----------
@@ -177,6 +179,11 @@ def design_bias(
         warn(
             "Inclusion probabilities vary within domains, so the figures for blup, which assume "
             "that they do not, leave out any bias of informative sampling."
+        )
+    if plan.domain_chance is not None and (plan.domain_chance % 1).any():
+        warn(
+            "The figures for lcaln, blup and pseudo_eblup, which borrow from other domains, are "
+            "those of a sample from every domain. Use run_study to count the draw of domains."
         )
     blup, pseudo = known.blups()
     moments = {"direct": known.direct(), "lcal": known.lcal(), "lcaln": known.lcaln(), "blup": blup}

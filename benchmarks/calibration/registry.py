@@ -134,6 +134,14 @@ DESIGN_LIMITS = [
 ]
 OTHER_DOMAINS = ({"design": ["informative two-stage"]}, "selection of domains")
 NO_GROUP = ({"design": TWO_STAGE, "view": ["aggregate", "national"]}, "no estimate has none")
+# An area-level model takes its variances as known, which needs large samples.
+SAMPLE = {"large": {"world": {"times": 3}}, "small": {}}
+AREA_LIMITS = [
+    CUT_OFF,
+    OTHER_DOMAINS,
+    ({"sample": ["small"]}, "taken as known"),
+    ({"design": UNEQUAL}, "unequal weights make"),
+]
 SAMPLE_LACKS = "needs every domain's error|Some domains have no estimate"
 IGNORED_CLUSTERS = ({"design": CLUSTERED}, "ignores the clusters")
 IGNORED_WEIGHTS = ({"design": INFORMATIVE}, "ignores the weights")
@@ -344,14 +352,14 @@ ESTIMATORS = {
     "fay_herriot": Estimator(
         [bs.fay_herriot],
         area_level(bayesian=False),
-        axes(["mean"], transform=AREA_SCALES, method=METHOD, unknown_se=UNKNOWN_SE),
-        limits=[CUT_OFF],
+        axes(["mean"], transform=AREA_SCALES, method=METHOD, unknown_se=UNKNOWN_SE, sample=SAMPLE),
+        limits=AREA_LIMITS,
     ),
     "FayHerriot": Estimator(
         [bs.FayHerriot, bs.FayHerriot.fit],
         area_level(bayesian=True),
-        axes(["mean"], transform=AREA_SCALES, priors=PRIORS, unknown_se=UNKNOWN_SE),
-        limits=[CUT_OFF],
+        axes(["mean"], transform=AREA_SCALES, priors=PRIORS, unknown_se=UNKNOWN_SE, sample=SAMPLE),
+        limits=AREA_LIMITS,
         replicates=20,
     ),
 }

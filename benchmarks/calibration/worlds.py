@@ -107,7 +107,7 @@ def _draw(rng, size, stratum, n):
     return drawn | certain, chance
 
 
-def sample(rng, units, design):
+def sample(rng, units, design, times=1):
     """The sampled rows with their weights, and how a Survey declares them."""
     area, size = units.area.to_numpy(), 1.0 * units.inside
     stratum, n, first, declared = area, 20, np.ones(DOMAINS), {"weight": "w"}
@@ -135,7 +135,7 @@ def sample(rng, units, design):
         size, declared = size * taken[area], {"weight": "w", "domain_weight": "first"}
     if design in ("clusters", "single cluster"):
         villages, cluster = np.unique(units.village, return_inverse=True)
-        stratum, n = villages // 1000, np.full(len(villages), 6)
+        stratum, n = villages // 1000, np.full(len(villages), 6 if times == 1 else 20)
         if design == "single cluster":
             # The first four clusters of a domain are a stratum, of which one is drawn.
             stratum, n = np.where(villages < 4, DOMAINS, stratum), np.where(villages < 4, 1, n)
@@ -144,7 +144,7 @@ def sample(rng, units, design):
         drawn, stratum = drawn & units.inside, stratum[cluster]
         declared |= {"strata": "stratum", "cluster": "village"}
     else:
-        drawn, chance = _draw(rng, size, stratum, n)
+        drawn, chance = _draw(rng, size, stratum, times * n)
     rows = units.assign(stratum=stratum, chance=chance, first=1 / first[area])[drawn]
     rows = rows.assign(w=rows["first"] / rows.chance)
     if design in ("nonresponse", "zero weights"):
@@ -209,11 +209,11 @@ def truth(units, indicator, by, members):
 
 
 @lru_cache(maxsize=400)
-def drawn(design, number, **world):
+def drawn(design, number, times=1, **world):
     """A population, its sample and the declaration. Cells that are alike in these share them."""
     rng = np.random.default_rng(
         [zlib.crc32(repr((design, sorted(world.items()))).encode()), number]
     )
     units = population(rng, design, **world)
     exposure = units.hours if world.get("exposure") else 1
-    return units.assign(all=0, exposure=exposure), *sample(rng, units, design)
+    return units.assign(all=0, exposure=exposure), *sample(rng, units, design, times)
