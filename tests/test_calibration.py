@@ -115,5 +115,5 @@ def test_the_judge_finds_an_error_that_is_too_small(monkeypatch):
         return rows.assign(se=0.75 * rows.se)
 
     monkeypatch.setattr(bs.Estimates, "table", overconfident)
-    row = trial.judge(cell_of("eblup"), replicates=20, more=1)
+    row = trial.judge(cell_of("eblup"))
     assert (row["verdict"], row["reason"]) == ("OFF", "ratio")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_sae.baselines import misfit
 from bayes_sae.baselines.reml import MixedFit, best_power, fit_mixed
 from bayes_sae.data.design import Design
 from bayes_sae.data.groups import Groups, rows_by_group
@@ -56,6 +57,15 @@ class FittedModel:
             if np.isclose(model.fit.var_unit, result.details["var_unit"], rtol=1e-4, atol=0):
                 return model
         raise InputError("model must be fitted to the same response and the same sample.")
+
+    def misfit(self) -> str:
+        """How the sample's residuals belie the model, if they do."""
+        fit, layout = self.fit, self.fit.layout
+        fitted, z = layout.q @ fit.coef, self.transform.forward(self.design.y)
+        effect = fit.effects(len(self.design.survey.labels))[0][self.design.survey.codes]
+        residual = (z - fitted - effect) * np.sqrt(layout.weight)
+        residual /= residual.std()
+        return misfit.faults(misfit.shape(residual) + misfit.pattern(fitted, residual))
 
     def generate(self, replicates: int, rng: np.random.Generator) -> tuple[Parameters, np.ndarray]:
         """Fresh domain effects, and the sample's values under them on the model's scale."""

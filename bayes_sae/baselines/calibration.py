@@ -12,12 +12,14 @@ from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.design_based import (
     TotalEstimator,
+    cut_off_warning,
     design_estimates,
     require_untransformed,
     unreached,
 )
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.small_samples import Weighting
+from bayes_sae.baselines.weight_model import informative_stages
 from bayes_sae.data.design import Design
 from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.moments import Layout
@@ -26,6 +28,7 @@ from bayes_sae.errors import InputError, choose, counted, few, warn, whole_numbe
 from bayes_sae.execution import entropy
 from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
 from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.intervals import ratio_bias_doubts
 
 Calibrated = tuple[TotalEstimator, np.ndarray, list[str]]
 
@@ -119,6 +122,35 @@ def _calibrate_nationally(design: Design) -> Calibrated:
     return TotalEstimator(survey, breakdown, total, mean), weights, doubts
 
 
+def _small_sample_bias(estimator: TotalEstimator, y: np.ndarray) -> list[str]:
+    """Warn of a ratio-type bias without the design's strata, which may give no variance."""
+    total, sums = estimator.total(y), estimator.breakdown.sums
+    bias = -sums(total.weighting.leverage * total.own)
+    return ratio_bias_doubts({"total": bias}, {"total": np.sqrt(sums(total.own**2))})
+
+
+def _bootstrap_doubts(model: FittedModel, calibrate: str) -> list[str]:
+    """The bootstrap's errors are only as good as the model that it draws from."""
+    z = model.transform.forward(model.design.y)
+    doubts = []
+    if faults := model.misfit():
+        doubts.append(
+            f"The bootstrap draws from a normal model that does not fit the sample ({faults}), so "
+            "its errors are unreliable. Use mse='design', or give a model= that fits."
+        )
+    if calibrate == "national":
+        doubts.append(
+            "Much of LCALN's error is a bias that the sample fixes. The bootstrap counts it in "
+            "the standard error, and an interval made from that errs on the wide side."
+        )
+    if stages := informative_stages(model.design, z):
+        doubts.append(
+            f"The selection of {stages} depends on the response. The bootstrap ignores "
+            "the weights, so its errors are unreliable. Use mse='design'."
+        )
+    return [*ignored_clusters(model.design, z), *map(warn, doubts)]
+
+
 def greg(
     survey: Survey,
     formula: str,
@@ -185,15 +217,16 @@ def greg(
     else:
         unknown = Errors.unknown(survey.reported).times(1.0 * ~estimator.exact)
         results = [(estimator.values(indicator, y), unknown) for indicator in wanted]
+        doubts += _small_sample_bias(estimator, y) + (cut_off_warning(survey) if not mse else [])
     if mse == "bootstrap":
-        root = entropy(seed)
-        doubts += ignored_clusters(design, y)
+        root, fitted = entropy(seed), FittedModel.behind(model, design)
+        doubts += _bootstrap_doubts(fitted, calibrate)
 
         def estimate(z: np.ndarray, simulated: np.ndarray) -> np.ndarray:
             return np.array([[estimator.values(i, row) for row in simulated] for i in wanted])
 
         errors = bootstrap_errors(
-            FittedModel.behind(model, design),
+            fitted,
             estimate,
             wanted,
             whole_number("replicates", replicates, 2),

@@ -1,7 +1,7 @@
 """The regression and composite estimators of Hidiroglou and Särndal (1985)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,7 @@ class _Correction:
 
     factor: np.ndarray  # of each sampled unit's weighted residual
     uncorrected: np.ndarray  # how many of each domain's included units are left synthetic
+    shares: np.ndarray | None = None  # of each unit in the denominator of its factor
 
 
 class _Regression:
@@ -74,7 +75,7 @@ class _Regression:
             weighting, own = Weighting(added), added * residual
         else:
             # Their (3.4): the variance given the number of units that fell in the domain.
-            weighting = Weighting.about_mean(added, breakdown)
+            weighting = replace(Weighting.about_mean(added, breakdown), shares=correction.shares)
             mean = np.nan_to_num(divide(breakdown.sums(added * residual), breakdown.sums(added)))
             own = added * (residual - mean[breakdown.codes])
         return Linearised(
@@ -240,9 +241,12 @@ def composite(
         size = _included(design, by_members, counts)
         direct = np.minimum(1, divide(breakdown.sums(counts.x * weights[:, None]), size))
         known = breakdown.padded(design.population_x(by_members))
-        factor = np.nan_to_num(direct * divide(known, breakdown.sums(design.x * weights[:, None])))
+        weighted = design.x * weights[:, None]
+        inverse = np.nan_to_num(divide(1.0, breakdown.sums(weighted)))
+        factor = np.nan_to_num(direct * known * inverse)[survey.codes]
+        shares = (weighted * inverse[survey.codes]).sum(axis=1)
         uncorrected = np.nansum(size * (1 - direct), axis=1)
-        return _Correction((factor[survey.codes] * counts.x).sum(axis=1), uncorrected)
+        return _Correction((factor * counts.x).sum(axis=1), uncorrected, shares)
 
     name = f"composite ({'count' if ratio_to is None else 'ratio'})"
     return _Regression(design, name, correction).estimates(wanted)

@@ -30,6 +30,16 @@ class Weighting:
     terms: np.ndarray | None = None
     projection: np.ndarray | None = None
     spread: np.ndarray | None = None
+    # Each unit's share in the denominator of a ratio estimator, where that is not the fit's.
+    shares: np.ndarray | None = None
+
+    @property
+    def leverage(self) -> np.ndarray:
+        if self.shares is not None:
+            return self.shares
+        if self.terms is None:
+            return np.zeros(len(self.weights))
+        return (self.terms * self.projection).sum(axis=1)
 
     @classmethod
     def about_mean(cls, weights: np.ndarray, breakdown: Breakdown) -> "Weighting":
@@ -105,9 +115,7 @@ class DomainClusters:
 
     def ratio_bias(self, contributions: np.ndarray, weighting: Weighting) -> np.ndarray:
         """The first-order bias of a fit within domains, from residuals that go with leverage."""
-        if weighting.terms is None:
-            return np.zeros(self.domains)
-        leverage = self._by_part((weighting.terms * weighting.projection).sum(axis=1))
+        leverage = self._by_part(weighting.leverage)
         return -self._by_domain(self.unsampled * leverage * self._centred(contributions))
 
     def too_skewed(self, contributions: np.ndarray, weighting: Weighting) -> np.ndarray:

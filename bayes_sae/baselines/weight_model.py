@@ -118,11 +118,11 @@ def domain_slope(design: Design, z: np.ndarray) -> Slope:
     return Slope(value, np.sqrt(left / freedom / squares), freedom, squares, left)
 
 
-def ignored_weights(design: Design, z: np.ndarray, remedy: str) -> list[str]:
-    """Warn if a model that ignores the weights faces a plainly informative design."""
+def informative_stages(design: Design, z: np.ndarray) -> str:
+    """The stages at which selection plainly depends on the response, in words."""
     survey, stages = design.survey, []
     if survey.weight is None:
-        return []
+        return ""
     weights = survey.within_weights
     # Take-all units carry much of the evidence, so here they count like any other.
     tilt = WeightModel(design, 2 * weights / weights.min()).tilt(z)
@@ -131,13 +131,17 @@ def ignored_weights(design: Design, z: np.ndarray, remedy: str) -> list[str]:
         stages.append(f"units (tilt {tilt.value:.3g}, se {tilt.se:.2g})")
     if domain_slope(design, z).p_value < PLAIN_P:
         stages.append("domains")
-    if not stages:
+    return " and of ".join(stages)
+
+
+def ignored_weights(design: Design, z: np.ndarray, remedy: str) -> list[str]:
+    """Warn if a model that ignores the weights faces a plainly informative design."""
+    if not (stages := informative_stages(design, z)):
         return []
     return [
         warn(
-            f"The selection of {' and of '.join(stages)} depends on the response, given the "
-            f"covariates, so this fit, which ignores the weights, is biased. See informativeness, "
-            f"and {remedy}."
+            f"The selection of {stages} depends on the response, given the covariates, so this "
+            f"fit, which ignores the weights, is biased. See informativeness, and {remedy}."
         )
     ]
 

@@ -46,8 +46,9 @@ def summed_bias(bias: np.ndarray, se: np.ndarray) -> list[str]:
         return []
     return [
         warn(
-            "Few units with unequal weights make the direct estimates biased, and the model keeps "
-            f"that: their average is off by about {lean:.1f} standard errors. Benchmark the result."
+            "Direct estimates from few units are biased, by unequal weights or on the log scale, "
+            f"and the model keeps that: their average is off by about {lean:.1f} standard errors. "
+            "Benchmark the result."
         )
     ]
 

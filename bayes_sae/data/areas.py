@@ -200,7 +200,11 @@ def read_areas(
         name, first_stage = _modelled(source), read(_OWN["domain_weight"])
         doubts += area_doubts.selected_domains(areas.x[used], z[used], first_stage[used])
         if name in source.ratio_bias:
-            doubts += area_doubts.summed_bias(source.ratio_bias[name], source.se[name])
+            bias, error = source.ratio_bias[name], source.se[name]
+            if scale == "log":
+                # The log of an unbiased estimate is too low by half its squared CV.
+                bias = bias - error**2 / np.where(error > 0, 2 * source.point[name], np.nan)
+            doubts += area_doubts.summed_bias(bias, error)
         return replace(areas, indicator=name, lines=dict(source.select(name).lines))
     return areas
 

@@ -16,7 +16,7 @@ class Cell:
     estimator: str
     levels: tuple  # pairs of an axis and its level
     refusal: str = ""  # the words with which the call must be refused
-    limit: str = ""  # the words of the warning that may excuse it
+    limits: tuple = ()  # the words of the warnings that may excuse it
 
     def __str__(self):
         axes = ESTIMATORS[self.estimator].axes
@@ -31,9 +31,10 @@ def cell_of(estimator, **chosen):
 
     def reasons(rules):
         met = (words for when, words in rules if all(levels.get(a) in v for a, v in when.items()))
-        return "|".join(dict.fromkeys(met))
+        return tuple(dict.fromkeys(met))
 
-    return Cell(estimator, tuple(levels.items()), reasons(entry.refuses), reasons(entry.limits))
+    refusal = "|".join(reasons(entry.refuses))
+    return Cell(estimator, tuple(levels.items()), refusal, reasons(entry.limits))
 
 
 @cache

@@ -140,8 +140,12 @@ AREA_LIMITS = [
     CUT_OFF,
     OTHER_DOMAINS,
     ({"sample": ["small"]}, "taken as known"),
-    ({"design": UNEQUAL}, "unequal weights make"),
+    ({"design": UNEQUAL}, "the model keeps that"),
+    ({"transform": ["log"], "view": ["aggregate", "national"]}, "the model keeps that"),
 ]
+FEW_UNITS = "so few units or clusters"
+# The measures that a warning speaks of, where it does not put the whole result in doubt.
+EXCUSES = {FEW_UNITS: {"ratio"}, "on the wide side": {"ratio", "coverage"}}
 SAMPLE_LACKS = "needs every domain's error|Some domains have no estimate"
 IGNORED_CLUSTERS = ({"design": CLUSTERED}, "ignores the clusters")
 IGNORED_WEIGHTS = ({"design": INFORMATIVE}, "ignores the weights")
@@ -188,8 +192,8 @@ ESTIMATORS = {
             *DESIGN_LIMITS,
             ({"indicator": RANKED[:3]}, "too small for a direct"),
             ({"indicator": POVERTY[1:]}, "too skewed"),
-            ({"design": TWO_STAGE, "by": ["region"]}, "so few units or clusters"),
-            ({"design": TWO_STAGE, "view": ["aggregate"]}, "so few units or clusters"),
+            ({"design": TWO_STAGE, "by": ["region"]}, FEW_UNITS),
+            ({"design": TWO_STAGE, "view": ["aggregate"]}, FEW_UNITS),
             (NO_GROUP[0] | {"method": ["post_stratified"]}, NO_GROUP[1]),
         ],
     ),
@@ -198,7 +202,7 @@ ESTIMATORS = {
         lambda survey, **_: bs.change_ratio(survey, "y", "before"),
         axes(["ratio"], forms=[*FORMS, "none"], response=RESPONSE),
         refuses=[({"view": JOINED}, "does not follow from the domains")],
-        limits=DESIGN_LIMITS,
+        limits=[*DESIGN_LIMITS, ({"design": INFORMATIVE}, FEW_UNITS)],
     ),
     "greg": Estimator(
         [bs.greg],
@@ -214,7 +218,12 @@ ESTIMATORS = {
         limits=[
             *DESIGN_LIMITS,
             NO_GROUP,
+            ({"calibrate": ["domain"], "mse": ["design"]}, FEW_UNITS),
+            ({"calibrate": ["domain"], "design": INFORMATIVE}, "unequal weights make"),
+            ({"calibrate": ["national"], "mse": BOOTSTRAPS}, "on the wide side"),
+            ({"response": ["bernoulli", "skewed"], "mse": BOOTSTRAPS}, "does not fit the sample"),
             (IGNORED_CLUSTERS[0] | {"mse": BOOTSTRAPS}, IGNORED_CLUSTERS[1]),
+            (IGNORED_WEIGHTS[0] | {"mse": BOOTSTRAPS}, IGNORED_WEIGHTS[1]),
         ],
     ),
     "regression": Estimator(
@@ -238,7 +247,11 @@ ESTIMATORS = {
             response=RESPONSE,
         ),
         refuses=[({"form": ["means"], "group": ["g"]}, "domain means")],
-        limits=[*DESIGN_LIMITS, OTHER_DOMAINS],
+        limits=[
+            *DESIGN_LIMITS,
+            OTHER_DOMAINS,
+            ({"ratio_to": ["x"], "view": ["aggregate", "national"]}, "unequal weights make"),
+        ],
     ),
     "eblup": Estimator(
         [bs.eblup],

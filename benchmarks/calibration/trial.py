@@ -9,7 +9,7 @@ import pandas as pd
 import bayes_sae as bs
 
 from . import worlds
-from .registry import ESTIMATORS, POVERTY, SAMPLE_LACKS
+from .registry import ESTIMATORS, EXCUSES, POVERTY, SAMPLE_LACKS
 
 LEVEL = 0.9
 # What an asymptotic method may miss by, beyond three Monte Carlo errors: the bias over the RMSE,
@@ -116,7 +116,8 @@ def judge(cell, replicates=None, more=MORE):
                 refusals.append(str(error))
                 continue
             tables.append(table)
-            warned.append(bool(cell.limit) and any(re.search(cell.limit, text) for text in said))
+            given = [words for words in cell.limits if any(words in text for text in said)]
+            warned.append(set().union(*(EXCUSES.get(words, SLACK) for words in given)))
 
     run(range(1 if cell.refusal else replicates))
     if cell.refusal:
@@ -127,21 +128,28 @@ def judge(cell, replicates=None, more=MORE):
         excused = re.search(SAMPLE_LACKS, refusals[0])
         return row | {"verdict": "refused" if excused else "OFF", "reason": refusals[0]}
     if not sum(map(len, tables)):
-        return row | {"verdict": "warns" if all(warned) else "OFF", "reason": f"none: {cell.limit}"}
-    if _off(pd.concat(tables), errors=1) and np.mean(warned) < 0.9:
+        return row | {"verdict": "warns" if all(warned) else "OFF", "reason": "no estimate"}
+
+    def excused(measure):
+        """A warning excuses the samples in which it was given, and no others."""
+        silent = [table for table, said in zip(tables, warned, strict=True) if measure not in said]
+        return len(silent) <= 0.1 * len(tables), silent
+
+    if not all(excused(measure)[0] for measure in _off(pd.concat(tables), errors=1)):
         run(range(replicates, more * replicates))
     rows, verdict = pd.concat(tables), "holds"
     if off := _off(rows):
-        # A warning excuses the samples in which it was given, and no others.
-        silent = [table for table, said in zip(tables, warned, strict=True) if not said]
-        excused = any(warned) and (len(silent) <= 0.1 * len(tables) or not _off(pd.concat(silent)))
-        verdict = "warns" if excused else "OFF"
+        verdict = "warns"
+        for measure in off:
+            nearly_always, silent = excused(measure)
+            if not nearly_always and measure in _off(pd.concat(silent)):
+                verdict = "OFF"
     measures = {name: value for name, (value, _) in _measures(rows).items()}
     return row | {
         "verdict": verdict,
-        "reason": ", ".join(off) + f": {cell.limit}" * (verdict == "warns"),
+        "reason": ", ".join(off) + f": {'|'.join(cell.limits)}" * (verdict == "warns"),
         "replicates": len(tables),
-        "warned": np.mean(warned),
+        "warned": np.mean(list(map(bool, warned))),
         "with_se": rows.se.notna().mean(),
         "bias": measures["bias"],
         "ratio": np.exp(measures["ratio"]),

@@ -167,7 +167,8 @@ def survey(units, rows, declared, form):
         known = None
     elif form == "means":
         table = register.groupby(["area", "inside"], as_index=False)
-        table = table.agg(size=("x", "size"), **{c: (c, "mean") for c in ("x", "g", "v", "region")})
+        means = {name: (name, "mean") for name in ("x", "g", "v", "hours", "region")}
+        table = table.agg(size=("x", "size"), **means)
         known = bs.Population.from_means(table, size="size", **options)
     elif form in ("nonsampled", "counts"):
         register = register.drop(index=rows.index[rows.y.notna()])
