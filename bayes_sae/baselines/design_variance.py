@@ -16,6 +16,7 @@ from bayes_sae.results.figures import MAX_COVARIANCE
 
 # A variance that is expected to fall short by more than this factor is warned of.
 _UNDERSTATED = 1.25
+_MANY_SET_ASIDE = 0.02  # of the sample
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class SamplingPlan:
         )
         self._no_variance = (breakdown.sums(1.0 * self.stages.alone) > 0) | self._only_certain
         self._skewed, self._understated = np.zeros((2, len(breakdown.n)), dtype=bool)
+        self._expands = False
 
     def _both_stages(self, contributions: sparse.sparray) -> Moments:
         first, within = self.stages.first, self.stages.within
@@ -93,6 +95,7 @@ class SamplingPlan:
         if check_skewness:
             skewed = self.clusters.too_skewed(estimate.own, estimate.weighting)
             self._skewed[keep] |= uncertain & skewed[keep]
+        self._expands |= estimate.weighting.terms is None
         bias = self.clusters.ratio_bias(estimate.own, estimate.weighting)
         return replace(errors, ratio_bias=bias[keep])
 
@@ -164,5 +167,11 @@ class SamplingPlan:
             doubts.append(
                 f"The standard error of {named(self._understated)} rests on so few units or "
                 "clusters that it tends to be too small. Go by the intervals, which allow for it."
+            )
+        if self._expands and self.stages.set_aside > _MANY_SET_ASIDE * len(self.breakdown.codes):
+            doubts.append(
+                f"The {self.stages.set_aside:,} rows that were set aside count as drawn units worth "
+                "zero. If the other weights were raised to make up for them, the standard errors "
+                "are too large: leave those rows out of the sample."
             )
         return [*self.stages.warnings, *map(warn, doubts)]

@@ -25,6 +25,7 @@ class Stages:
         self.survey, units = survey, len(survey.codes)
         self.warnings: list[str] = []
         self._aside = aside = self._rows_set_aside()
+        self.set_aside = len(aside)
         domain = np.r_[survey.codes, labels.locate(aside[survey.domain], survey.labels)]
         domain[domain < 0] = len(survey.labels)
         stratum, names = 0 * domain, pd.Index(["the sample"])

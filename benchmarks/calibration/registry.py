@@ -130,6 +130,10 @@ UNEQUAL = ["take-all", "PPS", *INFORMATIVE]
 DESIGN_LIMITS = [
     CUT_OFF,
     ({"response": ["skewed"]}, "too skewed"),
+    *(
+        ({"design": ["zero weights"]} | expands, "worth zero")
+        for expands in ({"method": ["horvitz_thompson", "reg"]}, {"calibrate": ["national"]})
+    ),
     ({"design": UNEQUAL, "view": ["aggregate", "national"]}, "unequal weights make"),
 ]
 OTHER_DOMAINS = ({"design": ["informative two-stage"]}, "selection of domains")
@@ -145,7 +149,9 @@ AREA_LIMITS = [
 ]
 FEW_UNITS = "so few units or clusters"
 # The measures that a warning speaks of, where it does not put the whole result in doubt.
-EXCUSES = {FEW_UNITS: {"ratio"}, "on the wide side": {"ratio", "coverage"}}
+EXCUSES = {FEW_UNITS: {"ratio"}} | dict.fromkeys(
+    ["on the wide side", "worth zero"], frozenset({"ratio", "coverage"})
+)
 SAMPLE_LACKS = "needs every domain's error|Some domains have no estimate"
 IGNORED_CLUSTERS = ({"design": CLUSTERED}, "ignores the clusters")
 IGNORED_WEIGHTS = ({"design": INFORMATIVE}, "ignores the weights")
