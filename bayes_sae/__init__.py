@@ -12,10 +12,10 @@ from bayes_sae.baselines.informative import pfeffermann_sverchkov
 from bayes_sae.baselines.regression import composite, regression
 from bayes_sae.checks.informativeness import Informativeness, informativeness
 from bayes_sae.checks.result import Check, Checks
-from bayes_sae.data.files import read_table
 from bayes_sae.data.population import Population
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, SAEWarning
+from bayes_sae.files.reading import read_table
 from bayes_sae.indicators import Indicator, poverty_gap, poverty_rate, poverty_severity, quantile
 from bayes_sae.results.comparison import Comparison, compare
 from bayes_sae.results.estimates import Estimates

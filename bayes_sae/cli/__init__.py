@@ -4,10 +4,10 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from bayes_sae.cli import demo, estimate
 from bayes_sae.errors import InputError, SAEWarning
+from bayes_sae.terminal import printable
 from bayes_sae.version import __version__
 
 
@@ -32,24 +32,25 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Bad input gives status 2 and one message."""
-    arguments = _parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    arguments = _parser().parse_args(argv)
     import matplotlib
 
     matplotlib.use("agg")
-    caught: list[Any]
+    status, failure = 0, []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SAEWarning)
         try:
             arguments.run(arguments)
         except (InputError, OSError) as error:
-            print(f"bayes-sae: error: {error}", file=sys.stderr)
-            return 2
+            status, failure = 2, [f"bayes-sae: error: {error}"]
         except KeyboardInterrupt:
             print("bayes-sae: interrupted", file=sys.stderr)
             return 130
-    for message in dict.fromkeys(str(w.message) for w in caught if w.category is SAEWarning):
-        print(f"Warning: {message}", file=sys.stderr)
-    return 0
+    # What was guessed or skipped in a file often explains an error, so it is shown then too.
+    doubts = dict.fromkeys(f"Warning: {w.message}" for w in caught if w.category is SAEWarning)
+    for line in (*doubts, *failure):
+        print(printable(line), file=sys.stderr)
+    return status

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_sae as bs
-from bayes_sae.cli.output import require_folder, save_figure
+from bayes_sae.cli.output import folder, require_writable, save_figure
 from bayes_sae.errors import silenced
 from bayes_sae.plots import style
 
@@ -19,7 +19,7 @@ from bayes_sae.plots import style
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out",
-        type=Path,
+        type=folder,
         default=Path("bayes-sae-demo"),
         metavar="DIR",
         help="folder for the plot and the table (default: %(default)s)",
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    require_folder(arguments.out)
+    require_writable(arguments.out, ["demo.png", "estimates.csv"])
     seed, outlets = arguments.seed, bs.generate_outlets(arguments.seed)
     register = bs.Population(outlets.drop(columns="sales"), included="above_cutoff")
     survey = bs.Survey(outlets[outlets["above_cutoff"]], register, domain="province", unit="outlet")

@@ -1,6 +1,6 @@
 """Estimate domain totals, means or poverty measures from a sample and a population.
 
-Files may be delimited text, Excel, Parquet, Stata or SPSS. DIR gets estimates.csv,
+Files may be delimited text, workbooks, Parquet, Stata, SPSS, SAS or R. DIR gets estimates.csv,
 estimates.xlsx, estimates.png, estimates.nc and report.html; a Bayesian run adds fit.nc, and
 --compare and --sensitivity add comparison.csv and sensitivity.csv.
 
@@ -12,16 +12,16 @@ example:
 
 import argparse
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import bayes_sae as bs
 from bayes_sae.cli import values
-from bayes_sae.cli.output import require_folder, save_figure
+from bayes_sae.cli.output import folder, require_writable, save_figure
 from bayes_sae.data.formula import parse_formula
-from bayes_sae.data.population import streams
 from bayes_sae.errors import InputError, probability, warn
 from bayes_sae.execution import entropy
+from bayes_sae.files.reading import open_table
+from bayes_sae.files.table import Options
 from bayes_sae.indicators import resolve_indicators
 from bayes_sae.results.export import write_csv
 from bayes_sae.transforms import NAMED
@@ -30,6 +30,7 @@ _DIRECT = ("hajek", "horvitz_thompson", "post_stratified")
 _REGRESSION = ("synthetic", "reg", "alt", "mre")
 _LINEAR_MODELS = ("eblup", "pseudo_eblup", "pfeffermann_sverchkov")
 BASELINES = ("direct", *_DIRECT, "lcal", "lcaln", *_REGRESSION, "composite", *_LINEAR_MODELS, "ebp")
+_RESULTS = (*(f"estimates.{kind}" for kind in ("csv", "xlsx", "nc", "png")), "report.html")
 # Options that only some methods read. Giving one that nothing reads is an error.
 _READERS = {
     **dict.fromkeys(
@@ -56,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     main.add_argument("--formula", required=True, help="such as 'sales ~ log(purchases) + sector'")
     column(main, "--domain", "names each unit's domain, in both files", required=True)
     main.add_argument(
-        "--out", required=True, type=Path, metavar="DIR", help="folder for the results"
+        "--out", required=True, type=folder, metavar="DIR", help="folder for the results"
     )
 
     population = parser.add_argument_group("the population")
@@ -173,16 +174,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         work.add_argument(
             f"--{name}-sheet", metavar="NAME", help="for a workbook with several sheets"
         )
+        work.add_argument(
+            f"--{name}-header", type=int, metavar="LINE", help="of the names, if not detected"
+        )
 
 
 def _survey(a: argparse.Namespace) -> bs.Survey:
-    reading = {"encoding": a.encoding, "separator": a.separator, "decimal": a.decimal}
-    sample = bs.read_table(a.sample, sheet=a.sample_sheet, **reading)
-    table = (
-        a.population
-        if streams(a.population)
-        else bs.read_table(a.population, sheet=a.population_sheet, **reading)
-    )
+    reading = a.encoding, a.separator, a.decimal
+    sample = open_table(a.sample, Options(*reading, a.sample_sheet, a.sample_header))
+    table = open_table(a.population, Options(*reading, a.population_sheet, a.population_header))
     if a.means_size is None:
         population = bs.Population(
             table, included=a.included, count=a.count, members=a.members, covers=a.covers
@@ -258,7 +258,10 @@ def _require_readers(a: argparse.Namespace) -> None:
 
 
 def run(a: argparse.Namespace) -> None:
-    require_folder(a.out)
+    optional = {"fit.nc": a.method == "bayes", "comparison.csv": a.compare}
+    optional["sensitivity.csv"] = a.sensitivity
+    results = [*_RESULTS, *(name for name, wanted in optional.items() if wanted)]
+    require_writable(a.out, results, [a.sample, a.population])
     _require_readers(a)
     level, a.seed = probability("--level", a.level), entropy(a.seed)
     indicators = [values.indicator(text) for text in a.indicator or ("total", "mean")]
@@ -300,7 +303,6 @@ def run(a: argparse.Namespace) -> None:
     result.report(
         a.out / "report.html", checks=checks, sensitivity=sensitivity, beside=beside, level=level
     )
-    written = {"fit.nc": fit, "comparison.csv": beside, "sensitivity.csv": sensitivity}
     if fit is not None:
         fit.save(a.out / "fit.nc")
     if beside:
@@ -312,5 +314,5 @@ def run(a: argparse.Namespace) -> None:
         sep="\n\n",
     )
     print(f"\nWrote the results to {a.out}; start with report.html. Seed: {a.seed}.")
-    if stale := [name for name, part in written.items() if not part and (a.out / name).exists()]:
+    if stale := [name for name in optional if name not in results and (a.out / name).exists()]:
         warn(f"{', '.join(stale)} in {a.out} came from an earlier run, not from this one.")

@@ -1,6 +1,7 @@
 """Take one column from a user's table, or say exactly what is wrong with it."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_complex_dtype, is_numeric_dtype
 
 from bayes_sae.errors import InputError, counted, few, nearest
+from bayes_sae.files.spelling import CODE, is_number
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), 1.0) | dict.fromkeys(
@@ -82,14 +84,51 @@ def complete(values: pd.Series, where: str) -> pd.Series:
     return values
 
 
+def _words(values: pd.Series) -> np.ndarray:
+    """The rows that hold something other than a number, however that is spelt."""
+    codes, levels = pd.factorize(values)
+    return np.array([*(not is_number(str(level).strip()) for level in levels), False])[codes]
+
+
+def refuse_strays(values: pd.Series, where: str) -> None:
+    """Refuse a column of numbers that a few cells have made text."""
+    numeric, levels = _numeric_levels(values)
+    if not numeric:
+        return
+    words = _words(values)
+    if len(numeric) > max(10, levels / 2) or words.sum() <= min(
+        2 + 0.1 * len(words), len(words) / 4
+    ):
+        advice = f"Correct those cells, or write C({values.name}) if all are categories."
+        refuse_rows(words, values, where, "holds numbers, but text", advice)
+
+
+def doubts_as_categories(values: pd.Series, where: str) -> Iterator[str]:
+    """Point out text that may have been meant as numbers."""
+    refuse_strays(values, where)
+    numeric, levels = _numeric_levels(values)
+    if 2 * len(numeric) > levels and (len(numeric) < levels or not "".join(numeric).isdigit()):
+        yield (
+            f"Column {values.name!r} of the {where} is text, so its values "
+            f"({few(values.unique(), 8)}) are taken as categories. Convert it to numbers, or "
+            f"write C({values.name}) if they are."
+        )
+
+
+def _numeric_levels(values: pd.Series) -> tuple[list[str], int]:
+    """The distinct cells that are numbers, unless they are plainly codes, and the count of all."""
+    levels = [str(level).strip() for level in values.unique()]
+    numeric = list(filter(is_number, levels))
+    return [] if any(re.match(CODE, text) for text in numeric) else numeric, len(levels)
+
+
 def numbers(values: pd.Series, where: str, *, gaps: bool = False) -> np.ndarray:
     """A column as floats."""
     if not gaps:
         complete(values, where)
     if not holds_numbers(values) and values.notna().any():
-        text = plain(values).astype(object)
-        unreadable = pd.to_numeric(text, errors="coerce").isna() & text.notna()
-        bad = unreadable if unreadable.any() else text.notna()
+        unreadable = _words(values)
+        bad = unreadable if unreadable.any() else values.notna()
         advice = "Convert the column to numbers; read_table does so for files."
         refuse_rows(bad, values, where, "holds text instead of a number", advice)
     return _floats(values)

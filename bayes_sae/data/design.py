@@ -45,7 +45,7 @@ class Design:
         self.formula, self.roles = formula, roles
         self.survey = survey = survey.with_columns(self.needs, formula.response)
         self.y = columns.response(survey.sample[formula.response])
-        self.encoder = Encoder(formula, survey.sample)
+        self.encoder = Encoder(formula, survey.sample, told=survey.warnings)
         self.x, self.terms = self.encoder.sample_matrix, self.encoder.terms
         require_full_rank(self.x, self.terms)
         size = len(self.y)
@@ -57,7 +57,7 @@ class Design:
             survey.members,
             **self._by_role(survey.sample, "sample"),
         )
-        self.warnings = list(survey.warnings)
+        self.warnings = list(dict.fromkeys([*survey.warnings, *self.encoder.warnings]))
         self.cache: dict[Any, Any] = {}
         self._surveyed = False
         if survey.population is not None:
@@ -125,6 +125,8 @@ class Design:
         if not self._surveyed:
             self._surveyed = True
             self.warnings += [warn(message) for message in notes.messages()]
+            late = [*survey.population.notes, *self.encoder.warnings]
+            self.warnings += [message for message in late if message not in self.warnings]
 
     def _encode(self, rows: Rows) -> Cells:
         x = self.encoder.matrix(rows.frame, "population")

@@ -3,6 +3,7 @@
 import ast
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -12,11 +13,10 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from bayes_sae.data import columns, labels
-from bayes_sae.errors import InputError, counted, few, nearest
+from bayes_sae.data import columns, labels, value_labels
+from bayes_sae.data.formula_limits import MAX_LENGTH, MAX_TERMS, basis_size, require_small
+from bayes_sae.errors import InputError, counted, few, nearest, warn
 from bayes_sae.transforms import Asinh, Log, Sqrt, Transform
-
-MAX_TERMS = 300
 
 _ELEMENTWISE = {
     name: getattr(np, name)
@@ -52,7 +52,14 @@ class Formula:
 def parse_formula(text: Any) -> Formula:
     if not isinstance(text, str) or "~" not in text:
         raise InputError(f"A formula reads like 'y ~ x1 + log(x2)'; got {text!r}.")
-    return _parse(text)
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
+    try:
+        return _parse(text)
+    except RecursionError:
+        raise InputError(
+            f"The formula is too long or too deeply nested; the limit is {MAX_TERMS} terms."
+        ) from None
 
 
 @lru_cache(maxsize=256)
@@ -67,9 +74,13 @@ def _parse(text: str) -> Formula:
     if re.search(r"(^|[-+*:])\s*\.\s*($|[-+*:])", right):
         raise InputError("A formula cannot use '.' for all other columns. Name the terms.")
     try:
+        require_small(right)
         terms = formulaic.Formula(right)
-    except (FormulaicError, SyntaxError, ValueError, KeyError) as error:
-        reason = str(error).splitlines()[0]
+    except (InputError, RecursionError):
+        raise
+    # On malformed text its parser raises many types beside its own.
+    except Exception as error:
+        reason = str(error).partition("\n")[0]
         raise InputError(f"The formula {text!r} cannot be read: {reason}") from error
     if not isinstance(terms, formulaic.SimpleFormula) or not right or not len(terms):
         raise InputError(f"The formula {text!r} needs one '~' and at least one term after it.")
@@ -148,6 +159,8 @@ def _columns_in(expression: str) -> list[tuple[str, bool]]:
                 raise refuse(f"{name!r} is not a known function. {nearest(name, _FUNCTIONS)}")
             if name == "C" and (len(node.args) != 1 or node.keywords):
                 raise refuse("C() takes one column; its first level is the reference.")
+            if name in ("poly", "bs"):
+                basis_size(node)
             return [
                 use for part in (*node.args, *node.keywords) for use in visit(part, name == "C")
             ]
@@ -157,16 +170,28 @@ def _columns_in(expression: str) -> list[tuple[str, bool]]:
             raise refuse(f"{ast.unparse(node)!r} is not arithmetic.")
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and not visit(node.left):
             raise refuse("the base of a power must hold a column.")
+        if isinstance(node, ast.BinOp) and any(map(_is_text, (node.left, node.right))):
+            raise refuse("text can only be compared.")
         return [use for child in ast.iter_child_nodes(node) for use in visit(child)]
 
     return visit(tree)
 
 
+def _is_text(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str | bytes)
+
+
 class Encoder:
     """Builds a formula's matrix on the sample, and then the same columns on any other table."""
 
-    def __init__(self, formula: Formula, sample: pd.DataFrame, where: str = "sample") -> None:
-        self.formula = formula
+    def __init__(
+        self,
+        formula: Formula,
+        sample: pd.DataFrame,
+        where: str = "sample",
+        told: Iterable[str] = (),
+    ) -> None:
+        self.formula, self.warnings = formula, list(told)
         self.levels: dict[str, pd.Index] = {}
         for name in formula.variables:
             values = columns.complete(sample[name], where)
@@ -177,6 +202,10 @@ class Encoder:
                 or isinstance(values.dtype, pd.CategoricalDtype)
                 or not columns.holds_numbers(values)
             ):
+                if name not in formula.factors and not isinstance(
+                    values.dtype, pd.CategoricalDtype
+                ):
+                    self._warn(columns.doubts_as_categories(values, where))
                 self.levels[name] = labels.encode(values)[1]
                 if len(self.levels[name]) > MAX_TERMS:
                     raise InputError(
@@ -195,10 +224,17 @@ class Encoder:
             self._refuse_large_interactions()
         self.sample_matrix = self.matrix(sample, where)
 
+    def _warn(self, messages: Iterable[str]) -> None:
+        self.warnings += [warn(message) for message in messages if message not in self.warnings]
+
     def _refuse_large_interactions(self) -> None:
         sizes = {name: len(levels) - 1 for name, levels in self.levels.items()}
         sizes |= {f"C({name})": size for name, size in sizes.items()}
         terms = self._spec.formula
+        for factor in (factor for term in terms for factor in term.factors):
+            if factor.eval_method.value == "python" and factor.expr.startswith(("poly(", "bs(")):
+                call = ast.parse(re.sub("`[^`]*`", "x", factor.expr), mode="eval").body
+                sizes[factor.expr] = basis_size(call) if isinstance(call, ast.Call) else 1
         width = sum(np.prod([float(sizes.get(f.expr, 1)) for f in term.factors]) for term in terms)
         if width > MAX_TERMS:
             raise InputError(
@@ -206,6 +242,9 @@ class Encoder:
             )
 
     def matrix(self, table: pd.DataFrame, where: str) -> np.ndarray:
+        for name, codes in value_labels.of(table).items():
+            if name in self.formula.variables and name not in self.levels:
+                self._warn(value_labels.doubts_as_number(table[name], codes))
         if self._plain:
             values = np.ones((len(table), len(self.terms)), order="F")
             for position, name in enumerate(self.terms):
@@ -257,6 +296,8 @@ class Encoder:
             and name not in self.formula.factors
         )
         if differ:
+            if levels is None:
+                columns.refuse_strays(values, where)
             here, there = ("text", "numbers") if levels is None else ("numbers", "text")
             raise InputError(
                 f"Column {name!r} holds {here} in the {where} ({few(values.unique())}) but {there} "

@@ -30,9 +30,12 @@ def _as_number(text: str) -> str:
     return text
 
 
-def _folded(label: Any) -> str:
+def folded(label: Any) -> str:
+    """A label without its case, spaces, accents and leading zeros."""
     letters = unicodedata.normalize("NFKD", key(label).casefold())
-    return _as_number("".join(c for c in letters if not (c.isspace() or unicodedata.combining(c))))
+    text = "".join(c for c in letters if not (c.isspace() or unicodedata.combining(c)))
+    # 1.1 and 1.10 are honestly two codes.
+    return text if "." in _as_number(text) else _as_number(text)
 
 
 def distinct(labels: list[Any]) -> pd.Index:
@@ -85,11 +88,11 @@ def lookalikes(labels: pd.Index, others: pd.Index) -> list[tuple[Any, Any]]:
     """Pairs that differ only in case, spaces, accents or leading zeros."""
     by_fold = defaultdict(list)
     for other in others:
-        by_fold[_folded(other)].append(other)
+        by_fold[folded(other)].append(other)
     return [
         (label, other)
         for label in labels
-        for other in by_fold.get(_folded(label), [])
+        for other in by_fold.get(folded(label), [])
         if key(other) != key(label)
     ]
 

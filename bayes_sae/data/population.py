@@ -1,54 +1,42 @@
-"""The register or census: in memory, or streamed from Parquet or Dask."""
+"""The register or census: in memory, or streamed from a file or Dask."""
 
+import copy
 import os
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
+from bayes_sae.data import value_labels
 from bayes_sae.data.columns import require_columns
-from bayes_sae.data.files import read_table
 from bayes_sae.errors import InputError, choose
+from bayes_sae.files.reading import open_table
+from bayes_sae.files.table import VALUE_LABELS, Role, Roles, TableFile, ValueLabels
+from bayes_sae.terminal import printable
 
-# Parquet with more rows than this is streamed, in batches of the second size.
+# A file with more rows than this is streamed, in batches of the second size.
 STREAM_ABOVE = 2_000_000
 BATCH_ROWS = 500_000
 
 
-def as_frame(table: Any, what: str) -> pd.DataFrame:
-    """A private copy of a table given as a DataFrame or a path."""
+def as_file(table: object) -> TableFile | None:
     if isinstance(table, str | os.PathLike):
-        table = read_table(table)
+        return open_table(table)
+    return table if isinstance(table, TableFile) else None
+
+
+def as_frame(table: Any, what: str) -> pd.DataFrame:
+    """A private copy of a table given as a path, or as a frame of pandas, Polars or Arrow."""
+    if (file := as_file(table)) is not None:
+        return file.read()
     if not isinstance(table, pd.DataFrame):
-        raise InputError(
-            f"The {what} must be a pandas DataFrame or a path, not {type(table).__name__}."
-        )
+        from bayes_sae.files.columnar import from_arrow
+
+        table = from_arrow(table, what)
     if table.empty:
         raise InputError(f"The {what} has no rows.")
     # From pandas 3, a shallow copy is copied on write.
     return table.copy(deep=int(pd.__version__.split(".")[0]) < 3)
-
-
-def _large_parquet(table: Any) -> Any:
-    if not isinstance(table, str | os.PathLike):
-        return None
-    path = Path(table).expanduser()
-    if not (path.is_dir() or (path.is_file() and path.suffix.lower() in (".parquet", ".pq"))):
-        return None
-    import pyarrow
-    import pyarrow.dataset
-
-    try:
-        dataset = pyarrow.dataset.dataset(path.resolve(), format="parquet", partitioning="hive")
-        return dataset if path.is_dir() or dataset.count_rows() > STREAM_ABOVE else None
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"{path} cannot be read as Parquet: {error}") from error
-
-
-def streams(path: Any) -> bool:
-    """Whether a population at this path is read piece by piece."""
-    return _large_parquet(path) is not None
 
 
 class Population:
@@ -57,8 +45,9 @@ class Population:
     Parameters
     ----------
     table : DataFrame, path or Dask DataFrame
-        One row per unit. A Dask DataFrame, a folder of Parquet files or a Parquet file of over
-        two million rows is streamed and never held whole.
+        One row per unit; a Polars frame or an Arrow table will do too. Of a file, only the
+        columns in use are loaded. A Dask DataFrame, a folder of Parquet files, or a Parquet or
+        text file of over two million rows is streamed and never held whole.
     included : str, optional
         A column of true/false, 1/0 or yes/no: false where a unit could never be sampled.
     count : str, optional
@@ -87,17 +76,24 @@ class Population:
         choose("covers", covers, ["all", "nonsampled"])
         self.included, self.count, self.members, self.covers = included, count, members, covers
         self.means_only = False
-        self._dask = table if hasattr(table, "npartitions") else None
-        self._parquet = _large_parquet(table)
-        self._frame = None
-        if self._parquet is not None:
-            self.columns = list(self._parquet.schema.names)
+        self.file = as_file(table)
+        self._dask = table.copy() if hasattr(table, "npartitions") else None
+        self._frame: pd.DataFrame | None = None
+        self._loaded: dict[tuple[str, Role | None], pd.Series] = {}
+        self._roles: Roles = {}
+        self._spelt_out: dict[str, value_labels.Codes] = {}
+        self.value_labels: dict[str, value_labels.Codes] = {}
+        if self.file is not None:
+            self.columns, self._rows = list(self.file.columns), self.file.count_rows()
+            self.value_labels = {n: codes for n, codes in self.file.value_labels.items() if codes}
+            large = self._rows > STREAM_ABOVE or self.file.source.path.is_dir()
+            self.streamed = large and self.file.can_stream
         elif self._dask is not None:
-            self._dask = table.copy()
-            self.columns = list(table.columns)
+            self.columns, self.streamed = list(table.columns), True
         else:
             self._frame = as_frame(table, "population")
-            self.columns = list(self._frame.columns)
+            self.columns, self._rows = list(self._frame.columns), len(self._frame)
+            self.value_labels, self.streamed = value_labels.of(self._frame), False
         require_columns(self.columns, self.declared, "population")
 
     @classmethod
@@ -123,8 +119,9 @@ class Population:
         >>> bs.Population.from_means(counties, size="farms")
         Population(2 rows of domain means, count='farms')
         """
-        population = cls(as_frame(table, "table of means"), included=included, count=size)
-        population.means_only = True
+        table = as_file(table) or as_frame(table, "table of means")
+        population = cls(table, included=included, count=size)
+        population.means_only, population.streamed = True, False
         return population
 
     @property
@@ -132,31 +129,50 @@ class Population:
         return [name for name in (self.included, self.count, self.members) if name is not None]
 
     @property
-    def streamed(self) -> bool:
-        return self._frame is None
+    def notes(self) -> list[str]:
+        """What was guessed or skipped in reading the file, so far."""
+        return [] if self.file is None else self.file.source.notes
+
+    def read_as(self, *, roles: Roles | None = None, spelt_out: Sequence[str] = ()) -> "Population":
+        """This population with some columns read as codes, or replaced by their value labels."""
+        if not (spelt_out or (roles and self.file is not None)):
+            return self
+        other = copy.copy(self)
+        other._roles = roles or self._roles
+        other._spelt_out = self._spelt_out | {name: self.value_labels[name] for name in spelt_out}
+        other.value_labels = {n: c for n, c in self.value_labels.items() if n not in spelt_out}
+        return other
 
     def frames(self, columns: list[str]) -> Iterator[pd.DataFrame]:
         """Yield the named columns, a manageable number of rows at a time."""
         columns = list(dict.fromkeys(columns))
         require_columns(self.columns, columns, "population")
+        for frame in self._pieces(columns) if self.streamed else [self._whole(columns)]:
+            for name in set(columns) & set(self._spelt_out):
+                spelt = value_labels.spelt_out(frame[name], self._spelt_out[name])
+                frame = frame.assign(**{name: spelt})
+            yield frame
+
+    def _whole(self, columns: list[str]) -> pd.DataFrame:
         if self._frame is not None:
             # Selecting columns is slow, and pays only where rows are copied later.
-            yield self._frame[columns] if len(self._frame) > 10_000 else self._frame
-            return
-        if self._dask is not None:
-            pieces = (part.compute() for part in self._dask[columns].to_delayed())
-        else:
-            import pyarrow.dataset
+            return self._frame[columns] if len(self._frame) > 10_000 else self._frame
+        assert self.file is not None
+        keys = {name: (name, self._roles.get(name)) for name in columns}
+        if new := [name for name in columns if keys[name] not in self._loaded]:
+            table = self.file.read(new, self._roles)
+            self._loaded |= {keys[name]: table[name] for name in new}
+        frame = pd.DataFrame({name: self._loaded[keys[name]] for name in columns}, copy=False)
+        if self.value_labels:
+            frame.attrs[VALUE_LABELS] = ValueLabels(self.file.value_labels)
+        return frame
 
-            batches = self._parquet.to_batches(
-                columns=columns,
-                batch_size=BATCH_ROWS,
-                batch_readahead=0,
-                fragment_readahead=0,
-                use_threads=False,
-                fragment_scan_options=pyarrow.dataset.ParquetFragmentScanOptions(pre_buffer=False),
-            )
-            pieces = (batch.to_pandas(ignore_metadata=True) for batch in batches)
+    def _pieces(self, columns: list[str]) -> Iterator[pd.DataFrame]:
+        if self.file is not None:
+            pieces = self.file.batches(columns, self._roles, BATCH_ROWS)
+        else:
+            assert self._dask is not None
+            pieces = (part.compute() for part in self._dask[columns].to_delayed())
         start = 0
         for piece in pieces:
             piece = piece.set_axis(pd.RangeIndex(start, start + len(piece)))
@@ -165,9 +181,9 @@ class Population:
                 yield piece.iloc[first : first + BATCH_ROWS]
 
     def __repr__(self) -> str:
-        rows = "streamed" if self._frame is None else f"{len(self._frame):,} rows"
+        rows = "streamed" if self.streamed else f"{self._rows:,} rows"
         options = {"included": self.included, "count": self.count, "members": self.members}
         parts = [rows + (" of domain means" if self.means_only else "")]
         parts += [f"{name}={value!r}" for name, value in options.items() if value is not None]
         parts += [f"covers={self.covers!r}"] if self.covers != "all" else []
-        return f"Population({', '.join(parts)})"
+        return printable(f"Population({', '.join(parts)})")

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import columns, labels
-from bayes_sae.data.population import Population, as_frame
+from bayes_sae.data.pairing import doubts_of_domains, pair
+from bayes_sae.data.population import Population
 from bayes_sae.data.register import Register
 from bayes_sae.errors import InputError, choose, counted, few, warn
+from bayes_sae.terminal import printable
 
 # Weights read from a file may miss 1 by rounding.
 WEIGHT_ROUNDING = 1e-6
-_TOTAL_ROWS = ("total", "totals", "grand total", "sum")
 
 
 class Survey:
@@ -85,20 +86,18 @@ class Survey:
             raise InputError(
                 "domain_weight is a factor of the full design weight: give weight too."
             )
-        self.population: Any = population
-        self.domain, self.unit, self.weight, self.domain_weight = (
-            domain,
-            unit,
-            weight,
-            domain_weight,
-        )
+        self._pair = pair(sample, population, [domain, unit, strata, cluster])
+        self.sample = self._pair.sample
+        self.population: Any = self._pair.population
+        self.domain, self.unit = domain, unit
+        self.weight, self.domain_weight = weight, domain_weight
         self.strata, self.cluster = strata, cluster
         self.missing, self.single_cluster = missing, single_cluster
-        self.warnings: tuple[str, ...] = ()
-        self.sample = as_frame(sample, "sample")
+        self.warnings: tuple[str, ...] = self._pair.notes
         design = [domain, unit, weight, domain_weight, strata, cluster]
         declared = [domain, *(name for name in design[1:] if name is not None)]
         columns.require_columns(self.sample.columns, declared, "sample")
+        self._warn(*self._pair.doubts(declared, weight))
         # Rows that were drawn but give no value: design variances still count them.
         self.set_aside = self.sample.iloc[:0][list(dict.fromkeys(declared))]
         self._drop_incomplete(declared)
@@ -124,8 +123,10 @@ class Survey:
         self.register: Any = None
         self.codes, self.labels = labels.encode(sample[self.domain])
         self.reported = len(self.labels)
+        self._warn(*doubts_of_domains(self.labels, "sample", None))
         if population is not None:
             self._join_domains(sample[self.unit] if has_ids else None)
+            self.warnings = tuple(dict.fromkeys([*self.warnings, *population.notes]))
         self.n = np.bincount(self.codes, minlength=len(self.labels))
         self.members = self._link() if has_ids else None
         if population is not None and population.members is not None and self.members is None:
@@ -133,9 +134,8 @@ class Survey:
         self._count_units()
         self.domain_weights = self._domain_weights()
 
-    def _warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings += (warn(message),)
+    def _warn(self, *messages: str) -> None:
+        self.warnings += tuple(warn(text) for text in messages if text not in self.warnings)
 
     def _join_domains(self, ids: pd.Series | None) -> None:
         self.register = Register(self.population, self.domain, ids)
@@ -157,11 +157,8 @@ class Survey:
                 f"Column {self.domain!r} of the population holds "
                 f"{labels.describe_lookalikes(pairs)}. They are kept as separate domains."
             )
-        if totals := [k for k in known if labels.key(k).casefold() in _TOTAL_ROWS]:
-            self._warn(
-                f"The population has a domain called {few(totals)}. If that row is the sum of "
-                "the others, remove it."
-            )
+        sizes = None if self.population.count is None else self.register.units
+        self._warn(*doubts_of_domains(known, "population", sizes))
         omits_sample = self.population.covers == "nonsampled"
         if omits_sample and (whole := (position < 0) & self._taken_whole()).any():
             self.register = Register(self.population, self.domain, ids, self.labels[whole])
@@ -323,6 +320,9 @@ class Survey:
                 "the sample, or link the tables with Survey(..., unit=)."
             )
         columns.require_columns(survey.sample.columns, names, "sample")
+        if doubts := list(self._pair.doubts(names, response)):
+            survey = copy.copy(survey)
+            survey._warn(*doubts)
         if self.missing == "drop":
             survey = copy.copy(survey)
             if survey._drop_incomplete(names):
@@ -389,4 +389,4 @@ class Survey:
         names = ("weight", "domain_weight", "strata", "cluster")
         design = [f"{name}={getattr(self, name)!r}" for name in names if getattr(self, name)]
         design = design if self.weight else ["simple random within domains", *design]
-        return "\n".join([*lines, f"Design: {', '.join(design)}"])
+        return printable("\n".join([*lines, f"Design: {', '.join(design)}"]))

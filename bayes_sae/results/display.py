@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.terminal import printable, visible
+
 MAX_ROWS = 24
 
 
@@ -33,15 +35,19 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
 
     styles = {"domain": str, "scenario": str, "cv": percent}
     return pd.DataFrame(
-        {name: table[name].astype(object).map(styles.get(name, cell)) for name in table}
+        {
+            visible(str(name)): table[name].astype(object).map(styles.get(name, cell)).map(visible)
+            for name in table
+        }
     )
 
 
 def _shortened(table: pd.DataFrame, rows: int) -> pd.DataFrame:
     if len(table) <= rows:
         return _formatted(table)
-    gap = pd.DataFrame([["…"] * table.shape[1]], columns=table.columns)
-    return pd.concat([_formatted(table.head(rows // 2)), gap, _formatted(table.tail(rows // 2))])
+    head = _formatted(table.head(rows // 2))
+    gap = pd.DataFrame([["…"] * table.shape[1]], columns=head.columns)
+    return pd.concat([head, gap, _formatted(table.tail(rows // 2))])
 
 
 def html_table(table: pd.DataFrame, rows: int = MAX_ROWS) -> str:
@@ -57,9 +63,10 @@ class Displayed:
 
     def __repr__(self) -> str:
         title, table, remarks = self._display()
-        body = [_shortened(table, MAX_ROWS).to_string(index=False)] if len(table) else []
+        cells = _shortened(table, MAX_ROWS).map(printable)
+        body = [cells.to_string(index=False)] if len(table) else []
         wrapped = [textwrap.fill(line, 100, subsequent_indent="  ") for line in remarks]
-        return "\n".join([title, *body, *wrapped])
+        return printable("\n".join([title, *body, *wrapped]))
 
     def _repr_html_(self) -> str:
         title, table, remarks = self._display()

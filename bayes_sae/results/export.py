@@ -19,7 +19,7 @@ def write_csv(table: pd.DataFrame, path: Location) -> None:
     text = [name for name in table if table[name].dtype.kind not in "iufb"]
     safe = table.assign(**{name: table[name].map(_inert) for name in text})
     # Excel reads accents rightly only after a byte-order mark, which plain ASCII does not need.
-    content = safe.to_csv(index=False, lineterminator="\n")
+    content = safe.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
     with replacing(path) as draft:
         draft.write_bytes(content.encode("ascii" if content.isascii() else "utf-8-sig"))
 
@@ -37,7 +37,9 @@ def write_excel(sheets: Mapping[str, pd.DataFrame], path: Location) -> None:
         for row, values in enumerate(rows, start=1):
             for column, value in enumerate(values, start=1):
                 cell = sheet.cell(row, column)
-                if isinstance(value, int | float | pd.Timestamp):
+                # A sheet keeps 15 digits of a number, which would merge long codes.
+                long_code = isinstance(value, int) and abs(value) >= 10**15
+                if isinstance(value, int | float | pd.Timestamp) and not long_code:
                     cell.value = None if pd.isna(value) else value
                 elif value is not None:
                     cell.value = ILLEGAL_CHARACTERS_RE.sub(" ", str(value))

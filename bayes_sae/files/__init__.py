@@ -1,0 +1,1 @@
+"""A path in, a DataFrame out, through established readers."""

@@ -1,0 +1,158 @@
+"""Parquet, Feather and tables in Arrow's layout, such as those of Polars."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from urllib.parse import unquote
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset
+import pyarrow.feather
+import pyarrow.parquet
+
+from bayes_sae.errors import InputError
+from bayes_sae.files import limits
+from bayes_sae.files.cells import EXACT_FLOATS
+from bayes_sae.files.source import Source
+from bayes_sae.files.table import Roles, TableFile
+
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
+
+
+def to_frame(table: pa.Table) -> pd.DataFrame:
+    """A DataFrame in which a named index is a column, and long ids keep every digit."""
+    frame = table.to_pandas()
+    named = {name for name in frame.index.names if name is not None}
+    frame = frame.reset_index(drop=not named or bool(named & set(frame.columns)))
+    for name, values in zip(table.column_names, table.columns, strict=True):
+        whole_decimals = pa.types.is_decimal(values.type) and values.type.scale == 0
+        if whole_decimals or (pa.types.is_integer(values.type) and values.null_count):
+            low, high = (int(end.as_py() or 0) for end in pc.min_max(values).values())
+            if max(-low, high) >= 2**63:
+                frame[name] = values.cast(pa.string()).to_pandas()
+            elif max(-low, high) > EXACT_FLOATS:
+                exact = {pa.int64(): pd.Int64Dtype()}
+                frame[name] = values.cast(pa.int64()).to_pandas(types_mapper=exact.get)
+    return frame
+
+
+def from_arrow(table: object, what: str) -> pd.DataFrame:
+    """A DataFrame from any table that speaks Arrow's protocol."""
+    kind = f"{type(table).__module__.partition('.')[0]}.{type(table).__name__}"
+    refusal = (
+        f"The {what} must be a DataFrame of pandas or Polars, an Arrow table or a path, not "
+        f"{kind.removeprefix('builtins.')}.{' Call its collect().' * hasattr(table, 'collect')}"
+    )
+    if not hasattr(table, "__arrow_c_stream__"):
+        raise InputError(refusal)
+    try:
+        return to_frame(pa.table(table))
+    except pa.ArrowException as error:
+        raise InputError(f"{refusal} Arrow says: {error}") from error
+
+
+def _names(schema: pa.Schema) -> list[str]:
+    """The columns, with a named index that pandas stored as just its range."""
+    indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+    ranges = [index["name"] for index in indexes if isinstance(index, dict) and index["name"]]
+    stored = [name for name in schema.names if not _UNNAMED_INDEX.fullmatch(name)]
+    limits.check_shape(0, len(stored))
+    return [name for name in ranges if name not in stored] + stored
+
+
+def _pieces(batches: Iterator[pa.RecordBatch]) -> Iterator[pd.DataFrame]:
+    for batch in batches:
+        yield to_frame(pa.table(batch).replace_schema_metadata())
+
+
+class ParquetFile(TableFile):
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        with source.whole() as content:
+            file = pyarrow.parquet.ParquetFile(content)
+            self._stored, self._rows = file.schema_arrow.names, file.metadata.num_rows
+            self.columns = _names(file.schema_arrow)
+        self.can_stream = not source.packed and set(self.columns) <= set(self._stored)
+
+    def _count(self) -> int:
+        return self._rows
+
+    def _read(self, names: list[str] | None, roles: Roles) -> pd.DataFrame:
+        limits.check_shape(self._rows, len(names or self.columns))
+        stored = names and ([name for name in names if name in self._stored] or self._stored[:1])
+        with self.source.whole() as content:
+            file = pyarrow.parquet.ParquetFile(content)
+            frame = to_frame(file.read(stored, use_threads=False, use_pandas_metadata=True))
+        return frame if names is None else frame.rename(columns=str)[names]
+
+    def _batches(self, names: list[str], roles: Roles, rows: int) -> Iterator[pd.DataFrame]:
+        with self.source.whole() as content:
+            file = pyarrow.parquet.ParquetFile(content, pre_buffer=False, buffer_size=1 << 20)
+            for group in range(file.num_row_groups):
+                yield from _pieces(file.iter_batches(rows, [group], names, use_threads=False))
+
+
+class ParquetFolder(TableFile):
+    """Parquet files under folders such as ``region=01``."""
+
+    can_stream = True
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        try:
+            plain = pyarrow.dataset.dataset(source.path, format="parquet")
+        except pa.ArrowInvalid as error:
+            raise InputError(f"a folder must hold only Parquet files: {error}") from None
+        if not plain.files:
+            raise InputError("the folder holds no Parquet files.")
+        keys: dict[str, set[str]] = {}
+        for file in plain.files:
+            for folder in Path(file).relative_to(source.path).parts[:-1]:
+                name, is_key, value = map(unquote, folder.partition("="))
+                if is_key and name not in plain.schema.names:
+                    keys.setdefault(name, set()).add(value)
+        # Left to itself, Arrow reads 01 as 1, and clashes with a column that the files hold too.
+        whole = re.compile("0|-?[1-9][0-9]{0,17}|__HIVE_DEFAULT_PARTITION__")
+        types = {k: pa.int64() if all(map(whole.fullmatch, keys[k])) else pa.string() for k in keys}
+        partitioning = pyarrow.dataset.partitioning(pa.schema(types), flavor="hive")
+        self._dataset = pyarrow.dataset.dataset(
+            source.path, format="parquet", partitioning=partitioning
+        )
+        self.columns = _names(self._dataset.schema.remove_metadata())
+
+    def _count(self) -> int:
+        return self._dataset.count_rows()
+
+    def _read(self, names: list[str] | None, roles: Roles) -> pd.DataFrame:
+        limits.check_shape(self._count(), len(names or self.columns))
+        return to_frame(self._dataset.to_table(names or self.columns).replace_schema_metadata())
+
+    def _batches(self, names: list[str], roles: Roles, rows: int) -> Iterator[pd.DataFrame]:
+        batches = self._dataset.to_batches(
+            columns=names,
+            batch_size=rows,
+            batch_readahead=0,
+            fragment_readahead=0,
+            use_threads=False,
+            fragment_scan_options=pyarrow.dataset.ParquetFragmentScanOptions(pre_buffer=False),
+        )
+        yield from _pieces(batches)
+
+
+class FeatherFile(TableFile):
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        with source.whole() as content:
+            first_version = content.read(4) == b"FEA1"
+            opened = pyarrow.feather.read_table if first_version else pa.ipc.open_file
+            schema = opened(content).schema
+        self._stored, self.columns = schema.names, _names(schema)
+
+    def _read(self, names: list[str] | None, roles: Roles) -> pd.DataFrame:
+        stored = names and ([name for name in names if name in self._stored] or self._stored[:1])
+        with self.source.whole() as content:
+            table = pyarrow.feather.read_table(content, stored, use_threads=False)
+        table.validate(full=True)
+        return to_frame(table) if names is None else to_frame(table).rename(columns=str)[names]

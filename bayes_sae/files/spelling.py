@@ -1,0 +1,40 @@
+"""How numbers and missing values are written. The patterns serve both ``re`` and Arrow."""
+
+import re
+
+# Missing only in a column that is otherwise numeric: NA may be Namibia or Naples.
+GAPS = ("na", "n/a", "#n/a", "nan", "null", "none", ".", "-")
+# Precedes a spreadsheet's own number, which needs no reading and says nothing about its text.
+NATIVE = "\x00"
+SPACES = " \u00a0\u2007\u2009\u202f"
+UNIT = "(?:(?:US|R|A|C|NZ|HK)?[$]|[€£¥₹₩₽₺₦₱₫₪₴฿]|CHF|EUR|USD|GBP|kr[.]?|zł|Kč|%)"
+# Leading zeros make a code, and so do more digits than a number can keep.
+CODE = "^(?:0[0-9]|[0-9]{19,}$)"
+
+
+def _pattern(decimal: str) -> str:
+    group = f"[{SPACES}'’{',' if decimal == '.' else '.'}]"
+    lakh = "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if decimal == "." else ""
+    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+{lakh})"
+    digits = f"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)"
+    sign, space = "[-+−]?", f"[{SPACES}]?"
+    # A currency's code must stand apart, or EUR27 would be money.
+    before = f"(?:[A-Z]{{0,2}}[$]{space}|[€£¥₹₩₽₺₦₱₫₪₴฿]{space}|{UNIT}[{SPACES}])"
+    return (
+        f"^(?:{sign}(?:{digits}(?:[eE][-+]?[0-9]+|{space}{UNIT})?|{before}{digits}|[iI]nf(?:inity)?)"
+        f"|{before}{sign}{digits})$"
+    )
+
+
+NUMBER = {mark: _pattern(mark) for mark in ".,"}
+_EITHER = re.compile("|".join(NUMBER.values()))
+
+
+def is_number(cell: str) -> bool:
+    """Whether a trimmed cell is a number under either decimal mark."""
+    return cell.startswith(NATIVE) or (len(cell) < 400 and _EITHER.match(cell) is not None)
+
+
+def is_word(cell: str) -> bool:
+    """Whether a trimmed cell is neither empty, a number, nor a mark for a missing number."""
+    return bool(cell) and cell.lower() not in GAPS and not is_number(cell)
