@@ -40,7 +40,8 @@ class Pair:
 def pair(sample: object, population: Population | None, names: Sequence[str | None]) -> Pair:
     """``names`` are the columns of codes, the domain first."""
     keys = [name for name in names if isinstance(name, str)]
-    file, roles = as_file(sample), dict[str, Role].fromkeys(keys, "code")
+    roles: dict[str, Role] = dict.fromkeys(keys, "code")
+    file = as_file(sample)
     if file is not None and population is not None and population.file is not None:
         # If 1.1 and 1.10 differ in one file, the other's 1.1 is no number either.
         for name in set(keys[:1]) & set(file.columns) & set(population.columns):

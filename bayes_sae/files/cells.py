@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_sae.errors import InputError, counted, few
-from bayes_sae.files.spelling import CODE, GAPS, NATIVE, NUMBER, SPACES, UNIT
+from bayes_sae.files.spelling import CODE, NATIVE, NUMBER, SPACES, SPELT_GAPS, UNIT
 from bayes_sae.files.table import Role
 
 TEXT = pa.large_string()
@@ -19,12 +19,8 @@ _MAX_SPELLINGS = 20_000
 _DOTTED = r"^[0-9]+(?:\.[0-9]+|[eE][0-9]+)?$"
 
 
-def _in_any_case(words: tuple[str, ...]) -> pa.Array:
-    return pa.array({form(w) for w in words for form in (str, str.upper, str.title)}, TEXT)
-
-
-_GAPS, _TRUTH = _in_any_case((*GAPS, "NaN")), pa.array(["true", "false"], TEXT)
-_DOUBTFUL = pa.array(["NA", "#N/A", "NULL", "NaN", "nan"], TEXT)
+_GAPS, _TRUTH = pa.array(SPELT_GAPS, TEXT), pa.array(["true", "false"], TEXT)
+_DOUBTFUL = pa.array(["NA", "#N/A", "NULL", "NaN"], TEXT)
 _NULL = pa.scalar(None, TEXT)
 
 
@@ -33,6 +29,11 @@ def _layout(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     _, offsets, data = cells.buffers()
     starts = np.frombuffer(offsets, np.int64)[cells.offset : cells.offset + len(cells) + 1]
     return starts, np.frombuffer(data or b"", np.uint8)[: starts[-1]]
+
+
+def _edges(starts: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """The first and the last byte of every cell."""
+    return np.append(data.take(starts, mode="clip"), data.take(starts - 1, mode="clip"))
 
 
 def _has(cells: pa.Array, pattern: str) -> pa.Array:
@@ -45,9 +46,11 @@ def _any(flags: pa.Array) -> bool:
 
 def tidy(cells: pa.Array) -> pa.Array:
     """Trim the cells, compose their accents, and make the empty ones null."""
+    if cells.type != TEXT:
+        return cells
     starts, data = _layout(cells)
     highest = data.max(initial=0)
-    if highest > 127 or data.min(initial=33) <= 32:
+    if highest > 127 or (data.min(initial=33) <= 32 and _edges(starts, data).min() <= 32):
         cells = pc.utf8_trim_whitespace(cells)
         # Combining accents begin at this byte.
         if highest >= 0xCC:
@@ -57,6 +60,10 @@ def tidy(cells: pa.Array) -> pa.Array:
         starts, _ = _layout(cells)
     empty = starts[1:] == starts[:-1]
     return pc.if_else(empty, _NULL, cells) if empty.any() else cells
+
+
+def largest(numbers: pa.Array | pa.ChunkedArray) -> int:
+    return max(abs(int(end.as_py() or 0)) for end in pc.min_max(numbers).values())
 
 
 def _without_gaps(cells: pa.Array) -> pa.Array:
@@ -95,7 +102,8 @@ class Column:
 
     def __init__(self, name: str, role: Role | None = None, quotes_text: bool = False) -> None:
         self.name, self.role = name, role
-        self.type: pa.DataType | None = None
+        self.type: pa.DataType = TEXT
+        self.expects: pa.DataType = TEXT  # a reader may give the next block in this type
         self._mark = "."
         self._fits = set(".,")  # decimal marks under which every number can be read
         self._fractional: set[str] = set()  # and those under which some number is not whole
@@ -112,30 +120,35 @@ class Column:
 
     def observe(self, cells: pa.Array) -> pa.Array:
         """Learn from a block. Return it as numbers if they are plain, or else as tidy text."""
-        cells = tidy(cells)
+        cells = numbers = tidy(cells)
         self._gaps |= bool(cells.null_count)
-        if self.role == "text" or self._words > max(self._numbers, 100):
-            self._observe_labels(cells)
-            return cells
-        numbers = _plain_numbers(cells, self.evidence)
-        if numbers is None:
-            self._inspect(cells)
-            return cells
+        if cells.type == TEXT:
+            self.expects = TEXT
+            if self.role == "text" or self._words > max(self._numbers, 100):
+                self._observe_labels(cells)
+                return cells
+            if (numbers := _plain_numbers(cells, self.evidence)) is None:
+                self._inspect(cells)
+                return cells
         self._numbers += len(numbers) - numbers.null_count
         self._gaps |= bool(numbers.null_count)
+        self._units |= {""} if numbers.null_count < len(numbers) else set()
         if numbers.type == pa.float64():
             self._fractional.add(str(self.evidence))
             if self._dotted is not None:
                 self._track(_without_gaps(cells.unique()).drop_null())
         elif not self._huge:
-            low, high = pc.min_max(numbers).values()
-            self._huge = max(-(low.as_py() or 0), high.as_py() or 0) > EXACT_FLOATS
-        return cells if self._words or self._coded or not self._numbers else numbers
+            self._huge = largest(numbers) > EXACT_FLOATS
+        if self._words or self._coded or not self._numbers:
+            return cells
+        if numbers.type == pa.int64() or self._dotted is None:
+            self.expects = numbers.type
+        return numbers
 
     def _observe_labels(self, cells: pa.Array) -> None:
         if self._truth:
             self._truth = pc.is_in(pc.ascii_lower(cells), _TRUTH).false_count == 0
-        if self._check_labels and self._doubtful is None:
+        if self._check_labels and not self._doubtful and (_layout(cells)[1] == ord("N")).any():
             found = cells.filter(pc.is_in(cells, _DOUBTFUL))
             self._doubtful = found[0].as_py() if len(found) else None
 
@@ -211,6 +224,7 @@ class Column:
         ``usual`` gives the decimal mark of the other columns; ``points`` says whether a point is
         decimal when nothing else tells.
         """
+        expected, self.expects = self.expects, TEXT
         self.type, name = TEXT, f"column {self.name!r}"
         if self._words and self._truth and not (self._gaps or self._numbers):
             self.type = pa.bool_()
@@ -225,6 +239,7 @@ class Column:
         self._mark = self._choose_mark(given, usual, points)
         exact = self._mark not in self._fractional and (self._huge or not self._gaps)
         self.type = pa.int64() if exact else pa.float64()
+        self.expects = expected
         if "%" in self._units:
             return [f"{name} holds percentages, which are read as shares: 5% is 0.05."]
         if self._mark == "." and (pair := self.merged()):

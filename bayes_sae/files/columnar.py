@@ -7,14 +7,13 @@ from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.dataset
 import pyarrow.feather
 import pyarrow.parquet
 
 from bayes_sae.errors import InputError
 from bayes_sae.files import limits
-from bayes_sae.files.cells import EXACT_FLOATS
+from bayes_sae.files.cells import EXACT_FLOATS, largest
 from bayes_sae.files.source import Source
 from bayes_sae.files.table import Roles, TableFile
 
@@ -29,10 +28,9 @@ def to_frame(table: pa.Table) -> pd.DataFrame:
     for name, values in zip(table.column_names, table.columns, strict=True):
         whole_decimals = pa.types.is_decimal(values.type) and values.type.scale == 0
         if whole_decimals or (pa.types.is_integer(values.type) and values.null_count):
-            low, high = (int(end.as_py() or 0) for end in pc.min_max(values).values())
-            if max(-low, high) >= 2**63:
+            if (size := largest(values)) >= 2**63:
                 frame[name] = values.cast(pa.string()).to_pandas()
-            elif max(-low, high) > EXACT_FLOATS:
+            elif size > EXACT_FLOATS:
                 exact = {pa.int64(): pd.Int64Dtype()}
                 frame[name] = values.cast(pa.int64()).to_pandas(types_mapper=exact.get)
     return frame

@@ -1,4 +1,4 @@
-"""Delimited text. Arrow parses the regular blocks, and Python's csv module the others."""
+"""Delimited text. Blocks that Arrow cannot take as they are go through Python's csv module."""
 
 import csv
 import io
@@ -8,20 +8,22 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
-
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
+from typing import TYPE_CHECKING
 
 from bayes_sae.errors import InputError, counted
+from bayes_sae.execution import run_tasks, thread_count
 from bayes_sae.files import limits
-from bayes_sae.files.cells import TEXT, tidy
+from bayes_sae.files.cells import Column
 from bayes_sae.files.encodings import Lines, count_lines
-from bayes_sae.files.layout import HEAD_ROWS, Row, announce, find_header, name_columns
+from bayes_sae.files.layout import HEAD_ROWS, Row, announce, find_header, holds_units, name_columns
+from bayes_sae.files.regular import RegularText
 from bayes_sae.files.separators import detect_separator
 from bayes_sae.files.source import Source
 from bayes_sae.files.table import Options
 from bayes_sae.files.written import Block, WrittenTable, as_block
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 BLOCK_BYTES = 1 << 21
 # Notes and totals are sought in this much of the file's end.
@@ -65,13 +67,14 @@ class DelimitedFile(WrittenTable):
             start += block
             if line + count_lines(block) > needed or len(start) > limits.MAX_LINE_BYTES:
                 break
+        self.expected_rows = int(1.1 * count_lines(start) * self.source.size / (len(start) or 1))
         if re.search(b"[\x01-\x08]", start[:100_000]):
             raise InputError(
                 "it is not text, nor in a known format. If it is text, give its encoding=."
             )
         return list(islice(io.StringIO(start.decode(), newline=""), needed + 50 * HEAD_ROWS))
 
-    def _reader(self, lines: Iterator[str] | list[str], strict: bool) -> "csv.Reader":
+    def _reader(self, lines: list[str], strict: bool) -> "Reader":
         return csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=strict)
 
     def _find_table(self, lines: list[str]) -> None:
@@ -94,7 +97,8 @@ class DelimitedFile(WrittenTable):
             rows[0] = Row(rows[0].line, ["", *rows[0].cells])
         top, numeric = find_header(self.source, rows, self.options.header)
         body = [row for row in rows if row.line > top.line]
-        self._skip, self._width = ends[top.line], len(top.cells)
+        last = body.pop(0) if holds_units(self.source, body, numeric) else top
+        self._skip, self._width = ends[last.line], len(top.cells)
         self.header = name_columns(top, numeric, self._width, body)
         self.columns = self.header.names
         # R quotes all text but a missing value.
@@ -123,15 +127,20 @@ class DelimitedFile(WrittenTable):
             yield before, held[:cut], False
         yield before + count_lines(held[:cut]), held[cut:], True
 
-    def _blocks(self, positions: list[int]) -> Iterator[Block]:
+    def _blocks(self, columns: dict[int, Column]) -> Iterator[Block]:
         met, unfinished = _Irregular(), b""
-        for before, piece, last in self._pieces():
-            block = None if last or unfinished else self._parse_regular(piece, positions)
-            if block is None:
+        regular = RegularText(self.separator, self.header.row.cells, self._fields, self.quotes_text)
+
+        def attempt(before: int, piece: bytes, last: bool) -> tuple[int, bytes, bool, Block | None]:
+            return before, piece, last, None if last else regular.parse(piece, columns)
+
+        threads = min(thread_count(), 4) if self.expected_rows > 10**5 else 1
+        for before, piece, last, block in run_tasks(attempt, self._pieces(), threads=threads):
+            if block is None or unfinished:
                 before -= count_lines(unfinished)
                 rows, unfinished = self._parse_rows(unfinished + piece, before, last)
                 rows = self._fitted(self._ending(rows) if last else rows, met)
-                block = as_block(rows, positions, _BARE_NA if self.quotes_text else None)
+                block = as_block(rows, list(columns), _BARE_NA if self.quotes_text else None)
             if block[0]:
                 yield block
         announce(self.source, met.comments, "as comment")
@@ -140,75 +149,6 @@ class DelimitedFile(WrittenTable):
                 f"{counted(met.short, 'line')} had fewer fields than the header, first "
                 f"{met.first_short}. The last columns are taken as empty there."
             )
-
-    def _parse_regular(self, piece: bytes, positions: list[int]) -> Block | None:
-        """Parse a block in which every line is one whole row, or return None."""
-        has_quotes = b'"' in piece
-        if self.separator == " " and re.search(rb"  |[\r\n] |^ ", piece):
-            return None
-        if has_quotes and not self._quotes_are_plain(piece):
-            return None
-        spare = range(self._width, self._fields)
-        table = self._arrow(piece, sorted({0, *positions, *spare}))
-        if table is None or (has_quotes and table.num_rows != count_lines(piece)):
-            return None
-        if any(tidy(table[str(j)].chunk(0)).null_count < table.num_rows for j in spare):
-            return None
-        if self._may_hold_other_rows(piece, tidy(table["0"].chunk(0))):
-            return None
-        return table.num_rows, [table[str(j)].chunk(0) for j in positions]
-
-    def _quotes_are_plain(self, piece: bytes) -> bool:
-        """Arrow would keep a quote that follows a space, and close one that is left open."""
-        spaced = (self.separator + ' "').encode(), b'  "', b'\n "', b'\r "'
-        if b' "' in piece and (piece.startswith(b" ") or any(s in piece for s in spaced)):
-            return False
-        final = piece[piece.rfind(b"\n", 0, -1) + 1 :].splitlines()[-1]
-        try:
-            list(self._reader([final.decode()], strict=True))
-        except csv.Error:
-            return False
-        return True
-
-    def _arrow(self, piece: bytes, positions: list[int]) -> pa.Table | None:
-        names = [str(j) for j in range(self._fields)]
-        wanted = [names[j] for j in positions]
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(piece),
-                pyarrow.csv.ReadOptions(
-                    column_names=names, use_threads=False, block_size=len(piece) + 1
-                ),
-                pyarrow.csv.ParseOptions(delimiter=self.separator),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(wanted, TEXT),
-                    include_columns=wanted,
-                    check_utf8=False,
-                    null_values=["NA"],
-                    strings_can_be_null=self.quotes_text,
-                    quoted_strings_can_be_null=False,
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
-        return table.combine_chunks() if table.num_rows else None
-
-    def _may_hold_other_rows(self, piece: bytes, first: pa.Array) -> bool:
-        """Whether the first column hints at a comment, a repeated header or a blank row."""
-        if b"#" in piece and pc.starts_with(first, "#").true_count:
-            return True
-        if pc.equal(first, self.header.row.cells[0]).true_count:
-            return True
-        if not first.null_count:
-            return False
-        table = self._arrow(piece, list(range(self._fields)))
-        assert table is not None
-        rows = table.filter(first.is_null())
-        blank = pa.repeat(True, rows.num_rows)
-        for name, cells in zip(self.header.row.cells, rows.columns, strict=False):
-            cells = tidy(cells.combine_chunks())
-            blank = pc.and_(blank, pc.equal(cells, name).fill_null(True))
-        return bool(blank.true_count)
 
     def _parse_rows(self, piece: bytes, before: int, last: bool) -> tuple[list[Row], bytes]:
         """The rows that are not blank, and the lines of a quoted cell that is still open."""

@@ -25,6 +25,7 @@ _CODE_PAGES = (
     *("gb18030", "big5hkscs", "euc_jis_2004", "koi8-r", "iso8859-2", "mac-roman"),
 )
 _PHRASE = re.compile(rb"[^\x00-\x1f,;\"]+")
+_UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|[\xd0\xd1][\x80-\xbf][\xd0\xd1]")
 # Text in another code page decodes too, but into runs of accents or symbols within words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{4,}|[A-Za-z][¹³¥£¼½¾¿¡‡ˆ‰‹›‚„ƒ†][A-Za-z]")
 _TWO_SCRIPTS = re.compile("[A-Za-z][\u0370-\u0e7f\u2500-\u25ff]|[\u0370-\u0e7f\u2500-\u25ff][a-z]")
@@ -72,7 +73,7 @@ def guess_code_page(content: bytes, source: Source) -> str:
     # A few names are weak evidence, so Windows-1252 yields only to a clear winner.
     if WESTERN in sound and sound[best] < max(3 * sound[WESTERN], 0.04):
         best = WESTERN
-    if in_utf8 and (best == WESTERN or 2 * len(in_utf8) >= len(phrases)):
+    if 2 * len(in_utf8) >= len(phrases) or (best == WESTERN and _UTF8_LETTER.search(evidence)):
         odd = next(phrase for phrase in phrases if not _decoded(phrase, "utf-8"))
         raise InputError(
             f"it mixes UTF-8 with another encoding, as in {odd[:60]!r}. Save it again as UTF-8."

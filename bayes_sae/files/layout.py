@@ -18,6 +18,7 @@ CREDIT = re.compile(
     re.IGNORECASE,
 )
 _REMARK = re.compile(r"[*#†‡©¹²³`]|[(\[]?\w[)\]] |[^:]{1,30}:(?: |$)|(?:\S+ +){4}")
+_UNIT = re.compile(r"-|[(\[].*[^\d\s.,()].*[)\]]")
 _YEAR = re.compile(r"(?:19|20)\d\d")
 
 
@@ -198,6 +199,20 @@ def find_header(source: Source, rows: Sequence[Row], line: int | None) -> tuple[
         source.note(f"{row} is taken for the header, though it looks like data. {advice}")
     announce(source, rows[:top], f"above the header, which is line {row.line}")
     return row, head.numeric
+
+
+def holds_units(source: Source, body: Sequence[Row], numeric: list[int]) -> bool:
+    """Whether the first row under the header gives units of measurement, and names no unit."""
+    if len(body) < 3 or len(body[0].filled) < 2 or not numeric:
+        return False
+    labelled = len(numeric) < len(body[1].filled)
+    found = all(
+        _UNIT.fullmatch(cell[:100]) or (labelled and j in numeric and is_word(cell))
+        for j, cell in enumerate(body[0].cells)
+        if cell
+    )
+    announce(source, body[:found], "under the header")
+    return found
 
 
 def name_columns(row: Row, numeric: list[int], width: int, body: Iterable[Row]) -> Header:

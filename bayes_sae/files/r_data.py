@@ -1,7 +1,7 @@
 """Data frames saved by R. They are parsed by rdata, which runs no code."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ def _labelled(vector: Any, attributes: Attributes) -> pd.Series:
         values = values.mask(values.isin(list(attributes["na_values"])))
     if "na_range" in attributes:
         values = values.mask(values.between(*attributes["na_range"]))
-    codes = attributes.get("labels")
+    codes: Any = attributes.get("labels")
     if hasattr(codes, "dims") and codes.dtype.kind in "if":
         pairs = zip(codes.values.tolist(), codes[codes.dims[0]].values.tolist(), strict=True)
         values.attrs[VALUE_LABELS] = {code: text for code, text in pairs if np.isfinite(code)}
@@ -71,7 +71,7 @@ def _data_frame(columns: Any, attributes: Attributes) -> pd.DataFrame:
     return table
 
 
-_CLASSES = {
+_CLASSES: dict[str | bytes, Callable[[Any, Attributes], Any]] = {
     "data.frame": _data_frame,
     "factor": _factor,
     "haven_labelled": _labelled,

@@ -12,8 +12,8 @@ from python_calamine import CalamineWorkbook, PasswordError
 
 from bayes_sae.errors import InputError, few
 from bayes_sae.files import limits
-from bayes_sae.files.cells import EXACT_FLOATS
-from bayes_sae.files.layout import HEAD_ROWS, Row, announce, find_header, name_columns
+from bayes_sae.files.cells import EXACT_FLOATS, Column
+from bayes_sae.files.layout import HEAD_ROWS, Row, announce, find_header, holds_units, name_columns
 from bayes_sae.files.source import ZIP, Source, is_workbook
 from bayes_sae.files.spelling import NATIVE
 from bayes_sae.files.table import Options, choose_part
@@ -29,6 +29,7 @@ class Sheet(WrittenTable):
         rows = [row for row in self._load() if row.line >= (options.header or 1)]
         top, numeric = find_header(source, rows[:HEAD_ROWS], options.header)
         body = [row for row in rows if row.line > top.line]
+        body = body[holds_units(source, body, numeric) :]
         self.header = name_columns(top, numeric, len(top.cells), body[:HEAD_ROWS])
         self.columns = self.header.names
         announce(source, [row for row in body if self.header.is_comment(row)], "as comment")
@@ -61,9 +62,9 @@ class Sheet(WrittenTable):
                 "digits. If they are ids, export them again as text."
             )
 
-    def _blocks(self, positions: list[int]) -> Iterator[Block]:
+    def _blocks(self, columns: dict[int, Column]) -> Iterator[Block]:
         if rows := self._ending(self._body):
-            yield as_block(rows, positions)
+            yield as_block(rows, list(columns))
 
 
 def _text(value: object) -> str:

@@ -35,7 +35,8 @@ class Source:
         self._copy: bytes | None = None
         with self.blamed():
             self._stamp = self._state()
-            if self.path.is_file() and self._stamp[0] < COPIED_BELOW:
+            self.size = self._stamp[0]
+            if self.path.is_file() and self.size < COPIED_BELOW:
                 self._copy = self.path.read_bytes()
 
     def note(self, message: str) -> None:

@@ -4,6 +4,7 @@ import re
 
 # Missing only in a column that is otherwise numeric: NA may be Namibia or Naples.
 GAPS = ("na", "n/a", "#n/a", "nan", "null", "none", ".", "-")
+SPELT_GAPS = ("NaN", *(form(gap) for gap in GAPS for form in (str, str.upper, str.title)))
 # Precedes a spreadsheet's own number, which needs no reading and says nothing about its text.
 NATIVE = "\x00"
 SPACES = " \u00a0\u2007\u2009\u202f"

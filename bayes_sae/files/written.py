@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,6 +19,7 @@ from bayes_sae.files.totals import says_total
 
 # Published totals are sums of unrounded values.
 _ROUNDING = 2e-3
+_STR = pd.api.types.pandas_dtype("str")
 Block = tuple[int, list[pa.Array]]  # the number of rows, and the cells of the wanted columns
 
 
@@ -28,14 +30,42 @@ def as_block(rows: Sequence[Row], positions: Sequence[int], missing: str | None 
     return len(rows), [pa.array(cells, TEXT) for cells in columns]
 
 
-def _as_series(pieces: list[pa.Array], kind: pa.DataType) -> pd.Series:
-    values = pa.chunked_array(pieces, kind)
-    nullable = {pa.int64(): pd.Int64Dtype()} if values.null_count else {}
-    if kind in (pa.int64(), pa.float64()) and not nullable.get(kind):
-        # Arrow may lend its own buffer, which cannot be written to.
-        numbers = values.to_numpy()
-        return pd.Series(numbers, copy=not numbers.flags.writeable)
-    return values.to_pandas(types_mapper=nullable.get).copy(deep=kind != TEXT)
+class _Blocks:
+    """The blocks of one column.
+
+    Numbers go straight to their final place, since fresh memory costs more than parsing does.
+    """
+
+    def __init__(self, room: int = 0) -> None:
+        self.pieces: list[pa.Array] = []
+        self._room, self._rows = np.empty(room, np.int64), 0
+
+    def add(self, piece: pa.Array) -> None:
+        place = self._room[self._rows : self._rows + len(piece)]
+        self._rows += len(piece)
+        if piece.type != TEXT and len(place) == len(piece) and not piece.offset:
+            valid, values = piece.buffers()
+            place[:] = np.frombuffer(values, np.int64, len(piece))
+            piece = pa.Array.from_buffers(piece.type, len(piece), [valid, pa.py_buffer(place)])
+        self.pieces.append(piece)
+
+    def as_series(self, column: Column) -> pd.Series:
+        values = pa.chunked_array([column.convert(piece) for piece in self.pieces], column.type)
+        if column.type == TEXT:
+            # From pandas 3, text stays in Arrow's buffers.
+            return pd.Series(
+                values.to_pandas() if _STR.kind == "U" else _STR.__from_arrow__(values)
+            )
+        if column.type == pa.int64() and values.null_count:
+            return pd.Series(pd.Int64Dtype().__from_arrow__(values))
+        kind = np.dtype(column.type.to_pandas_dtype())
+        has_room = self._rows <= len(self._room) and kind.kind != "b"
+        result = self._room[: self._rows].view(kind) if has_room else np.empty(self._rows, kind)
+        start = 0
+        for piece in values.chunks:
+            result[start : start + len(piece)] = piece.to_numpy(zero_copy_only=False)
+            start += len(piece)
+        return pd.Series(result, copy=False)
 
 
 class WrittenTable(TableFile):
@@ -44,6 +74,7 @@ class WrittenTable(TableFile):
     header: Header
     quotes_text = False
     points_are_decimal = False
+    expected_rows = 0
 
     def __init__(self, source: Source, options: Options) -> None:
         super().__init__(source)
@@ -53,7 +84,8 @@ class WrittenTable(TableFile):
         self._total: Row | None = None  # a last row that calls itself a total
         self._total_is_unit = False
 
-    def _blocks(self, positions: list[int]) -> Iterator[Block]:
+    def _blocks(self, columns: dict[int, Column]) -> Iterator[Block]:
+        """The cells of the columns at these positions: text, or numbers if they expect them."""
         raise NotImplementedError
 
     def _ending(self, rows: list[Row]) -> list[Row]:
@@ -69,19 +101,21 @@ class WrittenTable(TableFile):
         return {name: j for j, name in enumerate(self.columns)}
 
     def _cells(self, columns: Sequence[Column]) -> Iterator[Block]:
-        return self._blocks([self._position[column.name] for column in columns])
+        return self._blocks({self._position[column.name]: column for column in columns})
 
-    def _observe(self, names: Sequence[str], roles: Roles, keep: bool) -> list[list[pa.Array]]:
+    def _observe(self, names: Sequence[str], roles: Roles, keep: bool) -> list[_Blocks]:
         """Pass over the file to learn the columns' types, perhaps keeping what was read."""
         columns = [Column(name, roles.get(name), self.quotes_text) for name in names]
-        kept: list[list[pa.Array]] = [[] for _ in names]
+        room = min(self._rows or self.expected_rows, limits.MAX_VALUES // (len(names) or 1))
+        kept = [_Blocks(room * keep) for _ in names]
         rows, first_pass = 0, self._rows is None
         for count, block in self._cells(columns):
             rows += count
             limits.check_shape(rows * keep, len(names))
-            for column, cells, pieces in zip(columns, block, kept, strict=True):
+            for column, cells, blocks in zip(columns, block, kept, strict=True):
                 piece = column.observe(cells)
-                pieces += [piece] if keep else []
+                if keep:
+                    blocks.add(piece)
         self._rows = rows
         self._seen |= {(column.name, column.role): column for column in columns}
         if first_pass and self._total is not None and not self._adds_up(self._total):
@@ -150,32 +184,31 @@ class WrittenTable(TableFile):
 
     def _read(self, names: list[str] | None, roles: Roles) -> pd.DataFrame:
         wanted = self.columns if names is None else names
-        kept = self._observe(wanted, roles, keep=True)
+        kept = dict(zip(wanted, self._observe(wanted, roles, keep=True), strict=True))
+        self._require_rows(self._count())
         columns = self._settled(wanted, roles)
-        pieces = dict(zip(columns, kept, strict=True))
         # Where late cells made a column text, its early ones are needed as they were written.
-        again = [c for c in columns if c.type == TEXT and any(p.type != TEXT for p in pieces[c])]
-        pieces |= {column: [] for column in again}
+        texts = [column for column in columns if column.type == TEXT]
+        again = [c for c in texts if any(piece.type != TEXT for piece in kept[c.name].pieces)]
+        kept |= {column.name: _Blocks() for column in again}
         for _, block in self._cells(again) if again else ():
             for column, cells in zip(again, block, strict=True):
-                pieces[column].append(tidy(cells))
-        del kept
-        table = {}
-        for column in columns:
-            parts = [column.convert(piece) for piece in pieces.pop(column)]
-            empty = all(part.null_count == len(part) for part in parts)
-            if not (names is None and empty and column.name in self.header.unnamed):
-                table[column.name] = _as_series(parts, column.type)
-        return pd.DataFrame(table, copy=False)
+                kept[column.name].add(tidy(cells))
+        table = {column.name: kept.pop(column.name).as_series(column) for column in columns}
+        spare = {name for name in self.header.unnamed if names is None and table[name].isna().all()}
+        return pd.DataFrame({name: table[name] for name in table if name not in spare}, copy=False)
 
     def _batches(self, names: list[str], roles: Roles, rows: int) -> Iterator[pd.DataFrame]:
-        columns, held = self._settled(names, roles), []
+        columns = self._settled(names, roles)
+        held: list[Block] = []
 
         def joined() -> pd.DataFrame:
-            table = {
-                column.name: _as_series([column.convert(tidy(b[j])) for _, b in held], column.type)
-                for j, column in enumerate(columns)
-            }
+            table = {}
+            for j, column in enumerate(columns):
+                blocks = _Blocks()
+                for _, block in held:
+                    blocks.add(tidy(block[j]))
+                table[column.name] = blocks.as_series(column)
             held.clear()
             return pd.DataFrame(table, copy=False)
 

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from bayes_sae.plots import fonts
+from bayes_sae.terminal import visible
+
 # Okabe and Ito (2008): distinct to colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 GREY = "#666666"
@@ -17,7 +20,7 @@ def colour(position: int) -> str:
 
 def text(label: Any, limit: int = 60) -> str:
     """A user's label, kept from being read as mathematics."""
-    shown = str(label)
+    shown = visible(str(label))
     return (shown if len(shown) <= limit else shown[: limit - 1] + "…").replace("$", r"\$")
 
 
@@ -51,6 +54,7 @@ def finish(ax: Any, title: str, x: str, y: str, legend: bool = False) -> Any:
     ax.set_ylabel(text(y), fontsize=10)
     if legend:
         ax.legend(fontsize=9, framealpha=0.85, edgecolor="none")
+    fonts.cover(ax)
     return ax
 
 
