@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data import area_doubts, columns, labels
+from bayes_sae.data import area_doubts, columns, labels, value_labels
 from bayes_sae.data.formula import Encoder, parse_formula, require_full_rank
-from bayes_sae.data.population import as_frame
+from bayes_sae.data.pairing import comparable, doubts_of_domains, read_by_domain
 from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.transforms import Log
 
@@ -76,8 +76,8 @@ def _modelled(result: Any) -> str:
 
 def _from_estimates(
     result: Any, response: str, covariates: Any, domain: str | None
-) -> pd.DataFrame:
-    """The means of a direct result, beside the user's covariates."""
+) -> tuple[pd.DataFrame, list[str]]:
+    """The means of a direct result beside the user's covariates, and doubts of their join."""
     name, sizes = _modelled(result), result.sizes
     own = result.select(name).table()
     own = own.assign(
@@ -87,19 +87,24 @@ def _from_estimates(
     )
     own = own[["estimate", *_OWN]].rename(columns={"estimate": response, **_OWN})
     if covariates is None:
-        return own
-    table = as_frame(covariates, "table of covariates")
+        return own, []
     domain, label = "domain" if domain is None else domain, _OWN["domain"]
+    table, notes = read_by_domain(covariates, "table of covariates", domain)
     columns.require_columns(table.columns, [domain], "table of covariates")
-    codes, names = _distinct_domains(table[domain], "table of covariates")
+    own_codes, other_codes = (
+        value_labels.of(sizes).get("domain"),
+        value_labels.of(table).get(domain),
+    )
+    own[label], domains, doubts = comparable(own[label], own_codes, table[domain], other_codes)
+    codes, names = _distinct_domains(domains, "table of covariates")
     position = labels.locate(own[label], names)
     if (position < 0).any():
         absent = own[label][position < 0]
         raise InputError(f"The covariates lack {counted(len(absent), 'domain')}: {few(absent)}.")
     own = own.set_axis(position).reindex(codes).set_axis(table.index)
-    own[label] = columns.plain(own[label]).astype(object).fillna(table[domain].astype(object))
+    own[label] = columns.plain(own[label]).astype(object).fillna(domains.astype(object))
     own = own.fillna({_OWN["n"]: 0, _OWN["N_excluded"]: 0})
-    return table.assign(**{name: own[name] for name in own})
+    return table.assign(**{name: own[name] for name in own}), [*notes, *doubts]
 
 
 def _distinct_domains(values: pd.Series, where: str) -> tuple[np.ndarray, pd.Index]:
@@ -137,7 +142,7 @@ def read_areas(
             raise InputError(
                 f"Give {few(parsed.variables)} as covariates=, a table with one row per domain."
             )
-        table = _from_estimates(table, parsed.response, covariates, domain)
+        table, notes = _from_estimates(table, parsed.response, covariates, domain)
         domain, se = _OWN["domain"], _OWN["se"]
         # n= and size= name columns of the covariates, or else of the result.
         n, size = (k if k in table else _OWN.get(k, k) for k in (n or _OWN["n"], size or _OWN["N"]))
@@ -146,13 +151,17 @@ def read_areas(
             "With a table, name its columns domain= and se=, and put the covariates in it."
         )
     else:
-        table, response = as_frame(table, where), parsed.response
+        (table, notes), response = read_by_domain(table, where, domain), parsed.response
     optional = [name for name in (n, size) if name is not None]
     columns.require_columns(
         table.columns, [domain, se, parsed.response, *parsed.variables, *optional], where
     )
     codes, names = _distinct_domains(table[domain], where)
     table = table.iloc[np.argsort(codes)]
+    doubts += notes
+    doubts += [warn(text) for text in doubts_of_domains(names, where, None) if text not in doubts]
+    if not from_result and (answers := value_labels.of(table).get(response)):
+        doubts += map(warn, value_labels.doubts_as_number(table[response], answers, response=True))
 
     def read(name: str | None, signed: bool = False) -> np.ndarray:
         if name is None:
@@ -184,6 +193,7 @@ def read_areas(
     if unknown.any():
         doubts.append(_fill_variances(variance, unknown, count, unknown_se, names))
     encoder = Encoder(parsed, table, where)
+    doubts += encoder.warnings
     areas = Areas(
         response, scale, sizes, encoder.terms, encoder.sample_matrix, y, z, variance, exact, doubts
     )

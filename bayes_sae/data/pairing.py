@@ -9,8 +9,8 @@ import pandas as pd
 from bayes_sae.data import columns, labels, value_labels
 from bayes_sae.data.population import Population, as_file, as_frame
 from bayes_sae.data.value_labels import Codes, Join
-from bayes_sae.errors import InputError, few
-from bayes_sae.files.table import Role
+from bayes_sae.errors import InputError, few, warn
+from bayes_sae.files.table import VALUE_LABELS, Role, ValueLabels
 from bayes_sae.files.totals import position_of_sum, says_total
 
 
@@ -35,6 +35,13 @@ class Pair:
                 yield from value_labels.doubts_as_number(self.sample[name], codes, response=True)
             elif name in names:
                 yield from value_labels.doubts_of_answers(self.sample[name], codes)
+
+    def labelled(self, sizes: pd.DataFrame, domain: str) -> pd.DataFrame:
+        """Give a table of domains their value labels, by which covariates may be joined later."""
+        known = {} if self.population is None else self.population.value_labels
+        if codes := {**value_labels.of(self.sample).get(domain, {}), **known.get(domain, {})}:
+            sizes.attrs[VALUE_LABELS] = ValueLabels(domain=codes)
+        return sizes
 
 
 def pair(sample: object, population: Population | None, names: Sequence[str | None]) -> Pair:
@@ -71,6 +78,32 @@ def _plan(values: pd.Series, own: Codes | None, population: Population) -> Join:
     if columns.holds_numbers(values):
         return Join()
     return value_labels.plan_join_with_text(own or other or {}, values)
+
+
+def read_by_domain(table: object, what: str, domain: str) -> tuple[pd.DataFrame, list[str]]:
+    """A table with a column of domain codes, and what was guessed or skipped in its file."""
+    if (file := as_file(table)) is None:
+        return as_frame(table, what), []
+    return file.read(roles={str(domain): "code"}), file.source.notes
+
+
+def comparable(
+    own: pd.Series, own_codes: Codes | None, other: pd.Series, other_codes: Codes | None
+) -> tuple[pd.Series, pd.Series, list[str]]:
+    """Two columns of domains, as value labels if their codes will not do, and any warning."""
+    own, unlabelled = own.rename(other.name), other if own_codes else own
+    if own_codes and other_codes:
+        join = value_labels.plan_join(own, own_codes, other_codes)
+    elif (codes := own_codes or other_codes) and not columns.holds_numbers(unlabelled):
+        join = value_labels.plan_join_with_text(codes, unlabelled)
+    else:
+        join = Join()
+    if join.refusal:
+        raise InputError(join.refusal)
+    if join.by_label:
+        own = value_labels.spelt_out(own, own_codes) if own_codes else own
+        other = value_labels.spelt_out(other, other_codes) if other_codes else other
+    return own, other, [warn(join.doubt)] if join.doubt else []
 
 
 def doubts_of_domains(names: pd.Index, where: str, sizes: np.ndarray | None) -> Iterator[str]:

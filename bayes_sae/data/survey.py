@@ -368,7 +368,8 @@ class Survey:
     def sizes(self) -> pd.DataFrame:
         """One row per reported domain: label, n, N, N_excluded and persons."""
         sizes = {"n": self.n[: self.reported], "N": self.N, "N_excluded": self.N_excluded}
-        return pd.DataFrame({"domain": self.domains, **sizes, "persons": self.persons})
+        table = pd.DataFrame({"domain": self.domains, **sizes, "persons": self.persons})
+        return self._pair.labelled(table, self.domain)
 
     @property
     def domains(self) -> pd.Index:

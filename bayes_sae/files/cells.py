@@ -214,9 +214,11 @@ class Column:
             return any(re.search(zeros + "[eE]", text) for text in dotted)
         # Sections are counted 1.8, 1.9, 1.10; prices have zeros in front, or leap to .50 and .99.
         parts = {text.partition(".")[2] for text in dotted}
-        if "10" not in parts or not all(re.fullmatch("[1-9][0-9]{0,2}", part) for part in parts):
+        if not all(re.fullmatch("[1-9][0-9]{0,2}", part) for part in parts):
             return False
-        return min(map(int, parts)) < 10 and max(map(int, parts)) <= 20 + len(parts)
+        tenths = (text.removesuffix("10") for text in dotted if text.endswith(".10"))
+        counts_on = any(f"{stem}{digit}" in dotted for stem in tenths for digit in range(1, 10))
+        return counts_on and max(map(int, parts)) <= 20 + len(parts)
 
     def settle(self, given: str | None, usual: Callable[[], str | None], points: bool) -> list[str]:
         """Choose the type, and return what the user should know of the choice.

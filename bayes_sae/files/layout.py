@@ -82,7 +82,8 @@ class Header:
             if not (credit or lone or (self.numeric and not self.holds_data(row))):
                 break
             apart = back < len(rows) and row.line > rows[-back - 1].line + 1
-            sentence = lone and " " in filled[0] and (apart or 0 in self.numeric)
+            misplaced = 0 in self.numeric and bool(row.cells[0])
+            sentence = lone and " " in filled[0] and (apart or misplaced)
             # A last unit that lacks its values is no note.
             remark = _REMARK.match(filled[0]) and len(self.names) > 1 and (lone or row.cells[0])
             if credit or ((sentence or remark) and not self.wordy):

@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO
 
 from bayes_sae.errors import InputError, few, warn
 from bayes_sae.files import limits
@@ -17,7 +17,7 @@ from bayes_sae.files import limits
 # A file this small is copied, so that columns can be loaded later whatever becomes of it.
 COPIED_BELOW = 32_000_000
 ZIP = b"PK\x03\x04"
-_PACKERS: dict[bytes, Any] = {
+_PACKERS = {
     rb"\x1f\x8b": gzip,
     rb"BZh[1-9]1AY&SY": bz2,
     rb"\xfd7zXZ\x00": lzma,

@@ -13,7 +13,8 @@ _WORDS = (
     r"jumlah|итого|всего|усього|σύνολο|المجموع|الإجمالي|合计|合計|总计|總計|総数|합계"
 )
 _TOTAL = re.compile(
-    rf"\W*(?:(?:{_WORDS})\b.*|.*\btotal\W*|(?:all|overall)(?: \w+s)?\W*)", re.IGNORECASE
+    rf"\W*(?:(?:{_WORDS})\b.*|.*\btotal\W*|(?:all|overall)(?: \w+s)?\W*|mean|average)",
+    re.IGNORECASE,
 )
 # Nobody adds up a longer table by hand.
 _MAX_ROWS = 1_048_576

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import columns, labels
-from bayes_sae.data.population import Population, as_frame
+from bayes_sae.data.pairing import read_by_domain
+from bayes_sae.data.population import Population
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, whole_number
 from bayes_sae.execution import entropy, stream
@@ -85,7 +86,7 @@ class SamplingDesign:
         nested: bool = False,
         included: str | None = None,
     ) -> Plan:
-        table = as_frame(table, "population").reset_index(drop=True)
+        table = read_by_domain(table, "population", domain)[0].reset_index(drop=True)
         table[UNIT], included = table.index, included or self.included
         open_rows = (
             np.ones(len(table), dtype=bool)
