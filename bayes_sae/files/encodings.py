@@ -28,6 +28,8 @@ _PHRASE = re.compile(rb"[^\x00-\x1f,;\"]+")
 _UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|[\xd0\xd1][\x80-\xbf][\xd0\xd1]")
 # Text in another code page decodes too, but into runs of accents or symbols within words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{4,}|[A-Za-z][¹³¥£¼½¾¿¡‡ˆ‰‹›‚„ƒ†][A-Za-z]")
+# Outside Iceland, these are more often the letters of Polish, Turkish or Lithuanian.
+_RARELY_WESTERN = re.compile(r"[ÐÝÞðýþŸ]|£[^\W\d]")
 _TWO_SCRIPTS = re.compile("[A-Za-z][\u0370-\u0e7f\u2500-\u25ff]|[\u0370-\u0e7f\u2500-\u25ff][a-z]")
 
 
@@ -71,7 +73,8 @@ def guess_code_page(content: bytes, source: Source) -> str:
         raise InputError("it is not UTF-8, and its encoding cannot be told. Give its encoding=.")
     best = max(sound, key=lambda name: sound[name])
     # A few names are weak evidence, so Windows-1252 yields only to a clear winner.
-    if WESTERN in sound and sound[best] < max(3 * sound[WESTERN], 0.04):
+    likely = WESTERN in sound and not _RARELY_WESTERN.search(texts[WESTERN] or "")
+    if likely and sound[best] < max(3 * sound[WESTERN], 0.04):
         best = WESTERN
     if 2 * len(in_utf8) >= len(phrases) or (best == WESTERN and _UTF8_LETTER.search(evidence)):
         odd = next(phrase for phrase in phrases if not _decoded(phrase, "utf-8"))

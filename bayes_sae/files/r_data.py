@@ -1,12 +1,13 @@
 """Data frames saved by R. They are parsed by rdata, which runs no code."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import rdata
+from rdata.parser import RObject
 
 from bayes_sae.errors import few
 from bayes_sae.files import limits
@@ -81,6 +82,22 @@ _CLASSES: dict[str | bytes, Callable[[Any, Attributes], Any]] = {
 }
 
 
+def _entries(pairs: RObject | None) -> Iterator[tuple[RObject, RObject]]:
+    """The names and values of one of R's linked lists."""
+    while pairs is not None and pairs.tag is not None:
+        yield pairs.tag, pairs.value[0]
+        pairs = pairs.value[1]
+
+
+def _frames_of(workspace: RObject, convert: Callable[[RObject], object]) -> dict[object, object]:
+    """Only the data frames are converted: rdata fails on many functions and matrices."""
+    return {
+        convert(name): convert(value)
+        for name, value in _entries(workspace)
+        if any(convert(attribute) == "row.names" for attribute, _ in _entries(value.attributes))
+    }
+
+
 class RFile(TableFile):
     def __init__(self, source: Source, is_workspace: bool, options: Options) -> None:
         super().__init__(source)
@@ -90,7 +107,9 @@ class RFile(TableFile):
             parsed = rdata.parser.parse_data(
                 content.read(), extension=".rda" if is_workspace else ".rds"
             )
-            found = rdata.conversion.convert(parsed, _CLASSES, default_encoding=options.encoding)
+            encoding = options.encoding or parsed.extra.encoding
+            convert = rdata.conversion.SimpleConverter(_CLASSES, default_encoding=encoding).convert
+            found = _frames_of(parsed.object, convert) if is_workspace else convert(parsed)
         objects = found if isinstance(found, dict) else {options.sheet or "data": found}
         frames = {str(name): v for name, v in objects.items() if isinstance(v, pd.DataFrame)}
         self._table = frames[choose_part(options.sheet, list(frames), "data frame")]

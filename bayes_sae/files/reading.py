@@ -27,6 +27,7 @@ _UNREAD = {
     "a tar archive": rb"(?s).{257}ustar[ \x00]+\d*\x00",
     "a database": rb"SQLite format|\x00\x01\x00\x00Standard (Jet|ACE)",
     "a pickle, which could run code": rb"\x80[\x02-\x05]",
+    "an Arrow stream": rb"(?s)\xff{4}...\x00",
     "a SAS CPORT file": rb"\*\*COMPRESSED\*\*",
 }
 
