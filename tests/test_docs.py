@@ -46,7 +46,18 @@ def test_the_interface_page_lists_every_public_name():
 
 
 def test_folders_import_only_from_those_above():
-    order = ["data", "plots", "results", "predict", "baselines", "checks", "bayes", "study", "cli"]
+    order = [
+        "files",
+        "data",
+        "plots",
+        "results",
+        "predict",
+        "baselines",
+        "checks",
+        "bayes",
+        "study",
+        "cli",
+    ]
     for position, folder in enumerate(order):
         for file in (ROOT / "bayes_sae" / folder).glob("*.py"):
             assert not set(re.findall(r"from bayes_sae\.(\w+)", read(file))) & set(

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_complex_dtype, is_numeric_dtype
 
 from bayes_sae.errors import InputError, counted, few, nearest
-from bayes_sae.files.spelling import CODE, is_number
+from bayes_sae.files.spelling import CODE, is_nearly_number, is_number
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), 1.0) | dict.fromkeys(
@@ -96,9 +96,9 @@ def refuse_strays(values: pd.Series, where: str) -> None:
     if not numeric:
         return
     words = _words(values)
-    if len(numeric) > max(10, levels / 2) or words.sum() <= min(
-        2 + 0.1 * len(words), len(words) / 4
-    ):
+    rare = words.sum() <= min(2 + 0.1 * len(words), len(words) / 4)
+    misspelt = all(is_nearly_number(str(cell).strip()) for cell in values[words].unique())
+    if rare or misspelt or len(numeric) > max(10, levels / 2):
         advice = f"Correct those cells, or write C({values.name}) if all are categories."
         refuse_rows(words, values, where, "holds numbers, but text", advice)
 

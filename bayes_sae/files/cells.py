@@ -9,7 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_sae.errors import InputError, counted, few
-from bayes_sae.files.spelling import CODE, NATIVE, NUMBER, SPACES, SPELT_GAPS, UNIT
+from bayes_sae.files.spelling import (
+    CODE,
+    NATIVE,
+    NUMBER,
+    SPACES,
+    SPELT_GAPS,
+    UNIT,
+    is_nearly_number,
+)
 from bayes_sae.files.table import Role
 
 TEXT = pa.large_string()
@@ -17,8 +25,6 @@ EXACT_FLOATS = 2**53
 # Beyond so many distinct values, a column of decimals is a measurement.
 _MAX_SPELLINGS = 20_000
 _DOTTED = r"^[0-9]+(?:\.[0-9]+|[eE][0-9]+)?$"
-
-
 _GAPS, _TRUTH = pa.array(SPELT_GAPS, TEXT), pa.array(["true", "false"], TEXT)
 _DOUBTFUL = pa.array(["NA", "#N/A", "NULL", "NaN"], TEXT)
 _NULL = pa.scalar(None, TEXT)
@@ -62,8 +68,8 @@ def tidy(cells: pa.Array) -> pa.Array:
     return pc.if_else(empty, _NULL, cells) if empty.any() else cells
 
 
-def largest(numbers: pa.Array | pa.ChunkedArray) -> int:
-    return max(abs(int(end.as_py() or 0)) for end in pc.min_max(numbers).values())
+def largest(numbers: pa.Array | pa.ChunkedArray) -> float:
+    return max(abs(end.as_py() or 0) for end in pc.min_max(numbers).values())
 
 
 def _without_gaps(cells: pa.Array) -> pa.Array:
@@ -206,7 +212,7 @@ class Column:
                 return [seen[value], text]
         return []
 
-    def _holds_dotted_codes(self) -> bool:
+    def holds_dotted_codes(self) -> bool:
         dotted = self._dotted or set()
         if self.role == "code":
             # With both marks still open, 1.200 may be a whole number.
@@ -235,7 +241,7 @@ class Column:
         if not self._fits or len(self._units - {""}) > 1 or {"", "%"} <= self._units:
             mixed = "units" if self._fits else "decimal points and commas"
             return [f"{name} mixes {mixed}, so it is kept as text. Write its numbers alike."]
-        if self._holds_dotted_codes():
+        if self.holds_dotted_codes():
             example = few(self.merged() or sorted(t for t in self._dotted or () if t[-1] == "0"), 2)
             return [] if self.role else [f"{name} holds codes such as {example}, kept as text."]
         self._mark = self._choose_mark(given, usual, points)
@@ -252,7 +258,8 @@ class Column:
         return []
 
     def _doubts_of_text(self, name: str) -> list[str]:
-        if self.role is None and not self._coded and self._numbers > self._words > 0:
+        numeric = self._numbers > self._words or all(map(is_nearly_number, self._strays))
+        if self.role is None and not self._coded and self._numbers and self._words and numeric:
             return [
                 f"{name} holds numbers, but also text in {counted(int(self._words), 'cell')} "
                 f"({few(self._strays)}), so it is kept as text. Correct or empty those cells."

@@ -149,6 +149,8 @@ class FeatherFile(TableFile):
         self._stored, self.columns = schema.names, _names(schema)
 
     def _read(self, names: list[str] | None, roles: Roles) -> pd.DataFrame:
+        if (width := len(names or self.columns)) > 1:
+            limits.check_shape(self._count(), width)
         stored = names and ([name for name in names if name in self._stored] or self._stored[:1])
         with self.source.whole() as content:
             table = pyarrow.feather.read_table(content, stored, use_threads=False)

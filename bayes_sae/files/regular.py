@@ -50,9 +50,7 @@ class RegularText:
         if set(kinds.values()) <= {TEXT} or len(marks) > 1 or self._has_leading_zeros(piece):
             return {}
         cells = self._read(piece, texts | kinds, next(iter(marks), None) or ".")
-        long = (
-            values.type == pa.int64() and largest(values) >= 10**18 for values in cells.values()
-        )
+        long = (values.type != TEXT and largest(values) >= 10**18 for values in cells.values())
         return {} if any(long) else cells
 
     def _has_leading_zeros(self, piece: bytes) -> bool:

@@ -1,6 +1,7 @@
 """How numbers and missing values are written. The patterns serve both ``re`` and Arrow."""
 
 import re
+import unicodedata
 
 # Missing only in a column that is otherwise numeric: NA may be Namibia or Naples.
 GAPS = ("na", "n/a", "#n/a", "nan", "null", "none", ".", "-")
@@ -39,3 +40,9 @@ def is_number(cell: str) -> bool:
 def is_word(cell: str) -> bool:
     """Whether a trimmed cell is neither empty, a number, nor a mark for a missing number."""
     return bool(cell) and cell.lower() not in GAPS and not is_number(cell)
+
+
+def is_nearly_number(cell: str) -> bool:
+    """A number in brackets, which may mean negative or unreliable, or with a misplaced sign."""
+    bare = unicodedata.normalize("NFKC", cell).removesuffix("-").removeprefix("–")
+    return is_number(bare[1:-1] if bare.startswith("(") and bare.endswith(")") else bare)

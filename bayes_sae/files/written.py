@@ -144,7 +144,10 @@ class WrittenTable(TableFile):
 
     @cached_property
     def _marks(self) -> set[str | None]:
-        return {column.evidence for column in self._observed(self.columns, {})} - {None}
+        """The point in a code such as 1.10 says nothing of how numbers are written."""
+        codes = {name for name, role in self._seen if role is not None}
+        others = self._observed([name for name in self.columns if name not in codes], {})
+        return {column.evidence for column in others if not column.holds_dotted_codes()} - {None}
 
     def _adds_up(self, total: Row) -> bool:
         """Whether the row is the sum of the others in some column. Either way, the user is told."""

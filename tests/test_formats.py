@@ -1,0 +1,212 @@
+"""A table reads back as it was written, in every format and spelling, whole or in pieces."""
+
+import random
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet
+import pytest
+from support import FILES, make_units
+from writers import FORMATS, PACKINGS, lists, saved, told, written
+
+import bayes_sae as bs
+from bayes_sae.data import population
+from bayes_sae.files import delimited, source
+
+PLAIN_WORDS = ["a,b", "a;b", 'say "hi"', "1st", "Isle of Man", "NA"]
+SCRIPTS = ["São Tomé", "北京", "Уфа"]
+
+
+def random_table(rng, words, rows):
+    def column(make):
+        return [make() for _ in range(rows)]
+
+    scale = 10 ** rng.randint(0, 7)
+    columns = {
+        "NAME": ["north", *column(lambda: rng.choice(words))[1:]],
+        "CODE": ["007", *column(lambda: f"{rng.randint(0, 120):03}")[1:]],
+        "SECTION": ["1.1", "1.10", *column(lambda: f"2.{rng.randint(1, 12)}")[2:]],
+        "STAFF": column(lambda: rng.randint(-5, 10**6)),
+        "SALES": column(lambda: round(rng.gauss(0, scale), 2)),
+    }
+    columns["SALES"][:2] = [-0.25, np.nan]
+    others = rng.sample(["NAME", "CODE", "SECTION", "STAFF"], rng.randint(2, 4))
+    others.insert(rng.randint(0, len(others)), "SALES")
+    return pd.DataFrame(columns)[others]
+
+
+def assert_same(found, table, story=""):
+    pd.testing.assert_frame_equal(
+        found, table, check_dtype=False, check_column_type=False, rtol=1e-14, obj=story
+    )
+
+
+@pytest.mark.parametrize("packing", PACKINGS)
+@pytest.mark.parametrize("form", FORMATS)
+def test_a_random_table_in_every_format(form, packing):
+    rng = random.Random(form + packing)
+    words = PLAIN_WORDS + {"por": [], "old.dta": SCRIPTS[:1]}.get(form, SCRIPTS)
+    table = random_table(rng, words, rng.randint(3, 30))
+    # The name says nothing of the format.
+    path = Path(saved(table, f"table.{form}")).rename("table")
+    PACKINGS[packing](path)
+    assert_same(bs.read_table(path), table)
+    some = list(table)[:0:-1]
+    assert_same(next(bs.Population(path).frames(some)), table[some])
+
+
+def random_spelling(rng, table):
+    separator, decimal = rng.choice(",;\t|"), rng.choice(".,")
+    thousands = rng.choice(["", "", " ", "\u00a0", "'", ".,".replace(decimal, "")])
+    money, gap = rng.choice(["{}", "{}", "{} €", "${}"]), rng.choice(["", "NA", ".", "#N/A"])
+    quotes_all, pad = rng.random() < 0.2, rng.choice(["", "", " "])
+
+    def cell(value):
+        text = value
+        if not isinstance(value, str):
+            text = f"{value:,}" if isinstance(value, int) else money.format(f"{value:,.2f}")
+            text = gap if value != value else text.translate({44: thousands, 46: decimal})
+        quoted = quotes_all or separator in text or '"' in text
+        return '"' + text.replace('"', '""') + '"' if quoted else text
+
+    rows = [list(table), *table.astype(object).to_numpy().tolist()]
+    lines = [(separator + pad).join(map(cell, row)) for row in rows]
+    lines.insert(rng.randint(2, len(lines)), rng.choice(["", separator * (table.shape[1] - 1)]))
+    above = rng.choice([[], [], ["Survey of 2024", ""], ["# Exported today, at last"]])
+    below = rng.choice([[], [], ["", "Source: register, 2024"]])
+    return rng.choice(["\n", "\r\n", "\r"]).join([*above, *lines, *below])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_random_table_in_every_spelling(seed, monkeypatch):
+    # Small blocks send the longer tables through Arrow.
+    monkeypatch.setattr(delimited, "TAIL_BYTES", 300)
+    rng = random.Random(seed)
+    for _ in range(25):
+        encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+        words = PLAIN_WORDS + SCRIPTS[: 1 if encoding == "cp1252" else 3]
+        table = random_table(rng, words, rng.choice([3, 8, 40]))
+        text = random_spelling(rng, table)
+        assert_same(bs.read_table(written(text, encoding=encoding)), table, repr(text))
+
+
+FIRMS = {
+    "region": ["Köln", "北京", "Köln"],
+    "code": ["01", "1.10", "1.1"],
+    "sales": [1.5, None, -3],
+}
+
+
+def test_sas():
+    assert lists(bs.read_table(FILES / "firms.sas7bdat.gz")) == FIRMS
+
+
+def test_an_r_workspace_with_other_objects():
+    table = bs.read_table(FILES / "workspace.RData")
+    assert lists(table) == FIRMS | {"sector": [2, 1, 2]}
+    assert table.attrs["value_labels"] == {"sector": {1: "farm", 2: "mill"}}
+
+
+def test_one_of_several_sheets():
+    with pd.ExcelWriter("book.xlsx") as book:
+        for number, name in enumerate(["first", "second"]):
+            pd.DataFrame({"a": ["x"], "y": [number]}).to_excel(book, sheet_name=name, index=False)
+    with pytest.raises(bs.InputError, match=r"'first', 'second'.*sheet="):
+        bs.read_table("book.xlsx")
+    assert bs.read_table("book.xlsx", sheet="second").y.tolist() == [1]
+
+
+@pytest.mark.parametrize("form", sorted(set(FORMATS) - {"csv", "por", "xpt", "xls"}))
+def test_a_file_cut_short_is_refused(form):
+    path = Path(saved(random_table(random.Random(1), PLAIN_WORDS, 200), f"table.{form}"))
+    path.write_bytes(path.read_bytes()[: 2 * path.stat().st_size // 3])
+    with pytest.raises(bs.InputError, match=r"table\."):
+        bs.read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [("%PDF-1.7", "PDF"), ("<html><table>", "web page"), ('[{"a": 1}]', "JSON")],
+)
+def test_other_formats_are_named(content, kind):
+    with pytest.raises(bs.InputError, match=kind):
+        bs.read_table(written(content))
+
+
+@pytest.mark.parametrize("form", ["csv", "xlsx", "parquet"])
+def test_long_ids_beside_a_blank(form):
+    ids = [987654321098765431, None, 987654321098765432]
+    if form == "parquet":
+        pyarrow.parquet.write_table(pa.table({"id": ids, "y": [1, 2, 3]}), "ids.parquet")
+    else:
+        saved(pd.DataFrame({"id": [i and str(i) for i in ids], "y": [1, 2, 3]}), f"ids.{form}")
+    assert lists(bs.read_table(f"ids.{form}"))["id"] == ids
+
+
+UNITS = make_units().assign(area=lambda table: table.area.map("{:02}".format))
+SAMPLE = UNITS[UNITS.sampled]
+
+
+def estimates(register, sample=SAMPLE):
+    return bs.eblup(bs.Survey(sample, register, domain="area", unit="id"), "y ~ x + group").table()
+
+
+@pytest.mark.parametrize("kind", [pl.String, pl.Categorical])
+def test_polars_and_arrow(kind):
+    frame = pl.from_pandas(UNITS).cast({"area": kind})
+    for table in (frame, frame.to_arrow()):
+        assert_same(estimates(table, frame.filter("sampled")), estimates(UNITS))
+    with pytest.raises(bs.InputError, match=r"polars\.LazyFrame.*collect"):
+        bs.Population(frame.lazy())
+
+
+@pytest.mark.parametrize("key_in_files", [False, True])
+def test_a_partitioned_folder_keeps_its_codes(key_in_files):
+    for area, part in UNITS.groupby("area"):
+        Path(f"register/area={area}").mkdir(parents=True)
+        part = part if key_in_files else part.drop(columns="area")
+        part.to_parquet(f"register/area={area}/0.parquet")
+    assert_same(estimates("register"), estimates(UNITS))
+
+
+@pytest.fixture
+def streaming(monkeypatch):
+    monkeypatch.setattr(population, "STREAM_ABOVE", 100)
+    monkeypatch.setattr(population, "BATCH_ROWS", 150)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 2000)
+    monkeypatch.setattr(delimited, "TAIL_BYTES", 200)
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_a_large_file_is_streamed(form, streaming):
+    register = bs.Population(saved(UNITS, f"register.{form}"))
+    pieces = list(register.frames(["x"]))
+    assert max(map(len, pieces)) <= 150
+    assert list(pieces[0]) == ["x"]
+    assert_same(estimates(register), estimates(UNITS))
+
+
+@pytest.mark.parametrize(
+    ("last", "first", "final"), [("007", "1", "007"), ("2.5", 1.0, 2.5), ("x", "1", "x")]
+)
+def test_a_late_cell_types_the_whole_column(last, first, final, streaming):
+    path = written("a,b\n" + "north,1\n" * 9000 + f"north,{last}\n" + "north,1\n" * 100)
+    for table in (bs.read_table(path), pd.concat(bs.Population(path).frames(["b"]))):
+        assert table.b[[0, 9000]].tolist() == [first, final]
+
+
+def test_columns_out_of_use_are_not_read():
+    path = written("area;x;unclear\na;1;1,234\nb;2;2,500\n")
+    frame, said = told(next, bs.Population(path).frames(["x"]))
+    assert (lists(frame), said) == ({"x": [1, 2]}, "")
+
+
+def test_a_register_that_changes_is_refused(monkeypatch):
+    monkeypatch.setattr(source, "COPIED_BELOW", 0)
+    register = bs.Population(saved(UNITS, "register.csv"))
+    saved(UNITS[1:], "register.csv")
+    with pytest.raises(bs.InputError, match="has changed"):
+        estimates(register)
