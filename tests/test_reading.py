@@ -50,6 +50,7 @@ def test_the_table_is_found(layout, form):
         ("y,a\n1,x\n2,z\n,Isle of Man\n", {"y": [1, 2, None], "a": ["x", "z", "Isle of Man"]}),
         ("a,y\nx,1\nz,2\nIsle of Man,\n", {"a": ["x", "z", "Isle of Man"], "y": [1, 2, None]}),
         ('"a","y"\n"NA",1\nNA,2\n"x",NA\n', {"a": ["NA", None, "x"], "y": [1, 2, None]}),
+        ("\ufeffa,y\nx,1\n\ufeffx,2\n", {"a": ["x", "x"], "y": [1, 2]}),
         ("sep=;\na;y\nx,z;1\n", {"a": ["x,z"], "y": [1]}),
     ],
 )

@@ -109,8 +109,11 @@ class Lines:
                     f"line {line + count_lines(block[: block.index(0)]) + 1} holds a NUL "
                     "character, so the file is damaged, or no text, or needs its encoding=."
                 )
-            block = block if block.isascii() or self._wide else self._in_utf8(block, line)
-            yield line, block.removeprefix(codecs.BOM_UTF8)
+            if not block.isascii():
+                block = block if self._wide else self._in_utf8(block, line)
+                # Files that were joined end to end have a mark at each seam.
+                block = block.replace(codecs.BOM_UTF8, b"")
+            yield line, block
             line += count_lines(block)
 
     @property
