@@ -69,6 +69,9 @@ def tidy(cells: pa.Array) -> pa.Array:
 
 
 def largest(numbers: pa.Array | pa.ChunkedArray) -> float:
+    if len(numbers) and not numbers.null_count and numbers.type in (pa.int64(), pa.float64()):
+        values = numbers.to_numpy()  # NumPy is several times as fast
+        return max(values.max().item(), -values.min().item())
     return max(abs(end.as_py() or 0) for end in pc.min_max(numbers).values())
 
 
