@@ -154,10 +154,11 @@ def estimates(register, sample=SAMPLE):
     return bs.eblup(bs.Survey(sample, register, domain="area", unit="id"), "y ~ x + group").table()
 
 
-@pytest.mark.parametrize("kind", [pl.String, pl.Categorical])
+@pytest.mark.parametrize("kind", [pl.String, pl.Categorical, pl.Enum(sorted(set(UNITS.area)))])
 def test_polars_and_arrow(kind):
-    frame = pl.from_pandas(UNITS).cast({"area": kind})
-    for table in (frame, frame.to_arrow()):
+    frame = pl.from_pandas(UNITS).with_columns(pl.col("area").cast(kind))
+    frame.write_parquet("frame.parquet")
+    for table in (frame, frame.to_arrow(), "frame.parquet"):
         assert_same(estimates(table, frame.filter("sampled")), estimates(UNITS))
     with pytest.raises(bs.InputError, match=r"polars\.LazyFrame.*collect"):
         bs.Population(frame.lazy())

@@ -94,7 +94,8 @@ def _plain_numbers(cells: pa.Array, mark: str | None) -> pa.Array | None:
     zeros = starts[:-1][(data.take(starts[:-1], mode="clip") == ord("0")) & (lengths > 1)]
     if (data[zeros + 1] >= ord("0")).any():
         return None
-    if lengths.max() > 18 and (not marks or _any(pc.ascii_is_decimal(cells.filter(lengths > 18)))):
+    long = lengths > 18
+    if long.any() and (not marks or _any(pc.ascii_is_decimal(cells.filter(pa.array(long))))):
         return None
     if marks == ",":
         points = pa.py_buffer(data + np.uint8(ord(".") - ord(",")) * (data == ord(",")))
@@ -169,13 +170,14 @@ class Column:
         values, counts = values.filter(present), counts.filter(present).to_numpy()
         native = pc.starts_with(values, NATIVE)
         fits = {mark: pc.or_(native, _has(values, NUMBER[mark])) for mark in ".,"}
-        numeric = pc.or_(*fits.values()).to_numpy(zero_copy_only=False)
-        self._numbers += counts[numeric].sum()
-        self._words += counts[~numeric].sum()
-        words = values.filter(~numeric)
+        numeric = pc.or_(*fits.values())
+        numbers = int(counts[numeric.to_numpy(zero_copy_only=False)].sum())
+        self._numbers += numbers
+        self._words += int(counts.sum()) - numbers
+        words = values.filter(pc.invert(numeric))
         self._strays = list(dict.fromkeys(self._strays + words[:6].to_pylist()))[:6]
         self._long_labels |= _any(pc.greater(pc.utf8_length(words), 3))
-        if not numeric.any():
+        if not numbers:
             return
         self._fits &= {mark for mark in fits if not fits[mark].filter(numeric).false_count}
         written = values.filter(pc.and_not(numeric, native))
@@ -264,7 +266,7 @@ class Column:
         numeric = self._numbers > self._words or all(map(is_nearly_number, self._strays))
         if self.role is None and not self._coded and self._numbers and self._words and numeric:
             return [
-                f"{name} holds numbers, but also text in {counted(int(self._words), 'cell')} "
+                f"{name} holds numbers, but also text in {counted(self._words, 'cell')} "
                 f"({few(self._strays)}), so it is kept as text. Correct or empty those cells."
             ]
         if self._doubtful and self._words and self._long_labels:

@@ -20,8 +20,21 @@ from bayes_sae.files.table import Roles, TableFile
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
+def _signed(codes: pa.DictionaryArray) -> pa.DictionaryArray:
+    """Older versions of Arrow cannot give pandas the categories of Polars as they are."""
+    levels = codes.dictionary
+    levels = (
+        pa.array(levels.to_pylist(), pa.string()) if levels.type == pa.string_view() else levels
+    )
+    return pa.DictionaryArray.from_arrays(codes.indices.cast(pa.int32()), levels)
+
+
 def to_frame(table: pa.Table) -> pd.DataFrame:
     """A DataFrame in which a named index is a column, and long ids keep every digit."""
+    for j, (name, values) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        coded = pa.types.is_dictionary(values.type) and len(values)
+        if coded and pa.types.is_unsigned_integer(values.type.index_type):
+            table = table.set_column(j, name, pa.chunked_array(list(map(_signed, values.chunks))))
     frame = table.to_pandas()
     named = {name for name in frame.index.names if name is not None}
     frame = frame.reset_index(drop=not named or bool(named & set(frame.columns)))
