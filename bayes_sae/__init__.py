@@ -1,7 +1,7 @@
 """Bayesian small area estimation for thin, informative and cut-off samples."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bayes_sae.baselines.calibration import greg
 from bayes_sae.baselines.direct import change_ratio, direct
@@ -36,13 +36,16 @@ from bayes_sae.transforms import Asinh, BoxCox, Log, Sqrt
 from bayes_sae.version import __version__
 
 if TYPE_CHECKING:
-    from bayes_sae.bayes.backtest import Backtest, backtest
-    from bayes_sae.bayes.complement import SampleComplement
-    from bayes_sae.bayes.examine import compare_fits
-    from bayes_sae.bayes.excluded import ExcludedPrior
-    from bayes_sae.bayes.fay_herriot import FayHerriot
-    from bayes_sae.bayes.fit import Fit
-    from bayes_sae.bayes.nested_error import NestedError
+    from bayes_sae.bayes import (
+        Backtest,
+        ExcludedPrior,
+        FayHerriot,
+        Fit,
+        NestedError,
+        SampleComplement,
+        backtest,
+        compare_fits,
+    )
 
 __all__ = [
     "Asinh",
@@ -101,23 +104,12 @@ __all__ = [
     "run_study",
 ]
 
-# These load PyMC, which takes seconds, so they are imported on first use.
-_BAYESIAN = {
-    "Backtest": "backtest",
-    "backtest": "backtest",
-    "SampleComplement": "complement",
-    "compare_fits": "examine",
-    "ExcludedPrior": "excluded",
-    "FayHerriot": "fay_herriot",
-    "Fit": "fit",
-    "NestedError": "nested_error",
-}
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _BAYESIAN:
+def __getattr__(name: str) -> object:
+    """The Bayesian names load PyMC, which takes seconds, so they are imported on first use."""
+    if name not in __all__:
         raise AttributeError(f"module 'bayes_sae' has no attribute {name!r}")
-    return getattr(import_module(f"bayes_sae.bayes.{_BAYESIAN[name]}"), name)
+    return getattr(import_module("bayes_sae.bayes"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,7 +1,6 @@
 """Population units as plain arrays: what the data layer hands to the prediction engine."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +15,8 @@ class Cells:
     count: np.ndarray
     members: np.ndarray | None = None
     variance: np.ndarray | None = None
-    log_size: np.ndarray | None = None
     exposure: np.ndarray | None = None
+    inputs: np.ndarray | None = None  # a column for each number that the model's effects read
 
     def __len__(self) -> int:
         return len(self.domain)
@@ -29,11 +28,15 @@ class Cells:
         array = getattr(self, name)
         return np.ones(len(self)) if array is None else array
 
+    def input(self, position: int) -> np.ndarray:
+        assert self.inputs is not None
+        return self.inputs[:, position]
+
     @property
     def fractional(self) -> bool:
         return self.count.dtype.kind == "f" and bool((self.count % 1).any())
 
-    def take(self, rows: Any) -> "Cells":
+    def take(self, rows: np.ndarray | slice) -> "Cells":
         return Cells(**{name: array[rows] for name, array in self.arrays().items()})
 
     def join(self, other: "Cells") -> "Cells":
@@ -47,7 +50,8 @@ class Cells:
         """
         if len(self) < 2:
             return self
-        optional = (self.members, self.variance, self.log_size, self.exposure)
+        inputs = () if self.inputs is None else self.inputs.T
+        optional = (self.members, self.variance, *inputs, self.exposure)
         columns = [*self.x.T, *(array for array in optional if array is not None)]
         # One sort on a projection orders nearly every table; only collisions need a full sort.
         key = np.zeros(len(self))

@@ -10,12 +10,27 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bayes_sae.errors import InputError, whole_number
+
+if TYPE_CHECKING:
+    import distributed
+
+Client: TypeAlias = "distributed.Client | None"
+Advance: TypeAlias = Callable[[float], None]  # moves a progress bar
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+class Workers(TypedDict, total=False):
+    """Where tasks run: on a Dask client, or else on so many threads."""
+
+    client: Client
+    threads: int | None
+
 
 # Tasks in flight hold their data; past this many bytes the next one waits.
 _BYTES_IN_FLIGHT = 200_000_000
@@ -34,7 +49,7 @@ def seeded(rng: np.random.Generator) -> Iterator[None]:
         _default_seed.reset(token)
 
 
-def entropy(seed: Any) -> int:
+def entropy(seed: Seed) -> int:
     """Turn a user's seed into the root of every random stream of a call."""
     seed = _default_seed.get() if seed is None else seed
     if seed is None or isinstance(seed, np.random.Generator):
@@ -102,7 +117,7 @@ def run_tasks(
     function: Callable[..., Any],
     tasks: Iterable[tuple[Any, ...]],
     *,
-    client: Any = None,
+    client: Client = None,
     threads: int | None = None,
     nbytes: Callable[[tuple[Any, ...]], int] = lambda task: 0,
 ) -> Iterator[Any]:
@@ -146,7 +161,7 @@ def run_tasks(
 
 
 @contextmanager
-def progress_bar(label: str, total: float, show: bool) -> Iterator[Callable[[float], None]]:
+def progress_bar(label: str, total: float, show: bool) -> Iterator[Advance]:
     """Yield a function that advances a bar, shown only where a person is watching."""
     show = show and _default_seed.get() is None
     if not (show and (sys.stderr.isatty() or "ipykernel" in sys.modules)):
@@ -163,7 +178,7 @@ def progress_bar(label: str, total: float, show: bool) -> Iterator[Callable[[flo
         yield lambda amount: bar.advance(task, amount)
 
 
-def _notebook_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
+def _notebook_bar(label: str, total: float) -> Iterator[Advance]:
     """A plain HTML bar, because rich needs ipywidgets in a notebook."""
     from IPython.display import display
 

@@ -6,6 +6,8 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from bayes_sae.bayes.drift import KNOTS_BELOW
+from bayes_sae.bayes.problem import Problem
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import boxcox
@@ -13,8 +15,6 @@ from support import QUICK, column, flat, make_survey, make_units
 
 import bayes_sae as bs
 from bayes_sae.bayes import sampling
-from bayes_sae.bayes.drift import KNOTS_BELOW
-from bayes_sae.bayes.problem import Problem
 
 UNITS = make_units(domains=6, sampled=7)
 SURVEY = make_survey(UNITS, cut=True, weight="w")

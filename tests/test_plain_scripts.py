@@ -8,11 +8,11 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from bayes_sae.bayes.sampling import Target, Translation, run_chains
 from support import ROOT, assert_same_draws, flat
 
 import bayes_sae as bs
 from bayes_sae.bayes import compat
-from bayes_sae.bayes.sampling import Target, Translation, run_chains
 
 CASES = {
     "nested_error": (

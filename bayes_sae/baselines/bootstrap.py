@@ -14,7 +14,7 @@ from bayes_sae.data.moments import Layout
 from bayes_sae.errors import InputError
 from bayes_sae.execution import progress_bar, serial_blas, stream
 from bayes_sae.predict.engine import Target, check_size, simulate
-from bayes_sae.predict.parameters import Parameters
+from bayes_sae.predict.parameters import Parameters, Predictor
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.transforms import Transform, transform_from
 
@@ -71,11 +71,11 @@ class FittedModel:
         """Fresh domain effects, and the sample's values under them on the model's scale."""
         fit, sample = self.fit, self.design.sample
         shape = (replicates, len(self.design.survey.labels))
+        effect = np.sqrt(fit.var_domain) * rng.standard_normal(shape)
         truth = Parameters(
+            Predictor.by_domain(np.tile(fit.beta, (replicates, 1)), effect),
+            np.full((replicates, 1), np.sqrt(fit.var_unit)),
             self.transform,
-            beta=np.tile(fit.beta, (replicates, 1)),
-            effect=np.sqrt(fit.var_domain) * rng.standard_normal(shape),
-            sigma=np.full((replicates, 1), np.sqrt(fit.var_unit)),
         )
         mean, sd = truth.moments(sample, sample.domain)
         # Errors are dealt in an order that the values fix, so that row order changes nothing.
@@ -91,7 +91,7 @@ def _with_stand_ins(
     The sample is part of that population, so each sampled unit gives its error to an included
     unit with a like mean: the unit itself, where both tables hold the same covariates.
     """
-    sample, beta = design.sample, truth.beta[0]
+    sample, beta = design.sample, truth.mean.beta[0]
     by_domain = rows_by_group(sample.domain, len(design.survey.labels))
     for (cells, known, y), rows in zip(targets, by_domain, strict=False):
         order = np.flatnonzero(~cells.excluded)

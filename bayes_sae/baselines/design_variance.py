@@ -170,8 +170,8 @@ class SamplingPlan:
             )
         if self._expands and self.stages.set_aside > _MANY_SET_ASIDE * len(self.breakdown.codes):
             doubts.append(
-                f"The {self.stages.set_aside:,} rows set aside count as drawn units worth "
-                "zero. If the other weights were raised to make up for them, the standard errors "
-                "are too large: leave those rows out of the sample."
+                f"The {self.stages.set_aside:,} rows set aside count as drawn units worth zero. If "
+                "the other weights were raised to make up for them, leave those rows out, or the "
+                "standard errors are too large. If not, a weighted sum is too low."
             )
         return [*self.stages.warnings, *map(warn, doubts)]

@@ -21,7 +21,7 @@ from bayes_sae.execution import entropy, stream
 from bayes_sae.indicators import Indicators, poverty_lines, require_linear, resolve_indicators
 from bayes_sae.predict.closed_forms import has_expectation
 from bayes_sae.predict.engine import simulate
-from bayes_sae.predict.parameters import Parameters
+from bayes_sae.predict.parameters import Parameters, Predictor
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.transforms import Transform, resolve_transform
 
@@ -61,12 +61,11 @@ class _BestPredictor:
         groups, domains = self.groups, len(self.groups.design.survey.labels)
         effects = np.array([fit.effects(domains) for fit in fits])
         parameters = Parameters(
+            Predictor.by_domain(np.array([fit.beta for fit in fits]), effects[:, 0]),
+            np.sqrt([[fit.var_unit] for fit in fits]),
             transform,
-            beta=np.array([fit.beta for fit in fits]),
-            effect=effects[:, 0],
+            powers,
             effect_variance=effects[:, 1],
-            sigma=np.sqrt([[fit.var_unit] for fit in fits]),
-            power=powers,
         )
         values, excluded = np.zeros((2, len(self.indicators), len(fits), len(groups)))
         exact = np.array([has_expectation(transform, indicator) for indicator in self.indicators])
@@ -92,7 +91,8 @@ class _BestPredictor:
             # Stratified effects remove most of the Monte Carlo error of large domains.
             strata = self.rng.permuted(np.tile(np.arange(simulations), (domains, 1)), axis=1).T
             spread = ndtri((strata + self.rng.uniform(1e-9, 1, strata.shape)) / simulations)
-            draws = replace(draws, effect=draws.effect + np.sqrt(draws.effect_variance) * spread)
+            effect = effects[row, 0] + np.sqrt(effects[row, 1]) * spread
+            draws = replace(draws, mean=Predictor.by_domain(draws.mean.beta, effect))
             result = run(~exact, draws, y[row], False)
             values[~exact, row], excluded[~exact, row] = result[:, :, 0] + (
                 result - result[:, :, :1]

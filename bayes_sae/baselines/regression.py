@@ -29,7 +29,8 @@ _NAMES = {"synthetic": "SYN", "reg": "REG", "alt": "ALT", "mre": "MRE"}
 _BIAS = "Where the estimate leans on the regression, its error includes an estimate of the bias."
 _SYNTHETIC = (
     "A synthetic estimate is biased by all that sets its domain apart. The standard error includes "
-    "an estimate of that bias, and an interval made from it errs on the wide side."
+    "a rough estimate of that bias: a domain's interval errs on the wide side, but that of a sum "
+    "may be too narrow."
 )
 
 

@@ -10,7 +10,7 @@ from scipy.special import logit
 
 from bayes_sae.bayes.excluded import ExcludedPrior
 from bayes_sae.bayes.nested_error import NestedError
-from bayes_sae.bayes.problem import Problem
+from bayes_sae.bayes.unit_level import UnitLevel
 from bayes_sae.checks.result import Check
 from bayes_sae.data import columns
 from bayes_sae.data.design import require_survey
@@ -121,9 +121,9 @@ def backtest(
         else model.priors
     )
     model = replace(model, informative=False, priors=own)
-    problem = Problem(model, survey.with_columns([size]))
-    sample, y = problem.survey.sample.reset_index(drop=True), problem.design.y
-    sizes, codes = columns.numbers(sample[size], "sample"), problem.survey.codes
+    analysis = UnitLevel(model, survey.with_columns([size]))
+    sample, y = analysis.survey.sample.reset_index(drop=True), analysis.design.y
+    sizes, codes = columns.numbers(sample[size], "sample"), analysis.survey.codes
     as_ratio = model.family != "bernoulli" and y.min() >= 0
     rows, tables, errors = [], [], []
     with progress_bar("Backtest", len(shares), progress) as advance:
@@ -157,7 +157,7 @@ def backtest(
             present = np.unique(codes)
             count, actual = (np.bincount(codes, w)[present] for w in (hidden, y * hidden))
             by_domain = _scored(predicted, actual, count, level).assign(
-                cut_off=cut_off, domain=problem.survey.labels[present]
+                cut_off=cut_off, domain=analysis.survey.labels[present]
             )
             tables.append(by_domain[count > 0])
             total = predicted.sum(axis=1)
@@ -166,7 +166,7 @@ def backtest(
             )
             rows.append(whole.assign(cut_off=cut_off, domains_covered=tables[-1]["covered"].mean()))
             errors.append(
-                _error(model, actual.sum() / count.sum(), total / count.sum(), as_ratio, problem)
+                _error(model, actual.sum() / count.sum(), total / count.sum(), as_ratio, analysis)
             )
             advance(1)
     table, domains = pd.concat(rows, ignore_index=True), pd.concat(tables, ignore_index=True)
@@ -193,15 +193,15 @@ def _scored(draws: np.ndarray, actual: np.ndarray, count: np.ndarray, level: flo
 
 
 def _error(
-    model: NestedError, actual: float, predicted: np.ndarray, as_ratio: bool, problem: Problem
+    model: NestedError, actual: float, predicted: np.ndarray, as_ratio: bool, analysis: UnitLevel
 ) -> np.ndarray:
     """The error of the hidden units' mean in each draw: as a log ratio, or on the model's scale."""
-    least = 0.5 * np.abs(problem.design.y).mean() / len(problem.design.y)
+    least = 0.5 * np.abs(analysis.design.y).mean() / len(analysis.design.y)
     if as_ratio:
         return np.log(max(actual, least) / np.maximum(predicted, least))
     if model.family == "bernoulli":
         return logit(np.clip(actual, least, 1 - least)) - logit(
             np.clip(predicted, least, 1 - least)
         )
-    scale = problem.rough_scale
+    scale = analysis.rough_scale
     return scale.forward(np.array(actual)) - scale.forward(predicted)

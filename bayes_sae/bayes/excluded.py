@@ -3,21 +3,28 @@
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from bayes_sae.baselines.assemble import SAME_MODEL
-from bayes_sae.bayes.distributions import describe, draw_from, is_distribution, require_distribution
+from bayes_sae.bayes.priors.distributions import (
+    Distribution,
+    describe,
+    draw_from,
+    is_distribution,
+    require_distribution,
+)
 from bayes_sae.errors import InputError, finite_number, nearest
 from bayes_sae.execution import stream
 from bayes_sae.predict.parameters import Departure
 
+Part: TypeAlias = float | Distribution
 NEUTRAL = {"ratio": 1.0, "shift": 0.0, "domain_sd": 0.0, "scale": 1.0}
 _NOT_NEGATIVE = ("ratio", "domain_sd", "scale")
 
 
-def _checked(name: str, value: Any) -> Any:
+def _checked(name: str, value: Part) -> Part:
     if hasattr(value, "owner"):
         require_distribution(name, value)
         return value
@@ -54,11 +61,11 @@ class ExcludedPrior:
     ExcludedPrior(ratio=LogNormal(-0.1, 0.15), domain_sd=0.2)
     """
 
-    ratio: Any = 1.0
-    shift: Any = 0.0
-    slope_shift: Any = None
-    domain_sd: Any = 0.0
-    scale: Any = 1.0
+    ratio: Part = 1.0
+    shift: Part = 0.0
+    slope_shift: Mapping[str, Part] | None = None
+    domain_sd: Part = 0.0
+    scale: Part = 1.0
 
     def __post_init__(self) -> None:
         for name in NEUTRAL:
@@ -71,7 +78,7 @@ class ExcludedPrior:
             }
             object.__setattr__(self, "slope_shift", shifts or None)
 
-    def _parts(self) -> dict[str, Any]:
+    def _parts(self) -> dict[str, Part]:
         """What departs from the model, by name."""
         parts = {name: getattr(self, name) for name in NEUTRAL}
         parts |= {f"slope_shift[{term}]": v for term, v in (self.slope_shift or {}).items()}
@@ -88,6 +95,9 @@ class ExcludedPrior:
         return f"ExcludedPrior({self._summary()})"
 
 
+Scenarios: TypeAlias = Mapping[str, ExcludedPrior] | Sequence[ExcludedPrior] | ExcludedPrior | None
+
+
 def assumption(prior: ExcludedPrior, drift: str | None) -> str:
     """What a result says about its excluded units."""
     model = "the same model" if drift is None else f"the model with its drift in {drift!r}"
@@ -101,7 +111,7 @@ def assumption(prior: ExcludedPrior, drift: str | None) -> str:
     )
 
 
-def require_applicable(prior: Any, family: str, terms: Sequence[str]) -> None:
+def require_applicable(prior: object, family: str, terms: Sequence[str]) -> None:
     if not isinstance(prior, ExcludedPrior):
         raise InputError(
             f"Expected an ExcludedPrior, such as ExcludedPrior(ratio=0.8), not {prior!r}."

@@ -1,18 +1,37 @@
 """The Bayesian area-level model."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TypedDict, Unpack
 
+import numpy as np
 import pymc as pm
 
-from bayes_sae.bayes.area_level import AreaProblem
-from bayes_sae.bayes.fit import Fit, sample_posterior
-from bayes_sae.bayes.priors import checked_priors, describe_priors
-from bayes_sae.data.areas import area_scale, read_areas
+from bayes_sae.bayes.analysis import Restorable
+from bayes_sae.bayes.area_level import AreaLevel
+from bayes_sae.bayes.effects.domain import Domain
+from bayes_sae.bayes.fit import Fit, fit_from_draws, sampled_fit
+from bayes_sae.bayes.inference.compat import InferenceData
+from bayes_sae.bayes.inference.sampling import Settings
+from bayes_sae.bayes.priors.scalars import Priors, checked_priors, describe_priors, restored_priors
+from bayes_sae.data.areas import Areas, area_scale, read_areas
+from bayes_sae.data.population import Table
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.storage import Header, Location
+
+
+class _Columns(TypedDict, total=False):
+    domain: str | None
+    se: str | None
+    n: str | None
+    size: str | None
+    covariates: Table | None
+    unknown_se: str | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FayHerriot:
+class FayHerriot(Restorable):
     """The model of Fay and Herriot (1979), for direct estimates with known standard errors.
 
     Unlike :func:`fay_herriot`, it carries the uncertainty of the domain variance.
@@ -35,28 +54,42 @@ class FayHerriot:
     formula: str
     _: KW_ONLY
     transform: str | None = None
-    priors: Any = None
+    priors: Priors = None
+    saved_as = "areas"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "transform", area_scale(self.formula, self.transform))
         object.__setattr__(self, "priors", checked_priors(self.priors))
 
-    def build(self, table: Any, **columns: Any) -> Any:
-        """Return the ``pymc.Model``, unsampled. The arguments are those of :meth:`fit`."""
-        problem = AreaProblem(self, read_areas(table, self.formula, self.transform, **columns))
-        with pm.Model(coords={"term": problem.areas.terms}, model=None) as model:
-            problem.graphs[0].define()
-        return model
+    def _applied(self, table: Table | Estimates, **columns: Unpack[_Columns]) -> AreaLevel:
+        return AreaLevel(self, read_areas(table, self.formula, self.transform, **columns))
+
+    def build(
+        self, table: Table | Estimates, *, collapsed: bool = True, **columns: Unpack[_Columns]
+    ) -> pm.Model:
+        """As :meth:`NestedError.build`, with the data given as to :meth:`fit`."""
+        return self._applied(table, **columns).graph(collapsed)
+
+    def from_draws(
+        self,
+        table: Table | Estimates,
+        idata: InferenceData,
+        *,
+        seed: int | None = None,
+        **columns: Unpack[_Columns],
+    ) -> Fit:
+        """As :meth:`NestedError.from_draws`, with the data given as to :meth:`fit`."""
+        return fit_from_draws(self._applied(table, **columns), idata, seed)
 
     def fit(
         self,
-        table: Any,
+        table: Table | Estimates,
         *,
         domain: str | None = None,
         se: str | None = None,
         n: str | None = None,
         size: str | None = None,
-        covariates: Any = None,
+        covariates: Table | None = None,
         unknown_se: str | None = None,
         draws: int = 1000,
         tune: int | None = None,
@@ -64,19 +97,41 @@ class FayHerriot:
         seed: int | None = None,
         progress: bool = True,
         target_accept: float | None = None,
+        sampler: str = "auto",
     ) -> Fit:
         """Sample the posterior.
 
         The data are given as to :func:`fay_herriot`, and the sampler's settings as to
         :meth:`NestedError.fit`. The fit's ``predict()`` gives the domains' means.
         """
-        columns = {"domain": domain, "se": se, "n": n, "size": size, "covariates": covariates}
-        areas = read_areas(table, self.formula, self.transform, **columns, unknown_se=unknown_se)
-        return sample_posterior(
-            AreaProblem(self, areas), draws, tune, chains, seed, progress, target_accept
+        settings = Settings(draws, tune, chains, progress, target_accept, sampler)
+        analysis = self._applied(
+            table,
+            domain=domain,
+            se=se,
+            n=n,
+            size=size,
+            covariates=covariates,
+            unknown_se=unknown_se,
         )
+        return sampled_fit(analysis, settings, seed)
+
+    def _record(self) -> Header:
+        priors = describe_priors(self.priors, Domain.scalars)
+        return {"formula": self.formula, "transform": self.transform, "priors": priors}
+
+    @classmethod
+    def _restored(cls, header: Header, survey: Survey | None, path: Location) -> AreaLevel:
+        if isinstance(survey, Survey):
+            raise InputError(
+                f"{path} holds an area-level fit with its own table: load it without a survey."
+            )
+        record, areas = header["model"], header["areas"]
+        model = cls(**record | {"priors": restored_priors(record["priors"])})
+        arrays = {name: np.array(areas[name]) for name in ("x", "y", "z", "variance", "exact")}
+        return AreaLevel(model, Areas(**areas | arrays))
 
     def __repr__(self) -> str:
-        options = {"transform": self.transform, "priors": describe_priors(self.priors)}
-        shown = [f"{name}={value!r}" for name, value in options.items() if value is not None]
-        return f"FayHerriot({', '.join([repr(self.formula), *shown])})"
+        formula, *options = self._record().items()
+        shown = [f"{name}={value!r}" for name, value in options if value is not None]
+        return f"FayHerriot({', '.join([repr(formula[1]), *shown])})"

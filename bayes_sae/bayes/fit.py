@@ -5,22 +5,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bayes_sae.bayes import compat, examine, fit_files, posterior
-from bayes_sae.bayes.area_level import AreaProblem
-from bayes_sae.bayes.excluded import ExcludedPrior
-from bayes_sae.bayes.prediction import Prediction
-from bayes_sae.bayes.sampling import sample_graph
+from bayes_sae.bayes import groups as more_groups
+from bayes_sae.bayes import posterior
+from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.analysis import Analysis, Request, Restorable
+from bayes_sae.bayes.checking import run_checks
+from bayes_sae.bayes.excluded import ExcludedPrior, Scenarios
+from bayes_sae.bayes.inference import compat, sampling
+from bayes_sae.bayes.inference.compat import InferenceData, LeaveOneOut
 from bayes_sae.checks.convergence import NOT_CONVERGED, convergence
 from bayes_sae.checks.result import Checks
-from bayes_sae.errors import InputError, probability, warn, whole_number
-from bayes_sae.execution import entropy, stream
-from bayes_sae.indicators import Indicators, resolve_indicators
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError, choose, probability, warn
+from bayes_sae.execution import Client, Seed, Workers, entropy, stream
+from bayes_sae.indicators import Indicators
 from bayes_sae.predict.engine import check_size
+from bayes_sae.results import storage
 from bayes_sae.results.display import Displayed, remarks
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Location
+
+_OWN_DRAWS = "The posterior was sampled by the user, perhaps with other priors than the model's."
 
 
 class Fit(Displayed):
@@ -43,9 +51,17 @@ class Fit(Displayed):
     ['beta[Intercept]', 'beta[purchases]', 'sigma_domain', 'sigma_unit']
     """
 
-    def __init__(self, problem: Any, idata: Any, seed: int, warnings: Sequence[str]) -> None:
-        self._problem, self.idata, self.seed, self.warnings = problem, idata, seed, tuple(warnings)
-        self.model, self.survey = problem.model, problem.survey
+    def __init__(
+        self,
+        analysis: Analysis,
+        idata: InferenceData,
+        seed: int,
+        warnings: Sequence[str],
+        own_draws: bool = False,
+    ) -> None:
+        self.model, self.survey = analysis.model, analysis.survey
+        self.idata, self.seed, self.warnings = idata, seed, tuple(warnings)
+        self._analysis, self._own_draws = analysis, own_draws
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients and the single parameters, with intervals, R-hat and ESS."""
@@ -55,35 +71,30 @@ class Fit(Displayed):
         numbers = pd.DataFrame(rows, columns=["mean", "sd", "lower", "upper"])
         return pd.concat([table[["parameter"]], numbers, table[["r_hat", "ess"]]], axis=1)
 
-    def _thinned(self, draws: int | None) -> tuple[Any, int]:
-        """The draws for a result, which repeats any warning about the sampler."""
+    def _request(
+        self,
+        indicators: Indicators | None,
+        by: str | None,
+        draws: int | None,
+        seed: Seed,
+        progress: bool,
+        workers: Workers,
+    ) -> Request:
+        """Every result repeats any warning about the sampler."""
         for message in self.warnings:
             if message.startswith(NOT_CONVERGED):
                 warn(message)
-        return posterior.thinned(compat.groups_of(self.idata)["posterior"], draws)
-
-    def _request(
-        self,
-        indicators: Indicators,
-        by: str | None,
-        draws: int | None,
-        seed: Any,
-        progress: bool,
-        **execution: Any,
-    ) -> Prediction:
-        thinned, chains = self._thinned(draws)
-        details = {"fit_seed": self.seed, "survey": repr(self.survey)}
-        fields = {"warnings": self.warnings, "details": details}
-        return Prediction(
-            self._problem,
-            thinned,
-            chains,
+        return Request(
+            *posterior.thinned(compat.groups_of(self.idata)["posterior"], draws),
+            # An area-level model has no units to simulate, so its draws are the fit's.
+            self.seed if seed is None and self.survey is None else entropy(seed),
             indicators,
             by,
-            entropy(seed),
-            execution,
+            workers,
             progress,
-            fields,
+            self.warnings,
+            [_OWN_DRAWS] * self._own_draws,
+            {"fit_seed": self.seed} | ({"survey": repr(self.survey)} if self.survey else {}),
         )
 
     def predict(
@@ -94,7 +105,7 @@ class Fit(Displayed):
         by: str | None = None,
         draws: int | None = None,
         seed: int | None = None,
-        client: Any = None,
+        client: Client = None,
         threads: int | None = None,
         progress: bool = True,
     ) -> Estimates:
@@ -117,40 +128,22 @@ class Fit(Displayed):
             By default, every core.
         progress : bool
         """
-        if not isinstance(self._problem, AreaProblem):
-            wanted = ("total", "mean") if indicators is None else indicators
-            return self._request(
-                wanted, by, draws, seed, progress, client=client, threads=threads
-            ).predict(excluded)
-        own = self._problem.areas.indicator
-        names = [
-            i.name
-            for i in resolve_indicators(
-                "mean" if indicators is None or indicators == own else indicators
-            )
-        ]
-        if names not in (["mean"], [own]) or excluded is not None or by is not None:
-            raise InputError(
-                "An area-level model has no units: it gives 'mean' only, with no excluded= or by=."
-            )
-        thinned = self._thinned(draws)
-        root = self.seed if seed is None else entropy(seed)
-        return self._problem.predict(
-            *thinned, warnings=self.warnings, details={"fit_seed": self.seed}, seed=root
-        )
+        workers = Workers(client=client, threads=threads)
+        request = self._request(indicators, by, draws, seed, progress, workers)
+        return self._analysis.predict(request, excluded)
 
     def sensitivity(
         self,
         indicators: Indicators = "total",
         *,
-        priors: Any = None,
+        priors: Scenarios = None,
         seed: int | None = None,
         by: str | None = None,
         draws: int | None = None,
-        client: Any = None,
+        client: Client = None,
         threads: int | None = None,
         progress: bool = True,
-        **grids: Any,
+        **grids: object,
     ) -> Sensitivity:
         """Predict under each of several assumptions, with no refit.
 
@@ -166,13 +159,11 @@ class Fit(Displayed):
             ``{"x": [-0.1, 0, 0.1]}``; or of ``tilt``, the strength of informative selection.
             Every combination is a scenario, for each of ``priors``.
         """
-        if isinstance(self._problem, AreaProblem):
-            raise InputError("An area-level model has no excluded units or weights to vary.")
-        return self._request(
-            indicators, by, draws, seed, progress, client=client, threads=threads
-        ).sensitivity(priors, grids)
+        workers = Workers(client=client, threads=threads)
+        request = self._request(indicators, by, draws, seed, progress, workers)
+        return self._analysis.sensitivity(request, priors, grids)
 
-    def extend(self, *groups: str, seed: int | None = None) -> Any:
+    def extend(self, *groups: str, seed: int | None = None) -> InferenceData:
         """Add groups to ``idata``, and return it.
 
         Parameters
@@ -184,18 +175,28 @@ class Fit(Displayed):
         seed : int, optional
             By default, the fit's.
         """
-        examine.extend(
-            self._problem, self.idata, groups, self.seed if seed is None else entropy(seed)
-        )
+        for name in groups:
+            choose("group", name, more_groups.GROUPS)
+        flat = self.model.priors == "flat"
+        names = groups or [
+            name
+            for name in more_groups.GROUPS
+            if not (flat and name.startswith("prior")) and not (self._own_draws and "prior" in name)
+        ]
+        if self._own_draws and any("prior" in name for name in names):
+            warn(f"{_OWN_DRAWS} These groups are of the model's priors.")
+        root = self.seed if seed is None else entropy(seed)
+        more_groups.extend(self._analysis, self.idata, names, root)
         return self.idata
 
-    def loo(self) -> Any:
+    def loo(self) -> LeaveOneOut:
         """ArviZ's leave-one-out cross-validation. To compare fits, see :func:`compare_fits`."""
-        return examine.loo(self._problem, self.idata)
+        return more_groups.loo(self._analysis, self.idata)
 
     def check(self, *, seed: int | None = None) -> Checks:
         """Check the sampler and the model. Each check ends in a verdict and has a plot."""
-        return examine.run_checks(self, self.seed if seed is None else entropy(seed))
+        root = self.seed if seed is None else entropy(seed)
+        return run_checks(self._analysis, self.idata, root, not self._own_draws)
 
     def report(
         self,
@@ -217,22 +218,37 @@ class Fit(Displayed):
                 "Pass them as beside=[...], or call their own report()."
             )
         if sensitivity is None and self.survey is not None and self.survey.N_excluded.any():
-            binary = self.model.family == "bernoulli"
-            grid: Any = (
-                {"shift": np.linspace(-1, 1, 5)} if binary else {"ratio": np.linspace(0.6, 1.4, 5)}
+            steps = np.linspace(-1, 1, 5)
+            grid = (
+                {"shift": steps} if self._analysis.binary else {"ratio": np.linspace(0.6, 1.4, 5)}
             )
-            sensitivity = self.sensitivity("total", seed=self.seed, **grid)
+            request = self._request("total", None, None, self.seed, True, {})
+            sensitivity = self._analysis.sensitivity(request, None, grid)
         checks = options.pop("checks") if "checks" in options else self.check()
         estimates.report(path, checks=checks, sensitivity=sensitivity, **options)
 
     def save(self, path: Location) -> None:
         """Save as netCDF. It holds unit records only if :meth:`extend` added groups by unit."""
-        fit_files.save(path, self._problem, self.idata, self.seed, self.warnings)
+        analysis, groups = self._analysis, compat.groups_of(self.idata)
+        header = {"model": self.model._record(), "seed": self.seed, "warnings": self.warnings}
+        if isinstance(self.model.priors, dict) and not self._own_draws:
+            # The file cannot hold the user's distributions, so it holds what the checks need.
+            groups["log_prior"] = more_groups.log_prior(analysis, self.idata)
+        by_unit = self.survey is not None and any("unit" in g.dims for g in groups.values())
+        header |= analysis.header() | {"own_draws": self._own_draws}
+        storage.write(path, "Fit", header, groups, unit_records=by_unit)
 
     @classmethod
-    def load(cls, path: Location, survey: Any = None) -> "Fit":
+    def load(cls, path: Location, survey: Survey | None = None) -> "Fit":
         """Open a saved fit, with the survey that it was fitted to. An area-level fit needs none."""
-        return cls(*fit_files.load(path, survey))
+        header, groups = storage.read(path, "Fit")
+        kind = next(kind for kind in Restorable.__subclasses__() if kind.saved_as in header)
+        analysis = kind._restored(header, survey, path)
+        for name, group in groups.items():
+            if "domain" in group.dims:
+                groups[name] = group.assign_coords(domain=storage.coordinate(analysis.labels))
+        warnings, own = [*map(warn, header["warnings"])], header.get("own_draws", False)
+        return cls(analysis, compat.make_idata(groups), header["seed"], warnings, own)
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         sizes = compat.groups_of(self.idata)["posterior"].sizes
@@ -240,42 +256,48 @@ class Fit(Displayed):
         return title, self.summary().round({"ess": 0}), remarks((), self.warnings)
 
 
-def sample_posterior(
-    problem: Any,
-    draws: int,
-    tune: int | None,
-    chains: int,
-    seed: Any,
-    progress: bool,
-    target_accept: float | None,
-) -> Fit:
-    options: dict[str, Any] = {
-        "draws": whole_number("draws", draws, 2),
-        "chains": whole_number("chains", chains),
-        "tune": None if tune is None else whole_number("tune", tune, 0),
-        "target_accept": None
-        if target_accept is None
-        else probability("target_accept", target_accept),
-    }
-    root, coords = entropy(seed), problem.coords
-    check_size(draws * chains, len(coords["domain"]))
-    graphs, doubts = problem.graphs, list(problem.doubts())
-    parts = [
-        sample_graph(graph, stream(root, 6, k), progress=progress, **options)
-        for k, graph in enumerate(graphs)
-    ]
-    drawn = problem.tidied({name: values for part, _ in parts for name, values in part.items()})
-    group = posterior.labelled(drawn, chains, coords)
-    statistics = posterior.sampler_statistics([part for _, part in parts])
-    # Coefficients that were integrated out are exact draws given the rest.
-    sampled = any(
-        name.startswith(("beta", "nonzero_beta")) for graph in graphs for name in graph.start
-    )
-    check = convergence(
-        posterior.diagnostics(group, vectors=sampled), statistics["diverging"].values
-    )
-    if not check.passed:
-        doubts.append(warn(check.message))
-    return Fit(
-        problem, compat.make_idata({"posterior": group, "sample_stats": statistics}), root, doubts
-    )
+def sampled_fit(analysis: Analysis, settings: sampling.Settings, seed: Seed) -> Fit:
+    root = entropy(seed)
+    check_size(settings.draws * settings.chains, len(analysis.labels))
+    doubts, parts = analysis.doubts(), []
+    for position, regression in enumerate(analysis.regressions):
+        target = sampling.target_of(regression, analysis.selection_of(regression))
+        parts.append(sampling.sample(target, settings, stream(root, 6, position)))
+    drawn = {name: values for part in parts for name, values in part.draws.items()}
+    doubts += dict.fromkeys(message for part in parts for message in part.warnings)
+    statistics = posterior.sampler_statistics([part.statistics for part in parts])
+    exact = all(part.exact_coefficients for part in parts)
+    return Fit(analysis, *_assembled(analysis, drawn, statistics, root, doubts, not exact))
+
+
+def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
+    if not hasattr(idata, "posterior"):
+        raise InputError("from_draws takes what pm.sample returns, with a group 'posterior'.")
+    groups = compat.groups_of(idata)
+    drawn, chains = posterior.selected(groups["posterior"], analysis.dimensions)
+    for regression in analysis.regressions:
+        for scalar in regression.scalars:
+            if drawn[name := regression.named(scalar.name)].min() < scalar.lower:
+                raise InputError(f"Some draws of {name!r} are below {scalar.lower:g}.")
+    diverging = np.zeros(len(drawn["beta"]), dtype=bool)
+    statistics = posterior.labelled({"diverging": diverging}, chains, {})
+    if "diverging" in groups.get("sample_stats", ()):
+        statistics["diverging"] = ("chain", "draw"), groups["sample_stats"]["diverging"].values
+    parts = _assembled(analysis, drawn, statistics, entropy(seed), analysis.doubts(), True)
+    return Fit(analysis, *parts, own_draws=True)
+
+
+def _assembled(
+    analysis: Analysis,
+    drawn: Draws,
+    statistics: xr.Dataset,
+    seed: int,
+    doubts: list[str],
+    check_coefficients: bool,
+) -> tuple[InferenceData, int, list[str]]:
+    drawn = analysis.completed(drawn, stream(seed, 9))
+    group = posterior.labelled(drawn, statistics.sizes["chain"], analysis.dimensions)
+    table = posterior.diagnostics(group, vectors=check_coefficients)
+    if not (check := convergence(table, statistics["diverging"].values)).passed:
+        doubts = [*doubts, warn(check.message)]
+    return compat.make_idata({"posterior": group, "sample_stats": statistics}), seed, doubts

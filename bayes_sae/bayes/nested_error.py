@@ -1,21 +1,25 @@
 """The unit-level model, as a description that any survey can be fitted to."""
 
-from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import pymc as pm
 
-from bayes_sae.bayes.fit import Fit, sample_posterior
-from bayes_sae.bayes.priors import checked_priors, describe_priors
-from bayes_sae.bayes.problem import Problem
-from bayes_sae.data.formula import parse_formula
+from bayes_sae.bayes.analysis import Restorable
+from bayes_sae.bayes.fingerprint import require_same
+from bayes_sae.bayes.fit import Fit, fit_from_draws, sampled_fit
+from bayes_sae.bayes.inference.compat import InferenceData
+from bayes_sae.bayes.inference.sampling import Settings
+from bayes_sae.bayes.options import UnitOptions
+from bayes_sae.bayes.priors.scalars import restored_priors
+from bayes_sae.bayes.unit_level import UnitLevel
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, choose
-from bayes_sae.transforms import resolve_transform
+from bayes_sae.errors import InputError
+from bayes_sae.results.storage import Header, Location
+from bayes_sae.transforms import transform_from
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class NestedError:
+class NestedError(UnitOptions, Restorable):
     """A regression with an effect for each domain (Battese, Harter and Fuller 1988).
 
     Parameters
@@ -50,91 +54,26 @@ class NestedError:
     (4, 50, 48)
     """
 
-    formula: str
-    _: KW_ONLY
-    transform: Any = None
-    variance: str | None = None
-    informative: bool = False
-    drift: str | None = None
-    zeros: bool = False
-    family: str = "normal"
-    exposure: str | None = None
-    priors: Any = None
+    saved_as = "survey"
 
-    def __post_init__(self) -> None:
-        object.__setattr__(
-            self,
-            "transform",
-            resolve_transform(self.transform, parse_formula(self.formula).transform),
-        )
-        object.__setattr__(self, "priors", checked_priors(self.priors))
-        choose("family", self.family, ["normal", "bernoulli", "poisson"])
-        for name in ("informative", "zeros"):
-            if getattr(self, name) not in (True, False):
-                raise InputError(f"{name} is True or False, not {getattr(self, name)!r}.")
-            object.__setattr__(self, name, bool(getattr(self, name)))
-        for name in ("variance", "drift", "exposure"):
-            if not isinstance(getattr(self, name), str | None):
-                raise InputError(f"{name} is the name of a column, not {getattr(self, name)!r}.")
-        self._refuse_unsupported()
-
-    def _refuse_unsupported(self) -> None:
-        reasons = {
-            "transform": (not self.transform.is_identity, "its link is its scale"),
-            "variance": (self.variance, "its mean fixes its variance"),
-            "informative": (
-                self.informative,
-                "the complement density is derived for a normal response",
-            ),
-            "drift": (self.drift, "drift is integrated out under a normal response"),
-            "zeros": (self.zeros, "it gives zeros a probability already"),
-            "priors='flat'": (self.priors == "flat", "the posterior may be improper"),
-        }
-        for option, (used, reason) in reasons.items():
-            if used and self.family != "normal":
-                raise InputError(
-                    f"family={self.family!r} does not combine with {option}: {reason}."
-                )
-        if self.zeros and self.informative:
-            raise InputError(
-                "zeros=True does not combine with informative=True: the weight model needs a "
-                "normal response. A shifted log does combine with it."
-            )
-        if self.exposure is not None and self.family != "poisson":
-            raise InputError("exposure= belongs to family='poisson'.")
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether totals follow from the covariates' totals."""
-        return (
-            self.transform.is_identity
-            and self.family == "normal"
-            and not (self.zeros or self.drift)
-        )
-
-    @property
-    def parameters(self) -> list[str]:
-        """The names that ``priors`` takes, besides ``"beta"`` and the formula's terms."""
-        return [
-            "sigma_domain",
-            *["sigma_unit"] * (self.family == "normal"),
-            *["power"] * self.transform.estimates_power,
-            *["tilt"] * self.informative,
-            *["drift_walk", "drift_bend", "sigma_slope", "kappa"] * (self.drift is not None),
-            *["nonzero_sigma_domain"] * self.zeros,
-        ]
-
-    def build(self, survey: Survey) -> Any:
+    def build(self, survey: Survey, *, collapsed: bool = True) -> pm.Model:
         """Return the ``pymc.Model``, unsampled.
 
-        In a normal model the coefficients and domain effects are integrated out, and ``beta`` is
-        a deterministic draw given the rest.
+        Parameters
+        ----------
+        survey : Survey
+        collapsed : bool
+            Integrate the effects out of a normal likelihood, which is then a potential. With
+            False you get the textbook graph: named coordinates, a variable for each effect, and
+            the response as an observed variable. Its draws go back through :meth:`from_draws`.
+
+        Examples
+        --------
+        >>> graph = bs.NestedError("sales ~ purchases").build(bs.example_survey(), collapsed=False)
+        >>> graph.observed_RVs
+        [sales]
         """
-        problem = Problem(self, survey)
-        with pm.Model(coords={"term": problem.design.terms}, model=None) as model:
-            for graph in problem.graphs:
-                graph.define()
-        return model
+        return UnitLevel(self, survey).graph(collapsed)
 
     def fit(
         self,
@@ -146,33 +85,64 @@ class NestedError:
         seed: int | None = None,
         progress: bool = True,
         target_accept: float | None = None,
+        sampler: str = "auto",
     ) -> Fit:
-        """Sample the posterior with nutpie, and warn if the chains have not converged.
+        """Sample the posterior, and warn if the chains have not converged.
 
         Parameters
         ----------
         survey : Survey
         draws, tune : int
-            Draws kept, and warm-up draws, in each chain. The default ``tune`` suits the model.
+            Draws kept, and warm-up draws of NUTS, in each chain. The default suits the model.
         chains : int
         seed : int, optional
         progress : bool
         target_accept : float, optional
-            Raise it towards 1 if there are divergences.
+            Of NUTS, which giving it selects. Raise it towards 1 if there are divergences.
+        sampler : {"auto", "nutpie", "pymc"}
+            All give the same posterior. ``"auto"`` takes an independence sampler where only a few
+            scalars are left to sample, and else nutpie's NUTS. ``"pymc"`` uses PyMC's own
+            compiler and sampler; the others fall back on it, with a warning, if they fail.
         """
-        return sample_posterior(
-            Problem(self, survey), draws, tune, chains, seed, progress, target_accept
-        )
+        settings = Settings(draws, tune, chains, progress, target_accept, sampler)
+        return sampled_fit(UnitLevel(self, survey), settings, seed)
 
-    def __repr__(self) -> str:
-        shown = {
-            f.name: getattr(self, f.name)
-            for f in fields(self)[1:]
-            if getattr(self, f.name) != f.default
+    def from_draws(self, survey: Survey, idata: InferenceData, *, seed: int | None = None) -> Fit:
+        """Make a :class:`Fit` of draws that you sampled yourself.
+
+        Parameters
+        ----------
+        survey : Survey
+        idata : arviz.InferenceData or xarray.DataTree
+            Draws, by any sampler, of ``build(survey, collapsed=False)`` or of your own variant
+            with the same names. Effects must cover every domain, sampled or not.
+        seed : int, optional
+
+        Examples
+        --------
+        >>> model, survey = bs.NestedError("sales ~ purchases"), bs.example_survey()
+        >>> draws = model.fit(survey, seed=1).idata
+        >>> model.from_draws(survey, draws).predict("total", seed=1).indicators
+        ['total']
+        """
+        return fit_from_draws(UnitLevel(self, survey), idata, seed)
+
+    @classmethod
+    def _restored(cls, header: Header, survey: Survey | None, path: Location) -> UnitLevel:
+        if survey is None:
+            raise InputError(
+                f"{path} holds no unit records. Give its survey: Fit.load(path, survey)."
+            )
+        record = header["model"]
+        restored = {
+            "transform": transform_from(record["transform"]),
+            "priors": restored_priors(record["priors"]),
         }
-        if self.transform == parse_formula(self.formula).transform:
-            del shown["transform"]
-        if isinstance(self.priors, dict):
-            shown["priors"] = describe_priors(self.priors)
-        options = "".join(f", {name}={value!r}" for name, value in shown.items())
-        return f"NestedError({self.formula!r}{options})"
+        try:
+            analysis = UnitLevel(cls(**record | restored), survey, header)
+            require_same(header["survey"], analysis.header()["survey"])
+        except InputError as error:
+            raise InputError(
+                f"This is not the survey that {path} was fitted to: {error}"
+            ) from error
+        return analysis

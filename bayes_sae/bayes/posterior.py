@@ -1,56 +1,39 @@
 """Between plain arrays of draws and ArviZ's labelled groups."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_sae.bayes import compat
-from bayes_sae.bayes.graph import Draws
-from bayes_sae.errors import InputError, whole_number
+from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.inference import compat
+from bayes_sae.errors import InputError, few, whole_number
 from bayes_sae.results.storage import coordinate
 
-DIMENSIONS = {
-    **dict.fromkeys(("beta", "nonzero_beta"), "term"),
-    **dict.fromkeys(("domain_effect", "domain_slope", "nonzero_effect"), "domain"),
-    "drift_curve": "knot",
-    "weight_beta": "weight_term",
-}
-# nutpie's names, as ArviZ knows them.
-_STATISTICS = {"depth": "tree_depth", "mean_tree_accept": "acceptance_rate", "logp": "lp"}
+Dimensions = Mapping[str, Mapping[str, pd.Index]]  # by variable; one with none may be left out
 
 
-def labelled(
-    draws: Mapping[str, np.ndarray],
-    chains: int,
-    coords: Mapping[str, Any],
-    dimension: str | None = None,
-) -> xr.Dataset:
-    """A group of draws. ``dimension`` names the last axis of every variable that has one."""
-    variables, used = (
-        {},
-        {"chain": np.arange(chains), "draw": np.arange(len(next(iter(draws.values()))) // chains)},
-    )
-    for name, values in draws.items():
-        own = [dimension or DIMENSIONS[name]] if values.ndim > 1 else []
+def labelled(draws: Draws, chains: int, dimensions: Dimensions) -> xr.Dataset:
+    length = len(next(iter(draws.values()))) // chains
+    variables, coords = {}, {"chain": np.arange(chains), "draw": np.arange(length)}
+    for name in sorted(draws, key=lambda name: name != "beta"):
+        own, values = dimensions.get(name, {}), draws[name]
         variables[name] = (["chain", "draw", *own], values.reshape(chains, -1, *values.shape[1:]))
-        used |= {key: coordinate(coords[key]) for key in own if key not in used}
-    return xr.Dataset(variables, used)
+        coords |= {key: coordinate(labels) for key, labels in own.items() if key not in coords}
+    return xr.Dataset(variables, coords)
 
 
-def sampler_statistics(parts: list[dict[str, np.ndarray]]) -> xr.Dataset:
+def sampler_statistics(parts: Sequence[Draws]) -> xr.Dataset:
     """Those of the first part of a model, with the divergences of all."""
     merged = parts[0] | {"diverging": np.any([part["diverging"] for part in parts], axis=0)}
-    flat = {_STATISTICS.get(name, name): values.ravel() for name, values in merged.items()}
-    return labelled(flat, len(merged["diverging"]), {})
+    return labelled({k: v.ravel() for k, v in merged.items()}, len(merged["diverging"]), {})
 
 
 def thinned(group: xr.Dataset, count: int | None = None) -> tuple[Draws, int]:
     """Evenly spaced draws with the chains joined, and the number of equal chains among them."""
     chains, length = group.sizes["chain"], group.sizes["draw"]
-    rows: Any = slice(None)
+    rows: slice | np.ndarray = slice(None)
     if count is not None:
         if whole_number("draws", count) > chains * length:
             raise InputError(
@@ -61,6 +44,42 @@ def thinned(group: xr.Dataset, count: int | None = None) -> tuple[Draws, int]:
         chains = 1 if count % chains else chains
     arrays = {str(name): v.transpose("chain", "draw", ...).values for name, v in group.items()}
     return {name: v.reshape(-1, *v.shape[2:])[rows] for name, v in arrays.items()}, chains
+
+
+def selected(group: xr.Dataset, dimensions: Dimensions) -> tuple[Draws, int]:
+    """A model's variables, from draws that a user brings, in the model's order of labels."""
+    if missing := [name for name in dimensions if name not in group]:
+        raise InputError(
+            f"The draws lack {few(missing, 20)}. Sample the graph of build(..., collapsed=False), "
+            "or one that keeps these names; a pm.Deterministic will do."
+        )
+    variables = {}
+    for name, coords in dimensions.items():
+        variable, shape = group[name], tuple(map(len, coords.values()))
+        if not {"chain", "draw"} <= set(variable.dims):
+            raise InputError(f"{name!r} needs the dimensions 'chain' and 'draw'.")
+        variable = variable.transpose(
+            "chain", "draw", *(k for k in coords if k in variable.dims), ...
+        )
+        if variable.shape[2:] != shape:
+            raise InputError(
+                f"A draw of {name!r} has the shape {variable.shape[2:]}, where this model needs "
+                f"{shape}: {', '.join(coords) or 'a single number'}."
+            )
+        for key in coords.keys() & variable.indexes.keys():
+            own, found = (
+                pd.Index(coordinate(v)).astype(str) for v in (coords[key], variable.indexes[key])
+            )
+            if set(own) != set(found):
+                raise InputError(
+                    f"The draws of {name!r} have no {key} {few(own.difference(found))}. They are "
+                    "from other data, or labelled otherwise."
+                )
+            variable = variable.isel({key: found.get_indexer(own)})
+        if not np.isfinite(variable.values).all():
+            raise InputError(f"Some draws of {name!r} are missing or infinite.")
+        variables[name] = variable.values.reshape(-1, *shape).astype(float)
+    return variables, group.sizes["chain"]
 
 
 def diagnostics(group: xr.Dataset, vectors: bool) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """A formula applied to a survey: arrays for the sample, and for the units to be predicted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_sae.cells import Cells
 from bayes_sae.data import columns
 from bayes_sae.data.formula import Encoder, Formula, parse_formula, require_full_rank
+from bayes_sae.data.inputs import Input
 from bayes_sae.data.register import Rows
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, few, warn
@@ -41,13 +42,16 @@ class Totals:
 class Design:
     """The response and the covariates of a survey, checked and encoded."""
 
-    def __init__(self, survey: Survey, formula: Formula, roles: dict[str, str]) -> None:
-        self.formula, self.roles = formula, roles
+    def __init__(
+        self, survey: Survey, formula: Formula, roles: dict[str, str], inputs: Sequence[Input]
+    ) -> None:
+        self.formula, self.roles, self.inputs = formula, roles, inputs
         self.survey = survey = survey.with_columns(self.needs, formula.response)
         self.y = columns.response(survey.sample[formula.response])
         self.encoder = Encoder(formula, survey.sample, told=survey.warnings)
         self.x, self.terms = self.encoder.sample_matrix, self.encoder.terms
         require_full_rank(self.x, self.terms)
+        self._readers = [source.reader(survey) for source in inputs]
         size = len(self.y)
         self.sample = Cells(
             self.x,
@@ -66,17 +70,19 @@ class Design:
                 self.encoder.require_linear(survey.sample, survey.codes)
 
     @classmethod
-    def of(cls, survey: Any, formula: str, **roles: str | None) -> "Design":
-        """The design for a formula and its ``variance``, ``log_size`` and ``exposure`` columns."""
+    def of(
+        cls, survey: Survey, formula: str, inputs: Iterable[Input] = (), **roles: str | None
+    ) -> "Design":
+        """For a formula, its effects' inputs, and its ``variance`` and ``exposure`` columns."""
         require_survey(survey)
         given = {role: name for role, name in roles.items() if name is not None}
-        parsed = parse_formula(formula)
-        key = (parsed.response, parsed.right, repr(given))
+        parsed, distinct = parse_formula(formula), tuple(dict.fromkeys(inputs))
+        key = (parsed.response, parsed.right, repr(given), distinct)
         design = survey.cache.get(key)
         if design is None:
             if len(survey.cache) >= 4:
                 del survey.cache[next(iter(survey.cache))]
-            design = survey.cache[key] = cls(survey, parsed, given)
+            design = survey.cache[key] = cls(survey, parsed, given, distinct)
         else:
             for message in design.warnings[len(survey.warnings) :]:
                 warn(message)
@@ -84,16 +90,17 @@ class Design:
 
     @property
     def needs(self) -> list[str]:
-        return [*self.formula.variables, *self.roles.values()]
+        read = (name for source in self.inputs for name in source.needs)
+        return [*self.formula.variables, *self.roles.values(), *read]
 
     def _by_role(self, table: pd.DataFrame, where: str) -> dict[str, np.ndarray]:
-        meaning = {"variance": "A variance", "log_size": "A size", "exposure": "An exposure"}
+        meaning = {"variance": "A variance", "exposure": "An exposure"}
         arrays = {
             role: columns.positive(table[name], where, meaning[role])
             for role, name in self.roles.items()
         }
-        if "log_size" in arrays:
-            arrays["log_size"] = np.log(arrays["log_size"])
+        if self._readers:
+            arrays["inputs"] = np.column_stack([read(table, where) for read in self._readers])
         return arrays
 
     def unobserved(self, by: str | None = None) -> Iterator[tuple[Cells, pd.Series | None]]:

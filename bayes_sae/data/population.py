@@ -17,6 +17,7 @@ from bayes_sae.terminal import printable
 # A file with more rows than this is streamed, in batches of the second size.
 STREAM_ABOVE = 2_000_000
 BATCH_ROWS = 500_000
+Table = pd.DataFrame | str | os.PathLike[str]  # or a frame of Polars or Arrow
 
 
 def as_file(table: object) -> TableFile | None:

@@ -24,9 +24,7 @@ def is_linear(parameters: Parameters, indicators: Sequence[Any]) -> bool:
     return (
         parameters.transform.is_identity
         and parameters.family == "normal"
-        and all(
-            part is None for part in (parameters.knots, parameters.log_k, parameters.positive_beta)
-        )
+        and all(part is None for part in (parameters.spread, parameters.log_k, parameters.nonzero))
         and all(indicator.linear for indicator in indicators)
     )
 
@@ -49,18 +47,15 @@ def linear_sums(
     noise = rng.standard_normal((len(parameters), 2)) @ noise.T
 
     x = counted @ cells.x
-    domains = parameters.effect.shape[1]
+    domains = parameters.mean.domain_effect.shape[1]
     by_domain = np.array([np.bincount(cells.domain, row, domains) for row in counted])
-    centre = parameters.beta @ x.T + parameters.effect @ by_domain.T
-    if parameters.selected is not None:
+    centre = parameters.mean.sums(cells, counted)
+    if (selection := parameters.selection) is not None:
         tilted = np.array([np.bincount(cells.domain, row, domains) for row in weights * variance])
-        tilted = parameters.selected @ tilted.T
-        if parameters.tilt is not None:
-            centre += parameters.tilt * parameters.sigma**2 * tilted
-        if parameters.selection_shift is not None:
-            centre -= parameters.selection_shift * tilted
-    if parameters.complement_total is not None and not cells.excluded[0]:
-        centre += parameters.complement_total @ (by_domain > 0).T
+        shift = 0 if selection.shift is None else selection.shift
+        centre += (selection.tilt * parameters.sigma**2 - shift) * (selection.selected @ tilted.T)
+        if selection.complement_total is not None and not cells.excluded[0]:
+            centre += selection.complement_total @ (by_domain > 0).T
     sums = []
     for departure in departures:
         total = centre + departure.scaled(parameters.sigma) * noise
@@ -82,7 +77,7 @@ def is_binomial(cells: Cells, parameters: Parameters, indicators: Sequence[Any])
         and indicators[0].order == 0
         and parameters.family == "normal"
         and parameters.log_k is None
-        and parameters.positive_beta is None
+        and parameters.nonzero is None
         and not (cells.excluded.any() or cells.fractional)
         and cells.count.sum() > 15 * len(cells)
     )
@@ -146,7 +141,8 @@ def expected_sums(block: Block, parameters: Parameters, indicators: Sequence[Any
     """Indicators × draws of expected sums, with the domain effect integrated out."""
     cells = block.cells
     mean, sd = parameters.population_moments(cells, block.domain)
-    sd = np.sqrt(sd**2 + parameters.effect_variance[:, block.domain])
+    if parameters.effect_variance is not None:
+        sd = np.sqrt(sd**2 + parameters.effect_variance[:, block.domain])
     return np.array(
         [
             expectation(parameters.scale, indicator, mean, sd)

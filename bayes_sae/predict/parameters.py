@@ -1,133 +1,157 @@
-"""Draws of a model's parameters, in the one shape that the engine takes."""
+"""Draws of a model's parameters, in the one shape that the engine takes.
 
-from dataclasses import dataclass, field
-from typing import Any, Self
+A parameter with one value per draw is a column, so that it broadcasts over units.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 
 from bayes_sae.cells import Cells
+from bayes_sae.predict.effects import DrawnEffect, Rows
 from bayes_sae.transforms import Transform
 
 
-def _by_draw(by_domain: bool = False) -> Any:
-    return field(default=None, metadata={"by_domain": by_domain})
-
-
 class _Draws:
-    """Arrays with one row per draw, some with one column per domain."""
+    """Every array has a row per draw, and those named here a column per domain."""
 
-    def take(self, draws: Any, domains: np.ndarray | None = None) -> Self:
+    _by_domain: ClassVar[tuple[str, ...]] = ()
+
+    def take(self, draws: Rows, domains: np.ndarray | None = None) -> Self:
         # The engine's inner loop calls this, so it bypasses the dataclass's constructor.
-        taken, fields = object.__new__(type(self)), self.__dataclass_fields__  # type: ignore[attr-defined]
+        taken = object.__new__(type(self))
         for name, value in vars(self).items():
-            if value is not None and (kind := fields[name].metadata):
-                value = (
-                    value[draws][:, domains]
-                    if domains is not None and kind["by_domain"]
-                    else value[draws]
-                )
+            if isinstance(value, np.ndarray):
+                value = value[draws]
+                if domains is not None and name in self._by_domain:
+                    value = value[:, domains]
+            elif isinstance(value, tuple):
+                value = tuple(effect.take(draws, domains) for effect in value)
+            elif isinstance(value, _Draws):
+                value = value.take(draws, domains)
             taken.__dict__[name] = value
         return taken
 
 
 @dataclass(frozen=True)
-class Parameters(_Draws):
-    """Draws from a posterior, a bootstrap or an empirical best predictor.
+class Predictor(_Draws):
+    """Coefficients, and the effects that are added to them. The first is the domain's own."""
 
-    A parameter with one value per draw is a column, so that it broadcasts over units.
-    """
+    beta: np.ndarray
+    effects: tuple[DrawnEffect, ...]
 
-    transform: Transform
-    family: str = "normal"
-    beta: np.ndarray = _by_draw()
-    effect: np.ndarray = _by_draw(by_domain=True)
-    sigma: np.ndarray = _by_draw()
-    power: np.ndarray | None = _by_draw()
-    # What is left of the effect's variance, for closed-form expectations.
-    effect_variance: np.ndarray = _by_draw(by_domain=True)
-    # Drift: a curve through the knots, a slope per domain, and the growth of the error sd.
-    knots: np.ndarray | None = None
-    size_origin: tuple[float, float] = (0.0, 1.0)
-    curve: np.ndarray = _by_draw()
-    slope: np.ndarray = _by_draw(by_domain=True)
-    kappa: np.ndarray = _by_draw()
-    # Informative sampling: log w = log_k + x'weight_beta + tilt·z + N(0, weight_sd²).
-    # log_k is NaN where a domain's units follow the population density.
-    tilt: np.ndarray | None = _by_draw()
-    weight_beta: np.ndarray = _by_draw()
-    weight_sd: np.ndarray = _by_draw()
-    log_k: np.ndarray | None = _by_draw(by_domain=True)
+    @classmethod
+    def by_domain(cls, beta: np.ndarray, effect: np.ndarray) -> "Predictor":
+        return cls(beta, (DrawnEffect(effect[..., None]),))
+
+    @property
+    def domain_effect(self) -> np.ndarray:
+        return self.effects[0].values[..., 0]
+
+    def at(self, cells: Cells, domain: np.ndarray) -> np.ndarray:
+        mean = self.beta @ cells.x.T
+        for effect in self.effects:
+            mean += effect.at(cells, domain)
+        return mean
+
+    def sums(self, cells: Cells, weights: np.ndarray) -> np.ndarray:
+        total = self.beta @ (weights @ cells.x).T
+        for effect in self.effects:
+            total += effect.sums(cells, weights)
+        return total
+
+
+@dataclass(frozen=True)
+class DrawnSpread(_Draws):
+    """The error sd is multiplied by exp(growth × position)."""
+
+    growth: np.ndarray
+    position: Callable[[Cells], np.ndarray]
+
+
+@dataclass(frozen=True)
+class DrawnSelection(_Draws):
+    """Informative sampling: log w = log_k + x'weight_beta + tilt·z + N(0, weight_sd²)."""
+
+    _by_domain = ("selected", "log_k", "complement_total")
+
+    tilt: np.ndarray
+    weight_beta: np.ndarray
+    weight_sd: np.ndarray
     # Zero for a domain that was taken whole, whose sample is not tilted, and otherwise one.
-    selected: np.ndarray = _by_draw(by_domain=True)
+    selected: np.ndarray
     # The fitted tilt·σ², where ``beta`` does not already hold what it takes off the sample's mean.
-    selection_shift: np.ndarray | None = _by_draw()
+    shift: np.ndarray | None = None
+    log_k: np.ndarray | None = None  # NaN where a domain's units follow the population density
     # With domain means alone: what the sample's selection adds to the total of the rest.
-    complement_total: np.ndarray | None = _by_draw(by_domain=True)
-    # The log-odds that a value is not zero.
-    positive_beta: np.ndarray | None = _by_draw()
-    positive_effect: np.ndarray = _by_draw(by_domain=True)
+    complement_total: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Parameters(_Draws):
+    """Draws from a posterior, a bootstrap or an empirical best predictor."""
+
+    _by_domain = ("effect_variance",)
+
+    mean: Predictor
+    sigma: np.ndarray
+    transform: Transform = Transform()
+    power: np.ndarray | None = None
+    family: str = "normal"
+    spread: DrawnSpread | None = None
+    selection: DrawnSelection | None = None
+    nonzero: Predictor | None = None  # the log-odds that a value is not zero
+    # What is left of the effects' variance, for closed-form expectations.
+    effect_variance: np.ndarray | None = None
 
     def __len__(self) -> int:
-        return len(self.beta)
+        return len(self.sigma)
 
     @property
     def scale(self) -> Transform:
         return self.transform.at(self.power)
 
-    def moments(self, cells: Cells, domain: np.ndarray) -> tuple[np.ndarray, Any]:
+    @property
+    def log_k(self) -> np.ndarray | None:
+        return None if self.selection is None else self.selection.log_k
+
+    def moments(self, cells: Cells, domain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and sd on the model's scale, as draws × units, under the sample's model.
 
         ``domain`` is the units' domain index, of length one if they share it.
         """
-        mean = self.beta @ cells.x.T
-        mean += self.effect[:, domain]
+        mean, sd, selection = self.mean.at(cells, domain), self.sigma, self.selection
         if cells.exposure is not None:
             mean += np.log(cells.exposure)
-        if self.selection_shift is not None:
-            mean -= self.selection_shift * self.selected[:, domain] * cells.or_ones("variance")
-        sd = self.sigma
+        if selection is not None and selection.shift is not None:
+            mean -= selection.shift * selection.selected[:, domain] * cells.or_ones("variance")
         if cells.variance is not None:
             sd = sd * np.sqrt(cells.variance)
-        if self.knots is not None:
-            t = (cells.or_ones("log_size") - self.size_origin[0]) / self.size_origin[1]
-            left, share = between_knots(t, self.knots)
-            mean += self.curve[:, left] * (1 - share) + self.curve[:, left + 1] * share
-            mean += self.slope[:, domain] * t
-            sd = sd * np.exp(self.kappa * spread_position(t))
+        if self.spread is not None:
+            sd = sd * np.exp(self.spread.growth * self.spread.position(cells))
         return mean, sd
 
-    def population_moments(self, cells: Cells, domain: np.ndarray) -> tuple[np.ndarray, Any]:
+    def population_moments(self, cells: Cells, domain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same under the population's model, which informative sampling shifts."""
         mean, sd = self.moments(cells, domain)
-        if self.tilt is not None:
-            mean += self.tilt * self.selected[:, domain] * sd**2
+        if self.selection is not None:
+            mean += self.selection.tilt * self.selection.selected[:, domain] * sd**2
         return mean, sd
-
-    def log_odds_positive(self, cells: Cells, domain: np.ndarray) -> np.ndarray:
-        assert self.positive_beta is not None
-        return self.positive_beta @ cells.x.T + self.positive_effect[:, domain]
-
-
-def between_knots(t: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The knot to the left of each position, and the share of the way to the next."""
-    left = np.clip(np.searchsorted(knots, t, side="right") - 1, 0, len(knots) - 2)
-    return left, (t - knots[left]) / (knots[left + 1] - knots[left])
-
-
-def spread_position(t: np.ndarray) -> np.ndarray:
-    """Where a unit's error sd is read: it levels off 2 sds below the cut-off, lest it explode."""
-    return np.where(t < 0, 2 * np.tanh(t / 2), t)
 
 
 @dataclass(frozen=True)
 class Departure(_Draws):
     """Draws of how excluded units differ from the model. An absent array changes nothing."""
 
-    ratio: np.ndarray | None = _by_draw()
-    shift: np.ndarray | None = _by_draw()
-    scale: np.ndarray | None = _by_draw()
-    slope_shift: np.ndarray | None = _by_draw()
-    domain_shift: np.ndarray | None = _by_draw(by_domain=True)
+    _by_domain = ("domain_shift",)
+
+    ratio: np.ndarray | None = None
+    shift: np.ndarray | None = None
+    scale: np.ndarray | None = None
+    slope_shift: np.ndarray | None = None
+    domain_shift: np.ndarray | None = None
 
     def moved(self, mean: np.ndarray, x: np.ndarray, domain: np.ndarray) -> np.ndarray:
         if self.shift is not None:
@@ -138,5 +162,5 @@ class Departure(_Draws):
             mean = mean + self.domain_shift[:, domain]
         return mean
 
-    def scaled(self, sd: Any) -> Any:
+    def scaled(self, sd: np.ndarray) -> np.ndarray:
         return sd if self.scale is None else sd * self.scale

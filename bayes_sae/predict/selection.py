@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
 from bayes_sae.cells import Cells
-from bayes_sae.execution import run_tasks
+from bayes_sae.execution import Workers, run_tasks
+from bayes_sae.predict.engine import Target
 from bayes_sae.predict.noise import inclusion_probability
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.predict.units import log_weight_moments
@@ -18,8 +18,9 @@ _VALUES_PER_TASK = 200_000
 
 def solve_log_k(cells: Cells, sampled: int, parameters: Parameters) -> np.ndarray:
     """For each draw, the log k at which one domain's inclusion probabilities sum to its n."""
+    assert parameters.selection is not None
     mean, sd = parameters.population_moments(cells, np.zeros(1, dtype=int))
-    centre, spread = log_weight_moments(cells, parameters, mean, sd)
+    centre, spread = log_weight_moments(cells, parameters.selection, mean, sd)
     count = cells.count.astype(float)
     # Exact where no probability is cut at one, and an upper bound elsewhere.
     log_k = logsumexp(spread**2 / 2 - centre, b=count, axis=1) - np.log(sampled)
@@ -42,31 +43,32 @@ def solve_log_k(cells: Cells, sampled: int, parameters: Parameters) -> np.ndarra
     return log_k
 
 
-def _solve(domain: int, draws: slice, *problem: Any) -> tuple[int, slice, np.ndarray]:
-    return domain, draws, solve_log_k(*problem)
+_Task = tuple[int, slice, Cells, int, Parameters]
 
 
-def with_selection(
-    parameters: Parameters, domains: Iterable[tuple[Cells, Cells, np.ndarray]], **execution: Any
-) -> Parameters:
-    """Add log k for each domain that has both sampled and non-sampled included units."""
+def _solve(
+    domain: int, draws: slice, cells: Cells, sampled: int, parameters: Parameters
+) -> tuple[int, slice, np.ndarray]:
+    return domain, draws, solve_log_k(cells, sampled, parameters)
 
-    def tasks() -> Iterator[tuple[Any, ...]]:
+
+def log_k_by_domain(
+    parameters: Parameters, selected: np.ndarray, domains: Iterable[Target], workers: Workers
+) -> np.ndarray:
+    """Draws × domains, NaN unless a domain has both sampled and non-sampled included units."""
+
+    def tasks() -> Iterator[_Task]:
         for domain, (rest, sample, _) in enumerate(domains):
-            if len(sample) and parameters.selected[0, domain] and not rest.excluded.all():
+            if len(sample) and selected[domain] and not rest.excluded.all():
                 cells = rest.take(~rest.excluded).join(sample).collapsed()
+                cells = replace(cells, domain=0 * cells.domain)
                 step = max(1, _VALUES_PER_TASK // len(cells))
                 for start in range(0, len(parameters), step):
                     draws = slice(start, start + step)
-                    yield (
-                        domain,
-                        draws,
-                        cells,
-                        len(sample),
-                        parameters.take(draws, np.array([domain])),
-                    )
+                    own = parameters.take(draws, np.array([domain]))
+                    yield domain, draws, cells, len(sample), own
 
-    log_k = np.full(parameters.effect.shape, np.nan)
-    for domain, draws, values in run_tasks(_solve, tasks(), **execution):
+    log_k = np.full((len(parameters), len(selected)), np.nan)
+    for domain, draws, values in run_tasks(_solve, tasks(), **workers):
         log_k[draws, domain] = values
-    return replace(parameters, log_k=log_k)
+    return log_k

@@ -8,9 +8,10 @@ from scipy.special import expit
 
 from bayes_sae.cells import Cells
 from bayes_sae.predict.noise import not_selected, standard_normal
-from bayes_sae.predict.parameters import Departure, Parameters
+from bayes_sae.predict.parameters import Departure, DrawnSelection, Parameters
 
 BLOCK_UNITS = 8192
+LARGEST_LOG_RATE = 41.0  # the most that NumPy's Poisson sampler takes
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,11 @@ def simulate_units(
     departures = departures if block.excluded else [Departure()]
     normal = parameters.family == "normal"
     noise = standard_normal(rng, mean.shape) if normal else rng.random(mean.shape)
-    if block.complement:
-        noise = _complement_errors(block, parameters, mean, sd, noise, rng)
+    if block.complement and parameters.selection is not None:
+        noise = _complement_errors(block, parameters.selection, mean, sd, noise, rng)
     positive = None
-    if parameters.positive_beta is not None:
-        positive = rng.random(mean.shape) < expit(parameters.log_odds_positive(cells, domain))
+    if parameters.nonzero is not None:
+        positive = rng.random(mean.shape) < expit(parameters.nonzero.at(cells, domain))
     count_seed = rng.integers(2**63) if parameters.family == "poisson" else 0
     for departure in departures:
         centre = departure.moved(mean, cells.x, domain)
@@ -84,7 +85,7 @@ def simulate_units(
         elif parameters.family == "bernoulli":
             y = (noise < expit(centre)).astype(float)
         else:
-            rate = np.exp(np.minimum(centre, 41.0))  # the most that NumPy's sampler takes
+            rate = np.exp(np.minimum(centre, LARGEST_LOG_RATE))
             y = np.random.default_rng(count_seed).poisson(rate).astype(float)
         if positive is not None:
             y *= positive
@@ -94,25 +95,24 @@ def simulate_units(
 
 
 def log_weight_moments(
-    cells: Cells, parameters: Parameters, mean: np.ndarray, sd: np.ndarray
+    cells: Cells, selection: DrawnSelection, mean: np.ndarray, sd: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mean (less log k) and sd of a unit's log weight in the population."""
-    assert parameters.tilt is not None
-    centre = parameters.weight_beta @ cells.x.T + parameters.tilt * mean
-    return centre, np.maximum(np.hypot(parameters.tilt * sd, parameters.weight_sd), 1e-8)
+    centre = selection.weight_beta @ cells.x.T + selection.tilt * mean
+    return centre, np.maximum(np.hypot(selection.tilt * sd, selection.weight_sd), 1e-8)
 
 
 def _complement_errors(
     block: Block,
-    parameters: Parameters,
+    selection: DrawnSelection,
     mean: np.ndarray,
     sd: np.ndarray,
     noise: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw the log weight given that the unit was not selected, then its error given that."""
-    assert parameters.log_k is not None and parameters.tilt is not None
-    centre, spread = log_weight_moments(block.cells, parameters, mean, sd)
-    centre += parameters.log_k[:, block.domain]
-    correlation = np.clip(parameters.tilt * sd / spread, -1, 1)
+    assert selection.log_k is not None
+    centre, spread = log_weight_moments(block.cells, selection, mean, sd)
+    centre += selection.log_k[:, block.domain]
+    correlation = np.clip(selection.tilt * sd / spread, -1, 1)
     return correlation * not_selected(rng, centre, spread) + np.sqrt(1 - correlation**2) * noise

@@ -21,6 +21,7 @@ from bayes_sae.version import __version__
 
 FORMAT_VERSION = 2
 Location = str | os.PathLike[str]
+Header = dict[str, Any]  # what a file says of itself, in the types of JSON and arrays
 
 
 @contextmanager
@@ -76,7 +77,7 @@ def _checksum(header: str, groups: Mapping[str, xr.Dataset]) -> str:
 def write(
     path: Location,
     kind: str,
-    header: dict[str, Any],
+    header: Header,
     groups: Mapping[str, xr.Dataset],
     *,
     unit_records: bool,
@@ -111,7 +112,7 @@ def write(
             group.to_netcdf(draft, mode="a", group=name, engine="h5netcdf")
 
 
-def read(path: Location, kind: str) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+def read(path: Location, kind: str) -> tuple[Header, dict[str, xr.Dataset]]:
     file = Path(path).expanduser()
     if not file.is_file():
         raise InputError(f"There is no file {file}.")

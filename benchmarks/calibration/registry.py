@@ -131,7 +131,7 @@ DESIGN_LIMITS = [
     CUT_OFF,
     ({"response": ["skewed"]}, "too skewed"),
     *(
-        ({"design": ["zero weights"]} | expands, "worth zero")
+        ({"design": ["zero weights", "nonresponse"]} | expands, "worth zero")
         for expands in ({"method": ["horvitz_thompson", "reg"]}, {"calibrate": ["national"]})
     ),
     ({"design": UNEQUAL, "view": ["aggregate", "national"]}, "unequal weights make"),
@@ -149,9 +149,7 @@ AREA_LIMITS = [
 ]
 FEW_UNITS = "so few units or clusters"
 # The measures that a warning speaks of, where it does not put the whole result in doubt.
-EXCUSES = {FEW_UNITS: {"ratio"}} | dict.fromkeys(
-    ["on the wide side", "worth zero"], frozenset({"ratio", "coverage"})
-)
+EXCUSES = {FEW_UNITS: {"ratio"}, "on the wide side": {"ratio", "coverage"}}
 SAMPLE_LACKS = "needs every domain's error|Some domains have no estimate"
 IGNORED_CLUSTERS = ({"design": CLUSTERED}, "ignores the clusters")
 IGNORED_WEIGHTS = ({"design": INFORMATIVE}, "ignores the weights")
@@ -241,7 +239,7 @@ ESTIMATORS = {
             variance=VARIANCE,
             response=RESPONSE,
         ),
-        limits=[*DESIGN_LIMITS, OTHER_DOMAINS, ({"method": ["synthetic"]}, "on the wide side")],
+        limits=[*DESIGN_LIMITS, OTHER_DOMAINS, ({"method": ["synthetic"]}, "is biased by all")],
     ),
     "composite": Estimator(
         [bs.composite],

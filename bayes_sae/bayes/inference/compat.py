@@ -1,12 +1,10 @@
 """Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
-import inspect
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
-import nutpie
 import xarray as xr
 
 with warnings.catch_warnings():
@@ -14,19 +12,21 @@ with warnings.catch_warnings():
     import arviz as az
 
 _TREES = int(az.__version__.split(".")[0]) >= 1
+InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
+LeaveOneOut: TypeAlias = "az.ELPDData"
 
 
-def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+def make_idata(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     return xr.DataTree.from_dict(dict(groups)) if _TREES else az.InferenceData(**groups)
 
 
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
     if _TREES:
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
 
 
-def add_group(idata: Any, name: str, group: xr.Dataset) -> None:
+def add_group(idata: InferenceData, name: str, group: xr.Dataset) -> None:
     if _TREES:
         idata[name] = xr.DataTree(group)
     else:
@@ -44,19 +44,12 @@ def rhat_and_ess(chains: np.ndarray) -> tuple[float, float]:
         return float(az.rhat(split)), float(az.ess(chains))
 
 
-def leave_one_out(idata: Any) -> Any:
+def leave_one_out(idata: InferenceData) -> LeaveOneOut:
     # Pareto k is reported in our own words; thinned draws are close to independent.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", UserWarning)
         return az.loo(idata, pointwise=True, reff=1.0)
 
 
-def pointwise_elpd(loo: Any) -> np.ndarray:
+def pointwise_elpd(loo: LeaveOneOut) -> np.ndarray:
     return np.asarray(loo.elpd_i if _TREES else loo.loo_i)
-
-
-def low_rank_option() -> dict[str, Any]:
-    """Ask nutpie to adapt to correlations between parameters."""
-    if "adaptation" in inspect.signature(nutpie.sample).parameters:
-        return {"adaptation": "low_rank"}
-    return {"low_rank_modified_mass_matrix": True}

@@ -1,35 +1,35 @@
 """Run a PyTensor graph as straight-line NumPy code.
 
-A collapsed graph is a few dozen operations on small arrays. Numba takes half a minute or more to
-compile one, far longer than the sampling it would speed up, and PyTensor's Python back end spends
-most of its time between operations. So each node becomes one line of NumPy, and whatever depends
-on the data alone is evaluated once per data set. A node with no rule here runs by its own
-``perform`` method, so every graph works. The generated source holds only names made in this file.
+Numba takes half a minute or more to compile one of our graphs, far longer than the sampling it
+would speed up, and PyTensor's Python back end spends most of its time between operations. So each
+node becomes one line of NumPy, and whatever depends on the data alone is evaluated once per data
+set. A node with no rule here runs by its own ``perform`` method. The generated source holds only
+names made in this file.
 """
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 import scipy.special
 from pytensor.compile import optdb
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy.linalg import lapack
 
 from bayes_sae.errors import InputError
 
-Evaluate = Callable[..., list[Any]]
+Evaluate = Callable[..., list[np.ndarray]]
 
 # Fused, in-place and BLAS forms serve compiled back ends only.
 _REWRITES = RewriteDatabaseQuery(
-    include=["fast_run"], exclude=["cxx_only", "fusion", "inplace", "BlasOpt"]
+    include=["fast_run"], exclude=["cxx_only", "fusion", "inplace", "BlasOpt", "local_pow_to_nested_squaring"]
 )
 
 _JOINED = {"Add": " + ", "Mul": " * ", "Sub": " - ", "TrueDiv": " / ", "Pow": " ** "}
@@ -56,14 +56,27 @@ def _solve_triangular(factor: np.ndarray, right: np.ndarray, lower: bool) -> np.
     return lapack.dtrtrs(factor, right, lower)[0] if right.size else right
 
 
-def _add_at(base: np.ndarray, values: Any, rows: np.ndarray) -> np.ndarray:
+def _add_at(base: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if base.ndim == 1 and np.shape(values) == rows.shape:
+        return base + np.bincount(rows, values, len(base))
     result = np.array(base)
     np.add.at(result, rows, values)
     return result
 
 
-def _index(entries: Sequence[Any]) -> str:
-    def text(entry: Any) -> str:
+def _add_in(base: np.ndarray, values: np.ndarray, index: tuple) -> np.ndarray:
+    result = np.array(base)
+    result[index] += values
+    return result
+
+
+def _split(values: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+    ends = accumulate(sizes.tolist(), initial=0)
+    return [values[start:end] for start, end in pairwise(ends)]
+
+
+def _index(entries: Sequence[slice | str]) -> str:
+    def text(entry: slice | str) -> str:
         if isinstance(entry, slice):
             return ":".join(part or "" for part in (entry.start, entry.stop, entry.step))
         return entry
@@ -71,35 +84,35 @@ def _index(entries: Sequence[Any]) -> str:
     return ", ".join(map(text, entries)) or "()"
 
 
-def _perform(node: Any) -> Evaluate:
-    def run(*values: Any) -> list[Any]:
-        storage: list[list[Any]] = [[None] for _ in node.outputs]
+def _perform(node: Apply) -> Evaluate:
+    def run(*values: np.ndarray) -> list[np.ndarray]:
+        storage: list[list] = [[None] for _ in node.outputs]
         node.op.perform(node, [np.asarray(value) for value in values], storage)
         return [cell[0] for cell in storage]
 
     return run
 
 
-def _kind(variable: Any) -> str:
+def _kind(variable: Variable) -> str:
     return type(variable.owner.op).__name__ if variable.owner else ""
 
 
 class _Source:
     """The lines of NumPy for a graph, split by whether they vary from call to call."""
 
-    def __init__(self, inputs: Sequence[Any], data: Sequence[Any]) -> None:
+    def __init__(self, inputs: Sequence[Variable], data: Sequence[Variable]) -> None:
         self.names = {variable: f"v{i}" for i, variable in enumerate([*inputs, *data])}
         self.varying = set(inputs)
         self.once: list[str] = []
         self.each_call: list[str] = []
-        self.scope: dict[str, Any] = {"np": np, "special": scipy.special}
+        self.scope: dict[str, object] = {"np": np, "special": scipy.special}
 
-    def keep(self, value: Any) -> str:
+    def keep(self, value: object) -> str:
         name = f"k{len(self.scope)}"
         self.scope[name] = value
         return name
 
-    def name(self, variable: Any) -> str:
+    def name(self, variable: Variable) -> str:
         if variable in self.names:
             return self.names[variable]
         if isinstance(variable, Constant):
@@ -128,7 +141,7 @@ class _Source:
             self.once.append(line)
         return self.names[variable]
 
-    def checks_parameters(self, node: Any) -> bool:
+    def checks_parameters(self, node: Apply) -> bool:
         """Whether a check must run at each call. One on the data alone runs once, here."""
         if type(node.op).__name__ != "CheckParameterValue":
             return False  # shapes and indices come from our own arrays
@@ -140,12 +153,12 @@ class _Source:
         return False
 
     @staticmethod
-    def operands(node: Any) -> list[Any]:
+    def operands(node: Apply) -> list[Variable]:
         """Skip leading axes that NumPy's broadcasting adds by itself."""
         if type(node.op).__name__ != "Elemwise":
             return list(node.inputs)
 
-        def unpadded(variable: Any) -> Any:
+        def unpadded(variable: Variable) -> Variable:
             if _kind(variable) == "DimShuffle":
                 inner = variable.owner.inputs[0]
                 padding = ["x"] * (variable.ndim - inner.ndim)
@@ -156,7 +169,7 @@ class _Source:
         bare = [unpadded(variable) for variable in node.inputs]
         return bare if max(v.ndim for v in bare) == node.outputs[0].ndim else list(node.inputs)
 
-    def rule(self, node: Any, arguments: list[str]) -> str | None:
+    def rule(self, node: Apply, arguments: list[str]) -> str | None:
         op, kind = node.op, type(node.op).__name__
         kind = "Matmul" if kind == "Blockwise" and type(op.core_op).__name__ == "Dot" else kind
         first = arguments[0] if arguments else ""
@@ -191,10 +204,16 @@ class _Source:
             return f"{self.keep(_solve_triangular)}({first}, {arguments[1]}, {op.lower})"
         if kind == "CheckParameterValue":
             return f"{first} if {' and '.join(arguments[1:])} else {first} - np.inf"
-        if hasattr(op, "compute"):
-            return f"{self.keep(op.compute)}({first})"
         if kind == "Subtensor":
             return f"{first}[{_index(indices_from_subtensor(arguments[1:], op.idx_list))}]"
+        if kind == "IncSubtensor" and not op.set_instead_of_inc:
+            index = _index(indices_from_subtensor(arguments[2:], op.idx_list))
+            return f"{self.keep(_add_in)}({first}, {arguments[1]}, np.s_[{index}])"
+        if kind == "Join" and node.outputs[0].ndim == 1:
+            parts = (name for name, v in zip(arguments, node.inputs, strict=True) if v.ndim)
+            return f"np.concatenate([{', '.join(parts)}])"
+        if kind == "Split" and node.inputs[0].ndim == 1 and len(node.outputs) > 1:
+            return f"{self.keep(_split)}({first}, {arguments[-1]})"
         vectors = all(v.ndim == 1 for v in (*node.outputs, *node.inputs[:1], *node.inputs[-1:]))
         by_rows = (
             vectors and kind.startswith("Advanced") and node.inputs[-1].dtype.startswith("int")
@@ -210,7 +229,7 @@ class _Source:
             return first
         return None
 
-    def elementwise(self, node: Any, arguments: list[str]) -> str | None:
+    def elementwise(self, node: Apply, arguments: list[str]) -> str | None:
         scalar = node.op.scalar_op
         kind = type(scalar).__name__
         dtypes = [variable.dtype for variable in node.inputs]
@@ -225,6 +244,8 @@ class _Source:
             return f"{cast[1]} if {arguments[0]} else {cast[2]}"
         if kind == "Switch":
             return f"np.where({', '.join(arguments)}).astype({node.outputs[0].dtype!r}, copy=False)"
+        if kind in ("AND", "OR"):
+            return {"AND": " & ", "OR": " | "}[kind].join(arguments)
         if "float64" not in dtypes:
             return None
         if kind in _TEMPLATES:
@@ -237,28 +258,34 @@ class _Source:
         return f"{self.keep(function)}({', '.join(arguments)})"
 
 
+def data_of(outputs: Sequence[Variable]) -> list[SharedVariable]:
+    return [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
+
+
+def structure(inputs: Sequence[Variable], output: Variable) -> Hashable:
+    """Equal for graphs that differ only in their data."""
+    known: dict[Variable, Hashable] = {
+        v: (position, v.type) for position, v in enumerate([*inputs, *data_of([output])])
+    }
+    steps = []
+    for node in toposort([output]):
+        operands = (v.signature() if isinstance(v, Constant) else known[v] for v in node.inputs)
+        steps.append((node.op, *operands))
+        known |= {v: (len(steps), v.index) for v in node.outputs}
+    return len(inputs), *steps
+
+
 class Program:
-    """A graph translated once, to be bound to any data of the same structure."""
+    """A graph translated once, to be bound to the data of any graph of the same structure."""
 
     def __init__(
-        self,
-        inputs: Sequence[Any],
-        outputs: Sequence[Any],
-        data: Sequence[Any],
-        rewrite: bool = True,
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], data: Sequence[Variable]
     ) -> None:
-        self.data_names = [variable.name for variable in data]
-        known = {*inputs, *data}
-        shared = [
-            v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and v not in known
-        ]
-        self._shared = [variable.get_value(borrow=True) for variable in shared]
-        graph = FunctionGraph([*inputs, *data, *shared], list(outputs), clone=True)
-        if rewrite:
-            with warnings.catch_warnings():
-                # NumPy does the algebra here, so PyTensor's own link to BLAS does not matter.
-                warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-                optdb.query(_REWRITES).rewrite(graph)
+        graph = FunctionGraph([*inputs, *data], list(outputs), clone=True)
+        with warnings.catch_warnings():
+            # NumPy does the algebra here, so PyTensor's own link to BLAS does not matter.
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            optdb.query(_REWRITES).rewrite(graph)
         varying, fixed = graph.inputs[: len(inputs)], graph.inputs[len(inputs) :]
         source = _Source(varying, fixed)
         results = [source.name(output) for output in graph.outputs]
@@ -272,9 +299,10 @@ class Program:
                 "    return evaluate",
             ]
         )
-        exec(compile(self.source, "<bayes_sae graph>", "exec"), source.scope)
-        self._bind = source.scope["bind"]
+        scope: dict[str, Callable[..., Evaluate]] = {}
+        exec(compile(self.source, "<bayes_sae graph>", "exec"), source.scope, scope)
+        self._bind = scope["bind"]
 
-    def bind(self, data: Mapping[str, Any]) -> Evaluate:
+    def bind(self, data: Sequence[SharedVariable]) -> Evaluate:
         """Return the graph as a function of its inputs alone."""
-        return self._bind(*(np.asarray(data[name])[()] for name in self.data_names), *self._shared)
+        return self._bind(*(np.asarray(v.get_value(borrow=True))[()] for v in data))

@@ -1,7 +1,5 @@
 """The sample-complement density, as a PyMC distribution for users' own graphs."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,6 +7,7 @@ from pymc.distributions.dist_math import check_parameters, normal_lcdf
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
+from bayes_sae.bayes.algebra import Tensor
 from bayes_sae.predict.noise import not_selected
 
 _LEAST_SPREAD = 1e-8
@@ -22,8 +21,15 @@ class _ComplementVariable(RandomVariable):
 
     @classmethod
     def rng_fn(
-        cls, rng: Any, mu: Any, sigma: Any, tilt: Any, log_k: Any, weight_sd: Any, size: Any
-    ) -> Any:
+        cls,
+        rng: np.random.Generator,
+        mu: Tensor,
+        sigma: Tensor,
+        tilt: Tensor,
+        log_k: Tensor,
+        weight_sd: Tensor,
+        size: Tensor,
+    ) -> Tensor:
         mean = mu + tilt * sigma**2
         spread = np.maximum(np.hypot(tilt * sigma, weight_sd), _LEAST_SPREAD)
         shape = np.broadcast(mean, log_k, spread).shape if size is None else tuple(size)
@@ -38,7 +44,7 @@ class _ComplementVariable(RandomVariable):
         )
 
 
-def _log_not_selected(centre: Any, variance: Any) -> Any:
+def _log_not_selected(centre: Tensor, variance: Tensor) -> Tensor:
     """log(1 − E min(1, 1/w)) for log w ~ N(centre, variance)."""
     spread = pt.sqrt(variance + _LEAST_SPREAD**2)
     standard = pt.clip(centre / spread, -1e4, 1e12)
@@ -78,22 +84,36 @@ class SampleComplement(pm.Continuous):
 
     @classmethod
     def dist(
-        cls, mu: Any, sigma: Any, tilt: Any, log_k: Any, weight_sd: Any = 0.0, **kwargs: Any
-    ) -> Any:
+        cls,
+        mu: Tensor,
+        sigma: Tensor,
+        tilt: Tensor,
+        log_k: Tensor,
+        weight_sd: Tensor = 0.0,
+        **kwargs: object,
+    ) -> Tensor:
         """The unnamed distribution, outside any model."""
         values = (mu, sigma, tilt, log_k, weight_sd)
         return super().dist([pt.as_tensor_variable(v).astype("float64") for v in values], **kwargs)
 
     def support_point(
-        rv: Any, size: Any, mu: Any, sigma: Any, tilt: Any, log_k: Any, weight_sd: Any
-    ) -> Any:
+        rv: Tensor,
+        size: Tensor,
+        mu: Tensor,
+        sigma: Tensor,
+        tilt: Tensor,
+        log_k: Tensor,
+        weight_sd: Tensor,
+    ) -> Tensor:
         mean = mu + tilt * sigma**2
         # Step into the range where weights exceed one.
         short = pt.maximum(pt.abs(tilt) * sigma - log_k - tilt * mean, 0)
         point = mean + short / pt.switch(pt.eq(tilt, 0), np.inf, tilt) + 0 * weight_sd
         return point if rv_size_is_none(size) else pt.full(size, point)
 
-    def logp(value: Any, mu: Any, sigma: Any, tilt: Any, log_k: Any, weight_sd: Any) -> Any:
+    def logp(
+        value: Tensor, mu: Tensor, sigma: Tensor, tilt: Tensor, log_k: Tensor, weight_sd: Tensor
+    ) -> Tensor:
         mean = mu + tilt * sigma**2
         left = _log_not_selected(log_k + tilt * value, weight_sd**2)
         whole = _log_not_selected(log_k + tilt * mean, weight_sd**2 + (tilt * sigma) ** 2)

@@ -1,0 +1,144 @@
+"""A model applied to its data: all that a ``Fit`` needs beside the draws."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.excluded import ExcludedPrior
+from bayes_sae.bayes.inference import textbook
+from bayes_sae.bayes.inference.collapsed import Collapsed
+from bayes_sae.bayes.priors.distributions import pytensor_lock
+from bayes_sae.bayes.priors.scalars import Priors
+from bayes_sae.bayes.responses.regression import GaussianRegression, Regression
+from bayes_sae.bayes.selection.ignorable import Selection
+from bayes_sae.checks.result import Check
+from bayes_sae.data.survey import Survey
+from bayes_sae.execution import Workers
+from bayes_sae.indicators import Indicators
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.sensitivity import Sensitivity
+from bayes_sae.results.storage import Header, Location, coordinate
+
+
+class Model(Protocol):
+    @property
+    def priors(self) -> Priors: ...
+
+    def _record(self) -> Header:
+        """Its arguments, for a saved file."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be predicted, from which draws."""
+
+    posterior: Draws
+    chains: int
+    seed: int
+    indicators: Indicators | None = None
+    by: str | None = None
+    workers: Workers = field(default_factory=Workers)
+    progress: bool = False
+    # What the results repeat of the fit.
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    details: Mapping[str, object] = field(default_factory=dict)
+
+
+class Analysis(ABC):
+    """Its "units" are the sampled units, or the direct estimates of an area-level model."""
+
+    model: Model
+    survey: Survey | None = None
+    selection: Selection | None = None
+    regressions: Sequence[Regression]
+    response_name: str
+    y: np.ndarray
+    codes: np.ndarray  # each unit's place among the ``labels`` of the domains
+    labels: pd.Index
+    atoms = 0  # how many values get a probability rather than a density
+    binary = False
+
+    @property
+    def dimensions(self) -> dict[str, Mapping[str, pd.Index]]:
+        """The variables that a sampler must give, with their dimensions and the labels of those."""
+        parts = [*self.regressions, *([self.selection] if self.selection else [])]
+        return {name: coords for part in parts for name, coords in part.dimensions.items()}
+
+    def selection_of(self, regression: Regression) -> Selection | None:
+        return self.selection if regression is self.regressions[0] else None
+
+    def completed(self, posterior: Draws, rng: np.random.Generator) -> Draws:
+        return self.selection.completed(posterior, rng) if self.selection else posterior
+
+    def graph(self, collapsed: bool) -> pm.Model:
+        coords = {k: coordinate(v) for own in self.dimensions.values() for k, v in own.items()}
+        first, censored = self.regressions[0], self.selection and self.selection.censored
+        with (
+            pytensor_lock,
+            pm.Model(coords=coords | {"unit": range(len(self.y))}, model=None) as model,
+        ):
+            if collapsed and isinstance(first, GaussianRegression) and not censored:
+                textbook.state_collapsed(Collapsed(first, self.selection))
+                self.observe_others()
+            else:
+                self.observe()
+        return model
+
+    @abstractmethod
+    def observe(self) -> None:
+        """State the textbook model in the current PyMC model."""
+
+    def observe_others(self) -> None:
+        """The same for the regressions after the first."""
+        return None
+
+    @abstractmethod
+    def doubts(self) -> list[str]:
+        """Warnings about the data, for a fit that is about to be made."""
+
+    @abstractmethod
+    def header(self) -> Header:
+        """What a saved fit holds of the data, under the key ``Restorable.saved_as``."""
+
+    @abstractmethod
+    def predict(self, request: Request, excluded: ExcludedPrior | None) -> Estimates: ...
+
+    @abstractmethod
+    def sensitivity(
+        self, request: Request, priors: object, grids: Mapping[str, object]
+    ) -> Sensitivity: ...
+
+    @abstractmethod
+    def log_likelihood(self, posterior: Draws) -> np.ndarray:
+        """Draws × units, on the scale of the response."""
+
+    @abstractmethod
+    def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray: ...
+
+    @abstractmethod
+    def residuals(self, draw: Draws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Fitted values, and residuals that are standard normal in a sound model (Johnson 2007)."""
+
+    @abstractmethod
+    def domain_residuals(self, posterior: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        """The sampled domains, their unshrunken effects, and the sampling variances of those."""
+
+    @abstractmethod
+    def against_direct(self, request: Request) -> Check: ...
+
+
+class Restorable:
+    """A model that saved fits can name, though ``Fit`` knows none of them."""
+
+    saved_as: ClassVar[str]
+
+    @classmethod
+    def _restored(cls, header: Header, survey: Survey | None, path: Location) -> Analysis:
+        raise NotImplementedError

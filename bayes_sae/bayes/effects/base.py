@@ -1,0 +1,96 @@
+"""What an effect tells the rest of the package about itself."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.bayes.algebra import Algebra, Tensor, Values
+from bayes_sae.bayes.priors.scalars import Scalar
+from bayes_sae.cells import Cells
+from bayes_sae.data.design import Design
+from bayes_sae.data.inputs import Input
+from bayes_sae.data.moments import Layout
+from bayes_sae.predict.effects import DrawnEffect, Placement
+from bayes_sae.results.storage import Header
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The regression that an effect is to be part of."""
+
+    domains: pd.Index
+    cells: Cells  # its sampled units
+    z: np.ndarray  # their response, roughly, on the model's scale
+    layout: Layout
+    design: Design | None  # None in an area-level model
+    saved: Header = field(default_factory=dict)  # what ``record`` gave, if this is a saved fit
+
+    @property
+    def matrix(self) -> Design:
+        assert self.design is not None
+        return self.design
+
+
+class Component:
+    """What effects on the mean and on the error sd have in common."""
+
+    scalars: Sequence[Scalar] = ()
+    inputs: Sequence[Input] = ()
+    option: ClassVar[str] = ""  # of the model that asks for it, for messages
+    # Why it suits a normal response only, if so. It is then no part of a model of zeros.
+    needs_normal: ClassVar[str] = ""
+    linear: ClassVar[bool] = False  # whether a domain's total needs only its covariates' means
+
+    def prepare(self, setting: Setting) -> None:
+        """Fix whatever depends on the data, such as knots."""
+
+    def record(self) -> Header:
+        """What ``prepare`` needs to do the same for a saved fit, beyond the sample itself."""
+        return {}
+
+
+class Effect(Component):
+    """Normal coefficients, a set for each level, which multiply some columns of the units.
+
+    A subclass needs a ``name``, its ``scalars`` and a ``placement``. The defaults then make each
+    coefficient independent, with the first scalar as its sd, and put them in the posterior.
+    """
+
+    name: str
+    placement = Placement()
+    coords: Mapping[str, pd.Index]  # the dimensions of its variable: levels, then columns
+
+    def prepare(self, setting: Setting) -> None:
+        self.coords = {"domain": setting.domains} if self.placement.level == "domain" else {}
+
+    @property
+    def levels(self) -> int:
+        return 1 if self.placement.level is None else len(next(iter(self.coords.values())))
+
+    def columns(self, cells: Cells) -> np.ndarray:
+        """Units × coefficients of one level."""
+        return self.placement.matrix(cells)
+
+    def variance(self, xp: Algebra, values: Values) -> Tensor:
+        """The prior variance of each coefficient of a level, or one for all, on the last axis."""
+        return values[self.scalars[0].name][..., None] ** 2
+
+    def variables(self, xp: Algebra, coefficients: Tensor) -> dict[str, Tensor]:
+        """What the coefficients, levels × columns, add to the variables of the posterior."""
+        level = 0 if self.placement.level is None else slice(None)
+        column = 0 if len(self.coords) == (self.placement.level is not None) else slice(None)
+        return {self.name: coefficients[..., level, column]}
+
+    def drawn(self, values: np.ndarray) -> DrawnEffect:
+        """Draws of its variable, for prediction."""
+        return DrawnEffect(values.reshape(len(values), self.levels, -1), self.placement)
+
+
+class Spread(Component):
+    """The error sd is multiplied by exp(scalar × position)."""
+
+    def position(self, cells: Cells) -> np.ndarray:
+        raise NotImplementedError

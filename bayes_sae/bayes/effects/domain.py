@@ -1,0 +1,14 @@
+"""The effect that every model has: one for each domain."""
+
+import pymc as pm
+
+from bayes_sae.bayes.effects.base import Effect
+from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.scalars import Scalar
+
+
+class Domain(Effect):
+    name = "domain_effect"
+    # The least-squares residual sd bounds this one from above.
+    scalars = (Scalar("sigma_domain", Default(pm.HalfStudentT, nu=4, sigma=1), 0.5),)
+    linear = True

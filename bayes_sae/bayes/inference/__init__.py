@@ -1,0 +1,1 @@
+"""From a response, its effects and a selection to draws of the posterior."""

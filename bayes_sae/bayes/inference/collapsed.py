@@ -1,0 +1,81 @@
+"""A normal model with its coefficients and effects integrated out, which leaves a few scalars."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
+from bayes_sae.bayes.inference.mixed_model import MixedModel
+from bayes_sae.bayes.inference.space import Space
+from bayes_sae.bayes.inference.target import Target, in_runs
+from bayes_sae.bayes.responses.regression import GaussianRegression
+from bayes_sae.bayes.selection.ignorable import Selection
+from bayes_sae.execution import Advance
+
+
+class Collapsed(Target):
+    tune, target_accept = 300, 0.85
+
+    def __init__(self, regression: GaussianRegression, selection: Selection | None) -> None:
+        self.regression, self.selection, responses = regression, selection, regression.columns
+        if selection is not None and selection.offset is not None:
+            responses = np.column_stack([responses, -selection.offset])
+        self.mixed = MixedModel(regression, responses, regression.weight)
+        self.space = Space([*regression.sampled, *(selection.scalars if selection else ())])
+        self.sizes = [len(self.space)]
+
+    def _mix(self, xp: Algebra, values: Values) -> Tensor:
+        mix, selection = self.regression.mix(xp, values), self.selection
+        if selection is None or selection.offset is None:
+            return mix
+        return xp.joined(mix, selection.shift(xp, values)[..., None])
+
+    def log_likelihood(self, xp: Algebra, values: Values, coef: Tensor | None = None) -> Tensor:
+        """Given all coefficients, or else with those that have the default prior integrated out."""
+        mixed, coefficients = self.mixed, self.regression.coefficients
+        sd = self.regression.error_sd(xp, values)
+        weights = self.selection.log_density(xp, values) if self.selection else 0.0
+        if coef is None and xp is NUMPY and mixed.spectrum is not None:
+            return weights + mixed.spectral_likelihood(dict(values), sd)
+        given = (coefficients.own(xp, values), coefficients.free) if coef is None else (coef, 0)
+        return weights + mixed.log_likelihood(xp, values, sd, self._mix(xp, values), *given)
+
+    def log_density(self, xp: Algebra, position: Sequence[Tensor]) -> Tensor:
+        values, prior = self.space.log_prior(xp, position[0])
+        return prior + self.log_likelihood(xp, values)
+
+    def log_densities(
+        self, positions: np.ndarray, advance: Advance = lambda amount: None
+    ) -> np.ndarray:
+        """Of positions by the row; minus infinity where one is too wild to work out."""
+
+        def of_run(run: slice) -> np.ndarray:
+            advance(len(positions[run]))
+            with np.errstate(all="ignore"):
+                return self.log_likelihood(NUMPY, {k: v[run] for k, v in values.items()})
+
+        spectrum = self.mixed.spectrum
+        cost = self.mixed.values_per_draw if spectrum is None else len(spectrum[0])
+        with np.errstate(all="ignore"):
+            values, density = self.space.log_prior(NUMPY, positions)
+            density = density + np.concatenate(list(in_runs(of_run, len(positions), cost)))
+        return np.where(np.isfinite(density), density, -np.inf)
+
+    def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws:
+        mixed, regression, xp = self.mixed, self.regression, NUMPY
+        values, count = self.space.values(xp, position[0])[0], len(position[0])
+        sd, mix = regression.error_sd(xp, values), self._mix(xp, values)
+
+        def noise(size: int) -> np.ndarray:
+            return sd[..., None] * rng.standard_normal((count, size))
+
+        free, eliminated = regression.coefficients.free, mixed.eliminate(xp, values, sd)
+        known = mixed.known(xp, regression.coefficients.own(xp, values), free, mix)
+        precision = mixed.dense_precision(xp, values, sd)
+        factor, right, _ = mixed.solve(xp, eliminated.cross, precision, free, known)
+        dense = xp.solve(factor.mT, right + noise(right.shape[-1]), lower=False)
+        residual = xp.joined(-dense, known)
+        noises = [noise(len(term.levels)) for term, _ in mixed.strips]
+        nested = mixed.substitute(xp, eliminated, residual, noises)
+        variables = mixed.published(values, mix, residual, nested, rng)
+        return variables | (self.selection.variables(values, rng) if self.selection else {})

@@ -1,0 +1,138 @@
+"""An independence Metropolis sampler (Tierney 1994), for a posterior of a few scalars.
+
+Its proposals do not depend on the chain's state, so all are evaluated together, with no
+gradient. The proposal is fixed before the chains start, and has heavier tails than the posterior.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from bayes_sae.bayes.algebra import Draws
+
+MOST_DIMENSIONS = 12
+_FREEDOM = 12
+_SHARES = ndtr(np.array([-2.1, -1.3, -0.6, 0, 0.6, 1.3, 2.1]))
+_SCORES = stdtrit(_FREEDOM, _SHARES)
+_WARM_UP = 50  # proposals, after which a chain has forgotten its start
+_REPEATED = 0.15  # at most this share of the kept draws should repeat the one before
+
+
+def _piecewise(x: np.ndarray, at: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The line through the points, continued past both ends, and its slope."""
+    piece = np.clip(at.searchsorted(x) - 1, 0, len(at) - 2)
+    slope = (np.diff(values) / np.diff(at))[piece]
+    return values[piece] + slope * (x - at[piece]), slope
+
+
+@dataclass(frozen=True)
+class _Proposal:
+    """A Student copula, whose margins pass through given quantiles."""
+
+    quantiles: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def normal(cls, root: np.ndarray) -> Self:
+        sd = np.linalg.norm(root, axis=1, keepdims=True)
+        return cls(sd * _SCORES, root / sd)
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Points by the row, and their log-density."""
+        size = len(self.root)
+        round_ = rng.standard_normal((size, count)) / np.sqrt(rng.chisquare(_FREEDOM, count))
+        density = -(_FREEDOM + size) / 2 * np.log1p((round_**2).sum(axis=0))
+        scores = np.sqrt(_FREEDOM) * self.root @ round_
+        points, slopes = np.transpose(
+            [_piecewise(s, _SCORES, q) for s, q in zip(scores, self.quantiles, strict=True)],
+            (1, 2, 0),
+        )
+        return points, density - np.log(slopes).sum(axis=1)
+
+    @classmethod
+    def fitted(cls, points: np.ndarray, weights: np.ndarray) -> Self:
+        """To importance draws, whose weights are tempered until they rest on enough of them."""
+        while _efficiency(weights) < 0.2 * (weights > 0).mean():
+            weights = weights**0.7
+        points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
+        quantiles, scores = [], []
+        for values in points.T:
+            order = np.argsort(values)
+            below = np.cumsum(weights[order]) - weights[order] / 2
+            quantiles.append(np.interp(_SHARES, below, values[order]))
+            scores.append(_piecewise(values, quantiles[-1], _SCORES)[0].clip(-5, 5))
+        covariance = np.atleast_2d(np.cov(scores, aweights=weights))
+        sd = np.sqrt(covariance.diagonal())
+        return cls(np.array(quantiles), np.linalg.cholesky(covariance / np.outer(sd, sd)))
+
+
+def _efficiency(weights: np.ndarray) -> float:
+    return weights.mean() ** 2 / np.mean(weights**2)
+
+
+def _acceptance(weights: np.ndarray) -> float:
+    """The share of proposals that a chain would accept."""
+    count = len(weights)
+    return np.sort(weights) @ (2 * np.arange(count)[::-1] + 1) / weights.sum() / count
+
+
+def _walk(weights: np.ndarray, rng: np.random.Generator) -> list[int]:
+    """Which proposal a chain holds after each, if it starts at the first."""
+    values, held, path = weights.tolist(), 0, []
+    for step, chance in enumerate(rng.random(len(values)).tolist()):
+        held = step if chance * values[held] < values[step] else held
+        path.append(held)
+    return path
+
+
+def sample(
+    log_densities: Callable[[np.ndarray], np.ndarray],
+    root: np.ndarray,
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, Draws] | None:
+    """Positions by the row, and statistics by chain and draw; or None if no proposal fits.
+
+    ``root`` maps positions to the parameters' own axes, along which their skewness lies.
+    """
+    size, proposal, to_position = len(root), _Proposal.normal(root), np.linalg.inv(root).T
+
+    def propose(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        points, proposed = proposal.draw(count, rng)
+        density = log_densities(points @ to_position)
+        return points, density, np.exp(density - proposed - (density - proposed).max())
+
+    trial = max(600, 150 * size)
+    points, _, weights = propose(trial)
+    for attempt in range(8):
+        if (weights > 0).mean() < 0.2:
+            return None
+        proposal = _Proposal.fitted(points, weights)
+        points, _, weights = propose(trial)
+        if _efficiency(weights) < (0.25 if attempt else 0.5):
+            continue
+        thin = int(np.clip(np.log(_REPEATED) / np.log1p(-_acceptance(weights)) + 1, 2, 8))
+        points, density, weights = propose(chains * (_WARM_UP + draws * thin))
+        # A few great weights would hold a chain for long. They are where the next fit must go.
+        if _efficiency(weights) * thin > 0.6:
+            break
+    else:
+        return None
+    steps = np.arange(len(weights)).reshape(chains, -1)
+    paths = np.array([own[_walk(weights[own], rng)] for own in steps])
+    kept = paths[:, _WARM_UP + thin - 1 :: thin]
+    accepted = (paths == steps)[:, _WARM_UP:].reshape(chains, draws, thin).mean(axis=2)
+    return points[kept.ravel()] @ to_position, {
+        "diverging": np.zeros(kept.shape, dtype=bool),
+        # As a Hamiltonian sampler would have it, with a fresh momentum.
+        "energy": rng.chisquare(size, kept.shape) / 2 - density[kept],
+        "tree_depth": np.zeros(kept.shape, dtype=int),
+        "n_steps": np.full(kept.shape, thin),
+        "step_size": np.zeros(kept.shape),
+        "acceptance_rate": accepted,
+        "lp": density[kept],
+    }

@@ -1,0 +1,151 @@
+"""Models whose effects cannot be integrated out, and are whitened instead.
+
+A normal approximation of the likelihood gives each coefficient's conditional mean and sd. The
+sampler moves in units of those, which suits well and thinly sampled domains alike. The
+approximation affects speed only: the density is exact.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot
+from bayes_sae.bayes.inference.collapsed import Collapsed
+from bayes_sae.bayes.inference.mixed_model import MixedModel, log_determinant
+from bayes_sae.bayes.inference.space import Space
+from bayes_sae.bayes.inference.target import Target, in_runs
+from bayes_sae.bayes.responses.discrete import Discrete
+from bayes_sae.bayes.selection.take_all import TakeAll
+
+_ONE = np.ones(())
+
+
+@dataclass(frozen=True)
+class _Coefficients:
+    residual: Tensor  # the combination of the dense columns that leaves residuals
+    nested: list[Tensor]
+    log_prior: Tensor  # with the Jacobian
+
+
+class Whitened(Target):
+    """After the scalars come the dense coefficients, the nested ones, and the likelihood's own."""
+
+    tune, target_accept = 400, 0.85
+
+    @abstractmethod
+    def _exact(
+        self, xp: Algebra, predictor: Tensor, values: Values, own: Sequence[Tensor]
+    ) -> Tensor: ...
+
+    def _guide_by(self, mixed: MixedModel, own: Sequence[int] = ()) -> None:
+        self.mixed, self._free = mixed, mixed.regression.coefficients.free
+        nested = [len(term.levels) for term, _ in mixed.strips]
+        self.sizes = [len(self.space), mixed.effects + self._free, *nested, *own]
+        # Held at the mode, so that without dense effects no gradient needs a new factor.
+        self._cross = mixed.eliminate(NUMPY, self.space.at_centre(), _ONE).cross
+
+    def _coefficients(self, xp: Algebra, values: Values, noise: Sequence[Tensor]) -> _Coefficients:
+        mixed, free, one = self.mixed, self._free, xp.as_tensor(1.0) if xp.symbolic else _ONE
+        regression, eliminated = mixed.regression, mixed.eliminate(xp, values, one)
+        known = mixed.known(xp, regression.coefficients.own(xp, values), free, xp.ones(1))
+        precision = mixed.dense_precision(xp, values, one)
+        factor, right, _ = mixed.solve(xp, xp.data(self._cross), precision, free, known)
+        dense, squares = noise[0], 0.0
+        if self.sizes[1]:
+            dense = xp.solve(factor.swapaxes(-1, -2), right + dense, lower=False)
+            prior = xp.data(np.full(free, regression.coefficient_prior.precision))
+            squares = (dense**2 * xp.joined(precision, prior)).sum(axis=-1)
+        residual = xp.joined(-dense, known)
+        nested = mixed.substitute(xp, eliminated, residual, noise[1 : 1 + len(mixed.strips)])
+        for (term, column), drawn in zip(mixed.strips, nested, strict=True):
+            squares = squares + (drawn**2).sum(axis=-1) / term.variance(xp, values)[..., column]
+        determinant = eliminated.log_determinant + log_determinant(xp, factor, precision)
+        return _Coefficients(residual, nested, -(squares + determinant) / 2)
+
+    def _predictor(self, xp: Algebra, drawn: _Coefficients) -> Tensor:
+        mixed = self.mixed
+        level = mixed.columns[:, mixed.effects : -1] @ mixed.centre[:, 0]
+        predictor = xp.data(level) - dot(xp.data(mixed.columns[:, :-1]), drawn.residual[..., :-1])
+        for (term, column), coefficients in zip(mixed.strips, drawn.nested, strict=True):
+            part, factor = coefficients[..., xp.data(term.codes)], term.columns[:, column]
+            predictor = predictor + (part if (factor == 1).all() else part * xp.data(factor))
+        return predictor
+
+    def log_density(self, xp: Algebra, position: Sequence[Tensor]) -> Tensor:
+        values, prior = self.space.log_prior(xp, position[0])
+        drawn, own = (
+            self._coefficients(xp, values, position[1:]),
+            position[2 + len(self.mixed.strips) :],
+        )
+        return prior + drawn.log_prior + self._exact(xp, self._predictor(xp, drawn), values, own)
+
+    def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws:
+        values = self.space.values(NUMPY, position[0])[0]
+        drawn = self._coefficients(NUMPY, values, position[1:])
+        return self.mixed.published(values, np.ones(1), drawn.residual, drawn.nested, rng)
+
+
+class Generalised(Whitened):
+    """Guided by penalised quasi-likelihood (Breslow and Clayton 1993), with damped steps."""
+
+    def __init__(self, regression: Discrete) -> None:
+        self.regression, self.space = regression, Space(regression.sampled)
+        predictor = regression.start
+        for attempt in range(3):
+            if attempt:
+                self.space.approximate(self._working_density)
+            for _ in range(15):
+                z, weight = regression.working(predictor)
+                self._guide_by(MixedModel(regression, z[:, None], weight, rows=regression.rows))
+                still = [np.zeros(size) for size in self.sizes[1:]]
+                mode = self._coefficients(NUMPY, self.space.at_centre(), still)
+                step = np.clip(self._predictor(NUMPY, mode) - predictor, -1.5, 1.5)
+                predictor = predictor + step
+                if np.abs(step).max() < 0.02:
+                    break
+
+    def _working_density(self, positions: np.ndarray) -> np.ndarray:
+        def of_run(run: slice) -> np.ndarray:
+            part = {name: drawn[run] for name, drawn in values.items()}
+            own = self.regression.coefficients.own(NUMPY, part)
+            with np.errstate(all="ignore"):
+                return self.mixed.log_likelihood(NUMPY, part, _ONE, np.ones(1), own, self._free)
+
+        with np.errstate(all="ignore"):
+            values, density = self.space.log_prior(NUMPY, positions)
+        runs = in_runs(of_run, len(positions), self.mixed.values_per_draw)
+        return np.nan_to_num(density + np.concatenate(list(runs)), nan=-np.inf, neginf=-np.inf)
+
+    def _exact(
+        self, xp: Algebra, predictor: Tensor, values: Values, own: Sequence[Tensor]
+    ) -> Tensor:
+        return self.regression.exact(xp, predictor)
+
+
+class Censored(Whitened):
+    """Guided by the normal model that leaves out the weights of take-all units."""
+
+    def __init__(self, selection: TakeAll) -> None:
+        self.selection, normal = selection, selection.normal
+        plain = Collapsed(normal, selection)
+        self.space = plain.space
+        self.space.approximate(plain.log_densities)
+        values, z = self.space.at_centre(), normal.z
+        if selection.offset is not None:
+            z = z - selection.shift(NUMPY, values) * selection.offset
+        weight = np.ones(len(z)) / normal.unit_sd(NUMPY, values, normal.cells) ** 2
+        self._guide_by(MixedModel(normal, z[:, None], weight, with_spread=False), selection.sizes)
+
+    def _exact(
+        self, xp: Algebra, predictor: Tensor, values: Values, own: Sequence[Tensor]
+    ) -> Tensor:
+        return self.selection.exact(xp, predictor, values, own)
+
+    def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws:
+        values, own = (
+            self.space.values(NUMPY, position[0])[0],
+            position[-len(self.selection.sizes) :],
+        )
+        return super()._variables(position, rng) | self.selection.own_variables(NUMPY, values, own)

@@ -1,0 +1,119 @@
+"""The options of a unit-level model, and which of them go together."""
+
+from dataclasses import KW_ONLY, dataclass, fields, replace
+
+from bayes_sae.bayes.effects import registry
+from bayes_sae.bayes.priors.scalars import Priors, Scalar, checked_priors, describe_priors
+from bayes_sae.bayes.responses.normal import SIGMA_UNIT
+from bayes_sae.bayes.responses.power import POWER
+from bayes_sae.bayes.responses.zeros import PREFIX
+from bayes_sae.bayes.selection.weights import TILT
+from bayes_sae.data.formula import parse_formula
+from bayes_sae.errors import InputError, choose
+from bayes_sae.results.storage import Header
+from bayes_sae.transforms import Transform, resolve_transform, transform_record
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class UnitOptions:
+    formula: str
+    _: KW_ONLY
+    transform: Transform = None  # type: ignore[assignment]  # a name, or None, until resolved
+    variance: str | None = None
+    informative: bool = False
+    drift: str | None = None
+    zeros: bool = False
+    family: str = "normal"
+    exposure: str | None = None
+    priors: Priors = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self,
+            "transform",
+            resolve_transform(self.transform, parse_formula(self.formula).transform),
+        )
+        object.__setattr__(self, "priors", checked_priors(self.priors))
+        choose("family", self.family, ["normal", "bernoulli", "poisson"])
+        for name in ("informative", "zeros"):
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} is True or False, not {getattr(self, name)!r}.")
+            object.__setattr__(self, name, bool(getattr(self, name)))
+        for name in ("variance", "drift", "exposure"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"{name} is the name of a column, not {getattr(self, name)!r}.")
+        self._refuse_unsupported()
+
+    def _refuse_unsupported(self) -> None:
+        components = registry.components(self)
+        reasons = {
+            "transform": (not self.transform.is_identity, "its link is its scale"),
+            "variance": (self.variance, "its mean fixes its variance"),
+            "informative": (
+                self.informative,
+                "the complement density is derived for a normal response",
+            ),
+            **{part.option: (True, part.needs_normal) for part in components if part.needs_normal},
+            "zeros": (self.zeros, "it gives zeros a probability already"),
+            "priors='flat'": (self.priors == "flat", "the posterior may be improper"),
+        }
+        for option, (used, reason) in reasons.items():
+            if used and self.family != "normal":
+                raise InputError(
+                    f"family={self.family!r} does not combine with {option}: {reason}."
+                )
+        if self.zeros and self.informative:
+            raise InputError(
+                "zeros=True does not combine with informative=True: the weight model needs a "
+                "normal response. A shifted log does combine with it."
+            )
+        if self.exposure is not None and self.family != "poisson":
+            raise InputError("exposure= belongs to family='poisson'.")
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether totals follow from the covariates' totals."""
+        return (
+            self.transform.is_identity
+            and self.family == "normal"
+            and not self.zeros
+            and all(part.linear for part in registry.components(self))
+        )
+
+    @property
+    def _scalars(self) -> list[Scalar]:
+        components = registry.components(self)
+        first, *others = (scalar for part in components for scalar in part.scalars)
+        twice = (s for part in components if not part.needs_normal for s in part.scalars)
+        return [
+            first,
+            *[SIGMA_UNIT] * (self.family == "normal"),
+            *[POWER] * self.transform.estimates_power,
+            *[TILT] * self.informative,
+            *others,
+            *[replace(scalar, name=PREFIX + scalar.name) for scalar in twice] * self.zeros,
+        ]
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names that ``priors`` takes, besides ``"beta"`` and the formula's terms."""
+        return [scalar.name for scalar in self._scalars]
+
+    def _record(self) -> Header:
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+            "transform": transform_record(self.transform),
+            "priors": describe_priors(self.priors, self._scalars),
+        }
+
+    def __repr__(self) -> str:
+        shown = {
+            f.name: getattr(self, f.name)
+            for f in fields(self)[1:]
+            if getattr(self, f.name) != f.default
+        }
+        if self.transform == parse_formula(self.formula).transform:
+            del shown["transform"]
+        if isinstance(self.priors, dict):
+            shown["priors"] = describe_priors(self.priors, self._scalars)
+        options = "".join(f", {name}={value!r}" for name, value in shown.items())
+        return f"NestedError({self.formula!r}{options})"

@@ -1,0 +1,1 @@
+"""Priors: the defaults, the rules for users' own, and what each is a prior of."""

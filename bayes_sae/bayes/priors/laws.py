@@ -1,0 +1,173 @@
+"""What a prior can do, whether it is a default, the user's own, or known only by description."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import NoReturn, Self, TypeAlias
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+
+from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, Algebra, Tensor
+from bayes_sae.bayes.priors import distributions
+from bayes_sae.bayes.priors.distributions import Distribution
+from bayes_sae.errors import InputError
+
+End: TypeAlias = np.ndarray | float
+_FEWEST_KEPT = 1e-4  # the share of a prior that must lie within its parameter's range
+
+
+class Prior(ABC):
+    @abstractmethod
+    def log_density(self, xp: Algebra, value: Tensor) -> Tensor:
+        """Up to a constant, within its range."""
+
+    @abstractmethod
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray: ...
+
+    @abstractmethod
+    def variable(self, name: str) -> Tensor:
+        """A random variable of the current PyMC model."""
+
+    def range(self) -> tuple[End, End]:
+        return -np.inf, np.inf
+
+    def scaled(self, factor: float) -> Self:
+        """Only a default follows the scale of the data."""
+        return self
+
+
+class Default(Prior):
+    """A PyMC family. Its parameters, but for ``nu``, are in the units of the value."""
+
+    def __init__(self, family: type[pm.Continuous], **parameters: float) -> None:
+        self.family, self.parameters = family, parameters
+
+    def scaled(self, factor: float) -> Self:
+        scaled = {k: v * (1 if k == "nu" else factor) for k, v in self.parameters.items()}
+        return type(self)(self.family, **scaled)
+
+    def log_density(self, xp: Algebra, value: Tensor) -> Tensor:
+        if xp is NUMPY:
+            return _density(self.family, *self.parameters)(value, *self.parameters.values())
+        parameters = {name: xp.data(float(v)) for name, v in self.parameters.items()}
+        return pm.logp(self.family.dist(**parameters), value)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return distributions.draw_from(self.family.dist(**self.parameters), count, rng)
+
+    def variable(self, name: str) -> Tensor:
+        return self.family(name, **self.parameters)
+
+
+@cache
+def _density(family: type[pm.Continuous], *names: str) -> Callable[..., np.ndarray]:
+    at, parameters = pt.dvector("at"), {name: pt.dscalar(name) for name in names}
+    density = pm.logp(family.dist(**parameters), at)
+    return distributions.interpreted([at, *parameters.values()], density)
+
+
+@dataclass(frozen=True)
+class Improper(Prior):
+    """Proportional to a power of a positive value."""
+
+    power: float
+
+    def log_density(self, xp: Algebra, value: Tensor) -> Tensor:
+        return self.power * xp.log(value)
+
+    def draw(self, count: int, rng: np.random.Generator) -> NoReturn:
+        raise InputError("A flat prior is improper, so nothing can be drawn from it.")
+
+    def variable(self, name: str) -> Tensor:
+        value = pm.HalfFlat(name)
+        pm.Potential(f"{name}_prior", self.log_density(PYTENSOR, value))
+        return value
+
+
+@dataclass(frozen=True, eq=False)
+class Own(Prior):
+    """The user's distribution, cut to the range that its parameter can take."""
+
+    distribution: Distribution
+    lower: float = -np.inf
+    upper: float = np.inf
+
+    def range(self) -> tuple[End, End]:
+        lower, upper = distributions.support(self.distribution)
+        return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
+
+    @property
+    def is_cut(self) -> bool:
+        lower, upper = distributions.support(self.distribution)
+        return bool((lower < self.lower).any() or (upper > self.upper).any())
+
+    def __str__(self) -> str:
+        ends = " and ".join(f"{end:g}" for end in (self.lower, self.upper) if np.isfinite(end))
+        return distributions.describe(self.distribution) + f" cut at {ends}" * self.is_cut
+
+    def log_density(self, xp: Algebra, value: Tensor) -> Tensor:
+        if xp is NUMPY:
+            return distributions.log_density(self.distribution, value)
+        return pm.logp(self.distribution, value, warn_rvs=False).sum()
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        if not self.is_cut:
+            return distributions.draw_from(self.distribution, count, rng)
+        kept, tried = np.empty(0), 0
+        while len(kept) < count:
+            if tried * _FEWEST_KEPT > len(kept) + 10:
+                raise InputError(f"Too little is left of the prior {self} to draw from it.")
+            more = distributions.draw_from(self.distribution, min(tried + 2 * count, 10**6), rng)
+            kept = np.r_[kept, more[(more > self.lower) & (more < self.upper)]]
+            tried += len(more)
+        return kept[:count]
+
+    def variable(self, name: str) -> Tensor:
+        if not self.is_cut:
+            # A copy, since a model names and keeps the variable that it is given.
+            copy = change_dist_size(self.distribution, (), expand=True)
+            return pm.modelcontext(None).register_rv(copy, name)
+        ends = [float(end) if np.isfinite(end) else None for end in self.range()]
+        transform = pm.distributions.transforms.Interval(*ends)
+
+        def random(rng: np.random.Generator, size: tuple[int, ...] | None) -> np.ndarray:
+            return self.draw(int(np.prod(size or ())), rng).reshape(size or ())
+
+        # A transform alone would cut the density, but not the draws.
+        return pm.CustomDist(
+            name,
+            logp=lambda value: pm.logp(self.distribution, value, warn_rvs=False),
+            random=random,
+            support_point=lambda variable, size: transform.backward(pt.zeros_like(variable)),
+            default_transform=transform,
+        )
+
+
+@dataclass(frozen=True)
+class SavedPrior(Prior):
+    """A user's prior as a saved file knows it: by its description."""
+
+    description: str
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise InputError(
+            "A saved file describes your own priors but cannot restore them. Declare the model "
+            "again with priors= to refit it or to draw from its prior."
+        )
+
+    log_density = draw = variable = _refuse
+
+
+# What a model's ``priors=`` holds.
+Given: TypeAlias = Mapping[str, Distribution | SavedPrior]
+
+
+def as_prior(given: Distribution | Prior, lower: float = -np.inf, upper: float = np.inf) -> Prior:
+    return given if isinstance(given, Prior) else Own(given, lower, upper)

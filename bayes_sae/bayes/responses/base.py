@@ -1,0 +1,77 @@
+"""What every response of a unit-level model offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pymc as pm
+
+from bayes_sae.bayes.algebra import Draws, Tensor, Values
+from bayes_sae.bayes.responses.regression import Regression
+from bayes_sae.cells import Cells
+from bayes_sae.predict.parameters import Parameters
+from bayes_sae.predict.units import Block, simulate_units
+
+
+@dataclass(frozen=True)
+class Law:
+    """A distribution of observed values that PyMC lacks, by its density and its draws."""
+
+    parameters: Sequence[Tensor]
+    logp: Callable[..., Tensor]  # of the value and the parameters
+    random: Callable[..., np.ndarray]  # of a generator and the parameters, each of the draws' shape
+
+    def observe(self, name: str, values: np.ndarray, dims: str | None = "unit") -> None:
+        def random(*parameters: np.ndarray, rng: np.random.Generator, size: tuple) -> np.ndarray:
+            shape = np.broadcast_shapes(size or (), *map(np.shape, parameters))
+            return self.random(rng, *(np.broadcast_to(p, shape) for p in parameters))
+
+        pm.CustomDist(
+            name, *self.parameters, logp=self.logp, random=random, observed=values, dims=dims
+        )
+
+
+class Response(ABC):
+    """Methods that take ``Parameters`` are conditional on their effects, and give draws × units."""
+
+    family: ClassVar[str]  # as the prediction engine knows it
+    cells: Cells
+    y: np.ndarray
+
+    @property
+    @abstractmethod
+    def regressions(self) -> Sequence[Regression]:
+        """They are independent given the data. The checks examine the first."""
+
+    @abstractmethod
+    def parameters(self, posterior: Draws) -> Parameters: ...
+
+    @abstractmethod
+    def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
+        """Add the observed variable to the current PyMC model, given each regression's mean."""
+
+    @abstractmethod
+    def log_likelihood(self, parameters: Parameters) -> np.ndarray:
+        """On the scale of the response, so that transforms can be compared."""
+
+    @abstractmethod
+    def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
+        """Of the first regression's units. At one draw, a sound model's are standard normal."""
+
+    @abstractmethod
+    def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """For the same units, the log-likelihood's slope in the mean, and its curvature."""
+
+    @property
+    def atoms(self) -> int:
+        """How many sampled values get a probability rather than a density."""
+        return len(self.y)
+
+    def replicate(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
+        """The response, as the sampled units might have reported it."""
+        if (selection := parameters.selection) is not None:
+            parameters = replace(parameters, selection=replace(selection, tilt=0 * selection.tilt))
+        with np.errstate(over="ignore"):
+            return next(simulate_units(Block.of(self.cells), parameters, [], rng))

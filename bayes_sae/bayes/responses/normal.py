@@ -1,0 +1,154 @@
+"""A response that is normal on some scale."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import log_ndtr
+
+from bayes_sae.baselines.reml import fit_mixed
+from bayes_sae.bayes.algebra import PYTENSOR, Algebra, Draws, Tensor, Values
+from bayes_sae.bayes.priors.coefficients import CoefficientPrior
+from bayes_sae.bayes.priors.laws import Default, Improper
+from bayes_sae.bayes.priors.scalars import Scalar
+from bayes_sae.bayes.responses.base import Law, Response
+from bayes_sae.bayes.responses.power import PowerSeries
+from bayes_sae.bayes.responses.regression import GaussianRegression, Regression, Specification
+from bayes_sae.cells import Cells
+from bayes_sae.predict.parameters import DrawnSpread, Parameters
+from bayes_sae.transforms import Asinh, FittedBoxCox, Log, Sqrt, Transform
+
+SIGMA_UNIT = Scalar("sigma_unit", Default(pm.HalfStudentT, nu=4, sigma=2.5), 1.0)
+# 1/σe² on (σe², σu²/σe²), as a density of the two sds.
+FLAT = {"sigma_domain": Improper(1), "sigma_unit": Improper(-3)}
+
+
+class Normal(GaussianRegression, Response):
+    family = "normal"
+
+    def __init__(self, asked: Specification, transform: Transform) -> None:
+        super().__init__(asked)
+        y, layout, self.power = self.y, self.layout, None
+        # A flat prior needs more domains to give a proper posterior.
+        between = 3 if isinstance(asked.given.get("sigma_domain"), Improper) else 1
+        self.transform = self.rough_scale = transform.fitted(y)
+        if transform.estimates_power:
+            layout.identified(self.transform.at(0.0).forward(y), between)
+            self.power = PowerSeries(self.transform, y, layout, asked.given)
+            self.rough_scale = self.transform.at(self.power.best)
+        self.z = z = self.rough_scale.forward(y)
+        self.columns = z[:, None] if self.power is None else self.power.columns
+        self.weight, self._unit_scale = layout.weight, np.sqrt(layout.precision)
+        rough = fit_mixed(layout, layout.identified(z, between))
+        scale = rough.moments.scale
+        sigma = SIGMA_UNIT.settled(asked.given, scale * self._unit_scale)
+        own = [replace(sigma, start=np.sqrt(rough.var_unit))]
+        own += [] if self.power is None else [self.power.scalar]
+        self.settle(z, scale, CoefficientPrior(self.coefficients, z.mean(), z.std()), own)
+
+    @property
+    def regressions(self) -> Sequence[Regression]:
+        return [self]
+
+    @property
+    def sampled(self) -> list[Scalar]:
+        power = self.power
+        return [power.narrowed if power and s is power.scalar else s for s in super().sampled]
+
+    def mix(self, xp: Algebra, values: Values) -> Tensor:
+        return super().mix(xp, values) if not self.power else self.power.mix(xp, values["power"])
+
+    def error_sd(self, xp: Algebra, values: Values) -> Tensor:
+        return values["sigma_unit"] / xp.data(self._unit_scale)
+
+    def unit_sd(self, xp: Algebra, values: Values, cells: Cells) -> Tensor:
+        """One for each unit, or a single one if they share it."""
+        sd = values["sigma_unit"]
+        if cells.variance is not None:
+            sd = sd * xp.data(np.sqrt(cells.variance))
+        if self.spread is None:
+            return sd
+        growth = values[self.spread.scalars[0].name]
+        return sd * xp.exp(growth * xp.data(self.spread.position(cells)))
+
+    def parameters(self, posterior: Draws) -> Parameters:
+        spread = self.spread and DrawnSpread(
+            posterior[self.spread.scalars[0].name][:, None], self.spread.position
+        )
+        return Parameters(
+            self.predictor(posterior),
+            posterior["sigma_unit"][:, None],
+            self.transform,
+            self.power and posterior["power"][:, None],
+            spread=spread,
+        )
+
+    def on_model_scale(self, y: Tensor, power: Tensor) -> Tensor:
+        """The transform, as a PyTensor graph."""
+        match self.transform:
+            case Log(shift):
+                return pt.log(y + shift)
+            case Sqrt(shift):
+                return pt.sqrt(y + shift)
+            case Asinh(scale):
+                return pt.arcsinh(y / scale)
+            case FittedBoxCox(fixed, shift, scale):
+                power = power if fixed is None else fixed
+                return pt.expm1(power * pt.log((y + shift) / scale)) / power
+        return y
+
+    def law(self, mean: Tensor, values: Values, cells: Cells) -> Law:
+        def logp(y: Tensor, mean: Tensor, sd: Tensor, power: Tensor) -> Tensor:
+            z = self.on_model_scale(y, power)
+            slope = pt.grad(z.sum(), y)
+            # At the edge of a transform's range the slope is no finite number, whatever the fit.
+            jacobian = pt.log(pt.switch(y + getattr(self.transform, "shift", np.inf) > 0, slope, 1))
+            return pm.logp(pm.Normal.dist(mean, sd), z) + jacobian
+
+        def random(
+            rng: np.random.Generator, mean: np.ndarray, sd: np.ndarray, power: np.ndarray
+        ) -> np.ndarray:
+            with np.errstate(over="ignore"):
+                return self.transform.at(self.power and power).inverse(rng.normal(mean, sd))
+
+        return Law(
+            [mean, self.unit_sd(PYTENSOR, values, cells), values.get("power", 1.0)], logp, random
+        )
+
+    def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
+        law = self.law(predictors[0], values, self.cells)
+        if self.transform.is_identity:
+            pm.Normal(name, *law.parameters[:2], observed=self.y, dims="unit")
+        else:
+            law.observe(name, self.y)
+
+    @property
+    def _at_edge(self) -> np.ndarray:
+        """At the edge of a transform's range, a value stands for everything below it."""
+        return self.y == -getattr(self.transform, "shift", np.nan)
+
+    @property
+    def atoms(self) -> int:
+        return int(self._at_edge.sum())
+
+    def density(self, parameters: Parameters, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        standard = (parameters.scale.forward(self.y) - mean) / sd
+        with np.errstate(divide="ignore", invalid="ignore"):
+            jacobian = parameters.scale.log_jacobian(self.y)
+        density = jacobian - standard**2 / 2 - np.log(np.sqrt(2 * np.pi) * sd)
+        density[:, self._at_edge] = log_ndtr(standard[:, self._at_edge])
+        return density
+
+    def log_likelihood(self, parameters: Parameters) -> np.ndarray:
+        return self.density(parameters, *parameters.moments(self.cells, self.cells.domain))
+
+    def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = parameters.moments(self.cells, self.cells.domain)
+        precision = np.broadcast_to(sd**-2, mean.shape)
+        return precision * (parameters.scale.forward(self.y) - mean), precision
+
+    def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
+        score, precision = self.scores(parameters)
+        return score / np.sqrt(precision)

@@ -1,0 +1,79 @@
+"""Exact zeros by logistic regression, and the other values as normal on some scale."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.special import expit, log_expit
+
+from bayes_sae.bayes.algebra import Draws, Tensor, Values
+from bayes_sae.bayes.effects.base import Component
+from bayes_sae.bayes.responses.base import Law, Response
+from bayes_sae.bayes.responses.binomial import Bernoulli
+from bayes_sae.bayes.responses.normal import Normal
+from bayes_sae.bayes.responses.regression import Regression, Specification
+from bayes_sae.predict.parameters import Parameters
+from bayes_sae.transforms import Transform
+
+PREFIX = "nonzero_"
+
+
+class Zeros(Response):
+    """``components`` are fresh ones, for the regression of whether a value is above zero."""
+
+    family = "normal"
+
+    def __init__(
+        self, asked: Specification, transform: Transform, components: Sequence[Component]
+    ) -> None:
+        self.cells, self.y, self.positive = asked.cells, asked.y, asked.y > 0
+        above = replace(asked, cells=self.cells.take(self.positive), y=self.y[self.positive])
+        self.normal = Normal(above, transform)
+        self.nonzero = Bernoulli(
+            replace(
+                asked,
+                cells=replace(self.cells, variance=None),
+                y=1.0 * self.positive,
+                components=components,
+                given={k.removeprefix(PREFIX): v for k, v in asked.given.items() if PREFIX in k},
+                prefix=PREFIX,
+            )
+        )
+
+    @property
+    def regressions(self) -> Sequence[Regression]:
+        return [self.normal, self.nonzero]
+
+    def parameters(self, posterior: Draws) -> Parameters:
+        return replace(self.normal.parameters(posterior), nonzero=self.nonzero.predictor(posterior))
+
+    def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
+        above, inside = self.normal.law(predictors[0], values, self.cells), self.y.max()
+
+        def logp(y: Tensor, log_odds: Tensor, *rest: Tensor) -> Tensor:
+            density = above.logp(pt.switch(y > 0, y, inside), *rest) - pt.softplus(-log_odds)
+            return pt.switch(y > 0, density, -pt.softplus(log_odds))
+
+        def random(rng: np.random.Generator, log_odds: np.ndarray, *rest: np.ndarray) -> np.ndarray:
+            chosen = rng.random(log_odds.shape) < expit(log_odds)
+            return np.where(chosen, above.random(rng, *rest), 0)
+
+        Law([predictors[1], *above.parameters], logp, random).observe(name, self.y)
+
+    @property
+    def atoms(self) -> int:
+        return int((~self.positive).sum())
+
+    def log_likelihood(self, parameters: Parameters) -> np.ndarray:
+        assert parameters.nonzero is not None
+        log_odds = parameters.nonzero.at(self.cells, self.cells.domain)
+        density = log_expit(np.where(self.positive, log_odds, -log_odds))
+        density[:, self.positive] += self.normal.log_likelihood(parameters)
+        return density
+
+    def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        return self.normal.scores(parameters)
+
+    def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
+        return self.normal.residuals(parameters, rng)

@@ -1,0 +1,211 @@
+"""A nested-error model applied to a survey."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.baselines.breakdown import Breakdown
+from bayes_sae.baselines.clustering import ignored_clusters
+from bayes_sae.baselines.design_variance import SamplingPlan
+from bayes_sae.baselines.direct import hajek
+from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, ignored_weights
+from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.analysis import Analysis, Request
+from bayes_sae.bayes.effects import registry
+from bayes_sae.bayes.excluded import ExcludedPrior
+from bayes_sae.bayes.fingerprint import fingerprint
+from bayes_sae.bayes.inference import textbook
+from bayes_sae.bayes.options import UnitOptions
+from bayes_sae.bayes.prediction import Prediction
+from bayes_sae.bayes.priors.scalars import require_known
+from bayes_sae.bayes.responses import normal
+from bayes_sae.bayes.responses.base import Response
+from bayes_sae.bayes.responses.binomial import Bernoulli
+from bayes_sae.bayes.responses.normal import Normal
+from bayes_sae.bayes.responses.poisson import Poisson
+from bayes_sae.bayes.responses.regression import Specification
+from bayes_sae.bayes.responses.zeros import Zeros
+from bayes_sae.bayes.selection import weights
+from bayes_sae.bayes.selection.ignorable import Selection
+from bayes_sae.bayes.selection.take_all import FEW_TAKE_ALL, TakeAll
+from bayes_sae.checks.agreement import agreement
+from bayes_sae.checks.result import Check
+from bayes_sae.data import columns
+from bayes_sae.data.design import Design
+from bayes_sae.data.formula import require_full_rank
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError, warn
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.sensitivity import Sensitivity
+from bayes_sae.results.storage import Header
+from bayes_sae.transforms import Transform
+
+FAMILIES = {"bernoulli": Bernoulli, "poisson": Poisson}
+
+
+class UnitLevel(Analysis):
+    """A response, its effects and a selection, assembled from a model's options."""
+
+    model: UnitOptions
+    survey: Survey
+    selection: Selection
+
+    def __init__(self, model: UnitOptions, survey: Survey, saved: Header | None = None) -> None:
+        self.model, self.components = model, registry.components(model)
+        inputs = [source for component in self.components for source in component.inputs]
+        self.design = design = Design.of(
+            survey, model.formula, inputs, variance=model.variance, exposure=model.exposure
+        )
+        self.survey, self.y, self.response_name = design.survey, design.y, design.formula.response
+        self.codes, self.labels = self.survey.codes, self.survey.labels
+        self._require_suitable_data()
+        given = require_known(model.priors, model.parameters, design.terms)
+        given = normal.FLAT if model.priors == "flat" else given
+        asked = Specification(
+            design.sample, self.y, design.terms, self.labels, self.components, given, design
+        )
+        asked = replace(asked, saved=saved or {})
+        if model.informative:
+            self.selection = self._informative(asked)
+        else:
+            self.selection = Selection(design, self._response(asked))
+        self.response = self.selection.response
+        self.regressions, self.atoms = self.response.regressions, self.response.atoms
+        self.binary = model.family == "bernoulli"
+
+    def _require_suitable_data(self) -> None:
+        model, y, name = self.model, self.y, self.response_name
+        values, population = self.survey.sample[name], self.survey.population
+        if model.family == "bernoulli":
+            columns.flags(values, "sample")
+        elif model.family == "poisson":
+            columns.counts(values.astype(float) if values.dtype == bool else values, "sample")
+        if model.zeros:
+            advice = "zeros=True is for values of zero or more; Asinh() takes negative ones."
+            columns.refuse_rows(y < 0, values, "sample", "is negative", advice)
+            if y.all():
+                raise InputError(f"{name!r} has no zeros in the sample, so leave out zeros=True.")
+            require_full_rank(self.design.x[y > 0], self.design.terms, "the units above zero")
+        elif model.family != "normal" and (
+            not y.any() or (model.family == "bernoulli" and y.all())
+        ):
+            raise InputError(
+                f"{name!r} is {y[0]:g} throughout the sample, so there is nothing to model."
+            )
+        model.transform.check(y[y > 0] if model.zeros else y, name)
+        if population is not None and population.means_only and not model.is_linear:
+            raise InputError(
+                "A population known by domain means serves only a model that is linear in the "
+                "response, with no transform, drift, zeros or family. Give unit rows or cells."
+            )
+
+    def _response(self, asked: Specification) -> Response:
+        model = self.model
+        if model.family in FAMILIES:
+            return FAMILIES[model.family](asked)
+        if model.zeros:
+            suited = [part for part in registry.components(model) if not part.needs_normal]
+            return Zeros(asked, model.transform, suited)
+        return Normal(asked, model.transform)
+
+    def _informative(self, asked: Specification) -> Selection:
+        design, transform = self.design, self.model.transform
+        model = WeightModel(design, self.survey.inverse_probabilities())
+        logs = domain_weight_column(design)
+        if logs is not None or not model.constant:
+            asked = replace(asked, first_stage=logs, given={**weights.PRIORS, **asked.given})
+        response = Normal(asked, transform)
+        many = not model.constant and model.censored_share > FEW_TAKE_ALL
+        if many and not (transform.estimates_power or response.spread):
+            return TakeAll(design, response, model)
+        selection = weights.Weights(design, response, model)
+        selection.warnings += many * [
+            f"{model.censored_share:.0%} of the sample is take-all. With drift or an estimated "
+            "power their weights are left out, which makes the correction too small."
+        ]
+        return selection
+
+    @property
+    def rough_scale(self) -> Transform:
+        """The transform, with an estimated power at its best value."""
+        return getattr(self.regressions[0], "rough_scale", Transform())
+
+    def doubts(self) -> list[str]:
+        model, y = self.model, self.y
+        plain = model.family == "normal" and not model.zeros
+        z = self.rough_scale.forward(y) if plain else y
+        doubts = [*map(warn, self.selection.warnings), *ignored_clusters(self.design, z)]
+        if model.informative:
+            return doubts
+        if plain and np.isin(y, (0, 1)).all():
+            return [warn("A normal model suits a yes/no response poorly. Use family='bernoulli'.")]
+        remedy = "add the design's variables to the formula" + " or set informative=True" * plain
+        return doubts + ignored_weights(self.design, z, remedy)
+
+    def header(self) -> Header:
+        records = {k: v for part in self.components for k, v in part.record().items()}
+        return {"survey": fingerprint(self.design, self.model.informative), **records}
+
+    def observe(self) -> None:
+        stated = [textbook.state(part, self.design.sample) for part in self.regressions]
+        values = stated[0][0] | textbook.scalar_variables(
+            self.regressions[0], self.selection.scalars
+        )
+        name = textbook.free_name(self.response_name)
+        self.selection.observe(name, [predictor for _, predictor in stated], values)
+
+    def observe_others(self) -> None:
+        for regression in self.regressions[1:]:
+            assert isinstance(regression, Response)
+            values, predictor = textbook.state(regression, regression.cells)
+            regression.observe(textbook.free_name("nonzero"), [predictor], values)
+
+    def _prediction(self, request: Request) -> Prediction:
+        return Prediction(self.model, self.selection, request)
+
+    def predict(self, request: Request, excluded: ExcludedPrior | None) -> Estimates:
+        return self._prediction(request).predict(excluded)
+
+    def sensitivity(
+        self, request: Request, priors: object, grids: Mapping[str, object]
+    ) -> Sensitivity:
+        return self._prediction(request).sensitivity(priors, grids)
+
+    def log_likelihood(self, posterior: Draws) -> np.ndarray:
+        return self.selection.log_likelihood(posterior)
+
+    def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
+        return self.selection.replicate(posterior, rng)
+
+    def residuals(self, draw: Draws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        shared = self.selection.parameters(draw | {"domain_effect": 0 * draw["domain_effect"]})
+        cells = self.regressions[0].cells
+        return shared.moments(cells, cells.domain)[0][0], self.selection.residuals(draw, rng)
+
+    def domain_residuals(self, posterior: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        average = {name: values.mean(axis=0, keepdims=True) for name, values in posterior.items()}
+        regression, effect = self.regressions[0], average["domain_effect"][0]
+        score, precision = (
+            np.bincount(regression.cells.domain, part[0], len(self.labels))
+            for part in self.response.scores(self.selection.parameters(average))
+        )
+        if (logs := regression.asked.first_stage) is not None:
+            effect = effect - average["alpha"] * logs
+        seen = precision > 0
+        return self.labels[seen], effect[seen] + score[seen] / precision[seen], 1 / precision[seen]
+
+    def against_direct(self, request: Request) -> Check:
+        """Hájek totals of each domain's included units, beside the model's."""
+        survey = self.survey
+        try:
+            survey.require_population("This check")
+            breakdown, included = Breakdown.of(survey), survey.N - survey.N_excluded
+            mean = hajek(survey, breakdown).mean(self.y, None)
+            variance = SamplingPlan(survey, breakdown).variance(mean).variance
+        except InputError as error:
+            return Check("direct estimates", "not run", str(error))
+        totals = self._prediction(replace(request, indicators="total")).included_totals()
+        direct = included * mean.value[: survey.reported]
+        return agreement(survey.domains, direct, included**2 * variance, totals)
