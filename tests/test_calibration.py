@@ -43,7 +43,7 @@ def test_every_option_and_every_choice_has_a_level(name):
     for function in entry.callables:
         assert arguments(function) <= set(tried)
         for argument, choices in re.findall(r"^ *(\w+) : \{(.*?)\}", function.__doc__, re.M):
-            if argument != "indicators":
+            if argument not in ("indicators", *registry.NOT_OPTIONS):
                 assert set(re.findall(r"\w+", choices)) <= tried[argument], argument
 
 
@@ -116,4 +116,4 @@ def test_the_judge_finds_an_error_that_is_too_small(monkeypatch):
 
     monkeypatch.setattr(bs.Estimates, "table", overconfident)
     row = trial.judge(cell_of("eblup"))
-    assert (row["verdict"], row["reason"]) == ("OFF", "ratio")
+    assert (row["verdict"], row["reason"]) == ("OFF", "low ratio")

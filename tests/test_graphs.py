@@ -1,20 +1,24 @@
 """The collapsed densities against dense algebra, and the sampler's translation against PyTensor."""
 
 import dataclasses
+from functools import partial
 
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
-from bayes_sae.bayes.drift import KNOTS_BELOW
-from bayes_sae.bayes.problem import Problem
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import boxcox
 from support import QUICK, column, flat, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae.bayes import sampling
+from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, REUSABLE
+from bayes_sae.bayes.effects.drift import KNOTS_BELOW
+from bayes_sae.bayes.inference import nuts
+from bayes_sae.bayes.inference.sampling import target_of
+from bayes_sae.bayes.unit_level import UnitLevel
 
 UNITS = make_units(domains=6, sampled=7)
 SURVEY = make_survey(UNITS, cut=True, weight="w")
@@ -33,16 +37,15 @@ def dense(z, x, covariance):
     )
 
 
+def target(model, survey=SURVEY):
+    analysis = UnitLevel(model, survey)
+    return target_of(analysis.regressions[0], analysis.selection)
+
+
 def likelihood_at(model, points, survey=SURVEY):
-    """The likelihood term of the public graph, at points given on their natural scale."""
-    graph = model.build(survey)
-    function = graph.compile_fn(
-        graph["likelihood"],
-        inputs=[graph[name] for name in points[0]],
-        mode="FAST_COMPILE",
-        point_fn=False,
-    )
-    return np.array([function(*point.values()) for point in points])
+    """The collapsed likelihood, at points given on their natural scale."""
+    values = {name: np.array([point[name] for point in points]) for name in points[0]}
+    return target(model, survey).log_likelihood(NUMPY, values)
 
 
 def assert_equal_but_for_a_constant(first, second, tolerance=1e-7):
@@ -81,14 +84,12 @@ def test_density_given_the_coefficients():
 
 
 def test_density_with_an_estimated_power():
-    model = bs.NestedError("y ~ x", transform="boxcox")
-    numbers, expected = Problem(model, SURVEY).graphs[0].numbers, []
-    points = [p | {"power_position": at} for p, at in zip(POINTS, (0.1, 0.5, 0.93), strict=True)]
+    model, expected = bs.NestedError("y ~ x", transform="boxcox"), []
+    series = target(model).regression.power
+    powers = np.interp([0.1, 0.5, 0.93], [0, 1], [series.low, series.high])
+    points = [p | {"power": power} for p, power in zip(POINTS, powers, strict=True)]
     for p in points:
-        z = boxcox(
-            SAMPLE.y / stats.gmean(SAMPLE.y),
-            numbers.power_low + numbers.power_width * p["power_position"],
-        )
+        z = boxcox(SAMPLE.y / stats.gmean(SAMPLE.y), p["power"])
         expected.append(
             dense(z, X, p["sigma_domain"] ** 2 * SAME + p["sigma_unit"] ** 2 * np.eye(len(X)))
         )
@@ -99,9 +100,9 @@ def test_density_with_drift():
     # Few distinct sizes, so that binning them for the error variance is exact.
     survey = make_survey(UNITS.assign(size=np.ceil(UNITS.x * 2)), cut=True)
     model = bs.NestedError("log(y) ~ log(size)", drift="size")
-    scale = Problem(model, survey).size_scale
+    scale = UnitLevel(model, survey).components[1].scale
     log_size = np.log(survey.sample["size"].to_numpy())
-    t, knots = scale.position(log_size), scale.knots[KNOTS_BELOW:]
+    t, knots = (log_size - scale.origin) / scale.sd, scale.knots[KNOTS_BELOW:]
     between = np.column_stack([np.interp(t, knots, row) for row in np.eye(len(knots))])
     near, far = np.minimum.outer(knots, knots), np.maximum.outer(knots, knots)
     extras = [(0.1, 0.2, 0.05, 0.1), (0.5, 0.01, 0.3, -0.3), (0.02, 1.0, 0.01, 0.0)]
@@ -147,45 +148,38 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_sampler_sees_the_public_graph(name):
-    model, survey = MODELS[name]
-    graph, public = Problem(model, survey).graphs[0], model.build(survey)
-    translation = sampling.Translation.of(graph)
-    target = sampling.Target(
-        translation, {f"data_{k}": v for k, v in graph.data.items()}, graph.start
-    )
-    logp, found, expected = public.compile_logp(mode="FAST_COMPILE"), [], []
-    for position in np.random.default_rng(1).normal(size=(3, len(target.centre))):
-        values = target._split(target.centre + target.spread * position)
-        point = {
-            public.rvs_to_values[public[n]].name: v
-            for n, v in zip(translation.names, values, strict=True)
-        }
-        noise = {"beta_noise": np.zeros(graph.unknown)} if "beta_noise" in public.named_vars else {}
-        value, gradient = target(position)
-        found.append(value)
-        expected.append(logp(point | noise))
+def test_translation_equals_pytensor(name):
+    own = target(*MODELS[name])
+    translated = nuts.translated(partial(own.log_density, REUSABLE), own.sizes)
+    for position in np.random.default_rng(1).normal(size=(2, sum(own.sizes))):
+        value, gradient = translated(position)
+        parts = map(pt.as_tensor, np.split(position, np.cumsum(own.sizes)[:-1]))
+        assert_allclose(value, own.log_density(PYTENSOR, list(parts)).eval(mode="FAST_COMPILE"))
         steps = 1e-5 * np.eye(len(position))
-        assert_allclose(
-            gradient,
-            [(target(position + h)[0] - target(position - h)[0]) / 2e-5 for h in steps],
-            atol=1e-4,
-            rtol=1e-5,
-        )
-    assert_equal_but_for_a_constant(found, expected, 1e-6)
+        differences = [translated(position + h)[0] - translated(position - h)[0] for h in steps]
+        assert_allclose(gradient, np.divide(differences, 2e-5), atol=1e-4, rtol=1e-5)
 
 
-def test_one_translation_serves_other_rows_domains_and_terms():
-    bs.NestedError("y ~ x").fit(SURVEY, **QUICK)
-    before = dict(sampling._translated)
-    other = make_survey(make_units(2, domains=20))
-    fit = bs.NestedError("log(y) ~ x + group").fit(other, **QUICK)
-    assert sampling._translated == before
-    assert_allclose(
-        flat(fit, "beta").mean(axis=0),
-        bs.ebp(other, "log(y) ~ x + group", mse=None).details["coefficients"],
-        atol=0.02,
+@pytest.mark.parametrize("name", ["plain", "flat", "everything"])
+def test_numpy_gives_the_density_of_the_graph(name):
+    own = target(*MODELS[name])
+    positions = np.random.default_rng(1).normal(size=(4, len(own.space)))
+    translated = nuts.translated(partial(own.log_density, REUSABLE), own.sizes)
+    assert_equal_but_for_a_constant(
+        own.log_densities(positions), [translated(position)[0] for position in positions], 1e-6
     )
+
+
+def test_one_translation_serves_other_rows_domains_terms_and_priors():
+    def fit(formula, units, sd):
+        model = bs.NestedError(formula, family="poisson", priors={"sigma_domain": sd})
+        return model.fit(make_survey(units.assign(y=units.y // 2)), **QUICK | {"chains": 1})
+
+    fit("y ~ x", UNITS, pm.HalfNormal.dist(1))
+    before = dict(nuts._translated)
+    other = fit("y ~ x + group", make_units(2, domains=20), pm.HalfNormal.dist(1))
+    assert nuts._translated == before
+    assert_allclose(flat(other, "beta").mean(axis=0)[1:], [0.3, 0], atol=0.06)
 
 
 def test_five_thousand_domains():

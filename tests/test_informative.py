@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from bayes_sae.bayes.distributions import draw_from, log_density
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from support import QUICK, column, flat, make_survey, make_units
 
 import bayes_sae as bs
+from bayes_sae.bayes.priors.distributions import draw_from, log_density
 
 POPULATION = bs.generate_informative_population(1)
 TRUTH = POPULATION.groupby("domain").y.mean()

@@ -7,12 +7,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-import xarray as xr
-from bayes_sae.bayes.sampling import Target, Translation, run_chains
+from oracle import sample_without_compiling
 from support import ROOT, assert_same_draws, flat
 
 import bayes_sae as bs
-from bayes_sae.bayes import compat
 
 CASES = {
     "nested_error": (
@@ -47,23 +45,6 @@ CASES = {
 }
 
 
-def sample_without_compiling(model):
-    """The scripts' own pm.sample spends a minute compiling; CI runs them that way too."""
-    shapes = model.eval_rv_shapes()
-    start = {rv.name: (np.full(shapes[rv.name], 0.3), 0.1) for rv in model.free_RVs}
-    target = Target(Translation(model), {}, start)
-    draws, _ = run_chains(
-        target, draws=1200, tune=400, chains=1, seed=1, progress=False, target_accept=0.9
-    )
-    arrays = {
-        k: (["chain", "draw", *(f"{k}_dim_{j}" for j in range(v.ndim - 1))], v[None])
-        for k, v in draws.items()
-    }
-    return draws, compat.make_idata(
-        {"posterior": xr.Dataset(arrays, {"chain": [0], "draw": np.arange(1200)})}
-    )
-
-
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 @pytest.mark.parametrize("name", CASES)
 def test_package_agrees_with_script(name):
@@ -76,7 +57,7 @@ def test_package_agrees_with_script(name):
     )
     units = generate()
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        draws, idata = sample_without_compiling(build(units))
+        idata = sample_without_compiling(build(units))
         totals = predict(units, idata)
 
     if name == "fay_herriot":
@@ -93,5 +74,5 @@ def test_package_agrees_with_script(name):
         prior = bs.ExcludedPrior(ratio=pm.LogNormal.dist(-0.1, 0.15)) if name == "cutoff" else None
         ours = fit.predict("total", excluded=prior, seed=1).flat_draws("total")
     for parameter in parameters:
-        assert_same_draws(flat(fit, parameter), draws[parameter], effective=400)
+        assert_same_draws(flat(fit, parameter), idata.posterior[parameter].values[0], effective=400)
     assert_same_draws(ours, totals, effective=700)

@@ -166,7 +166,8 @@ class SamplingPlan:
         if self._understated.any():
             doubts.append(
                 f"The standard error of {named(self._understated)} rests on so few units or "
-                "clusters that it tends to be too small. Go by the intervals, which allow for it."
+                "clusters that it tends to be too small. Go by the intervals, which allow for it "
+                "and may be wide."
             )
         if self._expands and self.stages.set_aside > _MANY_SET_ASIDE * len(self.breakdown.codes):
             doubts.append(

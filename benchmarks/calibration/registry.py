@@ -17,7 +17,7 @@ FORMULA = "y ~ x + g"
 NOT_OPTIONS = {
     *("self", "survey", "table", "sample", "population", "formula", "response", "domain", "se"),
     *("current", "previous", "covariates", "n", "size", "seed", "client", "threads", "progress"),
-    *("replicates", "simulations", "draws", "tune", "chains", "target_accept"),
+    *("replicates", "simulations", "draws", "tune", "chains", "target_accept", "sampler"),
 }
 DESIGNS = [
     *("unweighted", "simple random", "take-all", "PPS", "two-stage", "clusters", "informative"),
@@ -149,7 +149,10 @@ AREA_LIMITS = [
 ]
 FEW_UNITS = "so few units or clusters"
 # The measures that a warning speaks of, where it does not put the whole result in doubt.
-EXCUSES = {FEW_UNITS: {"ratio"}, "on the wide side": {"ratio", "coverage"}}
+EXCUSES = {
+    FEW_UNITS: {"low ratio", "high coverage"},
+    "on the wide side": {"high ratio", "high coverage"},
+}
 SAMPLE_LACKS = "needs every domain's error|Some domains have no estimate"
 IGNORED_CLUSTERS = ({"design": CLUSTERED}, "ignores the clusters")
 IGNORED_WEIGHTS = ({"design": INFORMATIVE}, "ignores the weights")
@@ -239,7 +242,12 @@ ESTIMATORS = {
             variance=VARIANCE,
             response=RESPONSE,
         ),
-        limits=[*DESIGN_LIMITS, OTHER_DOMAINS, ({"method": ["synthetic"]}, "is biased by all")],
+        limits=[
+            *DESIGN_LIMITS,
+            OTHER_DOMAINS,
+            ({"method": ["synthetic"]}, "is biased by all"),
+            ({"method": ["reg"], "design": INFORMATIVE}, "too skewed"),
+        ],
     ),
     "composite": Estimator(
         [bs.composite],

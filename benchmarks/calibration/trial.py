@@ -15,6 +15,7 @@ LEVEL = 0.9
 # What an asymptotic method may miss by, beyond three Monte Carlo errors: the bias over the RMSE,
 # the log of the reported over the actual RMSE, and coverage.
 SLACK = {"bias": (-0.1, 0.1), "ratio": (-0.1, 0.1), "coverage": (-0.02, 0.04)}
+FAULTS = {f"{side} {name}" for side in ("low", "high") for name in SLACK}
 # A cell that lies outside the slack by a Monte Carlo error gets this many times the replicates.
 MORE = 4
 
@@ -92,7 +93,7 @@ def _measures(rows):
 def _off(rows, errors=3):
     """The measures that lie outside their slack by more than so many Monte Carlo errors."""
     return [
-        name
+        f"{'low' if value < 0 else 'high'} {name}"
         for name, (value, mcse) in _measures(rows).items()
         if value < SLACK[name][0] - errors * mcse or value > SLACK[name][1] + errors * mcse
     ]
@@ -117,7 +118,7 @@ def judge(cell, replicates=None, more=MORE):
                 continue
             tables.append(table)
             given = [words for words in cell.limits if any(words in text for text in said)]
-            warned.append(set().union(*(EXCUSES.get(words, SLACK) for words in given)))
+            warned.append(set().union(*(EXCUSES.get(words, FAULTS) for words in given)))
 
     run(range(1 if cell.refusal else replicates))
     if cell.refusal:

@@ -29,7 +29,8 @@ Evaluate = Callable[..., list[np.ndarray]]
 
 # Fused, in-place and BLAS forms serve compiled back ends only.
 _REWRITES = RewriteDatabaseQuery(
-    include=["fast_run"], exclude=["cxx_only", "fusion", "inplace", "BlasOpt", "local_pow_to_nested_squaring"]
+    include=["fast_run"],
+    exclude=["cxx_only", "fusion", "inplace", "BlasOpt", "local_pow_to_nested_squaring"],
 )
 
 _JOINED = {"Add": " + ", "Mul": " * ", "Sub": " - ", "TrueDiv": " / ", "Pow": " ** "}
