@@ -135,7 +135,8 @@ def run_tasks(
         pool = ThreadPoolExecutor(workers)
 
     def submit(task: tuple[Any, ...]) -> Any:
-        if pool is not None:
+        if client is None:
+            assert pool is not None
             return pool.submit(_call, function, task)
         # Data travels inside the task, so the scheduler can rerun it if a worker dies.
         with warnings.catch_warnings():

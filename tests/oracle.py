@@ -1,13 +1,14 @@
 """Sample any PyMC model by NUTS, without the minute that compiling it would take."""
 
 import numpy as np
-import pytensor
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph import graph_replace
 
 from bayes_sae.bayes.inference import compat, nuts
 
 
-def sample_without_compiling(model, draws=1200, tune=400):
+def sample_without_compiling(model, draws=1200, tune=300):
     """CI also runs the scripts and a notebook through ``pm.sample`` itself."""
     start = model.initial_point()
     shapes = [start[value.name].shape for value in model.value_vars]
@@ -16,16 +17,16 @@ def sample_without_compiling(model, draws=1200, tune=400):
     def at(expressions, vectors):
         values = zip(model.value_vars, vectors, shapes, strict=True)
         replaced = {v: start[v.name] + 0.3 * x.reshape(shape) for v, x, shape in values}
-        return pytensor.graph_replace(expressions, replaced, strict=False)
+        return graph_replace(expressions, replaced, strict=False)
 
     positions, statistics = nuts.sample(
         nuts.translated(lambda vectors: at(model.logp(), vectors), sizes),
         sum(sizes),
         **{"draws": draws, "tune": tune, "chains": 1, "seed": 1},
-        **{"progress": False, "target_accept": 0.9},
+        **{"progress": False, "target_accept": 0.85},
     )
     named = [*model.free_RVs, *model.deterministics]
-    vectors = [pytensor.tensor.dvector() for _ in sizes]
+    vectors = [pt.dvector() for _ in sizes]
     outputs = at(model.replace_rvs_by_values(named), vectors)
     function = nuts.Program(vectors, outputs, data := nuts.data_of(outputs)).bind(data)
     rows = [function(*np.split(position, np.cumsum(sizes)[:-1])) for position in positions]

@@ -68,8 +68,10 @@ class Analysis(ABC):
     @property
     def dimensions(self) -> dict[str, Mapping[str, pd.Index]]:
         """The variables that a sampler must give, with their dimensions and the labels of those."""
-        parts = [*self.regressions, *([self.selection] if self.selection else [])]
-        return {name: coords for part in parts for name, coords in part.dimensions.items()}
+        own = {
+            name: coords for part in self.regressions for name, coords in part.dimensions.items()
+        }
+        return own | (self.selection.dimensions if self.selection else {})
 
     def selection_of(self, regression: Regression) -> Selection | None:
         return self.selection if regression is self.regressions[0] else None

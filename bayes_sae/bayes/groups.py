@@ -62,7 +62,8 @@ def extend(analysis: Analysis, idata: InferenceData, names: Sequence[str], seed:
         rng = stream(seed, 7, 0)
         added["posterior_predictive"] = replicated(draws, chains)
     if "prior" in names or "prior_predictive" in names:
-        rng, drawn = stream(seed, 7, 1), {}
+        rng = stream(seed, 7, 1)
+        drawn: Draws = {}
         for regression in analysis.regressions:
             drawn |= regression.prior_draws(_PRIOR_DRAWS, rng)
         drawn = analysis.completed(drawn, rng)

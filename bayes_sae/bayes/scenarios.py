@@ -23,12 +23,8 @@ class Scenario:
 
 
 def _values(name: str, given: object) -> list[Any]:
-    several = (
-        isinstance(given, Iterable)
-        and not hasattr(given, "owner")
-        and not isinstance(given, str | Mapping)
-    )
-    values = list(given) if several else [given]
+    single = hasattr(given, "owner") or isinstance(given, str | Mapping)
+    values = list(given) if isinstance(given, Iterable) and not single else [given]
     if not values:
         raise InputError(f"The grid of {name} is empty.")
     return values
@@ -72,7 +68,7 @@ def scenarios_of(
         setting = {key: value for part in point for key, value in part.items()}
         changes = {key[0]: value for key, value in setting.items() if len(key) == 1}
         tilt = finite_number("tilt", changes.pop("tilt")) if "tilt" in changes else None
-        slopes = (base.slope_shift or {}) | {
+        slopes = dict(base.slope_shift or {}) | {
             key[1]: value for key, value in setting.items() if len(key) == 2
         }
         prior = replace(base, **changes, slope_shift=slopes)

@@ -90,11 +90,12 @@ class _OfSize(Component):
     option, needs_normal = "drift", "drift is integrated out under a normal response"
 
     def __init__(self, size: str) -> None:
-        self.inputs = (LogSize(size),)
+        self.size = LogSize(size)
+        self.inputs = (self.size,)
 
     def prepare(self, setting: Setting) -> None:
         super().prepare(setting)
-        self.scale = SizeScale.of(setting, *self.inputs)
+        self.scale = SizeScale.of(setting, self.size)
 
     def record(self) -> Header:
         return {"size_scale": {k: v for k, v in vars(self.scale).items() if k != "at"}}

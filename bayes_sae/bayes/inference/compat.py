@@ -12,7 +12,7 @@ with warnings.catch_warnings():
     import arviz as az
 
 _TREES = int(az.__version__.split(".")[0]) >= 1
-InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
+InferenceData: TypeAlias = "az.InferenceData"  # under ArviZ 1, an xarray.DataTree
 LeaveOneOut: TypeAlias = "az.ELPDData"
 
 

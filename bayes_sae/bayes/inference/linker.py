@@ -208,8 +208,8 @@ class _Source:
         if kind == "Subtensor":
             return f"{first}[{_index(indices_from_subtensor(arguments[1:], op.idx_list))}]"
         if kind == "IncSubtensor" and not op.set_instead_of_inc:
-            index = _index(indices_from_subtensor(arguments[2:], op.idx_list))
-            return f"{self.keep(_add_in)}({first}, {arguments[1]}, np.s_[{index}])"
+            where = _index(indices_from_subtensor(arguments[2:], op.idx_list))
+            return f"{self.keep(_add_in)}({first}, {arguments[1]}, np.s_[{where}])"
         if kind == "Join" and node.outputs[0].ndim == 1:
             parts = (name for name, v in zip(arguments, node.inputs, strict=True) if v.ndim)
             return f"np.concatenate([{', '.join(parts)}])"

@@ -33,11 +33,14 @@ class Term:
         self.columns = columns[:, self.kept]
         self.size = len(self.levels) * len(self.kept)
 
-    def within(self, other: "Term") -> np.ndarray | None:
+    def parents(self, other: "Term") -> np.ndarray:
         """The other's level that holds each of these levels, if they nest."""
-        parent = np.zeros(len(self.levels), dtype=int)
-        parent[self.codes] = other.codes
-        return parent if (parent[self.codes] == other.codes).all() else None
+        parents = np.zeros(len(self.levels), dtype=int)
+        parents[self.codes] = other.codes
+        return parents
+
+    def is_within(self, other: "Term") -> bool:
+        return bool((self.parents(other)[self.codes] == other.codes).all())
 
     def variance(self, xp: Algebra, values: Values) -> Tensor:
         variance = self.effect.variance(xp, values)
@@ -89,7 +92,7 @@ class MixedModel:
         self.columns = np.hstack([*(t.dense() for t in self.dense), q, responses - q @ self.centre])
         self.spread = regression.spread if with_spread else None
         self._sum(weight, None if self.spread is None else self.spread.position(cells))
-        self.parents = [[fine.within(term) for term, _ in self.strips] for fine, _ in self.strips]
+        self.parents = [[fine.parents(term) for term, _ in self.strips] for fine, _ in self.strips]
         width = self.columns.shape[1]
         self.values_per_draw = 3 * width**2 + sum(3 * rows[0].size for rows in self.row_sums)
 
@@ -259,15 +262,20 @@ def log_determinant(xp: Algebra, factor: Tensor, precision: Tensor) -> Tensor:
 
 def _nest(terms: Sequence[Term]) -> tuple[list[Term], list[Term]]:
     """The largest effects whose levels nest, finest first, and the others."""
-    nested: list[Term] = []
-    for term in sorted(terms, key=lambda term: -term.size):
-        related = (term.within(t) is not None or t.within(term) is not None for t in nested)
-        if len(term.levels) > 1 and all(related):
-            nested.append(term)
+
+    def chain(first: Term) -> list[Term]:
+        nested = [first]
+        for term in sorted(grouped, key=lambda term: -term.size):
+            if term is not first and all(term.is_within(t) or t.is_within(term) for t in nested):
+                nested.append(term)
+        return nested
+
+    grouped = [term for term in terms if len(term.levels) > 1]
+    nested = max(map(chain, grouped), key=lambda own: sum(t.size for t in own), default=[])
     dense = [term for term in terms if term not in nested]
     if (size := sum(term.size for term in dense)) > MOST_DENSE:
         raise InputError(
             f"Effects that do not nest in the others have {size:,} coefficients "
             f"({', '.join(term.effect.name for term in dense)}); the limit is {MOST_DENSE}."
         )
-    return sorted(nested, key=lambda term: -len(term.levels)), dense
+    return sorted(nested, key=lambda term: (-len(term.levels), terms.index(term))), dense

@@ -31,15 +31,18 @@ class Space:
 
     def values(self, xp: Algebra, position: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Each scalar's value, and the log of the Jacobian."""
-        free, values, jacobian = xp.data(self.centre) + dot(xp.data(self.root), position), {}, 0.0
+        free, values = xp.data(self.centre) + dot(xp.data(self.root), position), {}
+        jacobian = xp.data(0.0)
         for scalar, (lower, upper), at in zip(self.scalars, self._ranges, self._at, strict=True):
-            value = free[..., at]
-            if lower is not None or upper is not None:
-                slope, value = value, xp.exp(value)
-                if lower is not None and upper is not None:
-                    slope = slope - 2 * xp.log1p(value)
-                    value = xp.data(upper - lower) * value / (1 + value)
-                value = xp.data(upper) - value if lower is None else xp.data(lower) + value
+            value = slope = free[..., at]
+            if lower is not None and upper is not None:
+                slope = slope - 2 * xp.log1p(xp.exp(value))
+                value = xp.data(lower) + xp.data(upper - lower) / (1 + xp.exp(-value))
+            elif lower is not None:
+                value = xp.data(lower) + xp.exp(value)
+            elif upper is not None:
+                value = xp.data(upper) - xp.exp(value)
+            if value is not slope:
                 jacobian = jacobian + (slope.sum(axis=-1) if isinstance(at, slice) else slope)
             values[scalar.name] = value
         return values, jacobian

@@ -52,7 +52,7 @@ class Whitened(Target):
         known = mixed.known(xp, regression.coefficients.own(xp, values), free, xp.ones(1))
         precision = mixed.dense_precision(xp, values, one)
         factor, right, _ = mixed.solve(xp, xp.data(self._cross), precision, free, known)
-        dense, squares = noise[0], 0.0
+        dense, squares = noise[0], xp.data(0.0)
         if self.sizes[1]:
             dense = xp.solve(factor.swapaxes(-1, -2), right + dense, lower=False)
             prior = xp.data(np.full(free, regression.coefficient_prior.precision))

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import NoReturn, Self, TypeAlias
+from typing import Any, NoReturn, Self, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -16,6 +16,7 @@ from bayes_sae.bayes.priors import distributions
 from bayes_sae.bayes.priors.distributions import Distribution
 from bayes_sae.errors import InputError
 
+Family: TypeAlias = pm.distributions.distribution.DistributionMeta
 End: TypeAlias = np.ndarray | float
 _FEWEST_KEPT = 1e-4  # the share of a prior that must lie within its parameter's range
 
@@ -43,7 +44,7 @@ class Prior(ABC):
 class Default(Prior):
     """A PyMC family. Its parameters, but for ``nu``, are in the units of the value."""
 
-    def __init__(self, family: type[pm.Continuous], **parameters: float) -> None:
+    def __init__(self, family: Family, **parameters: float) -> None:
         self.family, self.parameters = family, parameters
 
     def scaled(self, factor: float) -> Self:
@@ -64,7 +65,7 @@ class Default(Prior):
 
 
 @cache
-def _density(family: type[pm.Continuous], *names: str) -> Callable[..., np.ndarray]:
+def _density(family: Family, *names: str) -> Callable[..., np.ndarray]:
     at, parameters = pt.dvector("at"), {name: pt.dscalar(name) for name in names}
     density = pm.logp(family.dist(**parameters), at)
     return distributions.interpreted([at, *parameters.values()], density)
@@ -156,7 +157,7 @@ class SavedPrior(Prior):
     def __repr__(self) -> str:
         return self.description
 
-    def _refuse(self, *_: object) -> NoReturn:
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(
             "A saved file describes your own priors but cannot restore them. Declare the model "
             "again with priors= to refit it or to draw from its prior."

@@ -32,7 +32,7 @@ class Discrete(Regression, Response):
         self.events, self.trials = (
             np.bincount(cell.ravel(), values) for values in (self.y, cells.or_ones("exposure"))
         )
-        rate = (self.events.sum() + 0.5) / (self.trials.sum() + self.bounded)
+        rate = np.array((self.events.sum() + 0.5) / (self.trials.sum() + self.bounded))
         # Each set's own rate, pulled towards the common one by half an event.
         self.start = self.link((self.events + 0.5) / (self.trials + 0.5 / rate))
         prior = CoefficientPrior(self.coefficients, float(self.link(rate)), None)

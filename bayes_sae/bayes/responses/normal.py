@@ -74,14 +74,15 @@ class Normal(GaussianRegression, Response):
         return sd * xp.exp(growth * xp.data(self.spread.position(cells)))
 
     def parameters(self, posterior: Draws) -> Parameters:
-        spread = self.spread and DrawnSpread(
-            posterior[self.spread.scalars[0].name][:, None], self.spread.position
-        )
+        spread = None
+        if self.spread is not None:
+            growth = posterior[self.spread.scalars[0].name][:, None]
+            spread = DrawnSpread(growth, self.spread.position)
         return Parameters(
             self.predictor(posterior),
             posterior["sigma_unit"][:, None],
             self.transform,
-            self.power and posterior["power"][:, None],
+            None if self.power is None else posterior["power"][:, None],
             spread=spread,
         )
 

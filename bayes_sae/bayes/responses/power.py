@@ -37,9 +37,9 @@ class PowerSeries:
 
     @property
     def narrowed(self) -> Scalar:
-        ends, prior = {"lower": self.low, "upper": self.high}, self.scalar.prior
-        prior = replace(prior, **ends) if isinstance(prior, Own) else prior
-        return replace(self.scalar, prior=prior, start=self.best, **ends)
+        low, high, prior = self.low, self.high, self.scalar.prior
+        prior = replace(prior, lower=low, upper=high) if isinstance(prior, Own) else prior
+        return replace(self.scalar, prior=prior, start=self.best, lower=low, upper=high)
 
     def mix(self, xp: Algebra, power: Tensor) -> Tensor:
         share = (power - self.low) / (self.high - self.low)
