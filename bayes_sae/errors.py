@@ -48,7 +48,7 @@ def silenced() -> Iterator[None]:
         _silent.reset(token)
 
 
-def few(items: Iterable[Any], limit: int = 5) -> str:
+def few(items: Iterable[object], limit: int = 5) -> str:
     """Show the first few items."""
     head = list(islice(items, limit + 1))
     shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in head[:limit]]
@@ -60,7 +60,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def nearest(name: Any, known: Iterable[Any]) -> str:
+def nearest(name: object, known: Iterable[object]) -> str:
     """Say which of the known names the user may have meant."""
     by_text = {str(option).casefold(): option for option in known}
     close = difflib.get_close_matches(str(name).casefold(), by_text, n=3, cutoff=0.5)
@@ -69,7 +69,7 @@ def nearest(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from {few(by_text.values(), 15)}."
 
 
-def choose(name: str, value: Any, options: Sequence[Any]) -> None:
+def choose(name: str, value: object, options: Sequence[object]) -> None:
     """Refuse a value that is not among the options."""
     if not (value is None or isinstance(value, str)) or value not in options:
         raise InputError(f"{name}={value!r} is not an option. Choose from {few(options, 15)}.")

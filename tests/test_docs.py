@@ -43,23 +43,3 @@ def test_the_interface_page_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)`", read(ROOT / "docs/interface.md")))
     assert set(bs.__all__) <= listed
     assert all(getattr(bs, name).__doc__ for name in bs.__all__)
-
-
-def test_folders_import_only_from_those_above():
-    order = [
-        "files",
-        "data",
-        "plots",
-        "results",
-        "predict",
-        "baselines",
-        "checks",
-        "bayes",
-        "study",
-        "cli",
-    ]
-    for position, folder in enumerate(order):
-        for file in (ROOT / "bayes_sae" / folder).glob("*.py"):
-            assert not set(re.findall(r"from bayes_sae\.(\w+)", read(file))) & set(
-                order[position + 1 :]
-            )

@@ -34,7 +34,7 @@ class Season(Effect):
     inputs = (Month(),)
 
     def prepare(self, setting):
-        self.at = setting.matrix.inputs.index(Month())
+        self.at = setting.unit_level().inputs.index(Month())
         self.placement = Placement("domain", self.waves)
         self.coords = {"domain": setting.domains, "wave": pd.Index(["sine", "cosine"])}
 

@@ -167,6 +167,14 @@ def test_a_file_says_whether_it_holds_unit_records():
     assert holds(fit) == "yes"
 
 
+def test_a_slash_in_the_response_does_not_reach_netcdf(tmp_path):
+    units = make_units().rename(columns={"y": "kg/ha"})
+    survey = bs.Survey(units[units.sampled], domain="area")
+    idata = bs.NestedError("`kg/ha` ~ x").fit(survey, **QUICK).extend("log_likelihood")
+    idata.to_netcdf(str(tmp_path / "idata.nc"), engine="h5netcdf")
+    assert list(idata.log_likelihood) == ["kg_ha"]
+
+
 def test_labels_stay_text(tmp_path):
     labels = ["<b>", "=1+1", "@SUM(A1)", "<script>alert(1)</script>", "$x^$", "-2+3", "plain"]
     result = bs.eblup(

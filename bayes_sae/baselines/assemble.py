@@ -81,7 +81,7 @@ class Errors:
         return self.variance <= (1e-14 * values) ** 2
 
 
-def divide(numerator: Any, denominator: np.ndarray) -> np.ndarray:
+def divide(numerator: np.ndarray | float, denominator: np.ndarray) -> np.ndarray:
     return numerator / np.where(denominator == 0, np.nan, denominator)
 
 

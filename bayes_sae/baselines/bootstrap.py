@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_sae.baselines import misfit
 from bayes_sae.baselines.reml import MixedFit, best_power, fit_mixed
-from bayes_sae.data.design import Design
 from bayes_sae.data.groups import Groups, rows_by_group
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
 from bayes_sae.errors import InputError
 from bayes_sae.execution import progress_bar, serial_blas, stream
@@ -26,33 +26,33 @@ _MOST_AT_ONCE = 100  # replicates, so that the progress bar moves
 class FittedModel:
     """A nested-error model at its estimates, from which populations can be generated."""
 
-    design: Design
+    matrix: ModelMatrix
     transform: Transform
     fit: MixedFit
 
     @classmethod
-    def of(cls, design: Design, transform: Transform, method: str) -> "FittedModel":
-        transform.check(design.y, design.formula.response)
-        layout, transform = Layout.of(design), transform.fitted(design.y)
+    def of(cls, matrix: ModelMatrix, transform: Transform, method: str) -> "FittedModel":
+        transform.check(matrix.y, matrix.formula.response)
+        layout, transform = Layout.of(matrix), transform.fitted(matrix.y)
         if transform.estimates_power:
-            layout.identified(transform.at(0.0).forward(design.y))
-            transform = transform.at(best_power(layout, transform, design.y, method))
+            layout.identified(transform.at(0.0).forward(matrix.y))
+            transform = transform.at(best_power(layout, transform, matrix.y, method))
         return cls(
-            design,
+            matrix,
             transform,
-            fit_mixed(layout, layout.identified(transform.forward(design.y)), method),
+            fit_mixed(layout, layout.identified(transform.forward(matrix.y)), method),
         )
 
     @classmethod
-    def behind(cls, result: Any, design: Design) -> "FittedModel":
+    def behind(cls, result: Estimates | None, matrix: ModelMatrix) -> "FittedModel":
         """The model of an earlier result, or else the design's own."""
         if result is None:
-            return cls.of(design, Transform(), "reml")
+            return cls.of(matrix, Transform(), "reml")
         if not isinstance(result, Estimates) or "model" not in result.details:
             raise InputError("model must be a result of eblup, pseudo_eblup or ebp.")
         record = result.details["model"]
-        own = Design.of(design.survey, record["formula"], variance=record["variance"])
-        if own.formula.response == design.formula.response and len(own.y) == len(design.y):
+        own = ModelMatrix.of(matrix.survey, record["formula"], variance=record["variance"])
+        if own.formula.response == matrix.formula.response and len(own.y) == len(matrix.y):
             model = cls.of(own, transform_from(record["transform"]), record["method"])
             if np.isclose(model.fit.var_unit, result.details["var_unit"], rtol=1e-4, atol=0):
                 return model
@@ -61,16 +61,16 @@ class FittedModel:
     def misfit(self) -> str:
         """How the sample's residuals belie the model, if they do."""
         fit, layout = self.fit, self.fit.layout
-        fitted, z = layout.q @ fit.coef, self.transform.forward(self.design.y)
-        effect = fit.effects(len(self.design.survey.labels))[0][self.design.survey.codes]
+        fitted, z = layout.q @ fit.coef, self.transform.forward(self.matrix.y)
+        effect = fit.effects(len(self.matrix.survey.labels))[0][self.matrix.survey.codes]
         residual = (z - fitted - effect) * np.sqrt(layout.weight)
         residual /= residual.std()
         return misfit.faults(misfit.shape(residual) + misfit.pattern(fitted, residual))
 
     def generate(self, replicates: int, rng: np.random.Generator) -> tuple[Parameters, np.ndarray]:
         """Fresh domain effects, and the sample's values under them on the model's scale."""
-        fit, sample = self.fit, self.design.sample
-        shape = (replicates, len(self.design.survey.labels))
+        fit, sample = self.fit, self.matrix.sample
+        shape = (replicates, len(self.matrix.survey.labels))
         effect = np.sqrt(fit.var_domain) * rng.standard_normal(shape)
         truth = Parameters(
             Predictor.by_domain(np.tile(fit.beta, (replicates, 1)), effect),
@@ -79,25 +79,25 @@ class FittedModel:
         )
         mean, sd = truth.moments(sample, sample.domain)
         # Errors are dealt in an order that the values fix, so that row order changes nothing.
-        rank = np.argsort(np.lexsort([self.design.y, sample.domain]))
+        rank = np.argsort(np.lexsort([self.matrix.y, sample.domain]))
         return truth, mean + sd * rng.standard_normal(mean.shape)[:, rank]
 
 
 def _with_stand_ins(
-    targets: Iterable[Target], design: Design, truth: Parameters, z: np.ndarray
+    targets: Iterable[Target], matrix: ModelMatrix, truth: Parameters, z: np.ndarray
 ) -> Iterator[Target]:
     """Put the sample's errors into a population that is not linked to it.
 
     The sample is part of that population, so each sampled unit gives its error to an included
     unit with a like mean: the unit itself, where both tables hold the same covariates.
     """
-    sample, beta = design.sample, truth.mean.beta[0]
-    by_domain = rows_by_group(sample.domain, len(design.survey.labels))
+    sample, beta = matrix.sample, truth.mean.beta[0]
+    by_domain = rows_by_group(sample.domain, len(matrix.survey.labels))
     for (cells, known, y), rows in zip(targets, by_domain, strict=False):
         order = np.flatnonzero(~cells.excluded)
         order = order[np.argsort(cells.x[order] @ beta, kind="stable")]
         available = np.floor(cells.count[order]).astype(np.int64)
-        rows = rows[np.lexsort([design.y[rows], sample.x[rows] @ beta])][: available.sum()]
+        rows = rows[np.lexsort([matrix.y[rows], sample.x[rows] @ beta])][: available.sum()]
         if not len(rows):
             yield cells, known, y
             continue
@@ -129,10 +129,10 @@ def bootstrap_errors(
     ``estimate`` takes the sample's values, a row per replicate, on the model's scale and on the
     response's, and returns an array of the same shape as the errors.
     """
-    design = model.design
-    groups = Groups.of(design) if groups is None else groups
+    matrix = model.matrix
+    groups = Groups.of(matrix) if groups is None else groups
     check_size(replicates, len(groups), len(indicators))
-    step = int(np.clip(_SAMPLE_VALUES // len(design.y), 1, _MOST_AT_ONCE))
+    step = int(np.clip(_SAMPLE_VALUES // len(matrix.y), 1, _MOST_AT_ONCE))
     errors = []
     with progress_bar("Bootstrap", replicates, progress) as advance, serial_blas:
         for start in range(0, replicates, step):
@@ -141,8 +141,8 @@ def bootstrap_errors(
             y = model.transform.inverse(z.copy())
             own_seed = int(rng.integers(2**63))
             targets = groups.targets(y)
-            if design.survey.census and groups.by is None:
-                targets = _with_stand_ins(targets, design, truth, z)
+            if matrix.survey.census and groups.by is None:
+                targets = _with_stand_ins(targets, matrix, truth, z)
             true = simulate(targets, len(groups), truth, indicators, own_seed, **execution).values()
             error = estimate(z, y) - true
             # Two routes to a known value differ by rounding alone.

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import columns, labels
-from bayes_sae.data.design import domain_sums
 from bayes_sae.data.groups import labels_by
+from bayes_sae.data.model_matrix import domain_sums
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, few
 

@@ -1,7 +1,6 @@
 """Linear calibration, within each domain (LCAL) or nationally (LCALN)."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,12 +19,12 @@ from bayes_sae.baselines.design_based import (
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.small_samples import Weighting
 from bayes_sae.baselines.weight_model import informative_stages
-from bayes_sae.data.design import Design
 from bayes_sae.data.groups import rows_by_group
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, counted, few, warn, whole_number
-from bayes_sae.execution import entropy
+from bayes_sae.execution import Client, entropy
 from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.intervals import ratio_bias_doubts
@@ -56,19 +55,19 @@ def _within_domains(
     return Weighting(weights, q, projection, spread)
 
 
-def calibrate_domains(design: Design, reason: str, drop_empty: bool = False) -> Calibrated:
+def calibrate_domains(matrix: ModelMatrix, reason: str, drop_empty: bool = False) -> Calibrated:
     """The LCAL estimator, its weights, and a warning for domains that cannot be calibrated.
 
     With ``drop_empty``, a term that is zero throughout a domain's sample counts for nothing there.
     """
-    survey, layout, breakdown = design.survey, Layout.of(design), Breakdown.of(design.survey)
+    survey, layout, breakdown = matrix.survey, Layout.of(matrix), Breakdown.of(matrix.survey)
     codes, q, reported = survey.codes, layout.q, slice(survey.reported)
-    counts = (breakdown.sums(np.abs(design.x))[reported] > 0) | (not drop_empty)
+    counts = (breakdown.sums(np.abs(matrix.x))[reported] > 0) | (not drop_empty)
 
     @cache
     def calibrated(by_members: bool) -> Weighting:
-        start = breakdown.weights * (design.sample.or_ones("members") if by_members else 1)
-        known = (design.population_x(by_members) * counts) @ layout.to_terms
+        start = breakdown.weights * (matrix.sample.or_ones("members") if by_members else 1)
+        known = (matrix.population_x(by_members) * counts) @ layout.to_terms
         return _within_domains(q, start, known, survey)
 
     def total(values: np.ndarray, by_members: bool = False) -> Linearised:
@@ -88,18 +87,18 @@ def calibrate_domains(design: Design, reason: str, drop_empty: bool = False) -> 
             f"No estimate for {counted(len(failed), 'sampled domain')}, where {reason}: "
             f"{few(failed)}."
         )
-    short = ((design.population_x() != 0) & ~counts).any(axis=1) & (survey.n[reported] > 0)
+    short = ((matrix.population_x() != 0) & ~counts).any(axis=1) & (survey.n[reported] > 0)
     if short.any():
         doubts.append(f"The estimate is too low in {breakdown.named(short)}, where {reason}.")
     return TotalEstimator(survey, breakdown, total, mean), weights, list(map(warn, doubts))
 
 
-def _calibrate_nationally(design: Design) -> Calibrated:
-    survey, layout, breakdown = design.survey, Layout.of(design), Breakdown.of(design.survey)
+def _calibrate_nationally(matrix: ModelMatrix) -> Calibrated:
+    survey, layout, breakdown = matrix.survey, Layout.of(matrix), Breakdown.of(matrix.survey)
     codes, q = survey.codes, layout.q
     full = survey.weights * (codes < survey.reported)
     inverse = np.linalg.pinv((q.T * full) @ q, hermitian=True)
-    gap = design.population_x().sum(axis=0) @ layout.to_terms - full @ q
+    gap = matrix.population_x().sum(axis=0) @ layout.to_terms - full @ q
     calibrated = full * (1 + q @ (inverse @ gap))
     weighting = Weighting(calibrated)
 
@@ -131,7 +130,7 @@ def _small_sample_bias(estimator: TotalEstimator, y: np.ndarray) -> list[str]:
 
 def _bootstrap_doubts(model: FittedModel, calibrate: str) -> list[str]:
     """The bootstrap's errors are only as good as the model that it draws from."""
-    z = model.transform.forward(model.design.y)
+    z = model.transform.forward(model.matrix.y)
     doubts = []
     if faults := model.misfit():
         doubts.append(
@@ -143,12 +142,12 @@ def _bootstrap_doubts(model: FittedModel, calibrate: str) -> list[str]:
             "Much of LCALN's error is a bias that the sample fixes. The bootstrap counts it in "
             "the standard error, and an interval made from that errs on the wide side."
         )
-    if stages := informative_stages(model.design, z):
+    if stages := informative_stages(model.matrix, z):
         doubts.append(
             f"The selection of {stages} depends on the response. The bootstrap ignores "
             "the weights, so its errors are unreliable. Use mse='design'."
         )
-    return [*ignored_clusters(model.design, z), *map(warn, doubts)]
+    return [*ignored_clusters(model.matrix, z), *map(warn, doubts)]
 
 
 def greg(
@@ -161,7 +160,7 @@ def greg(
     indicators: Indicators = ("total", "mean"),
     replicates: int = 200,
     seed: int | None = None,
-    client: Any = None,
+    client: Client = None,
     progress: bool = True,
 ) -> Estimates:
     """Calibrate the weights to the covariates' totals over all units, excluded ones too.
@@ -202,14 +201,14 @@ def greg(
         raise InputError("model= is what mse='bootstrap' simulates from. Give both or neither.")
     wanted = resolve_indicators(indicators)
     require_linear(wanted, "greg", "Use direct, ebp or NestedError.")
-    design = Design.of(survey, formula)
+    matrix = ModelMatrix.of(survey, formula)
     require_untransformed(formula, "greg")
-    survey, y = design.survey, design.y
+    survey, y = matrix.survey, matrix.y
     survey.require_population("greg")
     if calibrate == "domain":
-        estimator, weights, doubts = calibrate_domains(design, "too few units vary in the terms")
+        estimator, weights, doubts = calibrate_domains(matrix, "too few units vary in the terms")
     else:
-        estimator, weights, doubts = _calibrate_nationally(design)
+        estimator, weights, doubts = _calibrate_nationally(matrix)
     plan, root = None, None
     if mse == "design":
         plan = SamplingPlan(survey, estimator.breakdown)
@@ -219,7 +218,7 @@ def greg(
         results = [(estimator.values(indicator, y), unknown) for indicator in wanted]
         doubts += _small_sample_bias(estimator, y) + (cut_off_warning(survey) if not mse else [])
     if mse == "bootstrap":
-        root, fitted = entropy(seed), FittedModel.behind(model, design)
+        root, fitted = entropy(seed), FittedModel.behind(model, matrix)
         doubts += _bootstrap_doubts(fitted, calibrate)
 
         def estimate(z: np.ndarray, simulated: np.ndarray) -> np.ndarray:
@@ -240,13 +239,13 @@ def greg(
     return design_estimates(
         "LCAL" if calibrate == "domain" else "LCALN",
         estimator,
-        design.formula.response,
+        matrix.formula.response,
         y,
         wanted,
         results,
         plan,
         notes=[SAME_MODEL] * bool(survey.N_excluded.any()),
-        warnings=[*design.warnings, *doubts],
+        warnings=[*matrix.warnings, *doubts],
         details={"weights": pd.Series(weights, survey.sample.index, name="weight")},
         seed=root,
     )

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from bayes_sae.data import labels
-from bayes_sae.data.design import Design
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
 from bayes_sae.errors import warn
 
@@ -12,9 +12,9 @@ from bayes_sae.errors import warn
 PLAIN_P, PLAIN_DESIGN_EFFECT = 0.01, 1.15
 
 
-def ignored_clusters(design: Design, z: np.ndarray) -> list[str]:
+def ignored_clusters(matrix: ModelMatrix, z: np.ndarray) -> list[str]:
     """Warn a model with no cluster effect, by the analysis of variance of its residuals."""
-    survey, layout = design.survey, Layout.of(design)
+    survey, layout = matrix.survey, Layout.of(matrix)
     if survey.cluster is None:
         return []
     cluster = labels.encode(survey.sample[survey.cluster])[0]

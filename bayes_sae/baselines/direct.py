@@ -20,8 +20,8 @@ from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.influence import rank_errors
 from bayes_sae.baselines.small_samples import Weighting
 from bayes_sae.data import columns
-from bayes_sae.data.design import Design, require_survey
 from bayes_sae.data.groups import rows_by_group
+from bayes_sae.data.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, warn
 from bayes_sae.indicators import Additive, Indicator, Indicators, resolve_indicators
@@ -224,17 +224,17 @@ def direct(
         )
     if variance == "whole_domain" or method == "post_stratified":
         survey.require_population("This estimator")
-    design = None if group is None else Design.of(survey, f"`{response}` ~ 0 + C(`{group}`)")
-    if design is not None:
-        survey = design.survey
+    matrix = None if group is None else ModelMatrix.of(survey, f"`{response}` ~ 0 + C(`{group}`)")
+    if matrix is not None:
+        survey = matrix.survey
     else:
         # A table of means gives each domain's group, which the sample then need not hold.
         known = survey.population is not None and survey.population.means_only
         survey = survey.with_columns([None if known and by not in survey.sample else by], response)
     request = _Direct(survey, response, method, wanted, variance == "whole_domain")
-    if design is not None:
+    if matrix is not None:
         reason = "a post-stratum has no sampled unit"
-        estimator, _, failures = calibrate_domains(design, reason, drop_empty=empty == "zero")
+        estimator, _, failures = calibrate_domains(matrix, reason, drop_empty=empty == "zero")
         return request.estimate(estimator, failures, empty)
     return request.of(Breakdown.of(survey, by), empty)
 

@@ -11,11 +11,11 @@ from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.design_based import require_untransformed
 from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
 from bayes_sae.baselines.weight_model import ignored_domain_selection, ignored_weights
-from bayes_sae.data.design import Design, domain_sums
+from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import choose, whole_number
-from bayes_sae.execution import entropy
-from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
+from bayes_sae.execution import Client, entropy
+from bayes_sae.indicators import Additive, Indicators, require_linear, resolve_indicators
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.transforms import Transform
 
@@ -23,9 +23,11 @@ from bayes_sae.transforms import Transform
 class LinearPredictor:
     """Predicts totals from weighted domain means. Equal weights give the EBLUP."""
 
-    def __init__(self, design: Design, fit: MixedFit, weights: np.ndarray | None = None) -> None:
-        self.design, self.fit, self.weights = design, fit, weights
-        layout, moments, domains = fit.layout, fit.moments, len(design.survey.labels)
+    def __init__(
+        self, matrix: ModelMatrix, fit: MixedFit, weights: np.ndarray | None = None
+    ) -> None:
+        self.matrix, self.fit, self.weights = matrix, fit, weights
+        layout, moments, domains = fit.layout, fit.moments, len(matrix.survey.labels)
         self.effect, self.shrinkage = np.zeros((2, domains))
         self.q_means = np.zeros((domains, layout.terms))
         self.size, means = layout.size, moments.means
@@ -56,7 +58,7 @@ class LinearPredictor:
     def influence(self) -> np.ndarray:
         """Each sampled unit's weight in the coefficients."""
         q, pull = self.fit.layout.q, self.shrinkage[:, None] * self.q_means
-        instrument = (q - pull[self.design.survey.codes]).T * self._unit_weights
+        instrument = (q - pull[self.matrix.survey.codes]).T * self._unit_weights
         return np.linalg.solve(instrument @ q, instrument).T
 
     def _reweighting(self, by_members: bool) -> np.ndarray:
@@ -64,9 +66,9 @@ class LinearPredictor:
 
         Taken as they are, the observed values would keep the bias of an informative design.
         """
-        survey, rest = self.design.survey, self.design.totals(by_members)
+        survey, rest = self.matrix.survey, self.matrix.totals(by_members)
         members = (
-            self.design.sample.or_ones("members") if by_members else np.ones(len(survey.codes))
+            self.matrix.sample.or_ones("members") if by_members else np.ones(len(survey.codes))
         )
         if self.weights is None:
             return 0 * members
@@ -74,27 +76,27 @@ class LinearPredictor:
         partly = np.isin(survey.codes, np.flatnonzero(rest.weight > 0)) & survey.observed
         return partly * members * (self.weights * ratio[survey.codes] - 1)
 
-    def divisor(self, indicator: Any) -> np.ndarray:
-        persons = self.design.survey.persons
+    def divisor(self, indicator: Additive) -> np.ndarray:
+        persons = self.matrix.survey.persons
         return persons if indicator.by_members else np.ones(len(persons))
 
-    def predict(self, indicator: Any, y: np.ndarray) -> np.ndarray:
-        design, rest = self.design, self.design.totals(indicator.by_members)
+    def predict(self, indicator: Additive, y: np.ndarray) -> np.ndarray:
+        matrix, rest = self.matrix, self.matrix.totals(indicator.by_members)
         predicted = rest.x @ self.beta + rest.weight * self.effect[: len(rest.weight)]
         if self.weights is not None:
-            change = self._reweighting(indicator.by_members) * (y - design.x @ self.beta)
-            predicted += design.observed_sum(change)
+            change = self._reweighting(indicator.by_members) * (y - matrix.x @ self.beta)
+            predicted += matrix.observed_sum(change)
         return divide(
-            design.observed_sum(y, indicator.by_members) + predicted, self.divisor(indicator)
+            matrix.observed_sum(y, indicator.by_members) + predicted, self.divisor(indicator)
         )
 
     def excluded_total(self) -> np.ndarray:
-        rest = self.design.totals()
+        rest = self.matrix.totals()
         return rest.excluded_x @ self.beta + rest.excluded_weight * self.effect[: len(rest.weight)]
 
-    def errors(self, indicator: Any, method: str) -> Errors:
+    def errors(self, indicator: Additive, method: str) -> Errors:
         """The MSE of Prasad and Rao (1990), with the terms of a finite population."""
-        fit, layout, rest = self.fit, self.fit.layout, self.design.totals(indicator.by_members)
+        fit, layout, rest = self.fit, self.fit.layout, self.matrix.totals(indicator.by_members)
         reported, domains = len(rest.weight), len(self.effect)
         gamma, ratio = self.shrinkage[:reported], fit.var_domain / fit.noise
         size = np.zeros(domains)
@@ -110,7 +112,7 @@ class LinearPredictor:
             effect -= bias[0] * (1 - gamma) ** 2 + bias[1] * gamma * ratio * (1 - gamma)
         lever = rest.x @ layout.to_terms - (rest.weight * gamma)[:, None] * self.q_means[:reported]
         of_sample, with_coef = np.zeros(reported), np.zeros(lever.shape)
-        if self.weights is not None or self.design.survey.census:
+        if self.weights is not None or self.matrix.survey.census:
             of_sample, with_coef, of_terms = self._sample_errors(indicator.by_members)
             lever -= of_terms
         cross = np.zeros((domains, layout.terms))
@@ -141,8 +143,8 @@ class LinearPredictor:
         not linked, and so is predicted whole. Returns what they add to the variance, their
         covariance with the coefficients, and the reweighted sum of their terms.
         """
-        survey, layout, rest = self.design.survey, self.fit.layout, self.design.totals(by_members)
-        members = self.design.sample.or_ones("members") if by_members else 1.0
+        survey, layout, rest = self.matrix.survey, self.fit.layout, self.matrix.totals(by_members)
+        members = self.matrix.sample.or_ones("members") if by_members else 1.0
         if by_members and survey.members is None:
             members = divide(survey.persons, survey.N)[
                 np.minimum(survey.codes, survey.reported - 1)
@@ -185,12 +187,12 @@ def _estimate(
     wanted = resolve_indicators(indicators)
     require_linear(wanted, f"The {name}", "Use ebp or NestedError.")
     require_untransformed(formula, f"The {name}")
-    design = Design.of(survey, formula, variance=variance)
-    survey, y = design.survey, design.y
+    matrix = ModelMatrix.of(survey, formula, variance=variance)
+    survey, y = matrix.survey, matrix.y
     survey.require_population(f"The {name}")
-    model = FittedModel.of(design, Transform(), method)
+    model = FittedModel.of(matrix, Transform(), method)
     weights = None if name == "EBLUP" else survey.weights
-    predictor = LinearPredictor(design, model.fit, weights)
+    predictor = LinearPredictor(matrix, model.fit, weights)
     errors, root = [Errors.unknown(survey.reported)] * len(wanted), None
     if mse == "analytic":
         errors = [predictor.errors(indicator, method) for indicator in wanted]
@@ -198,7 +200,7 @@ def _estimate(
         root, layout = entropy(seed), model.fit.layout
 
         def once(z: np.ndarray) -> list[np.ndarray]:
-            again = LinearPredictor(design, fit_mixed(layout, layout.moments(z), method), weights)
+            again = LinearPredictor(matrix, fit_mixed(layout, layout.moments(z), method), weights)
             return [again.predict(indicator, z) for indicator in wanted]
 
         def estimate(z: np.ndarray, _: np.ndarray) -> np.ndarray:
@@ -212,17 +214,17 @@ def _estimate(
             )
         )
     results = [(predictor.predict(i, y), error) for i, error in zip(wanted, errors, strict=True)]
-    details, doubts = describe_fit(design, model.fit, Transform(), method)
+    details, doubts = describe_fit(matrix, model.fit, Transform(), method)
     details["coefficients"][:] = predictor.beta
     details["shrinkage"][:] = predictor.shrinkage[: survey.reported]
-    doubts += ignored_clusters(design, y)
+    doubts += ignored_clusters(matrix, y)
     if weights is None:
-        doubts += ignored_weights(design, y, "pseudo_eblup or NestedError(informative=True)")
+        doubts += ignored_weights(matrix, y, "pseudo_eblup or NestedError(informative=True)")
     else:
-        doubts += ignored_domain_selection(design, y)
+        doubts += ignored_domain_selection(matrix, y)
     return assemble(
         name,
-        design.formula.response,
+        matrix.formula.response,
         survey.sizes(),
         kinds_of(wanted, y),
         results,
@@ -232,7 +234,7 @@ def _estimate(
             f"Model: {formula}, fitted by {method.upper()}.",
             *[SAME_MODEL] * bool(survey.N_excluded.any()),
         ],
-        warnings=[*design.warnings, *doubts],
+        warnings=[*matrix.warnings, *doubts],
         details=details,
         excluded_total=predictor.excluded_total(),
         seed=root,
@@ -249,7 +251,7 @@ def eblup(
     seed: int | None = None,
     variance: str | None = None,
     indicators: Indicators = ("total", "mean"),
-    client: Any = None,
+    client: Client = None,
     progress: bool = True,
 ) -> Estimates:
     """The empirical best linear unbiased predictor under the nested-error model.
@@ -295,7 +297,7 @@ def pseudo_eblup(
     seed: int | None = None,
     variance: str | None = None,
     indicators: Indicators = ("total", "mean"),
-    client: Any = None,
+    client: Client = None,
     progress: bool = True,
 ) -> Estimates:
     """The EBLUP with survey-weighted means and coefficients (You and Rao 2002).

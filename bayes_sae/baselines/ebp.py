@@ -12,12 +12,12 @@ from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.reml import MixedFit, best_power, describe_fit, fit_mixed
 from bayes_sae.baselines.weight_model import ignored_weights
-from bayes_sae.data.design import Design
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.groups import Groups
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, whole_number
-from bayes_sae.execution import entropy, stream
+from bayes_sae.execution import Client, entropy, stream
 from bayes_sae.indicators import Indicators, poverty_lines, require_linear, resolve_indicators
 from bayes_sae.predict.closed_forms import has_expectation
 from bayes_sae.predict.engine import simulate
@@ -58,7 +58,7 @@ class _BestPredictor:
         simulations: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Indicators × fits × groups of expected values, and of their excluded parts."""
-        groups, domains = self.groups, len(self.groups.design.survey.labels)
+        groups, domains = self.groups, len(self.groups.matrix.survey.labels)
         effects = np.array([fit.effects(domains) for fit in fits])
         parameters = Parameters(
             Predictor.by_domain(np.array([fit.beta for fit in fits]), effects[:, 0]),
@@ -113,7 +113,7 @@ def ebp(
     variance: str | None = None,
     by: str | None = None,
     simulations: int = 200,
-    client: Any = None,
+    client: Client = None,
     threads: int | None = None,
     progress: bool = True,
 ) -> Estimates:
@@ -163,9 +163,9 @@ def ebp(
     simulations = whole_number("simulations", simulations)
     wanted, root = resolve_indicators(indicators), entropy(seed)
     given = resolve_transform(transform, parse_formula(formula).transform)
-    design = Design.of(survey, formula, variance=variance)
-    require_unit_rows(design.survey, given, wanted)
-    model, groups, y = FittedModel.of(design, given, method), Groups.of(design, by), design.y
+    matrix = ModelMatrix.of(survey, formula, variance=variance)
+    require_unit_rows(matrix.survey, given, wanted)
+    model, groups, y = FittedModel.of(matrix, given, method), Groups.of(matrix, by), matrix.y
     layout, scale = model.fit.layout, model.transform
     execution = {"client": client, "threads": threads}
     predict = _BestPredictor(groups, wanted, stream(root, 2), execution)
@@ -189,23 +189,23 @@ def ebp(
             model, estimate, wanted, replicates, root, groups, progress=progress, **execution
         )
         errors = [Errors.simulated(error) for error in simulated]
-    details, doubts = describe_fit(design, model.fit, given, method)
+    details, doubts = describe_fit(matrix, model.fit, given, method)
     details |= {"power": scale.power} if given.estimates_power else {}  # type: ignore[attr-defined]
-    doubts += ignored_clusters(design, scale.forward(y))
-    doubts += ignored_weights(design, scale.forward(y), "NestedError(informative=True)")
+    doubts += ignored_clusters(matrix, scale.forward(y))
+    doubts += ignored_weights(matrix, scale.forward(y), "NestedError(informative=True)")
     doubts += groups.unlinked_doubts() if mse and groups.by is not None else []
     names = [indicator.name for indicator in wanted]
     note = f"Model: {formula}, with transform {given.describe()}, fitted by {method.upper()}."
     return assemble(
         "EBP",
-        design.formula.response,
+        matrix.formula.response,
         groups.sizes.drop(columns="exposure"),
         kinds_of(wanted, y),
         list(zip(values[:, 0], errors, strict=True)),
-        sampled=Sampled(wanted, y, groups.observed_codes, design.survey.members),
+        sampled=Sampled(wanted, y, groups.observed_codes, matrix.survey.members),
         never_negative=bool(y.min() >= 0),
-        notes=[note, *[SAME_MODEL] * bool(design.survey.N_excluded.any())],
-        warnings=[*design.warnings, *groups.warnings, *doubts],
+        notes=[note, *[SAME_MODEL] * bool(matrix.survey.N_excluded.any())],
+        warnings=[*matrix.warnings, *groups.warnings, *doubts],
         lines=poverty_lines(wanted),
         details=details,
         excluded_total=excluded[names.index("total"), 0] if "total" in names else None,

@@ -1,7 +1,5 @@
 """The area-level EBLUP of Fay and Herriot (1979)."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,6 +7,7 @@ from bayes_sae.baselines.assemble import Errors, assemble
 from bayes_sae.baselines.reml import RATIO_GRID, best_ratio, warn_of_zero_variance
 from bayes_sae.data.areas import Areas, area_scale, read_areas
 from bayes_sae.data.moments import Layout
+from bayes_sae.data.population import Table
 from bayes_sae.errors import choose
 from bayes_sae.results.estimates import Estimates
 
@@ -45,7 +44,7 @@ def _back_transformed(areas: Areas, mean: np.ndarray, errors: Errors) -> tuple[n
 
 
 def fay_herriot(
-    table: Any,
+    table: Table | Estimates,
     formula: str,
     *,
     domain: str | None = None,
@@ -54,7 +53,7 @@ def fay_herriot(
     transform: str | None = None,
     n: str | None = None,
     size: str | None = None,
-    covariates: Any = None,
+    covariates: Table | None = None,
     unknown_se: str | None = None,
 ) -> Estimates:
     """Shrink direct estimates of domain means towards a regression (Fay and Herriot 1979).

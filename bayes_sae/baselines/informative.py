@@ -10,7 +10,7 @@ from bayes_sae.baselines.design_based import require_untransformed
 from bayes_sae.baselines.eblup import LinearPredictor
 from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
 from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, taken_whole
-from bayes_sae.data.design import Design
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, warn, whole_number
@@ -32,29 +32,29 @@ def complement_shares(survey: Survey) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _tilted_units(design: Design) -> np.ndarray:
+def _tilted_units(matrix: ModelMatrix) -> np.ndarray:
     """The number of units whose shift from the sample's mean the rest of a domain must carry."""
-    survey, reported = design.survey, slice(design.survey.reported)
+    survey, reported = matrix.survey, slice(matrix.survey.reported)
     included = survey.N - survey.N_excluded
     # Nothing was selected in a domain taken whole, so its lost values carry their own shift alone.
-    unobserved = design.totals().weight - survey.N_excluded
+    unobserved = matrix.totals().weight - survey.N_excluded
     return np.where(taken_whole(survey)[reported] | (unobserved < 1e-9), unobserved, included)
 
 
-def _sample_fit(design: Design, z: np.ndarray, tilt: float) -> tuple[MixedFit, np.ndarray]:
+def _sample_fit(matrix: ModelMatrix, z: np.ndarray, tilt: float) -> tuple[MixedFit, np.ndarray]:
     """The model of the sample, and how far each unit of a domain taken whole lies above it."""
-    layout, whole = Layout.of(design), taken_whole(design.survey)[design.survey.codes]
+    layout, whole = Layout.of(matrix), taken_whole(matrix.survey)[matrix.survey.codes]
     fit = fit_mixed(layout, layout.moments(z))
     lift = tilt * fit.var_unit * whole
     return fit_mixed(layout, layout.moments(z - lift)) if lift.any() else fit, lift
 
 
 def _predict(
-    design: Design, fit: MixedFit, z: np.ndarray, tilt: float, weights: np.ndarray, form: str
+    matrix: ModelMatrix, fit: MixedFit, z: np.ndarray, tilt: float, weights: np.ndarray, form: str
 ) -> np.ndarray:
-    survey, layout, rest = design.survey, fit.layout, design.totals()
+    survey, layout, rest = matrix.survey, fit.layout, matrix.totals()
     reported, domains = slice(survey.reported), len(survey.labels)
-    linear = LinearPredictor(design, fit)
+    linear = LinearPredictor(matrix, fit)
     gamma, shift = linear.shrinkage[reported], tilt * fit.var_unit
     # The error variance of the domain's predicted mean, which the paper calls v.
     lever = np.nan_to_num(divide(rest.x @ layout.to_terms, rest.weight[:, None]))
@@ -64,23 +64,23 @@ def _predict(
     ).sum(axis=1)
     sampled = (
         rest.weight * linear.effect[reported]
-        + _tilted_units(design) * (shift + tilt * v * ~taken_whole(survey)[reported])
+        + _tilted_units(matrix) * (shift + tilt * v * ~taken_whole(survey)[reported])
         + survey.N_excluded * shift
     )
     means = linear.effect + shift
     if form == "hajek":
-        sums = np.bincount(survey.codes, weights * (z - design.x @ fit.beta), domains)
+        sums = np.bincount(survey.codes, weights * (z - matrix.x @ fit.beta), domains)
         means = np.nan_to_num(divide(sums, np.bincount(survey.codes, weights, domains)))
     others = rest.weight * (complement_shares(survey) @ means)
     return (
-        design.observed_sum(z)
+        matrix.observed_sum(z)
         + rest.x @ fit.beta
         + np.where(survey.n[reported] > 0, sampled, others)
     )
 
 
 def _bootstrap(
-    design: Design,
+    matrix: ModelMatrix,
     weight_model: WeightModel,
     form: str,
     replicates: int,
@@ -88,43 +88,43 @@ def _bootstrap(
     progress: bool,
 ) -> np.ndarray:
     """Errors of the totals when the sample, its weights and the rest follow the fitted models."""
-    survey, rest, layout = design.survey, design.totals(), Layout.of(design)
+    survey, rest, layout = matrix.survey, matrix.totals(), Layout.of(matrix)
     reported, empty = slice(survey.reported), survey.n == 0
-    tilt, logs = weight_model.tilt(design.y), domain_weight_column(design)
-    fit, lift = _sample_fit(design, design.y, tilt.value)
-    shift = tilt.value * fit.var_unit * (_tilted_units(design) + survey.N_excluded)
+    tilt, logs = weight_model.tilt(matrix.y), domain_weight_column(matrix)
+    fit, lift = _sample_fit(matrix, matrix.y, tilt.value)
+    shift = tilt.value * fit.var_unit * (_tilted_units(matrix) + survey.N_excluded)
     beta, slope = fit.beta, 0.0
     if logs is not None:
         # Domain effects depend on the first-stage weight, as in the Bayesian model.
-        wider = Layout(np.column_stack([design.x, logs[survey.codes]]), survey.codes, None)
-        fit = fit_mixed(wider, wider.identified(design.y - lift))
+        wider = Layout(np.column_stack([matrix.x, logs[survey.codes]]), survey.codes, None)
+        fit = fit_mixed(wider, wider.identified(matrix.y - lift))
         beta, slope = fit.beta[:-1], fit.beta[-1]
     # A population that is not linked holds the sampled units too, with their own errors.
     unlinked = np.bincount(survey.codes, ~survey.observed, len(empty))[reported]
     logs = np.zeros(len(empty)) if logs is None else logs
     shares, errors = complement_shares(survey), []
     noise = np.sqrt(tilt.residual / max(tilt.freedom, 1))
-    rank = np.argsort(np.lexsort([design.y, survey.codes]))
+    rank = np.argsort(np.lexsort([matrix.y, survey.codes]))
     with progress_bar("Bootstrap", replicates, progress) as advance, serial_blas:
         for replicate in range(replicates):
             rng = stream(seed, 1, replicate)
             effect = slope * np.where(empty, rng.choice(logs, len(logs), p=shares), logs)
             effect += np.sqrt(fit.var_domain) * rng.standard_normal(len(effect))
             draws = rng.standard_normal((2, layout.units))[:, rank]
-            z = design.x @ beta + effect[survey.codes] + np.sqrt(fit.var_unit) * draws[0] + lift
-            log_weight = tilt.value * (z - design.y.mean()) + noise * draws[1]
-            log_weight += design.x @ (
+            z = matrix.x @ beta + effect[survey.codes] + np.sqrt(fit.var_unit) * draws[0] + lift
+            log_weight = tilt.value * (z - matrix.y.mean()) + noise * draws[1]
+            log_weight += matrix.x @ (
                 weight_model.to_terms
-                @ (weight_model.weight_coef - tilt.value * weight_model.split(design.y)[0])
+                @ (weight_model.weight_coef - tilt.value * weight_model.split(matrix.y)[0])
             )
             again = weight_model.tilt(z, weight_model.split(log_weight)[1]).value
             weights = np.exp(log_weight - layout.mean(log_weight)[layout.codes])
-            true = design.observed_sum(z) + rest.x @ beta + rest.weight * effect[reported] + shift
+            true = matrix.observed_sum(z) + rest.x @ beta + rest.weight * effect[reported] + shift
             own = np.bincount(survey.codes, draws[0] * ~survey.observed, len(empty))[reported]
             others = np.sqrt(rest.variance - unlinked) * rng.standard_normal(len(true))
             true += np.sqrt(fit.var_unit) * (own + others)
-            refit = _sample_fit(design, z, again)[0]
-            error = _predict(design, refit, z, again, weights, form) - true
+            refit = _sample_fit(matrix, z, again)[0]
+            error = _predict(matrix, refit, z, again, weights, form) - true
             errors.append(np.where(rest.weight > 0, error, 0))
             advance(1)
     return np.array(errors)
@@ -177,26 +177,26 @@ def pfeffermann_sverchkov(
     wanted, who = resolve_indicators(indicators), "pfeffermann_sverchkov"
     require_linear(wanted, who, "Use NestedError(informative=True).")
     require_untransformed(formula, who)
-    design = Design.of(survey, formula)
-    survey, y = design.survey, design.y
+    matrix = ModelMatrix.of(survey, formula)
+    survey, y = matrix.survey, matrix.y
     survey.require_population(who)
     if survey.population.members is not None and any(i.by_members for i in wanted):
         raise InputError(
             "These predictors do not weight by members. Use NestedError(informative=True)."
         )
     weights = survey.inverse_probabilities()
-    Layout.of(design).identified(y)
-    weight_model = WeightModel(design, weights)
+    Layout.of(matrix).identified(y)
+    weight_model = WeightModel(matrix, weights)
     tilt = weight_model.tilt(y)
-    fit = _sample_fit(design, y, tilt.value)[0]
-    totals = _predict(design, fit, y, tilt.value, weights, form)
+    fit = _sample_fit(matrix, y, tilt.value)[0]
+    totals = _predict(matrix, fit, y, tilt.value, weights, form)
     errors, root = Errors.unknown(survey.reported), None
     if mse:
         root, count = entropy(seed), whole_number("replicates", replicates, 2)
-        errors = Errors.simulated(_bootstrap(design, weight_model, form, count, root, progress))
-    details, doubts = describe_fit(design, fit, Transform(), "reml")
+        errors = Errors.simulated(_bootstrap(matrix, weight_model, form, count, root, progress))
+    details, doubts = describe_fit(matrix, fit, Transform(), "reml")
     del details["model"]
-    doubts += ignored_clusters(design, y)
+    doubts += ignored_clusters(matrix, y)
     if weight_model.constant:
         doubts.append(warn(EQUAL_WEIGHTS))
     elif (share := weight_model.censored_share) > 0.03:
@@ -209,14 +209,14 @@ def pfeffermann_sverchkov(
     factors: Any = [divide(1.0, survey.N) if i.by_members else np.ones(len(totals)) for i in wanted]
     return assemble(
         "Pfeffermann-Sverchkov" + " (Hájek)" * (form == "hajek"),
-        design.formula.response,
+        matrix.formula.response,
         survey.sizes(),
         kinds_of(wanted, y),
         [(totals * factor, errors.times(factor)) for factor in factors],
         sampled=Sampled.of(survey, wanted, y),
         never_negative=bool(y.min() >= 0),
         notes=[f"Model: {formula}, in the sample.", *[SAME_MODEL] * bool(survey.N_excluded.any())],
-        warnings=[*design.warnings, *doubts],
+        warnings=[*matrix.warnings, *doubts],
         details=details | {"tilt": tilt.value, "tilt_se": tilt.se},
         seed=root,
     )

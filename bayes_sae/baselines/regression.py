@@ -18,7 +18,7 @@ from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.small_samples import Weighting
 from bayes_sae.baselines.synthetic_bias import synthetic_bias
 from bayes_sae.baselines.weight_model import ignored_domain_selection
-from bayes_sae.data.design import Design
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import choose, warn
@@ -50,10 +50,10 @@ class _Regression:
     """
 
     def __init__(
-        self, design: Design, name: str, correction: Callable[[np.ndarray, bool], _Correction]
+        self, matrix: ModelMatrix, name: str, correction: Callable[[np.ndarray, bool], _Correction]
     ) -> None:
-        survey, self.layout = design.survey, Layout.of(design)
-        self.design, self.name, self.correction = design, name, correction
+        survey, self.layout = matrix.survey, Layout.of(matrix)
+        self.matrix, self.name, self.correction = matrix, name, correction
         self.breakdown = Breakdown.of(survey)
         self.plan = SamplingPlan(survey, self.breakdown)
         weighted = self.layout.q.T * (survey.weights * self.layout.weight)
@@ -61,9 +61,9 @@ class _Regression:
         self.fell_back = np.zeros(len(survey.labels), dtype=bool)
 
     def total(self, values: np.ndarray, by_members: bool = False) -> Linearised:
-        design, breakdown, q = self.design, self.breakdown, self.layout.q
-        weights = breakdown.weights * (design.sample.or_ones("members") if by_members else 1)
-        known = breakdown.padded(design.population_x(by_members)) @ self.layout.to_terms
+        matrix, breakdown, q = self.matrix, self.breakdown, self.layout.q
+        weights = breakdown.weights * (matrix.sample.or_ones("members") if by_members else 1)
+        known = breakdown.padded(matrix.population_x(by_members)) @ self.layout.to_terms
         coef = self.projection @ values
         residual, correction = values - q @ coef, self.correction(weights, by_members)
         added, uncorrected = correction.factor * weights, correction.uncorrected
@@ -71,7 +71,7 @@ class _Regression:
             negative = known @ coef + breakdown.sums(added * residual) < 0
             self.fell_back |= negative & (breakdown.n > 0)
             added = added * ~negative[breakdown.codes]
-            uncorrected = np.where(negative, _included(design, by_members).sum(axis=1), uncorrected)
+            uncorrected = np.where(negative, _included(matrix, by_members).sum(axis=1), uncorrected)
         if self.name == "REG":
             weighting, own = Weighting(added), added * residual
         else:
@@ -85,7 +85,7 @@ class _Regression:
             weighting,
             [self.projection.T * residual[:, None]],
             [(known - breakdown.sums(q * added[:, None])).T],
-            synthetic_bias(design, self.plan, weights, residual, uncorrected),
+            synthetic_bias(matrix, self.plan, weights, residual, uncorrected),
         )
 
     def mean(self, values: np.ndarray, members: np.ndarray | None) -> Linearised:
@@ -95,13 +95,13 @@ class _Regression:
         )
 
     def estimates(self, wanted: list[Additive]) -> Estimates:
-        design, survey, y = self.design, self.design.survey, self.design.y
+        matrix, survey, y = self.matrix, self.matrix.survey, self.matrix.y
         estimator = TotalEstimator(
             survey, self.breakdown, self.total, self.mean, 2, unbiased=self.name == "REG"
         )
         results = [estimator.with_errors(indicator, y, self.plan) for indicator in wanted]
-        doubts = [*design.warnings, *(off_scale(survey) if self.name != "SYN" else [])]
-        doubts += ignored_domain_selection(design, y)
+        doubts = [*matrix.warnings, *(off_scale(survey) if self.name != "SYN" else [])]
+        doubts += ignored_domain_selection(matrix, y)
         if self.name == "SYN":
             doubts.append(warn(_SYNTHETIC))
         if self.fell_back.any():
@@ -111,23 +111,25 @@ class _Regression:
         return design_estimates(
             self.name,
             estimator,
-            design.formula.response,
+            matrix.formula.response,
             y,
             wanted,
             results,
             self.plan,
             notes=[_BIAS] * (self.name not in ("REG", "ALT") or not survey.n.all()),
             warnings=doubts,
-            details={"coefficients": pd.Series(beta, pd.Index(design.terms, name="term"))},
+            details={"coefficients": pd.Series(beta, pd.Index(matrix.terms, name="term"))},
         )
 
 
-def _included(design: Design, by_members: bool, cells: Design | None = None) -> np.ndarray:
+def _included(
+    matrix: ModelMatrix, by_members: bool, cells: ModelMatrix | None = None
+) -> np.ndarray:
     """The included units or members, which alone the sample represents, as domains × cells."""
-    survey = design.survey
+    survey = matrix.survey
     if cells is None:
         whole = survey.persons if by_members else survey.N
-        sizes = (whole - design.totals(by_members).excluded_weight)[:, None]
+        sizes = (whole - matrix.totals(by_members).excluded_weight)[:, None]
     else:
         sizes = cells.population_x(by_members) - cells.totals(by_members).excluded_x
     return Breakdown.of(survey).padded(sizes)
@@ -173,12 +175,12 @@ def regression(
     wanted = resolve_indicators(indicators)
     require_linear(wanted, "regression", "Use direct, ebp or NestedError.")
     require_untransformed(formula, "regression")
-    design = Design.of(survey, formula, variance=variance)
-    survey = design.survey
+    matrix = ModelMatrix.of(survey, formula, variance=variance)
+    survey = matrix.survey
     survey.require_population("This estimator")
 
     def correction(weights: np.ndarray, by_members: bool) -> _Correction:
-        size = _included(design, by_members)[:, 0]
+        size = _included(matrix, by_members)[:, 0]
         reached = divide(np.bincount(survey.codes, weights, len(size)), size)  # N̂/N
         factor, share = {
             "synthetic": (0 * size, 0),
@@ -188,7 +190,7 @@ def regression(
         }[method]
         return _Correction(np.nan_to_num(factor)[survey.codes], np.nan_to_num(size * (1 - share)))
 
-    return _Regression(design, _NAMES[method], correction).estimates(wanted)
+    return _Regression(matrix, _NAMES[method], correction).estimates(wanted)
 
 
 def composite(
@@ -233,16 +235,16 @@ def composite(
         if group is None
         else f"{cell}:`{ratio_to}`"
     )
-    design = Design.of(survey, f"`{response}` ~ {times}", variance=ratio_to)
-    survey = design.survey
+    matrix = ModelMatrix.of(survey, f"`{response}` ~ {times}", variance=ratio_to)
+    survey = matrix.survey
     survey.require_population("This estimator")
-    counts, breakdown = Design.of(survey, f"`{response}` ~ {cell}"), Breakdown.of(survey)
+    counts, breakdown = ModelMatrix.of(survey, f"`{response}` ~ {cell}"), Breakdown.of(survey)
 
     def correction(weights: np.ndarray, by_members: bool) -> _Correction:
-        size = _included(design, by_members, counts)
+        size = _included(matrix, by_members, counts)
         direct = np.minimum(1, divide(breakdown.sums(counts.x * weights[:, None]), size))
-        known = breakdown.padded(design.population_x(by_members))
-        weighted = design.x * weights[:, None]
+        known = breakdown.padded(matrix.population_x(by_members))
+        weighted = matrix.x * weights[:, None]
         inverse = np.nan_to_num(divide(1.0, breakdown.sums(weighted)))
         factor = np.nan_to_num(direct * known * inverse)[survey.codes]
         shares = (weighted * inverse[survey.codes]).sum(axis=1)
@@ -250,4 +252,4 @@ def composite(
         return _Correction((factor * counts.x).sum(axis=1), uncorrected, shares)
 
     name = f"composite ({'count' if ratio_to is None else 'ratio'})"
-    return _Regression(design, name, correction).estimates(wanted)
+    return _Regression(matrix, name, correction).estimates(wanted)

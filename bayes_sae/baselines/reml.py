@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq, minimize_scalar
 
-from bayes_sae.data.design import Design
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout, Moments
 from bayes_sae.errors import warn
 from bayes_sae.transforms import POWER_RANGE, BoxCox, Transform, transform_record
@@ -121,21 +121,21 @@ def best_power(layout: Layout, transform: Transform, y: np.ndarray, method: str)
 
 
 def describe_fit(
-    design: Design, fit: MixedFit, transform: Transform, method: str
+    matrix: ModelMatrix, fit: MixedFit, transform: Transform, method: str
 ) -> tuple[dict[str, Any], list[str]]:
     """What a result keeps of its model, and the doubts about it."""
-    survey = design.survey
+    survey = matrix.survey
     shrinkage = np.zeros(len(survey.labels))
     shrinkage[fit.layout.sampled] = fit.shrinkage
     details = {
-        "coefficients": pd.Series(fit.beta, pd.Index(design.terms, name="term")),
+        "coefficients": pd.Series(fit.beta, pd.Index(matrix.terms, name="term")),
         "var_domain": fit.var_domain,
         "var_unit": fit.var_unit,
         "shrinkage": pd.Series(shrinkage[: survey.reported], survey.domains.rename("domain")),
         "survey": repr(survey),
         "model": {
-            "formula": design.formula.text,
-            "variance": design.roles.get("variance"),
+            "formula": matrix.formula.text,
+            "variance": matrix.roles.get("variance"),
             "transform": transform_record(transform),
             "method": method,
         },

@@ -11,7 +11,7 @@ import numpy as np
 from bayes_sae.baselines.assemble import divide
 from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.stage import Stage
-from bayes_sae.data.design import domain_sums
+from bayes_sae.data.model_matrix import domain_sums
 
 # By its Edgeworth expansion, a 95% t interval loses 2.5 points with this many clusters per unit
 # of squared skewness.

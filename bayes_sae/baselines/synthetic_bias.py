@@ -7,7 +7,7 @@ import numpy as np
 from bayes_sae.baselines.assemble import Errors, divide
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.small_samples import Weighting
-from bayes_sae.data.design import Design
+from bayes_sae.data.model_matrix import ModelMatrix
 
 
 def _between(means: np.ndarray, noise: np.ndarray) -> float:
@@ -25,7 +25,7 @@ def _between(means: np.ndarray, noise: np.ndarray) -> float:
 
 
 def synthetic_bias(
-    design: Design,
+    matrix: ModelMatrix,
     plan: SamplingPlan,
     weights: np.ndarray,
     residual: np.ndarray,
@@ -36,7 +36,7 @@ def synthetic_bias(
     The sample's estimate of that mean is too noisy to square (Gonzalez and Waksberg 1973). So an
     area-level model gives its expected square, from the domain's own sample and the others'.
     """
-    survey, breakdown = design.survey, plan.breakdown
+    survey, breakdown = matrix.survey, plan.breakdown
     reported, codes = slice(survey.reported), breakdown.codes
     uncorrected = np.where(uncorrected[reported] > 1e-9 * survey.N, uncorrected[reported], 0)
     if not uncorrected.any():
@@ -46,8 +46,8 @@ def synthetic_bias(
     mean, share = divide(breakdown.sums(weights * residual), size), weights / size[codes]
     own = plan.variance(Linearised(mean, share * (residual - mean[codes]), weighting))
     # In units of the domain's typical error sd, so that large and small domains compare.
-    factors = design.sample.or_ones("variance")
-    typical = divide(design.totals().variance + design.observed_sum(factors), survey.N)
+    factors = matrix.sample.or_ones("variance")
+    typical = divide(matrix.totals().variance + matrix.observed_sum(factors), survey.N)
     unsampled = plan.stages.within.unsampled[plan.stages.within.cluster]
     noise = breakdown.sums(unsampled * share**2 * factors)[reported] / typical
     mean, variance = mean[reported] / np.sqrt(typical), own.unbiased / typical

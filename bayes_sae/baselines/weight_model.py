@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from bayes_sae.data import labels
-from bayes_sae.data.design import Design, domain_sums
+from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
 from bayes_sae.errors import warn
@@ -39,8 +39,8 @@ class Slope:
 class WeightModel:
     """log w = log k_i + x'a + b·z + error, among the sampled units that were not take-all."""
 
-    def __init__(self, design: Design, weights: np.ndarray) -> None:
-        survey, layout = design.survey, Layout.of(design)
+    def __init__(self, matrix: ModelMatrix, weights: np.ndarray) -> None:
+        survey, layout = matrix.survey, Layout.of(matrix)
         self.take_all = weights == 1
         self.rows = np.flatnonzero(~self.take_all)
         # A domain that is wholly take-all was not selected from, so its weights censor nothing.
@@ -94,21 +94,21 @@ def taken_whole(survey: Survey) -> np.ndarray:
     return whole
 
 
-def domain_weight_column(design: Design) -> np.ndarray | None:
+def domain_weight_column(matrix: ModelMatrix) -> np.ndarray | None:
     """Each domain's log first-stage weight, centred over the sampled ones, if these differ."""
-    survey = design.survey
+    survey = matrix.survey
     logs = np.log(survey.domain_weights)
     if np.ptp(logs[survey.n > 0]) < 1e-5:
         return None
     logs = np.where(survey.n > 0, logs - logs[survey.n > 0].mean(), 0)
     # A weight that the terms explain already carries no further information.
-    unexplained = Layout.of(design).residuals(logs[survey.codes])[1]
+    unexplained = Layout.of(matrix).residuals(logs[survey.codes])[1]
     return logs if np.abs(unexplained).max() > 1e-5 else None
 
 
-def domain_slope(design: Design, z: np.ndarray) -> Slope:
+def domain_slope(matrix: ModelMatrix, z: np.ndarray) -> Slope:
     """The slope of the domains' mean residuals on their log first-stage weights."""
-    layout, logs = Layout.of(design), domain_weight_column(design)
+    layout, logs = Layout.of(matrix), domain_weight_column(matrix)
     if logs is None or layout.domains < 4:
         return Slope()
     x, mean = logs[layout.sampled], layout.mean(layout.residuals(z)[1])
@@ -118,25 +118,25 @@ def domain_slope(design: Design, z: np.ndarray) -> Slope:
     return Slope(value, np.sqrt(left / freedom / squares), freedom, squares, left)
 
 
-def informative_stages(design: Design, z: np.ndarray) -> str:
+def informative_stages(matrix: ModelMatrix, z: np.ndarray) -> str:
     """The stages at which selection plainly depends on the response, in words."""
-    survey, stages = design.survey, []
+    survey, stages = matrix.survey, []
     if survey.weight is None:
         return ""
     weights = survey.within_weights
     # Take-all units carry much of the evidence, so here they count like any other.
-    tilt = WeightModel(design, 2 * weights / weights.min()).tilt(z)
+    tilt = WeightModel(matrix, 2 * weights / weights.min()).tilt(z)
     spread = np.sqrt(tilt.squares / max(tilt.freedom, 1))
     if tilt.p_value < PLAIN_P and abs(tilt.value) * spread > PLAIN_SHIFT:
         stages.append(f"units (tilt {tilt.value:.3g}, se {tilt.se:.2g})")
-    if domain_slope(design, z).p_value < PLAIN_P:
+    if domain_slope(matrix, z).p_value < PLAIN_P:
         stages.append("domains")
     return " and of ".join(stages)
 
 
-def ignored_weights(design: Design, z: np.ndarray, remedy: str) -> list[str]:
+def ignored_weights(matrix: ModelMatrix, z: np.ndarray, remedy: str) -> list[str]:
     """Warn if a model that ignores the weights faces a plainly informative design."""
-    if not (stages := informative_stages(design, z)):
+    if not (stages := informative_stages(matrix, z)):
         return []
     return [
         warn(
@@ -146,9 +146,9 @@ def ignored_weights(design: Design, z: np.ndarray, remedy: str) -> list[str]:
     ]
 
 
-def ignored_domain_selection(design: Design, z: np.ndarray) -> list[str]:
+def ignored_domain_selection(matrix: ModelMatrix, z: np.ndarray) -> list[str]:
     """Warn a method that uses the weights, but takes non-sampled domains to be like the rest."""
-    if design.survey.n.all() or domain_slope(design, z).p_value >= PLAIN_P:
+    if matrix.survey.n.all() or domain_slope(matrix, z).p_value >= PLAIN_P:
         return []
     return [
         warn(

@@ -66,6 +66,11 @@ class Analysis(ABC):
     binary = False
 
     @property
+    def variable_name(self) -> str:
+        """Of the response, among the draws. netCDF would read a slash as a path."""
+        return self.response_name.replace("/", "_").strip()
+
+    @property
     def dimensions(self) -> dict[str, Mapping[str, pd.Index]]:
         """The variables that a sampler must give, with their dimensions and the labels of those."""
         own = {

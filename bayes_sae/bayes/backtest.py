@@ -13,7 +13,7 @@ from bayes_sae.bayes.nested_error import NestedError
 from bayes_sae.bayes.unit_level import UnitLevel
 from bayes_sae.checks.result import Check
 from bayes_sae.data import columns
-from bayes_sae.data.design import require_survey
+from bayes_sae.data.model_matrix import require_survey
 from bayes_sae.data.population import Population
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, probability, silenced, warn
@@ -122,7 +122,7 @@ def backtest(
     )
     model = replace(model, informative=False, priors=own)
     analysis = UnitLevel(model, survey.with_columns([size]))
-    sample, y = analysis.survey.sample.reset_index(drop=True), analysis.design.y
+    sample, y = analysis.survey.sample.reset_index(drop=True), analysis.matrix.y
     sizes, codes = columns.numbers(sample[size], "sample"), analysis.survey.codes
     as_ratio = model.family != "bernoulli" and y.min() >= 0
     rows, tables, errors = [], [], []
@@ -196,7 +196,7 @@ def _error(
     model: NestedError, actual: float, predicted: np.ndarray, as_ratio: bool, analysis: UnitLevel
 ) -> np.ndarray:
     """The error of the hidden units' mean in each draw: as a log ratio, or on the model's scale."""
-    least = 0.5 * np.abs(analysis.design.y).mean() / len(analysis.design.y)
+    least = 0.5 * np.abs(analysis.matrix.y).mean() / len(analysis.matrix.y)
     if as_ratio:
         return np.log(max(actual, least) / np.maximum(predicted, least))
     if model.family == "bernoulli":

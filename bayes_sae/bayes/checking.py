@@ -30,7 +30,7 @@ def run_checks(
         left_out = cross_validation(compat.pointwise_elpd(result), np.asarray(result.pareto_k))
     priors = Check("priors", "not run", "The draws are your own, and their priors are not known.")
     if priors_known:
-        density = sum(values.values for values in groups.log_prior(analysis, idata).values())
+        density = np.sum([part.values for part in groups.log_prior(analysis, idata).values()], 0)
         priors = prior_influence(
             dict(zip(table["parameter"], table["chains"], strict=True)), density
         )
@@ -42,7 +42,7 @@ def run_checks(
             residual_pattern(fitted, residual),
             domain_effects(*analysis.domain_residuals(draws), terms),
             predictive(
-                analysis.labels, analysis.codes, analysis.y, again[analysis.response_name].values[0]
+                analysis.labels, analysis.codes, analysis.y, again[analysis.variable_name].values[0]
             ),
             left_out,
             priors,

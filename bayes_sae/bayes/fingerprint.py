@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from bayes_sae.data import labels
-from bayes_sae.data.design import Design
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.errors import InputError
 from bayes_sae.results.storage import Header
 
@@ -17,18 +17,18 @@ _DIFFERENCES = {
 }
 
 
-def fingerprint(design: Design, weighted: bool) -> Header:
-    survey, cells = design.survey, design.sample
+def fingerprint(matrix: ModelMatrix, weighted: bool) -> Header:
+    survey, cells = matrix.survey, matrix.sample
     weights = [survey.weights, survey.domain_weights[survey.codes]] if weighted else []
     others = [part for part in (cells.exposure, cells.inputs, cells.variance) if part is not None]
-    values = np.column_stack([survey.codes, design.y, design.x, *others, *weights])
+    values = np.column_stack([survey.codes, matrix.y, matrix.x, *others, *weights])
     # Sums and cross-products, since exact bits may differ between machines.
     centred = values - values.mean(axis=0)
     spread = centred.std(axis=0)
     varies = spread > 1e-12 * np.abs(values).max(axis=0)
     scaled = np.divide(centred, spread, out=np.zeros(values.shape), where=varies)
     return {
-        "terms": design.terms,
+        "terms": matrix.terms,
         "domains": hashlib.sha256("\n".join(map(labels.key, survey.labels)).encode()).hexdigest(),
         "n": survey.n,
         "N": None if survey.population is None else np.r_[survey.N, survey.N_excluded],

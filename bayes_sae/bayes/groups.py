@@ -23,7 +23,7 @@ _CHECKED_VALUES = 10_000_000  # draws × units that a check may hold
 def by_unit(
     analysis: Analysis, compute: Callable[[Draws], np.ndarray], draws: Draws, chains: int
 ) -> xr.Dataset:
-    count, units, name = len(draws["beta"]), len(analysis.y), analysis.response_name
+    count, units, name = len(draws["beta"]), len(analysis.y), analysis.variable_name
     if count * units > MAX_VALUES:
         raise InputError(
             f"{count:,} draws × {units:,} units is more than the limit of {MAX_VALUES:,} values in "
@@ -73,7 +73,7 @@ def extend(analysis: Analysis, idata: InferenceData, names: Sequence[str], seed:
             drawn[scalar.name] = scalar.prior.draw(_PRIOR_DRAWS, rng)
         added["prior"] = posterior.labelled(drawn, 1, analysis.dimensions)
     if any("unit" in group.dims for group in added.values()):
-        observed = {analysis.response_name: ("unit", analysis.y)}
+        observed = {analysis.variable_name: ("unit", analysis.y)}
         added["observed_data"] = xr.Dataset(observed, {"unit": np.arange(len(analysis.y))})
     for name, group in added.items():
         compat.add_group(idata, name, group)

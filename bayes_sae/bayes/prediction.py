@@ -29,19 +29,19 @@ class Prediction:
 
     def __init__(self, model: UnitOptions, selection: Selection, request: Request) -> None:
         self.model, self.selection, self.request = model, selection, request
-        self.design, self.survey = selection.design, selection.design.survey
+        self.matrix, self.survey = selection.matrix, selection.matrix.survey
         self.seed, self.count = request.seed, len(request.posterior["beta"])
         self.warnings = list(request.warnings)
         wanted = ("total", "mean") if request.indicators is None else request.indicators
         self.indicators = resolve_indicators(wanted, exposure=model.family == "poisson")
         require_unit_rows(self.survey, model.transform, self.indicators)
         check_size(self.count, self.survey.reported, len(self.indicators))
-        self.groups = Groups.of(self.design, request.by)
+        self.groups = Groups.of(self.matrix, request.by)
         self.sizes = self.groups.sizes.drop(columns=[] if model.family == "poisson" else "exposure")
 
     def run(self, scenarios: list[Scenario]) -> list[Callable[[], Estimates]]:
         """Simulate, and return for each scenario a function that makes its estimates."""
-        terms = self.design.terms
+        terms = self.matrix.terms
         # A ratio scales a total or a mean as it scales each unit, so it needs no simulation.
         linear = all(indicator.linear for indicator in self.indicators)
         plans: dict[float | None, dict[Hashable, Draws]] = {}
@@ -67,15 +67,15 @@ class Prediction:
         return [partial(self._estimates, results[maker[0].tilt], *maker) for maker in makers]
 
     def _simulate(self, tilt: float | None, plan: Iterable[Mapping[str, np.ndarray]]) -> Simulated:
-        design, selection, request = self.design, self.selection, self.request
+        matrix, selection, request = self.matrix, self.selection, self.request
         posterior = request.posterior | (
             {} if tilt is None else {"tilt": np.full(self.count, tilt)}
         )
         parameters = selection.with_complement(selection.parameters(posterior), request.workers)
         departures = [
-            excluded.departure(p, design.terms, len(self.survey.labels), self.seed) for p in plan
+            excluded.departure(p, matrix.terms, len(self.survey.labels), self.seed) for p in plan
         ]
-        targets = self.groups.targets(design.y)
+        targets = self.groups.targets(matrix.y)
         return simulate(
             targets,
             len(self.groups),
@@ -119,7 +119,7 @@ class Prediction:
         shares = {"mean": "share"} if model.family == "bernoulli" else {}
         return Estimates(
             method="Bayesian",
-            response=self.design.formula.response,
+            response=self.matrix.formula.response,
             sizes=self.sizes,
             kinds={i.name: shares.get(i.name, i.kind) for i in self.indicators},
             lines=poverty_lines(self.indicators),
@@ -132,7 +132,7 @@ class Prediction:
             assumed=draws_dataset(uncertain, self.request.chains, None) if uncertain else None,
             notes=tuple(notes),
             warnings=tuple(
-                dict.fromkeys([*self.design.warnings, *self.groups.warnings, *self.warnings])
+                dict.fromkeys([*self.matrix.warnings, *self.groups.warnings, *self.warnings])
             ),
             details=dict(self.request.details),
             seed=self.seed,

@@ -33,8 +33,8 @@ from bayes_sae.bayes.selection.take_all import FEW_TAKE_ALL, TakeAll
 from bayes_sae.checks.agreement import agreement
 from bayes_sae.checks.result import Check
 from bayes_sae.data import columns
-from bayes_sae.data.design import Design
 from bayes_sae.data.formula import require_full_rank
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, warn
 from bayes_sae.results.estimates import Estimates
@@ -55,22 +55,22 @@ class UnitLevel(Analysis):
     def __init__(self, model: UnitOptions, survey: Survey, saved: Header | None = None) -> None:
         self.model, self.components = model, registry.components(model)
         inputs = [source for component in self.components for source in component.inputs]
-        self.design = design = Design.of(
+        self.matrix = matrix = ModelMatrix.of(
             survey, model.formula, inputs, variance=model.variance, exposure=model.exposure
         )
-        self.survey, self.y, self.response_name = design.survey, design.y, design.formula.response
+        self.survey, self.y, self.response_name = matrix.survey, matrix.y, matrix.formula.response
         self.codes, self.labels = self.survey.codes, self.survey.labels
         self._require_suitable_data()
-        given = require_known(model.priors, model.parameters, design.terms)
+        given = require_known(model.priors, model.parameters, matrix.terms)
         given = normal.FLAT if model.priors == "flat" else given
         asked = Specification(
-            design.sample, self.y, design.terms, self.labels, self.components, given, design
+            matrix.sample, self.y, matrix.terms, self.labels, self.components, given, matrix
         )
         asked = replace(asked, saved=saved or {})
         if model.informative:
             self.selection = self._informative(asked)
         else:
-            self.selection = Selection(design, self._response(asked))
+            self.selection = Selection(matrix, self._response(asked))
         self.response = self.selection.response
         self.regressions, self.atoms = self.response.regressions, self.response.atoms
         self.binary = model.family == "bernoulli"
@@ -87,7 +87,7 @@ class UnitLevel(Analysis):
             columns.refuse_rows(y < 0, values, "sample", "is negative", advice)
             if y.all():
                 raise InputError(f"{name!r} has no zeros in the sample, so leave out zeros=True.")
-            require_full_rank(self.design.x[y > 0], self.design.terms, "the units above zero")
+            require_full_rank(self.matrix.x[y > 0], self.matrix.terms, "the units above zero")
         elif model.family != "normal" and (
             not y.any() or (model.family == "bernoulli" and y.all())
         ):
@@ -111,16 +111,16 @@ class UnitLevel(Analysis):
         return Normal(asked, model.transform)
 
     def _informative(self, asked: Specification) -> Selection:
-        design, transform = self.design, self.model.transform
-        model = WeightModel(design, self.survey.inverse_probabilities())
-        logs = domain_weight_column(design)
+        matrix, transform = self.matrix, self.model.transform
+        model = WeightModel(matrix, self.survey.inverse_probabilities())
+        logs = domain_weight_column(matrix)
         if logs is not None or not model.constant:
             asked = replace(asked, first_stage=logs, given={**weights.PRIORS, **asked.given})
         response = Normal(asked, transform)
         many = not model.constant and model.censored_share > FEW_TAKE_ALL
         if many and not (transform.estimates_power or response.spread):
-            return TakeAll(design, response, model)
-        selection = weights.Weights(design, response, model)
+            return TakeAll(matrix, response, model)
+        selection = weights.Weights(matrix, response, model)
         selection.warnings += many * [
             f"{model.censored_share:.0%} of the sample is take-all. With drift or an estimated "
             "power their weights are left out, which makes the correction too small."
@@ -136,20 +136,20 @@ class UnitLevel(Analysis):
         model, y = self.model, self.y
         plain = model.family == "normal" and not model.zeros
         z = self.rough_scale.forward(y) if plain else y
-        doubts = [*map(warn, self.selection.warnings), *ignored_clusters(self.design, z)]
+        doubts = [*map(warn, self.selection.warnings), *ignored_clusters(self.matrix, z)]
         if model.informative:
             return doubts
         if plain and np.isin(y, (0, 1)).all():
             return [warn("A normal model suits a yes/no response poorly. Use family='bernoulli'.")]
         remedy = "add the design's variables to the formula" + " or set informative=True" * plain
-        return doubts + ignored_weights(self.design, z, remedy)
+        return doubts + ignored_weights(self.matrix, z, remedy)
 
     def header(self) -> Header:
         records = {k: v for part in self.components for k, v in part.record().items()}
-        return {"survey": fingerprint(self.design, self.model.informative), **records}
+        return {"survey": fingerprint(self.matrix, self.model.informative), **records}
 
     def observe(self) -> None:
-        stated = [textbook.state(part, self.design.sample) for part in self.regressions]
+        stated = [textbook.state(part, self.matrix.sample) for part in self.regressions]
         values = stated[0][0] | textbook.scalar_variables(
             self.regressions[0], self.selection.scalars
         )

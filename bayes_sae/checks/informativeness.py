@@ -1,8 +1,7 @@
 """Whether selection depends on the response, and what ignoring that would cost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,12 @@ from bayes_sae.baselines.bootstrap import FittedModel
 from bayes_sae.baselines.informative import EQUAL_WEIGHTS
 from bayes_sae.baselines.weight_model import Slope, WeightModel, domain_slope
 from bayes_sae.checks.result import Check
-from bayes_sae.data.design import Design
 from bayes_sae.data.formula import parse_formula
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
 from bayes_sae.errors import InputError
 from bayes_sae.plots import diagnostics
+from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.transforms import Transform, resolve_transform
 
 _SIGNIFICANT = 0.01
@@ -40,7 +40,7 @@ class Informativeness(Check):
         bias: pd.DataFrame,
         effects: pd.DataFrame | None,
         message: str,
-        draw: Any,
+        draw: Callable[[OptionalAxes], Axes],
     ) -> None:
         self.informative = bool((table["p_value"][:2] < _SIGNIFICANT).any())
         super().__init__(
@@ -92,7 +92,7 @@ def _curvature(model: WeightModel, z: np.ndarray, tilt: Slope) -> Slope:
 
 
 def _bias(model: FittedModel, z: np.ndarray, weights: np.ndarray, tilt: float) -> pd.DataFrame:
-    survey, residual = model.design.survey, z - model.design.x @ model.fit.beta
+    survey, residual = model.matrix.survey, z - model.matrix.x @ model.fit.beta
 
     def mean(values: np.ndarray) -> np.ndarray:
         return divide(np.bincount(survey.codes, values, len(survey.n)), survey.n)
@@ -113,11 +113,11 @@ def _bias(model: FittedModel, z: np.ndarray, weights: np.ndarray, tilt: float) -
 
 
 def _domain_effects(model: FittedModel, z: np.ndarray, weights: np.ndarray) -> pd.DataFrame | None:
-    survey, sampled = model.design.survey, model.design.survey.n > 0
+    survey, sampled = model.matrix.survey, model.matrix.survey.n > 0
     first = survey.domain_weights[sampled]
     if first.max() < 1 + WEIGHT_ROUNDING:
         return None
-    residual = z - model.design.x @ model.fit.beta
+    residual = z - model.matrix.x @ model.fit.beta
     effect = (
         np.bincount(survey.codes, weights * residual, len(sampled))[sampled]
         / np.bincount(survey.codes, weights, len(sampled))[sampled]
@@ -158,16 +158,16 @@ def informativeness(
     >>> bs.informativeness(bs.example_survey("informative"), "y ~ x").informative
     True
     """
-    design = Design.of(survey, formula)
-    weights = design.survey.inverse_probabilities()
+    matrix = ModelMatrix.of(survey, formula)
+    weights = matrix.survey.inverse_probabilities()
     fitted = FittedModel.of(
-        design, resolve_transform(transform, parse_formula(formula).transform), "reml"
+        matrix, resolve_transform(transform, parse_formula(formula).transform), "reml"
     )
-    z, model = fitted.transform.forward(design.y), WeightModel(design, weights)
+    z, model = fitted.transform.forward(matrix.y), WeightModel(matrix, weights)
     tilt = model.tilt(z)
     slopes = {
         "units": tilt,
-        "domains": domain_slope(design, z),
+        "domains": domain_slope(matrix, z),
         "curvature": _curvature(model, z, tilt),
     }
     answers = {"curvature": ("the exponential form fits", "the exponential form misfits")}

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from bayes_sae.plots import diagnostics
 MAX_SHIFT = 0.5
 
 
-def prior_influence(parameters: Mapping[str, np.ndarray], log_prior: Any) -> Check:
+def prior_influence(parameters: Mapping[str, np.ndarray], log_prior: np.ndarray) -> Check:
     """Raising the prior to a power moves a posterior mean at the rate of this covariance.
 
     This is the local form of power-scaling (Kallioinen et al. 2024), which needs no weights.

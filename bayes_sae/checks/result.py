@@ -1,12 +1,12 @@
 """The one shape of every check."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import pandas as pd
 
 from bayes_sae.errors import InputError, nearest
 from bayes_sae.plots import style
+from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results.display import Displayed
 
 
@@ -27,7 +27,7 @@ class Check(Displayed):
         verdict: str,
         message: str,
         table: pd.DataFrame | None = None,
-        draw: Callable[[Any], Any] | None = None,
+        draw: Callable[[OptionalAxes], Axes] | None = None,
     ) -> None:
         self.name, self.verdict, self.message = name, verdict, message
         self._table, self._draw = pd.DataFrame() if table is None else table, draw
@@ -41,7 +41,7 @@ class Check(Displayed):
         """The figures behind the verdict."""
         return self._table.copy()
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: OptionalAxes = None) -> Axes:
         """Draw the evidence, and return the matplotlib axes."""
         if self._draw is None:
             raise InputError(f"There is nothing to plot. {self.message}")
@@ -75,7 +75,7 @@ class Checks(Displayed):
         rows = [(check.name, check.verdict, check.message) for check in self]
         return pd.DataFrame(rows, columns=["check", "verdict", "message"])
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: OptionalAxes = None) -> Axes:
         """Draw every check that ran, and return the array of matplotlib axes."""
         drawn = [check for check in self if check._draw is not None]
         axes = (

@@ -4,9 +4,9 @@ import os
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from bayes_sae.errors import InputError
+from bayes_sae.plots.style import Axes
 from bayes_sae.results.storage import replacing
 
 
@@ -44,7 +44,7 @@ def folder(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def save_figure(ax: Any, path: Path) -> None:
+def save_figure(ax: Axes, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     with replacing(path) as draft:

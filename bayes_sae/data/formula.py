@@ -49,7 +49,7 @@ class Formula:
     plain_terms: tuple[str, ...] | None  # the terms, if each is a bare column or the intercept
 
 
-def parse_formula(text: Any) -> Formula:
+def parse_formula(text: str) -> Formula:
     if not isinstance(text, str) or "~" not in text:
         raise InputError(f"A formula reads like 'y ~ x1 + log(x2)'; got {text!r}.")
     if len(text) > MAX_LENGTH:

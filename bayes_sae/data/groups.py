@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_sae.cells import Cells
 from bayes_sae.data import columns, labels
-from bayes_sae.data.design import Design
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, few, warn
 
@@ -63,9 +63,9 @@ class Groups:
     to a temporary file per group, so that one group at a time is in memory.
     """
 
-    def __init__(self, design: Design, by: str | None) -> None:
-        survey = design.survey
-        self.design, self.by = design, by
+    def __init__(self, matrix: ModelMatrix, by: str | None) -> None:
+        survey = matrix.survey
+        self.matrix, self.by = matrix, by
         self._folder: Any = None
         self._held: list[Cells] = []
         self._layout: Any = None
@@ -77,21 +77,21 @@ class Groups:
         count = len(self.labels)
         known = (codes >= 0) & (survey.codes < survey.reported)
         rows = np.flatnonzero(observed & known)
-        rows = rows[np.argsort(design.y[rows], kind="stable")]
+        rows = rows[np.argsort(matrix.y[rows], kind="stable")]
         self.observed = [rows[part] for part in rows_by_group(codes[rows], count)]
 
         tallies, pairs = np.zeros((4, count)), set()
-        self._tally(tallies, design.sample.take(rows), codes[rows])
+        self._tally(tallies, matrix.sample.take(rows), codes[rows])
         persons_observed = tallies[2].copy()
         self.observed_codes = np.where(observed & known, codes, count)
-        for cells, values in design.unobserved(by):
+        for cells, values in matrix.unobserved(by):
             group = cells.domain if values is None else labels.locate(values, self.labels)
             self._tally(tallies, cells, group)
             if by is not None:
                 pairs.update(pd.unique(cells.domain * count + group).tolist())
             self._store(cells, rows_by_group(group, count))
         splits = len({pair // count for pair in pairs}) < len(pairs)
-        self.warnings = [warn(_SPLIT.format(by))] if splits and by not in design.needs else []
+        self.warnings = [warn(_SPLIT.format(by))] if splits and by not in matrix.needs else []
         n = np.bincount(codes[known], minlength=count) if known.any() else np.full(count, np.nan)
         names = ("N", "N_excluded", "persons", "exposure")
         self.sizes = pd.DataFrame(
@@ -100,7 +100,7 @@ class Groups:
 
     def unlinked_doubts(self) -> list[str]:
         """Warn if simulating the sampled units afresh adds much to the error."""
-        survey = self.design.survey
+        survey = self.matrix.survey
         if not survey.census:
             return []
         fraction = survey.n[: survey.reported] / np.maximum(survey.N, 1)
@@ -114,15 +114,15 @@ class Groups:
         return [warn(message)] if large.any() else []
 
     @classmethod
-    def of(cls, design: Design, by: str | None = None) -> "Groups":
-        by = None if by == design.survey.domain else by
-        design.survey.require_population("Prediction")
+    def of(cls, matrix: ModelMatrix, by: str | None = None) -> "Groups":
+        by = None if by == matrix.survey.domain else by
+        matrix.survey.require_population("Prediction")
         if by is not None:
-            columns.require_columns(design.survey.population.columns, [by], "population")
-            return cls(design, by)
-        if "groups" not in design.cache:
-            design.cache["groups"] = cls(design, None)
-        return design.cache["groups"]
+            columns.require_columns(matrix.survey.population.columns, [by], "population")
+            return cls(matrix, by)
+        if "groups" not in matrix.cache:
+            matrix.cache["groups"] = cls(matrix, None)
+        return matrix.cache["groups"]
 
     @staticmethod
     def _tally(tallies: np.ndarray, cells: Cells, group: np.ndarray) -> None:
@@ -131,7 +131,7 @@ class Groups:
             tally += np.bincount(group, cells.count * (1 if factor is None else factor), len(tally))
 
     def _store(self, cells: Cells, parts: list[np.ndarray]) -> None:
-        if not self.design.survey.population.streamed:
+        if not self.matrix.survey.population.streamed:
             self._held = [cells.take(rows).collapsed() for rows in parts]
             return
         arrays = cells.arrays()
@@ -168,4 +168,4 @@ class Groups:
     def targets(self, y: np.ndarray) -> Iterator[tuple[Cells, Cells, np.ndarray]]:
         """Each group's units to be predicted, its sampled units, and their values among ``y``."""
         for cells, rows in zip(self, self.observed, strict=True):
-            yield cells, self.design.sample.take(rows), y[..., rows]
+            yield cells, self.matrix.sample.take(rows), y[..., rows]

@@ -3,7 +3,7 @@
 import numbers
 import unicodedata
 from collections import defaultdict
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from bayes_sae.data.columns import holds_numbers, plain
 from bayes_sae.errors import InputError, few
 
 
-def key(label: Any) -> str:
+def key(label: Hashable) -> str:
     """One spelling for 1, 1.0 and "1". Other text stays as it is, leading zeros included."""
     if isinstance(label, bool | np.bool_):
         return str(int(label))
@@ -30,7 +30,7 @@ def _as_number(text: str) -> str:
     return text
 
 
-def folded(label: Any) -> str:
+def folded(label: Hashable) -> str:
     """A label without its case, spaces, accents and leading zeros."""
     letters = unicodedata.normalize("NFKD", key(label).casefold())
     text = "".join(c for c in letters if not (c.isspace() or unicodedata.combining(c)))
@@ -38,11 +38,11 @@ def folded(label: Any) -> str:
     return text if "." in _as_number(text) else _as_number(text)
 
 
-def distinct(labels: list[Any]) -> pd.Index:
+def distinct(labels: list[Hashable]) -> pd.Index:
     """One label per key, sorted: numbers by value, then text."""
     first = {key(label): label for label in reversed(labels)}
 
-    def position(label: Any) -> tuple[int, float, str]:
+    def position(label: Hashable) -> tuple[int, float, str]:
         text = key(label)
         if isinstance(label, numbers.Real) or (text.isascii() and text.isdigit()):
             return 0, float(text), text
@@ -84,7 +84,7 @@ def locate(values: pd.Series, known: pd.Index) -> np.ndarray:
     return np.append(lookup(pd.Index(list(found), tupleize_cols=False), known), -1)[codes]
 
 
-def lookalikes(labels: pd.Index, others: pd.Index) -> list[tuple[Any, Any]]:
+def lookalikes(labels: pd.Index, others: pd.Index) -> list[tuple[Hashable, Hashable]]:
     """Pairs that differ only in case, spaces, accents or leading zeros."""
     by_fold = defaultdict(list)
     for other in others:
@@ -97,7 +97,7 @@ def lookalikes(labels: pd.Index, others: pd.Index) -> list[tuple[Any, Any]]:
     ]
 
 
-def describe_lookalikes(pairs: list[tuple[Any, Any]]) -> str:
+def describe_lookalikes(pairs: list[tuple[Hashable, Hashable]]) -> str:
     return f"labels that differ only in case, spaces, accents or leading zeros: {few(pairs)}"
 
 

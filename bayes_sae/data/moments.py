@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from bayes_sae.data.design import Design, domain_sums
 from bayes_sae.data.formula import well_conditioned
+from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
 from bayes_sae.errors import InputError, counted
 
 
@@ -60,10 +60,10 @@ class Layout:
         self.within = self._weighted.T @ self.q_within
 
     @classmethod
-    def of(cls, design: Design) -> "Layout":
-        if "layout" not in design.cache:
-            design.cache["layout"] = cls(design.x, design.survey.codes, design.sample.variance)
-        return design.cache["layout"]
+    def of(cls, matrix: ModelMatrix) -> "Layout":
+        if "layout" not in matrix.cache:
+            matrix.cache["layout"] = cls(matrix.x, matrix.survey.codes, matrix.sample.variance)
+        return matrix.cache["layout"]
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Weighted means by sampled domain."""

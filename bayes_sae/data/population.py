@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -17,7 +17,7 @@ from bayes_sae.terminal import printable
 # A file with more rows than this is streamed, in batches of the second size.
 STREAM_ABOVE = 2_000_000
 BATCH_ROWS = 500_000
-Table = pd.DataFrame | str | os.PathLike[str]  # or a frame of Polars or Arrow
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]  # or a frame of Polars or Arrow
 
 
 def as_file(table: object) -> TableFile | None:
@@ -67,7 +67,7 @@ class Population:
 
     def __init__(
         self,
-        table: Any,
+        table: Table,
         *,
         included: str | None = None,
         count: str | None = None,
@@ -98,7 +98,7 @@ class Population:
         require_columns(self.columns, self.declared, "population")
 
     @classmethod
-    def from_means(cls, table: Any, *, size: str, included: str | None = None) -> "Population":
+    def from_means(cls, table: Table, *, size: str, included: str | None = None) -> "Population":
         """Declare a population known only by its domains' sizes and covariate means.
 
         It serves totals and means of models that are linear in the response and the covariates.

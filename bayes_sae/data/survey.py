@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_sae.data import columns, labels
 from bayes_sae.data.pairing import doubts_of_domains, pair
-from bayes_sae.data.population import Population
+from bayes_sae.data.population import Population, Table
 from bayes_sae.data.register import Register
 from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.terminal import printable
@@ -66,7 +66,7 @@ class Survey:
 
     def __init__(
         self,
-        sample: Any,
+        sample: Table,
         population: Any = None,
         *,
         domain: str,

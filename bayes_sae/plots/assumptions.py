@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.plots import style
+from bayes_sae.plots.style import Axes, OptionalAxes
 
 
-def curve(table: pd.DataFrame, at: Sequence[Any], name: str, title: str, ax: Any = None) -> Any:
+def curve(
+    table: pd.DataFrame, at: Sequence[Any], name: str, title: str, ax: OptionalAxes = None
+) -> Axes:
     """One estimate and its interval under each scenario."""
     numeric = all(isinstance(value, float) for value in at)
     ax = style.axes(ax, 7.0, 4.2 if numeric else max(2.4, 1.4 + 0.35 * len(at)))
@@ -32,8 +35,13 @@ def curve(table: pd.DataFrame, at: Sequence[Any], name: str, title: str, ax: Any
 
 
 def fan(
-    change: pd.DataFrame, overall: Any, at: Sequence[Any], name: str, title: str, ax: Any = None
-) -> Any:
+    change: pd.DataFrame,
+    overall: Any,
+    at: Sequence[Any],
+    name: str,
+    title: str,
+    ax: OptionalAxes = None,
+) -> Axes:
     """Each domain's relative change (a column of ``change``) across scenarios."""
     ax = style.axes(ax)
     numeric = all(isinstance(value, float) for value in at)
@@ -51,7 +59,9 @@ def fan(
     return style.finish(ax, title, name if numeric else "", "change in estimate, %", legend=True)
 
 
-def prior_and_posterior(prior: np.ndarray, posterior: np.ndarray, name: str, ax: Any = None) -> Any:
+def prior_and_posterior(
+    prior: np.ndarray, posterior: np.ndarray, name: str, ax: OptionalAxes = None
+) -> Axes:
     ax = style.axes(ax, 6.0, 3.6)
     for position, (label, draws) in enumerate((("prior", prior), ("posterior", posterior))):
         look = {"color": style.colour(1 - position), "alpha": 0.55, "density": True}
@@ -62,7 +72,7 @@ def prior_and_posterior(prior: np.ndarray, posterior: np.ndarray, name: str, ax:
     )
 
 
-def hidden_totals(table: pd.DataFrame, level: float, ax: Any = None) -> Any:
+def hidden_totals(table: pd.DataFrame, level: float, ax: OptionalAxes = None) -> Axes:
     """A backtest's predictions, each relative to the total that was hidden."""
     ax, at = style.axes(ax, 6.0, 3.8), np.arange(len(table))
     size = table["actual"].abs().where(table["actual"] != 0)

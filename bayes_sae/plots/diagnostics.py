@@ -7,21 +7,22 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_sae.plots import style
+from bayes_sae.plots.style import Axes, OptionalAxes
 
 _MAX_POINTS = 3000
 
 
 def points(
-    x: Any,
-    y: Any,
+    x: np.ndarray,
+    y: np.ndarray,
     labels: tuple[str, str, str],
-    ax: Any = None,
+    ax: OptionalAxes = None,
     *,
     lines: Sequence[float] = (),
     diagonal: bool = False,
     trend: bool = False,
     slope: float | None = None,
-) -> Any:
+) -> Axes:
     """A scatter plot with guides. ``labels``: the title and the two axes."""
     ax = style.axes(ax, 5.6, 3.8)
     order = np.argsort(np.asarray(x, dtype=float))
@@ -51,13 +52,13 @@ def points(
     return style.finish(ax, *labels)
 
 
-def normal_quantiles(values: np.ndarray, title: str, ax: Any = None) -> Any:
+def normal_quantiles(values: np.ndarray, title: str, ax: OptionalAxes = None) -> Axes:
     expected = ndtri((np.arange(len(values)) + 0.5) / len(values))
     labels = (title, "normal quantile", "standardised value")
     return points(expected, np.sort(values), labels, ax, diagonal=True)
 
 
-def traces(chains: np.ndarray, name: str, ax: Any = None) -> Any:
+def traces(chains: np.ndarray, name: str, ax: OptionalAxes = None) -> Axes:
     ax = style.axes(ax, 5.6, 3.8)
     for position, chain in enumerate(chains):
         ax.plot(chain, color=style.colour(position), linewidth=0.4, alpha=0.7)
@@ -66,8 +67,8 @@ def traces(chains: np.ndarray, name: str, ax: Any = None) -> Any:
 
 
 def bars(
-    names: Sequence[str], values: Any, limit: float, title: str, x: str, ax: Any = None
-) -> Any:
+    names: Sequence[str], values: Any, limit: float, title: str, x: str, ax: OptionalAxes = None
+) -> Axes:
     ax = style.axes(ax, 5.6, 3.8)
     ax.barh([style.text(name, 28) for name in names], values, color=style.colour(0), height=0.5)
     ax.axvline(limit, color=style.GREY, linewidth=0.8, linestyle="--")

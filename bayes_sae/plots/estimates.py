@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.plots import style
+from bayes_sae.plots.style import Axes, OptionalAxes
 
 
 def _by_method(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {str(m): rows.set_index("domain") for m, rows in table.groupby("method", sort=False)}
 
 
-def intervals(table: pd.DataFrame, title: str, quantity: str, ax: Any = None) -> Any:
+def intervals(table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes = None) -> Axes:
     """Estimates with their intervals, in the order of the first method's estimates."""
     methods = _by_method(table)
     order = table.groupby("domain", sort=False)["estimate"].first().sort_values(na_position="first")
@@ -46,7 +47,7 @@ def intervals(table: pd.DataFrame, title: str, quantity: str, ax: Any = None) ->
     return style.finish(ax, title, quantity, "")
 
 
-def against(table: pd.DataFrame, reference: str, quantity: str, ax: Any = None) -> Any:
+def against(table: pd.DataFrame, reference: str, quantity: str, ax: OptionalAxes = None) -> Axes:
     """Each method's estimates against those of a reference method."""
     methods = _by_method(table)
     base = methods[reference]["estimate"]
@@ -63,7 +64,9 @@ def against(table: pd.DataFrame, reference: str, quantity: str, ax: Any = None) 
     return style.finish(ax, quantity, reference, "estimate", legend=True)
 
 
-def precision(table: pd.DataFrame, threshold: float, quantity: str, ax: Any = None) -> Any:
+def precision(
+    table: pd.DataFrame, threshold: float, quantity: str, ax: OptionalAxes = None
+) -> Axes:
     """Coefficients of variation against sample size, with the threshold for publication."""
     ax = style.axes(ax)
     sized = table["n"].notna().any()
@@ -79,7 +82,7 @@ def precision(table: pd.DataFrame, threshold: float, quantity: str, ax: Any = No
     return style.finish(ax, f"Precision: {quantity}", x, "coefficient of variation, %", True)
 
 
-def shrinkage(table: pd.DataFrame, reference: str, quantity: str, ax: Any = None) -> Any:
+def shrinkage(table: pd.DataFrame, reference: str, quantity: str, ax: OptionalAxes = None) -> Axes:
     """How far the first other method moves each domain from the reference, by sample size."""
     methods = _by_method(table)
     name = next(method for method in methods if method != reference)
@@ -97,7 +100,7 @@ def shrinkage(table: pd.DataFrame, reference: str, quantity: str, ax: Any = None
     return style.finish(ax, "Shrinkage", x, quantity, legend=True)
 
 
-def _sample_size_axis(ax: Any, n: pd.Series) -> None:
+def _sample_size_axis(ax: Axes, n: pd.Series) -> None:
     if n.max() > 50:
         ax.set_xscale("symlog", linthresh=1, linscale=0.3)
         ticks = [0, *(step * 10**power for power in range(7) for step in (1, 3))]
@@ -106,7 +109,7 @@ def _sample_size_axis(ax: Any, n: pd.Series) -> None:
         ax.set_xlim(n.min() * 0.8 if n.min() else -0.3, n.max() * 1.25)
 
 
-def choropleth(shapes: Any, values: np.ndarray, title: str, ax: Any = None) -> Any:
+def choropleth(shapes: Any, values: np.ndarray, title: str, ax: OptionalAxes = None) -> Axes:
     """Colour the rows of a GeoDataFrame; those with no value are hatched."""
     ax = style.axes(ax, 6.5, 5.2)
     hatched = {"color": "#F2F2F2", "edgecolor": "#AAAAAA", "hatch": "///"}

@@ -1,14 +1,13 @@
 """Plots of repeated-sampling studies."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayes_sae.plots import style
+from bayes_sae.plots.style import Axes, OptionalAxes
 
 
-def boxes(table: pd.DataFrame, measure: str, ax: Any = None) -> Any:
+def boxes(table: pd.DataFrame, measure: str, ax: OptionalAxes = None) -> Axes:
     """A measure's spread over domains, by method and class of sample size."""
     ax = style.axes(ax, 7.5)
     size = table["n"].round()
@@ -34,7 +33,7 @@ def boxes(table: pd.DataFrame, measure: str, ax: Any = None) -> Any:
     return style.finish(ax, f"By domain: {name}", "mean sample size", f"{name}, %", legend=True)
 
 
-def bands(table: pd.DataFrame, ax: Any = None) -> Any:
+def bands(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
     """The 10% to 90% range of each domain's relative error, with domains by sample size."""
     ax = style.axes(ax, 7.5)
     order = table.groupby("domain", sort=False)["n"].mean().sort_values(kind="stable").index
@@ -49,7 +48,7 @@ def bands(table: pd.DataFrame, ax: Any = None) -> Any:
     return style.finish(ax, title, "domains, by sample size", "relative error, %", legend=True)
 
 
-def panels(table: pd.DataFrame) -> list[Any]:
+def panels(table: pd.DataFrame) -> list[Axes]:
     """For each method, every domain's 10% to 90% band of relative error at its sample size."""
     import matplotlib.pyplot as plt
 

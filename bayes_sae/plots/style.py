@@ -1,12 +1,18 @@
 """The one look of every plot. It is set on the axes, and leaves the user's settings alone."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from bayes_sae.plots import fonts
 from bayes_sae.terminal import visible
+
+if TYPE_CHECKING:
+    import matplotlib.axes
+
+Axes: TypeAlias = "matplotlib.axes.Axes"
+OptionalAxes: TypeAlias = "matplotlib.axes.Axes | None"
 
 # Okabe and Ito (2008): distinct to colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -18,13 +24,13 @@ def colour(position: int) -> str:
     return COLOURS[position % len(COLOURS)]
 
 
-def text(label: Any, limit: int = 60) -> str:
+def text(label: Hashable, limit: int = 60) -> str:
     """A user's label, kept from being read as mathematics."""
     shown = visible(str(label))
     return (shown if len(shown) <= limit else shown[: limit - 1] + "…").replace("$", r"\$")
 
 
-def axes(ax: Any, width: float = 7.0, height: float = 4.2) -> Any:
+def axes(ax: OptionalAxes, width: float = 7.0, height: float = 4.2) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -48,7 +54,7 @@ def panels(count: int) -> np.ndarray:
     return grid[:count]
 
 
-def finish(ax: Any, title: str, x: str, y: str, legend: bool = False) -> Any:
+def finish(ax: Axes, title: str, x: str, y: str, legend: bool = False) -> Axes:
     ax.set_title(text(title, 90), loc="left", fontsize=11)
     ax.set_xlabel(text(x), fontsize=10)
     ax.set_ylabel(text(y), fontsize=10)
@@ -58,14 +64,14 @@ def finish(ax: Any, title: str, x: str, y: str, legend: bool = False) -> Any:
     return ax
 
 
-def number(value: float, _: Any = None) -> str:
+def number(value: float, _: object = None) -> str:
     for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e4, "k")):
         if abs(value) >= size:
             return f"{value / (1e3 if suffix == 'k' else size):.6g}{suffix}"
     return f"{round(value, 12) + 0.0:.6g}"
 
 
-def value_axis(ax: Any, which: str, values: Iterable[float], spread: float = 40) -> bool:
+def value_axis(ax: Axes, which: str, values: Iterable[float], spread: float = 40) -> bool:
     """Use a log scale if positive values, not shares, span a wide range; say whether it did."""
     from matplotlib import ticker
 

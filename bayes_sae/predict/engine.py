@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_sae.cells import Cells
 from bayes_sae.errors import InputError
-from bayes_sae.execution import progress_bar, run_tasks, stream
+from bayes_sae.execution import Client, progress_bar, run_tasks, stream
 from bayes_sae.indicators import Values
 from bayes_sae.predict import closed_forms
 from bayes_sae.predict.parameters import Departure, Parameters
@@ -59,7 +59,7 @@ def simulate(
     departures: Sequence[Departure] = (Departure(),),
     *,
     expected: bool = False,
-    client: Any = None,
+    client: Client = None,
     threads: int | None = None,
     progress: bool = False,
 ) -> Simulated:

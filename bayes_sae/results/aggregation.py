@@ -1,8 +1,8 @@
 """Join domains into larger areas."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from bayes_sae.results.figures import ARRAYS, MAX_COVARIANCE, Figures, draws_dat
 from bayes_sae.results.intervals import ratio_bias_doubts
 
 Result = TypeVar("Result", bound=Figures)
+# From each domain to its group.
+Grouping: TypeAlias = Mapping[Hashable, Hashable] | pd.Series | None
 
 
 def by_label(given: Any, wanted: pd.Index, name: str, noun: str) -> pd.Series:
@@ -33,7 +35,7 @@ def by_label(given: Any, wanted: pd.Index, name: str, noun: str) -> pd.Series:
     return pairs["value"].iloc[position]
 
 
-def group_codes(estimates: Figures, groups: Any) -> tuple[np.ndarray, pd.Index]:
+def group_codes(estimates: Figures, groups: Grouping) -> tuple[np.ndarray, pd.Index]:
     if groups is None:
         return np.zeros(len(estimates.sizes), dtype=int), pd.Index(["all"])
     return labels.encode(by_label(groups, pd.Index(estimates.sizes["domain"]), "groups", "domain"))
@@ -58,7 +60,7 @@ def joining_weights(estimates: Figures, name: str, codes: np.ndarray) -> np.ndar
     return size / np.maximum(np.bincount(codes, size), 1e-300)[codes]
 
 
-def aggregate(estimates: Result, groups: Any) -> Result:
+def aggregate(estimates: Result, groups: Grouping) -> Result:
     codes, names = group_codes(estimates, groups)
 
     def joining(weights: np.ndarray) -> sparse.csr_array:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data.design import domain_sums
+from bayes_sae.data.model_matrix import domain_sums
 from bayes_sae.errors import InputError, few, finite_number, warn
-from bayes_sae.execution import entropy, stream
-from bayes_sae.results.aggregation import Result, by_label, group_codes, joining_weights
+from bayes_sae.execution import Seed, entropy, stream
+from bayes_sae.results.aggregation import Grouping, Result, by_label, group_codes, joining_weights
 from bayes_sae.results.figures import Figures, draws_dataset, pick_indicator
 
 # The share of draws, nearest to the target, from which an ExcludedPrior is updated.
@@ -47,7 +47,7 @@ class _Targets:
 
 
 def benchmark(
-    estimates: Result, target: Any, groups: Any, se: Any, indicator: str | None, seed: Any
+    estimates: Result, target: Any, groups: Grouping, se: Any, indicator: str | None, seed: Seed
 ) -> Result:
     name = "total" if indicator is None and "total" in estimates.kinds else indicator
     name = pick_indicator(name, estimates.indicators)

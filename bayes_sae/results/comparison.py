@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from bayes_sae.data import labels
 from bayes_sae.errors import InputError, choose, few, probability, warn
 from bayes_sae.plots import estimates as plots
+from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export
 from bayes_sae.results.display import Displayed
 from bayes_sae.results.figures import Figures, pick_indicator
@@ -63,8 +63,8 @@ class Comparison(Displayed):
         level: float = 0.95,
         reference: str | None = None,
         threshold: float = 0.2,
-        ax: Any = None,
-    ) -> Any:
+        ax: OptionalAxes = None,
+    ) -> Axes:
         """Draw the methods together, and return the matplotlib axes.
 
         Parameters

@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Sequence
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,7 @@ def figure(value: float) -> str:
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         return (
             figure(value)
             if isinstance(value, int | float) and not isinstance(value, bool)

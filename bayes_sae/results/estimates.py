@@ -12,8 +12,9 @@ from bayes_sae.data.columns import require_columns
 from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.plots import estimates as plots
 from bayes_sae.plots.assumptions import prior_and_posterior
+from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export, storage
-from bayes_sae.results.aggregation import aggregate
+from bayes_sae.results.aggregation import Grouping, aggregate
 from bayes_sae.results.benchmarking import benchmark
 from bayes_sae.results.display import remarks
 from bayes_sae.results.figures import ARRAYS, COLUMNS, Figures, pick_indicator
@@ -49,7 +50,7 @@ class Estimates(Figures):
      'N_excluded']
     """
 
-    def aggregate(self, groups: Any = None) -> "Estimates":
+    def aggregate(self, groups: Grouping = None) -> "Estimates":
         """Join domains: totals add, and means and poverty measures are weighted by size.
 
         A group of direct estimates that holds a domain with no sample is estimated from the
@@ -65,7 +66,7 @@ class Estimates(Figures):
     def benchmark(
         self,
         target: Any,
-        groups: Any = None,
+        groups: Grouping = None,
         *,
         se: Any = 0.0,
         indicator: str | None = None,
@@ -91,7 +92,7 @@ class Estimates(Figures):
         """
         return benchmark(self, target, groups, se, indicator, seed)
 
-    def plot_excluded_prior(self, parameter: str | None = None, *, ax: Any = None) -> Any:
+    def plot_excluded_prior(self, parameter: str | None = None, *, ax: OptionalAxes = None) -> Axes:
         """Draw the prior of a part of the ``ExcludedPrior`` beside its benchmarked posterior."""
         draws = self._assumed_draws()
         if self.assumed_before is None:
@@ -108,8 +109,8 @@ class Estimates(Figures):
         indicator: str | None = None,
         *,
         value: str = "estimate",
-        ax: Any = None,
-    ) -> Any:
+        ax: OptionalAxes = None,
+    ) -> Axes:
         """Colour a GeoDataFrame, whose column ``on`` names the domains, by one of the table."""
         if not hasattr(shapes, "geometry"):
             raise InputError(

@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
 from bayes_sae.results.storage import Location, replacing
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     if not isinstance(cell, str) or re.fullmatch(r"[-+]?\d+\.?\d*", cell):
         return cell
     return "'" + cell if re.match(r"\s*[-=+@]|[\t\r]", cell) else cell

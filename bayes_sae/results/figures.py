@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayes_sae.errors import InputError, choose, counted, nearest, probability
 from bayes_sae.plots import estimates as plots
+from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import intervals, storage
 from bayes_sae.results.display import Displayed, remarks
 
@@ -214,7 +215,9 @@ class Figures(Displayed):
             n: {s: d[n].values.ravel() for s, d in stages.items()} for n in self.assumed.data_vars
         }
 
-    def plot(self, indicator: str | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    def plot(
+        self, indicator: str | None = None, *, level: float = 0.95, ax: OptionalAxes = None
+    ) -> Axes:
         """Draw each domain's estimate and interval, and return the matplotlib axes."""
         name = pick_indicator(indicator, self.indicators)
         table = self.table(level)

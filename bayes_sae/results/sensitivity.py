@@ -1,6 +1,6 @@
 """Estimates under each of several assumptions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,8 @@ from bayes_sae.data import labels
 from bayes_sae.errors import InputError, choose, few, finite_number, nearest, warn
 from bayes_sae.execution import run_tasks
 from bayes_sae.plots import assumptions as plots
+from bayes_sae.plots.style import Axes, OptionalAxes
+from bayes_sae.results.aggregation import Grouping
 from bayes_sae.results.display import Displayed, remarks
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.figures import pick_indicator
@@ -67,7 +69,7 @@ class Sensitivity(Displayed):
         # The quantiles of many scenarios would otherwise cost more than their simulation.
         return pd.concat(run_tasks(own, [(name,) for name in self.scenarios]), ignore_index=True)
 
-    def aggregate(self, groups: Any = None) -> "Sensitivity":
+    def aggregate(self, groups: Grouping = None) -> "Sensitivity":
         """Join domains in every scenario, as :meth:`Estimates.aggregate` does."""
 
         def joined(makers: Mapping[str, Callable[[], Estimates]]) -> dict[str, Any]:
@@ -76,7 +78,7 @@ class Sensitivity(Displayed):
 
         return Sensitivity(joined(self._results), self.settings, joined(self._certain))
 
-    def _moments(self, indicator: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def _moments(self, indicator: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Posterior means and variances, as scenarios × domains."""
         name = pick_indicator(indicator, self._first.indicators)
         draws = (self[scenario].flat_draws(name) for scenario in self.scenarios)
@@ -117,7 +119,7 @@ class Sensitivity(Displayed):
         share = (1 - rest / whole.where(whole > 0)).clip(0, 1).mask(whole == 0, 0.0)
         return share.rename_axis("scenario").stack().rename("prior_share").reset_index()
 
-    def _path(self, indicator: Any, domain: Any, level: float) -> pd.DataFrame:
+    def _path(self, indicator: str | None, domain: Hashable, level: float) -> pd.DataFrame:
         """One row per scenario, for one domain or for all together."""
         name = pick_indicator(indicator, self._first.indicators)
         domains = pd.Index(self._first.sizes["domain"])
@@ -141,7 +143,7 @@ class Sensitivity(Displayed):
     def tipping_point(
         self,
         value: float,
-        domain: Any = None,
+        domain: Hashable = None,
         *,
         indicator: str | None = None,
         of: str = "estimate",
@@ -186,10 +188,10 @@ class Sensitivity(Displayed):
         self,
         indicator: str | None = None,
         *,
-        domain: Any = None,
+        domain: Hashable = None,
         level: float = 0.95,
-        ax: Any = None,
-    ) -> Any:
+        ax: OptionalAxes = None,
+    ) -> Axes:
         """Draw every domain's change against the assumption, or one domain with its interval.
 
         ``domain="all"`` draws all domains together, with their interval.

@@ -1,7 +1,5 @@
 """The design bias and variance under a cut-off, for a population whose every value is known."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -11,10 +9,11 @@ from bayes_sae.baselines.design_based import require_untransformed
 from bayes_sae.baselines.reml import fit_mixed
 from bayes_sae.baselines.stage import Stage
 from bayes_sae.data import columns, labels
-from bayes_sae.data.design import domain_sums
 from bayes_sae.data.formula import Encoder, parse_formula, require_full_rank
 from bayes_sae.data.groups import rows_by_group
+from bayes_sae.data.model_matrix import domain_sums
 from bayes_sae.data.moments import Layout
+from bayes_sae.data.population import Table
 from bayes_sae.errors import InputError, warn
 from bayes_sae.study.designs import Plan, SamplingDesign
 
@@ -129,7 +128,7 @@ class _KnownPopulation:
 
 
 def design_bias(
-    population: Any,
+    population: Table,
     design: SamplingDesign,
     formula: str,
     *,

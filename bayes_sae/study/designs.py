@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_sae.data import columns, labels
 from bayes_sae.data.pairing import read_by_domain
-from bayes_sae.data.population import Population
+from bayes_sae.data.population import Population, Table
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, whole_number
 from bayes_sae.execution import entropy, stream
@@ -145,7 +145,7 @@ class SamplingDesign:
         )
 
     def draw(
-        self, population: Any, *, domain: str, members: str | None = None, seed: int | None = None
+        self, population: Table, *, domain: str, members: str | None = None, seed: int | None = None
     ) -> Survey:
         """Draw one sample, and return it as a ``Survey`` linked to the population."""
         return self._plan(population, domain, members).draw(stream(entropy(seed), 10))

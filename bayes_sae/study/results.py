@@ -10,6 +10,7 @@ from bayes_sae.baselines.assemble import divide
 from bayes_sae.data import labels
 from bayes_sae.errors import InputError, choose, few
 from bayes_sae.plots import studies
+from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results.display import Displayed
 
 MEASURES = (
@@ -167,8 +168,8 @@ class Study(Displayed):
         kind: str = "boxes",
         methods: Sequence[str] | None = None,
         domains: Sequence[Any] | None = None,
-        ax: Any = None,
-    ) -> Any:
+        ax: OptionalAxes = None,
+    ) -> "Axes | list[Axes]":
         """Draw the methods' errors, for all of them and all domains unless some are named.
 
         ``kind`` is ``"boxes"`` of a measure by sample size, ``"bands"`` of each domain's errors,

@@ -9,9 +9,10 @@ import pandas as pd
 
 from bayes_sae.data import columns, labels
 from bayes_sae.data.groups import rows_by_group
+from bayes_sae.data.population import Table
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, probability, silenced, warn, whole_number
-from bayes_sae.execution import entropy, progress_bar, run_tasks, seeded, stream
+from bayes_sae.execution import Client, entropy, progress_bar, run_tasks, seeded, stream
 from bayes_sae.indicators import Indicator, resolve_indicators
 from bayes_sae.predict.engine import check_size
 from bayes_sae.study.designs import Plan, SamplingDesign
@@ -83,7 +84,7 @@ class _Trial:
 
 
 def run_study(
-    population: Any,
+    population: Table,
     design: SamplingDesign,
     estimators: Mapping[str, Callable[[Survey], Any] | Any],
     *,
@@ -95,7 +96,7 @@ def run_study(
     level: float = 0.95,
     point: str = "mean",
     seed: int | None = None,
-    client: Any = None,
+    client: Client = None,
     progress: bool = True,
 ) -> Study:
     """Draw many samples from a known population, and score estimators against the truth.

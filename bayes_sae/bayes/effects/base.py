@@ -10,8 +10,8 @@ import pandas as pd
 from bayes_sae.bayes.algebra import Algebra, Tensor, Values
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.cells import Cells
-from bayes_sae.data.design import Design
 from bayes_sae.data.inputs import Input
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
 from bayes_sae.predict.effects import DrawnEffect, Placement
 from bayes_sae.results.storage import Header
@@ -25,13 +25,12 @@ class Setting:
     cells: Cells  # its sampled units
     z: np.ndarray  # their response, roughly, on the model's scale
     layout: Layout
-    design: Design | None  # None in an area-level model
+    matrix: ModelMatrix | None  # None in an area-level model
     saved: Header = field(default_factory=dict)  # what ``record`` gave, if this is a saved fit
 
-    @property
-    def matrix(self) -> Design:
-        assert self.design is not None
-        return self.design
+    def unit_level(self) -> ModelMatrix:
+        assert self.matrix is not None
+        return self.matrix
 
 
 class Component:

@@ -13,8 +13,8 @@ from bayes_sae.bayes.effects.base import Component, Effect, Setting, Spread
 from bayes_sae.bayes.priors.laws import Default
 from bayes_sae.bayes.priors.scalars import Scalar, gamma
 from bayes_sae.cells import Cells
-from bayes_sae.data.design import Design
 from bayes_sae.data.inputs import LogSize
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.errors import InputError
 from bayes_sae.predict.effects import Placement
 from bayes_sae.results.storage import Header
@@ -33,7 +33,7 @@ class SizeScale:
 
     @classmethod
     def of(cls, setting: Setting, size: LogSize) -> Self:
-        matrix, saved = setting.matrix, setting.saved.get("size_scale")
+        matrix, saved = setting.unit_level(), setting.saved.get("size_scale")
         at = matrix.inputs.index(size)
         if saved:
             return cls(at, saved["origin"], saved["sd"], np.array(saved["knots"]))
@@ -42,7 +42,7 @@ class SizeScale:
         return matrix.cache[size]
 
     @classmethod
-    def _from_population(cls, matrix: Design, at: int, name: str) -> Self:
+    def _from_population(cls, matrix: ModelMatrix, at: int, name: str) -> Self:
         matrix.survey.require_population("drift=")
         sample = matrix.sample.input(at)
         centre, sums = sample.mean(), np.zeros(3)

@@ -15,7 +15,7 @@ from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot, 
 from bayes_sae.bayes.effects.base import Effect
 from bayes_sae.bayes.responses.regression import Regression
 from bayes_sae.cells import Cells
-from bayes_sae.data.design import domain_sums
+from bayes_sae.data.model_matrix import domain_sums
 from bayes_sae.errors import InputError
 
 MOST_DENSE = 600  # coefficients of effects that do not nest

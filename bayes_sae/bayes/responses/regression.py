@@ -12,7 +12,7 @@ from bayes_sae.bayes.priors.coefficients import CoefficientPrior, Coefficients
 from bayes_sae.bayes.priors.laws import Given
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.cells import Cells
-from bayes_sae.data.design import Design
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.predict.parameters import Predictor
 from bayes_sae.results.storage import Header
 
@@ -27,7 +27,7 @@ class Specification:
     domains: pd.Index
     components: Sequence[Component]
     given: Given
-    design: Design | None = None
+    matrix: ModelMatrix | None = None
     saved: Header = field(default_factory=dict)
     # A covariate of the domains, whose slope ``alpha`` counts as part of their effects.
     first_stage: np.ndarray | None = None
@@ -50,7 +50,7 @@ class Regression:
     ) -> None:
         """Prepare the effects, and put their priors on the ``scale`` of the residuals of ``z``."""
         asked, self.scale, self.coefficient_prior = self.asked, scale, prior
-        setting = Setting(asked.domains, self.cells, z, self.layout, asked.design, asked.saved)
+        setting = Setting(asked.domains, self.cells, z, self.layout, asked.matrix, asked.saved)
         for component in asked.components:
             component.prepare(setting)
         declared = [scalar for component in asked.components for scalar in component.scalars]

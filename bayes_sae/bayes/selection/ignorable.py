@@ -11,8 +11,8 @@ from bayes_sae.baselines.weight_model import taken_whole
 from bayes_sae.bayes.algebra import Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.bayes.responses.base import Response
-from bayes_sae.data.design import Design, domain_sums
 from bayes_sae.data.groups import Groups
+from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
 from bayes_sae.execution import Workers
 from bayes_sae.predict.parameters import DrawnSelection, Parameters
 from bayes_sae.predict.selection import log_k_by_domain
@@ -25,14 +25,14 @@ class Selection:
     offset: np.ndarray | None = None  # times ``shift``, a further part of each unit's mean
     censored = False  # whether take-all units keep the sample from being normal
 
-    def __init__(self, design: Design, response: Response) -> None:
-        self.design, self.response = design, response
+    def __init__(self, matrix: ModelMatrix, response: Response) -> None:
+        self.matrix, self.response = matrix, response
         self.warnings: list[str] = []
 
     @cached_property
     def selected(self) -> np.ndarray:
         """One for a domain whose units are left to selection, and zero for one taken whole."""
-        return 1.0 - taken_whole(self.design.survey)
+        return 1.0 - taken_whole(self.matrix.survey)
 
     @property
     def dimensions(self) -> dict[str, Mapping[str, pd.Index]]:
@@ -76,21 +76,21 @@ class Selection:
 
     def with_complement(self, parameters: Parameters, workers: Workers) -> Parameters:
         """Add what the non-sampled units of sampled domains need under informative sampling."""
-        design, survey, selection = self.design, self.design.survey, parameters.selection
+        matrix, survey, selection = self.matrix, self.matrix.survey, parameters.selection
         if selection is None or not selection.tilt.any() or survey.census:
             return parameters
         if not survey.population.means_only:
-            targets = Groups.of(design).targets(design.y)
+            targets = Groups.of(matrix).targets(matrix.y)
             log_k = log_k_by_domain(parameters, self.selected, targets, workers)
             return replace(parameters, selection=replace(selection, log_k=log_k))
         # What the sample falls short of the population's mean, the rest must make up.
-        cells, domains = design.sample, len(survey.labels)
+        cells, domains = matrix.sample, len(survey.labels)
         variance = np.bincount(cells.domain, cells.or_ones("variance"), domains) * self.selected
         total = selection.tilt * parameters.sigma**2 * variance
         if self.censored:
-            total += parameters.mean.beta @ domain_sums(cells.domain, design.x, domains).T
+            total += parameters.mean.beta @ domain_sums(cells.domain, matrix.x, domains).T
             total += parameters.mean.domain_effect * survey.n
-            total -= np.bincount(cells.domain, design.y, domains)
+            total -= np.bincount(cells.domain, matrix.y, domains)
             total -= 0 if selection.shift is None else selection.shift * variance
         return replace(parameters, selection=replace(selection, complement_total=total))
 

@@ -17,7 +17,7 @@ from bayes_sae.bayes.algebra import Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.responses.base import Law
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.bayes.selection.weights import Weights
-from bayes_sae.data.design import Design, domain_sums
+from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
 from bayes_sae.predict.noise import inclusion_probability
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.predict.units import log_weight_moments
@@ -64,13 +64,13 @@ class TakeAll(Weights):
 
     censored = True
 
-    def __init__(self, design: Design, response: Normal, model: WeightModel) -> None:
-        super().__init__(design, response, model)
-        domain, drawn = design.sample.domain, np.unique(design.sample.domain[model.rows])
+    def __init__(self, matrix: ModelMatrix, response: Normal, model: WeightModel) -> None:
+        super().__init__(matrix, response, model)
+        domain, drawn = matrix.sample.domain, np.unique(matrix.sample.domain[model.rows])
         # A domain that is wholly take-all was not selected from, and needs no correction.
         self.rows = np.flatnonzero(np.isin(domain, drawn))
         self.codes, self.open = drawn.searchsorted(domain[self.rows]), ~model.take_all[self.rows]
-        both = np.column_stack([design.x @ model.to_terms, response.z])[self.rows]
+        both = np.column_stack([matrix.x @ model.to_terms, response.z])[self.rows]
         both -= (domain_sums(model.codes, both[self.open], len(drawn)).T / model.count).T[
             self.codes
         ]
@@ -161,7 +161,7 @@ class TakeAll(Weights):
     def _selection(self, posterior: Draws) -> tuple[Parameters, list[np.ndarray]]:
         """With the population's mean and sd, and those of the log weight, where k is known."""
         parameters, cells = self.parameters(posterior), self.normal.cells
-        if self.design.survey.population is not None:
+        if self.matrix.survey.population is not None:
             parameters = self.with_complement(parameters, {})
         if parameters.selection is None or parameters.log_k is None:
             return parameters, []

@@ -19,7 +19,7 @@ from bayes_sae.bayes.priors.laws import Default
 from bayes_sae.bayes.priors.scalars import Scalar, gamma
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.bayes.selection.ignorable import Selection
-from bayes_sae.data.design import Design, domain_sums
+from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
 from bayes_sae.data.moments import Layout
 from bayes_sae.errors import counted
 from bayes_sae.predict.parameters import Parameters
@@ -33,8 +33,8 @@ _WIDE = 10.0
 
 
 class Weights(Selection):
-    def __init__(self, design: Design, response: Normal, model: WeightModel) -> None:
-        super().__init__(design, response)
+    def __init__(self, matrix: ModelMatrix, response: Normal, model: WeightModel) -> None:
+        super().__init__(matrix, response)
         self.normal, self.model, self.slope = response, model, model.tilt(response.z)
         self.coef, residual = model.split(response.columns)
         self.cross, self.squares = model.weight_residual @ residual, residual.T @ residual
@@ -51,11 +51,11 @@ class Weights(Selection):
                 EQUAL_WEIGHTS + " Take-all units are not counted." * bool(model.censored_share)
             )
         else:
-            x = design.x[model.rows]
+            x = matrix.x[model.rows]
             varies = np.abs(model.centred(x)).max(axis=0) > 1e-12 * np.abs(x).max(axis=0)
             self.terms = np.flatnonzero(varies)
             self._find_offset()
-        survey = design.survey
+        survey = matrix.survey
         if (others := int((survey.n == 0).sum())) and survey.domain_weight is None:
             self.warnings.append(
                 f"With no domain_weight, the {counted(others, 'domain')} with no sample are taken "
@@ -67,7 +67,7 @@ class Weights(Selection):
 
         It lowers a unit's mean by b σ² v, except in a domain that was taken whole.
         """
-        cells, layout = self.design.sample, Layout.of(self.design)
+        cells, layout = self.matrix.sample, Layout.of(self.matrix)
         variance = cells.or_ones("variance")
         self._variance_line = layout.to_terms @ layout.residuals(variance)[0]
         offset = cells.x @ self._variance_line - variance * self.selected[cells.domain]
@@ -77,7 +77,7 @@ class Weights(Selection):
     def dimensions(self) -> dict[str, Mapping[str, pd.Index]]:
         if self.model.constant:
             return {"tilt": {}}
-        terms = pd.Index(self.design.terms, dtype=object)[self.terms]
+        terms = pd.Index(self.matrix.terms, dtype=object)[self.terms]
         slopes = {"weight_beta": {"weight_term": terms}} if len(terms) else {}
         return {"tilt": {}, "weight_sd": {}, **slopes}
 
@@ -120,7 +120,7 @@ class Weights(Selection):
         if (logs := self.normal.asked.first_stage) is None:
             return posterior
         # A non-sampled domain borrows the weight of a sampled one, by a Bayesian bootstrap.
-        sampled, shares = self.normal.layout.sampled, complement_shares(self.design.survey)
+        sampled, shares = self.normal.layout.sampled, complement_shares(self.matrix.survey)
         others, effect = np.delete(np.arange(len(logs)), sampled), posterior["domain_effect"].copy()
         for alpha, row in zip(posterior["alpha"], effect if len(others) else [], strict=False):
             chance = np.cumsum(shares[sampled] * rng.standard_exponential(len(sampled)))
@@ -130,7 +130,7 @@ class Weights(Selection):
 
     def centred(self, values: Tensor) -> Tensor:
         """Every unit's values, less the mean of those in its domain that were not take-all."""
-        domain, rows = self.design.sample.domain, self.model.rows
+        domain, rows = self.matrix.sample.domain, self.model.rows
         count = np.bincount(domain[rows], minlength=domain.max() + 1).clip(1)
         return values - (domain_sums(domain[rows], values[rows], len(count)).T / count).T[domain]
 
@@ -139,7 +139,7 @@ class Weights(Selection):
 
     def state_regression(self, values: Values) -> tuple[dict[str, Tensor], Tensor]:
         """Add the weight model's variables to the current PyMC model; give each unit's mean."""
-        model, normal, domain = self.model, self.normal, self.design.sample.domain
+        model, normal, domain = self.model, self.normal, self.matrix.sample.domain
         tilt, count = self._tilt(PYTENSOR, values), len(model.rows)
         coef = model.weight_coef - self.slope.value * model.split(normal.z)[0]
         sd, expected = pt.constant(0.0, dtype=float), pt.zeros(len(domain))
@@ -151,7 +151,7 @@ class Weights(Selection):
             expected += tilt * (z - z.mean())
             if len(coef):
                 coef = np.sqrt(count) * pm.Normal("weight_standard", 0, _WIDE, shape=len(coef))
-                x = self.design.x @ model.to_terms
+                x = self.matrix.x @ model.to_terms
                 expected += dot(x - x.mean(axis=0), coef)
         variables = self._published(tilt, sd, pt.as_tensor(coef))
         for name, dimensions in self.dimensions.items():

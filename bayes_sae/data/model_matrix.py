@@ -39,7 +39,7 @@ class Totals:
     excluded_x: np.ndarray
 
 
-class Design:
+class ModelMatrix:
     """The response and the covariates of a survey, checked and encoded."""
 
     def __init__(
@@ -72,21 +72,21 @@ class Design:
     @classmethod
     def of(
         cls, survey: Survey, formula: str, inputs: Iterable[Input] = (), **roles: str | None
-    ) -> "Design":
+    ) -> "ModelMatrix":
         """For a formula, its effects' inputs, and its ``variance`` and ``exposure`` columns."""
         require_survey(survey)
         given = {role: name for role, name in roles.items() if name is not None}
         parsed, distinct = parse_formula(formula), tuple(dict.fromkeys(inputs))
         key = (parsed.response, parsed.right, repr(given), distinct)
-        design = survey.cache.get(key)
-        if design is None:
+        matrix = survey.cache.get(key)
+        if matrix is None:
             if len(survey.cache) >= 4:
                 del survey.cache[next(iter(survey.cache))]
-            design = survey.cache[key] = cls(survey, parsed, given, distinct)
+            matrix = survey.cache[key] = cls(survey, parsed, given, distinct)
         else:
-            for message in design.warnings[len(survey.warnings) :]:
+            for message in matrix.warnings[len(survey.warnings) :]:
                 warn(message)
-        return design
+        return matrix
 
     @property
     def needs(self) -> list[str]:
@@ -191,7 +191,7 @@ class Design:
         return self.totals(by_members).x + self.observed_sum(self.x, by_members)
 
 
-def require_survey(survey: Any) -> None:
+def require_survey(survey: object) -> None:
     if not isinstance(survey, Survey):
         raise InputError(
             f"Expected a Survey, not {type(survey).__name__}. Declare the data first: "
@@ -202,8 +202,8 @@ def require_survey(survey: Any) -> None:
 class _Doubts:
     """What one pass over the population shows that should worry the user."""
 
-    def __init__(self, design: Design) -> None:
-        self.design, x = design, design.x
+    def __init__(self, matrix: ModelMatrix) -> None:
+        self.matrix, x = matrix, matrix.x
         self.spread = x.std(axis=0)
         margin = FAR_OUT * self.spread + 1e-9 * np.abs(x).max(axis=0)
         self.low, self.high = x.min(axis=0) - margin, x.max(axis=0) + margin
@@ -214,7 +214,7 @@ class _Doubts:
         x = cells.x[cells.excluded]
         self.far += cells.count[cells.excluded] @ ((x < self.low) | (x > self.high))
         linked = np.flatnonzero(sample_row >= 0)
-        own = self.design.x[sample_row[linked]]
+        own = self.matrix.x[sample_row[linked]]
         tolerance = 0.01 * self.spread + 1e-9 * np.abs(own)
         self.disagree += (np.abs(cells.x[linked] - own) > tolerance).sum(axis=0)
         included = (cells.count * ~cells.excluded).astype(float)
@@ -222,7 +222,7 @@ class _Doubts:
         self.units += included.sum()
 
     def messages(self) -> Iterator[str]:
-        terms, survey = np.array(self.design.terms), self.design.survey
+        terms, survey = np.array(self.matrix.terms), self.matrix.survey
         excluded = survey.N_excluded.sum()
         if self.far.max() > 0.05 * excluded:
             yield (
@@ -238,7 +238,7 @@ class _Doubts:
             )
         elif self.units and not survey.linked:
             mean = self.total / self.units
-            sampled = np.average(self.design.x, axis=0, weights=survey.weights)
+            sampled = np.average(self.matrix.x, axis=0, weights=survey.weights)
             other_scale = (np.abs(mean) < np.abs(sampled) / 20) & (np.abs(sampled) > self.spread)
             if (off := (mean < self.low) | (mean > self.high) | other_scale).any():
                 yield (
