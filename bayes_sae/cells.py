@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+UNNAMED = -0.5  # in place of a level's code, for a unit that names no level
+
 
 @dataclass(frozen=True)
 class Cells:

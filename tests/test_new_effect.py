@@ -15,15 +15,16 @@ from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.effects.base import Effect
 from bayes_sae.bayes.priors.laws import Default
 from bayes_sae.bayes.priors.scalars import Scalar
+from bayes_sae.data.inputs import Input, Reader
 from bayes_sae.predict.effects import Placement
 
 
 @dataclass(frozen=True)
-class Month:
+class Month(Input):
     needs = ("month",)
 
-    def reader(self, survey):
-        return lambda table, where: table["month"].to_numpy(dtype=float)
+    def reader(self, sample):
+        return Reader(lambda table, where: table["month"].to_numpy(dtype=float))
 
 
 class Season(Effect):
@@ -34,7 +35,7 @@ class Season(Effect):
     inputs = (Month(),)
 
     def prepare(self, setting):
-        self.at = setting.unit_level().inputs.index(Month())
+        self.at = setting.inputs.position(Month())
         self.placement = Placement("domain", self.waves)
         self.coords = {"domain": setting.domains, "wave": pd.Index(["sine", "cosine"])}
 
@@ -45,7 +46,7 @@ class Season(Effect):
 
 @pytest.fixture(autouse=True)
 def one_line_names_it(monkeypatch):
-    monkeypatch.setattr(registry, "EFFECTS", [*registry.EFFECTS, lambda model: [Season()]])
+    monkeypatch.setattr(registry, "EFFECTS", [*registry.EFFECTS, lambda wanted: [Season()]])
 
 
 rng = np.random.default_rng(1)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayes_sae.baselines import misfit
 from bayes_sae.baselines.reml import MixedFit, best_power, fit_mixed
+from bayes_sae.baselines.two_fold import Nesting
 from bayes_sae.data.groups import Groups, rows_by_group
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
@@ -29,19 +31,23 @@ class FittedModel:
     matrix: ModelMatrix
     transform: Transform
     fit: MixedFit
+    refit: Callable[[np.ndarray], MixedFit]  # to other values, on the model's scale
 
     @classmethod
     def of(cls, matrix: ModelMatrix, transform: Transform, method: str) -> "FittedModel":
+        """With a cluster effect, if the matrix holds the clusters' codes."""
         transform.check(matrix.y, matrix.formula.response)
         layout, transform = Layout.of(matrix), transform.fitted(matrix.y)
+        fit = Nesting(matrix).fit if matrix.inputs.sources else partial(fit_mixed, layout)
+
+        def refit(z: np.ndarray) -> MixedFit:
+            return fit(layout.moments(z), method)
+
         if transform.estimates_power:
             layout.identified(transform.at(0.0).forward(matrix.y))
-            transform = transform.at(best_power(layout, transform, matrix.y, method))
-        return cls(
-            matrix,
-            transform,
-            fit_mixed(layout, layout.identified(transform.forward(matrix.y)), method),
-        )
+            transform = transform.at(best_power(refit, transform, matrix.y))
+        moments = layout.identified(transform.forward(matrix.y))
+        return cls(matrix, transform, fit(moments, method), refit)
 
     @classmethod
     def behind(cls, result: Estimates | None, matrix: ModelMatrix) -> "FittedModel":
@@ -50,6 +56,8 @@ class FittedModel:
             return cls.of(matrix, Transform(), "reml")
         if not isinstance(result, Estimates) or "model" not in result.details:
             raise InputError("model must be a result of eblup, pseudo_eblup or ebp.")
+        if "var_cluster" in result.details:
+            raise InputError("model cannot have clusters=True. With clusters, use mse='design'.")
         record = result.details["model"]
         own = ModelMatrix.of(matrix.survey, record["formula"], variance=record["variance"])
         if own.formula.response == matrix.formula.response and len(own.y) == len(matrix.y):
@@ -72,8 +80,9 @@ class FittedModel:
         fit, sample = self.fit, self.matrix.sample
         shape = (replicates, len(self.matrix.survey.labels))
         effect = np.sqrt(fit.var_domain) * rng.standard_normal(shape)
+        beta = np.tile(fit.beta, (replicates, 1))
         truth = Parameters(
-            Predictor.by_domain(np.tile(fit.beta, (replicates, 1)), effect),
+            Predictor.by_domain(beta, effect, *fit.fresh_clusters(replicates, rng)),
             np.full((replicates, 1), np.sqrt(fit.var_unit)),
             self.transform,
         )

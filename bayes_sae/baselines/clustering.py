@@ -1,18 +1,40 @@
-"""Whether the units of a declared cluster are more alike than a model allows."""
+"""A survey's clusters in a frequentist model: taken in, or warned of if they matter."""
 
 import numpy as np
 from scipy.special import fdtrc
 
 from bayes_sae.data import labels
+from bayes_sae.data.clusters import declared_clusters
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
-from bayes_sae.errors import warn
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError, warn
 
 # Clustering matters past this p-value, if it raises the variance of a domain's mean this much.
 PLAIN_P, PLAIN_DESIGN_EFFECT = 0.01, 1.15
+_REMEDY = "NestedError allows for them, and so do eblup and ebp with clusters=True."
 
 
-def ignored_clusters(matrix: ModelMatrix, z: np.ndarray) -> list[str]:
+def with_clusters(
+    survey: Survey, formula: str, variance: str | None, wanted: bool
+) -> tuple[ModelMatrix, list[str], list[str]]:
+    """The model matrix, with the clusters' codes if they are wanted; and notes, and warnings."""
+    matrix = ModelMatrix.of(survey, formula, variance=variance)
+    if wanted not in (True, False):
+        raise InputError(f"clusters is True or False, not {wanted!r}.")
+    if not wanted:
+        return matrix, [], []
+    if (declared := declared_clusters(matrix.survey, nested=True)) is None:
+        raise InputError(
+            "clusters=True needs a Survey whose cluster= is finer than its domains and coarser "
+            "than its units."
+        )
+    matrix = ModelMatrix.of(survey, formula, [declared.levels], variance=variance)
+    notes = ["Each cluster has an effect.", *declared.notes]
+    return matrix, notes, [*map(warn, declared.warnings)]
+
+
+def ignored_clusters(matrix: ModelMatrix, z: np.ndarray, remedy: str = _REMEDY) -> list[str]:
     """Warn a model with no cluster effect, by the analysis of variance of its residuals."""
     survey, layout = matrix.survey, Layout.of(matrix)
     if survey.cluster is None:
@@ -36,6 +58,6 @@ def ignored_clusters(matrix: ModelMatrix, z: np.ndarray) -> list[str]:
         warn(
             f"Units of one {survey.cluster!r} are alike, given the covariates (design effect "
             f"{effect:.1f}). This fit ignores the clusters, so its intervals are too narrow. "
-            "fay_herriot on direct estimates allows for them."
+            + remedy
         )
     ]

@@ -1,5 +1,6 @@
 """The EBLUP of Battese, Harter and Fuller (1988), and the pseudo-EBLUP of You and Rao (2002)."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, 
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.design_based import require_untransformed
+from bayes_sae.baselines.ebp import ebp
 from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
 from bayes_sae.baselines.weight_model import ignored_domain_selection, ignored_weights
 from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
@@ -253,6 +255,7 @@ def eblup(
     indicators: Indicators = ("total", "mean"),
     client: Client = None,
     progress: bool = True,
+    clusters: bool = False,
 ) -> Estimates:
     """The empirical best linear unbiased predictor under the nested-error model.
 
@@ -271,6 +274,9 @@ def eblup(
     variance : str, optional
         A column to which the error variance is proportional.
     indicators : {"total", "mean"} or list
+    clusters : bool
+        Give an effect to each cluster that the survey declares (Stukel and Rao 1999). Any MSE is
+        then the bootstrap's, and ``details`` holds ``var_cluster`` too.
 
     Returns
     -------
@@ -283,6 +289,25 @@ def eblup(
     >>> list(result.details["coefficients"].index)
     ['Intercept', 'purchases']
     """
+    if clusters is not False:
+        choose("mse", mse, ["analytic", "bootstrap", None])
+        require_linear(resolve_indicators(indicators), "The EBLUP", "Use ebp or NestedError.")
+        require_untransformed(formula, "The EBLUP")
+        # Of a linear indicator, it is the empirical best predictor.
+        two_fold = ebp(
+            survey,
+            formula,
+            indicators,
+            mse=mse and "bootstrap",
+            replicates=replicates,
+            seed=seed,
+            method=method,
+            variance=variance,
+            client=client,
+            progress=progress,
+            clusters=clusters,
+        )
+        return replace(two_fold, method="EBLUP")
     options = (method, mse, replicates, seed, variance, indicators)
     return _estimate("EBLUP", survey, formula, *options, client=client, progress=progress)
 

@@ -9,17 +9,17 @@ from scipy.special import ndtri
 
 from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, kinds_of
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
-from bayes_sae.baselines.clustering import ignored_clusters
-from bayes_sae.baselines.reml import MixedFit, best_power, describe_fit, fit_mixed
+from bayes_sae.baselines.clustering import ignored_clusters, with_clusters
+from bayes_sae.baselines.reml import MixedFit, best_power, describe_fit
 from bayes_sae.baselines.weight_model import ignored_weights
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.groups import Groups
-from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, whole_number
 from bayes_sae.execution import Client, entropy, stream
 from bayes_sae.indicators import Indicators, poverty_lines, require_linear, resolve_indicators
 from bayes_sae.predict.closed_forms import has_expectation
+from bayes_sae.predict.effects import DrawnEffect
 from bayes_sae.predict.engine import simulate
 from bayes_sae.predict.parameters import Parameters, Predictor
 from bayes_sae.results.estimates import Estimates
@@ -60,12 +60,13 @@ class _BestPredictor:
         """Indicators × fits × groups of expected values, and of their excluded parts."""
         groups, domains = self.groups, len(self.groups.matrix.survey.labels)
         effects = np.array([fit.effects(domains) for fit in fits])
+        means, variances = fits[0].expected_clusters(fits, effects)
         parameters = Parameters(
-            Predictor.by_domain(np.array([fit.beta for fit in fits]), effects[:, 0]),
+            Predictor.by_domain(np.array([fit.beta for fit in fits]), effects[:, 0], *means),
             np.sqrt([[fit.var_unit] for fit in fits]),
             transform,
             powers,
-            effect_variance=effects[:, 1],
+            effect_variance=(DrawnEffect(effects[:, 1, :, None]), *variances),
         )
         values, excluded = np.zeros((2, len(self.indicators), len(fits), len(groups)))
         exact = np.array([has_expectation(transform, indicator) for indicator in self.indicators])
@@ -92,7 +93,8 @@ class _BestPredictor:
             strata = self.rng.permuted(np.tile(np.arange(simulations), (domains, 1)), axis=1).T
             spread = ndtri((strata + self.rng.uniform(1e-9, 1, strata.shape)) / simulations)
             effect = effects[row, 0] + np.sqrt(effects[row, 1]) * spread
-            draws = replace(draws, mean=Predictor.by_domain(draws.mean.beta, effect))
+            clusters = fits[row].clusters_given(effect, self.rng)
+            draws = replace(draws, mean=Predictor.by_domain(draws.mean.beta, effect, *clusters))
             result = run(~exact, draws, y[row], False)
             values[~exact, row], excluded[~exact, row] = result[:, :, 0] + (
                 result - result[:, :, :1]
@@ -116,6 +118,7 @@ def ebp(
     client: Client = None,
     threads: int | None = None,
     progress: bool = True,
+    clusters: bool = False,
 ) -> Estimates:
     """The empirical best predictor of any indicator (Molina and Rao 2010).
 
@@ -144,6 +147,8 @@ def ebp(
     threads : int, optional
         By default, every core.
     progress : bool
+    clusters : bool
+        Give an effect to each cluster that the survey declares (Marhuenda et al. 2017).
 
     Returns
     -------
@@ -163,10 +168,10 @@ def ebp(
     simulations = whole_number("simulations", simulations)
     wanted, root = resolve_indicators(indicators), entropy(seed)
     given = resolve_transform(transform, parse_formula(formula).transform)
-    matrix = ModelMatrix.of(survey, formula, variance=variance)
+    matrix, notes, doubts = with_clusters(survey, formula, variance, clusters)
     require_unit_rows(matrix.survey, given, wanted)
     model, groups, y = FittedModel.of(matrix, given, method), Groups.of(matrix, by), matrix.y
-    layout, scale = model.fit.layout, model.transform
+    scale = model.transform
     execution = {"client": client, "threads": threads}
     predict = _BestPredictor(groups, wanted, stream(root, 2), execution)
     values, excluded = predict(scale, [model.fit], None, y[None], simulations)
@@ -176,12 +181,10 @@ def ebp(
         if given.estimates_power:
             # A generated value may sit at the edge of the range, where other powers are undefined.
             inside = np.maximum(generated, (y.min() - given.shift) / 2)  # type: ignore[attr-defined]
-            powers = np.array([[best_power(layout, scale, row, method)] for row in inside])
+            powers = np.array([[best_power(model.refit, scale, row)] for row in inside])
             z = scale.at(powers).forward(inside)
-        fits = [fit_mixed(layout, layout.moments(row), method) for row in z]
-        return predict(scale, fits, powers, generated, min(simulations, _SIMULATIONS_IN_BOOTSTRAP))[
-            0
-        ]
+        fewer = min(simulations, _SIMULATIONS_IN_BOOTSTRAP)
+        return predict(scale, [model.refit(row) for row in z], powers, generated, fewer)[0]
 
     errors = [Errors.unknown(len(groups))] * len(wanted)
     if mse:
@@ -189,9 +192,10 @@ def ebp(
             model, estimate, wanted, replicates, root, groups, progress=progress, **execution
         )
         errors = [Errors.simulated(error) for error in simulated]
-    details, doubts = describe_fit(matrix, model.fit, given, method)
+    details, of_fit = describe_fit(matrix, model.fit, given, method)
+    doubts += of_fit
     details |= {"power": scale.power} if given.estimates_power else {}  # type: ignore[attr-defined]
-    doubts += ignored_clusters(matrix, scale.forward(y))
+    doubts += [] if clusters else ignored_clusters(matrix, scale.forward(y))
     doubts += ignored_weights(matrix, scale.forward(y), "NestedError(informative=True)")
     doubts += groups.unlinked_doubts() if mse and groups.by is not None else []
     names = [indicator.name for indicator in wanted]
@@ -204,7 +208,7 @@ def ebp(
         list(zip(values[:, 0], errors, strict=True)),
         sampled=Sampled(wanted, y, groups.observed_codes, matrix.survey.members),
         never_negative=bool(y.min() >= 0),
-        notes=[note, *[SAME_MODEL] * bool(matrix.survey.N_excluded.any())],
+        notes=[note, *notes, *[SAME_MODEL] * bool(matrix.survey.N_excluded.any())],
         warnings=[*matrix.warnings, *groups.warnings, *doubts],
         lines=poverty_lines(wanted),
         details=details,

@@ -3,13 +3,19 @@
 A large sample shows every flaw, so a fault must be both clear and large enough to matter.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.special import ndtri, stdtr, stdtrit
+
+from bayes_sae.errors import few
 
 CLEAR = 0.001
 FEWEST_RESIDUALS = 20
+# A fit warns at once on weaker evidence than fails a check, since a remedy is at hand.
+LIKELY = 0.01
 
 
 class Measure(NamedTuple):
@@ -36,14 +42,50 @@ def shape(residual: np.ndarray) -> list[Measure]:
     ]
 
 
+def _score_and_bend(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Normal scores, and the part of their squares that no line in the values holds."""
+    score = ndtri(stats.rankdata(values) / (len(values) + 1))
+    centred, bend = values - values.mean(), score**2 - np.mean(score**2)
+    return score, bend - centred * (centred @ bend) / (centred @ centred)
+
+
+def _correlation(name: str, first: np.ndarray, second: np.ndarray) -> Measure:
+    value, freedom = np.corrcoef(first, second)[0, 1], len(first) - 2
+    t = abs(value) * np.sqrt(freedom / max(1 - value**2, 1e-300))
+    return Measure(name, value, 0.1, 2 * stdtr(freedom, -t))
+
+
 def pattern(fitted: np.ndarray, residual: np.ndarray) -> list[Measure]:
     if len(residual) < FEWEST_RESIDUALS or np.ptp(fitted) <= 1e-12 * np.abs(fitted).max():
         return []
-    score = stats.norm.ppf(stats.rankdata(fitted) / (len(fitted) + 1))
-    centred = fitted - fitted.mean()
-    bend = score**2 - np.polyval(np.polyfit(centred, score**2, 1), centred)
-    pairs = {"correlation of spread with fit": (score, np.abs(residual))}
+    score, bend = _score_and_bend(fitted)
+    measures = [_correlation("correlation of spread with fit", score, np.abs(residual))]
     if bend.std() > 1e-6:
-        pairs["correlation with a curve"] = (bend, residual)
-    tests = {name: stats.pearsonr(*pair) for name, pair in pairs.items()}
-    return [Measure(name, test.statistic, 0.1, test.pvalue) for name, test in tests.items()]
+        measures.append(_correlation("correlation with a curve", bend, residual))
+    return measures
+
+
+def bends(
+    fitted: np.ndarray, residual: np.ndarray, terms: Mapping[str, np.ndarray], spread: bool
+) -> str:
+    """In words, any curvature along the fit or a term, and any change in the spread."""
+    if not (measures := pattern(fitted, residual)):
+        return ""
+    numeric = {name: x for name, x in terms.items() if len(np.unique(x[:1000])) > 5}
+    along = [_correlation(name, _score_and_bend(x)[1], residual) for name, x in numeric.items()]
+
+    def shown(found: list[Measure]) -> list[Measure]:
+        return [m for m in found if abs(m.value) > m.limit and m.p_value < LIKELY / len(found)]
+
+    curved = [m.measure for m in shown(along)]
+    found = [f"curvature in {few(curved)}"] if curved else ["curvature"] * len(shown(measures[1:]))
+    return " and ".join(found + ["uneven spread"] * spread * len(shown(measures[:1])))
+
+
+def outlying(residual: np.ndarray) -> np.ndarray:
+    """The residuals that normal errors would hardly ever give, by their robust sd."""
+    apart = np.abs(residual - np.median(residual))
+    if len(residual) < FEWEST_RESIDUALS or not (sd := np.median(apart) / ndtri(0.75)):
+        return np.zeros(len(residual), dtype=bool)
+    # The robust sd is as precise as an ordinary one from 37% of the units.
+    return apart > sd * max(5, -stdtrit(0.37 * len(residual), CLEAR / len(residual) / 2))

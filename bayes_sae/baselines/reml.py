@@ -1,6 +1,6 @@
 """REML and ML for the nested-error model, from its sufficient statistics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy.optimize import brentq, minimize_scalar
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout, Moments
 from bayes_sae.errors import warn
+from bayes_sae.predict.effects import DrawnEffect
 from bayes_sae.transforms import POWER_RANGE, BoxCox, Transform, transform_record
 
 RATIO_GRID = np.r_[0.0, np.logspace(-5, 11, 33)]
@@ -59,14 +60,35 @@ class MixedFit:
     def shrinkage(self) -> np.ndarray:
         return self.var_domain / (self.var_domain + self.noise / self.layout.size)
 
+    @property
+    def mean_residual(self) -> np.ndarray:
+        moments = self.moments
+        moved = self.layout.q_means @ (self.coef - moments.centre)
+        return moments.scale * moments.means[:, -1] - moved
+
+    # A model with clusters has effects beyond the domains'; this one has none.
+
+    def fresh_clusters(self, count: int, rng: np.random.Generator) -> tuple[DrawnEffect, ...]:
+        return ()
+
+    def clusters_given(
+        self, domain_effects: np.ndarray, rng: np.random.Generator
+    ) -> tuple[DrawnEffect, ...]:
+        """Draws of their effects, given the sample and draws of the domains' effects."""
+        return ()
+
+    @classmethod
+    def expected_clusters(
+        cls, fits: Sequence["MixedFit"], effects: np.ndarray
+    ) -> tuple[tuple[DrawnEffect, ...], tuple[DrawnEffect, ...]]:
+        """For each fit, given its ``effects``: what clusters add to a unit's mean and variance."""
+        return (), ()
+
     def effects(self, domains: int) -> tuple[np.ndarray, np.ndarray]:
         """Each domain's predicted effect and what is left of its variance."""
-        moments, layout = self.moments, self.layout
-        residual = moments.scale * moments.means[:, -1] - layout.q_means @ (
-            self.coef - moments.centre
-        )
+        layout = self.layout
         effect, variance = np.zeros(domains), np.full(domains, self.var_domain)
-        effect[layout.sampled] = self.shrinkage * residual
+        effect[layout.sampled] = self.shrinkage * self.mean_residual
         variance[layout.sampled] *= 1 - self.shrinkage
         return effect, variance
 
@@ -109,13 +131,13 @@ def fit_mixed(layout: Layout, moments: Moments, method: str = "reml") -> MixedFi
     return MixedFit(layout, moments, coef, information, noise * float(ratio[0]), noise, deviance)
 
 
-def best_power(layout: Layout, transform: Transform, y: np.ndarray, method: str) -> float:
+def best_power(fit: Callable[[np.ndarray], MixedFit], transform: Transform, y: np.ndarray) -> float:
     """The Box-Cox power of highest likelihood."""
     # With y scaled by its geometric mean the Jacobian is one at every power.
     transform = BoxCox(shift=transform.shift).fitted(y)  # type: ignore[attr-defined]
 
     def deviance(power: float) -> float:
-        return fit_mixed(layout, layout.moments(transform.at(power).forward(y)), method).deviance
+        return fit(transform.at(power).forward(y)).deviance
 
     return float(minimize_scalar(deviance, bounds=POWER_RANGE, options={"xatol": 1e-4}).x)
 
@@ -140,6 +162,8 @@ def describe_fit(
             "method": method,
         },
     }
+    if hasattr(fit, "var_cluster"):
+        details["var_cluster"] = fit.var_cluster
     return details, [] if fit.var_domain else [warn_of_zero_variance(method)]
 
 

@@ -37,16 +37,22 @@ class Slope:
 
 
 class WeightModel:
-    """log w = log k_i + x'a + b·z + error, among the sampled units that were not take-all."""
+    """log w = log k_i + x'a + b·z + error, among the sampled units that were not take-all.
 
-    def __init__(self, matrix: ModelMatrix, weights: np.ndarray) -> None:
+    There is a k for each domain, or for each of the units' ``groups``.
+    """
+
+    def __init__(
+        self, matrix: ModelMatrix, weights: np.ndarray, groups: np.ndarray | None = None
+    ) -> None:
         survey, layout = matrix.survey, Layout.of(matrix)
         self.take_all = weights == 1
         self.rows = np.flatnonzero(~self.take_all)
         # A domain that is wholly take-all was not selected from, so its weights censor nothing.
         selected_from = np.isin(survey.codes, survey.codes[self.rows])
         self.censored_share = float((self.take_all & selected_from).mean())
-        self.codes = np.unique(survey.codes[self.rows], return_inverse=True)[1]
+        groups = survey.codes if groups is None else groups
+        self.codes = np.unique(groups[self.rows], return_inverse=True)[1]
         self.count = np.bincount(self.codes)
         left, singular, right = np.linalg.svd(
             self.centred(layout.q[self.rows]), full_matrices=False

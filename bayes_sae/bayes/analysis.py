@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 
 from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.departures import Measured
 from bayes_sae.bayes.excluded import ExcludedPrior
 from bayes_sae.bayes.inference import textbook
 from bayes_sae.bayes.inference.collapsed import Collapsed
@@ -19,6 +20,7 @@ from bayes_sae.bayes.responses.regression import GaussianRegression, Regression
 from bayes_sae.bayes.selection.ignorable import Selection
 from bayes_sae.checks.result import Check
 from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError
 from bayes_sae.execution import Workers
 from bayes_sae.indicators import Indicators
 from bayes_sae.results.estimates import Estimates
@@ -91,7 +93,12 @@ class Analysis(ABC):
             pytensor_lock,
             pm.Model(coords=coords | {"unit": range(len(self.y))}, model=None) as model,
         ):
-            if collapsed and isinstance(first, GaussianRegression) and not censored:
+            if (
+                collapsed
+                and isinstance(first, GaussianRegression)
+                and first.collapsible
+                and not censored
+            ):
                 textbook.state_collapsed(Collapsed(first, self.selection))
                 self.observe_others()
             else:
@@ -109,6 +116,19 @@ class Analysis(ABC):
     @abstractmethod
     def doubts(self) -> list[str]:
         """Warnings about the data, for a fit that is about to be made."""
+
+    def doubts_after(self, posterior: Draws, rng: np.random.Generator) -> list[str]:
+        """Warnings about what the fit leaves unexplained."""
+        return []
+
+    def measured(
+        self, posterior: Draws, units: pd.DataFrame, weight: str | None, where: str, seed: int
+    ) -> Measured:
+        """How some excluded units, whose values are known, depart from the model."""
+        raise InputError("An area-level model has no excluded units.")
+
+    def outliers(self, posterior: Draws) -> pd.DataFrame:
+        raise InputError("Only a model with errors='student' sets outlying values aside.")
 
     @abstractmethod
     def header(self) -> Header:

@@ -1,6 +1,7 @@
 """A Fay-Herriot model applied to a table of direct estimates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy import stats
 
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.analysis import Analysis, Model, Request
-from bayes_sae.bayes.effects.domain import Domain
+from bayes_sae.bayes.effects import registry
+from bayes_sae.bayes.effects.registry import Wanted, inputs_of
 from bayes_sae.bayes.excluded import ExcludedPrior
 from bayes_sae.bayes.inference import textbook
 from bayes_sae.bayes.priors.scalars import require_known
@@ -20,6 +22,7 @@ from bayes_sae.cells import Cells
 from bayes_sae.checks.agreement import agreement
 from bayes_sae.checks.result import Check
 from bayes_sae.data.areas import Areas
+from bayes_sae.data.inputs import Columns
 from bayes_sae.errors import InputError
 from bayes_sae.indicators import resolve_indicators
 from bayes_sae.results.estimates import Estimates
@@ -28,24 +31,32 @@ from bayes_sae.results.storage import Header
 
 
 class AreaLevel(Analysis):
-    def __init__(self, model: Model, areas: Areas) -> None:
+    def __init__(
+        self, model: Model, areas: Areas, wanted: Wanted, saved: Header | None = None
+    ) -> None:
         self.model, self.areas, self.response_name = model, areas, areas.response
         self.labels, self.codes = pd.Index(areas.sizes["domain"]), np.flatnonzero(areas.used)
         self.y, self._z, self._sd = (
             values[self.codes] for values in (areas.y, areas.z, np.sqrt(areas.variance))
         )
-        given = require_known(model.priors, ["sigma_domain"], areas.terms)
+        self.domain, components = wanted.domain, registry.components(wanted)
+        names = [scalar.name for part in components for scalar in part.scalars]
+        given = require_known(model.priors, names, areas.terms)
         if model.priors == "flat" and len(self.y) < len(areas.terms) + 3:
             raise InputError("priors='flat' needs at least three more direct estimates than terms.")
         count = len(self.labels)
         self.cells = Cells(areas.x, np.arange(count), np.zeros(count, dtype=bool), np.ones(count))
+        self.cells = replace(self.cells, inputs=areas.inputs)
+        levels = [None if own is None else pd.Index(own) for own in areas.levels]
         asked = Specification(
             self.cells.take(self.codes),
             self._z,
             areas.terms,
             self.labels,
-            [Domain()],
+            components,
             FLAT if model.priors == "flat" else given,
+            Columns(inputs_of(components), levels),
+            saved=saved or {},
         )
         self.regressions = [DirectEstimates(asked, self._sd**2)]
 
@@ -53,7 +64,7 @@ class AreaLevel(Analysis):
         return list(self.areas.warnings)
 
     def header(self) -> Header:
-        return {"areas": vars(self.areas)}
+        return {"areas": vars(self.areas), "domain": self.domain, **self.regressions[0].record()}
 
     def observe(self) -> None:
         """The observed variable is on the model's scale, where its errors are known."""
@@ -96,7 +107,7 @@ class AreaLevel(Analysis):
         raise InputError("An area-level model has no excluded units or weights to vary.")
 
     def _fitted(self, posterior: Draws) -> np.ndarray:
-        return posterior["beta"] @ self.areas.x[self.codes].T
+        return (self._means(posterior) - posterior["domain_effect"])[:, self.codes]
 
     def log_likelihood(self, posterior: Draws) -> np.ndarray:
         """With each domain's own effect integrated out, as leaving the domain out requires."""

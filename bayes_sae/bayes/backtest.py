@@ -1,7 +1,6 @@
 """Raise the cut-off, and see how well the model predicts what that hides."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -115,12 +114,7 @@ def backtest(
     level, root = probability("level", level), entropy(seed)
     shares = sorted({probability("hide", share) for share in np.atleast_1d(hide).tolist()})
     # The hidden units were sampled, so they follow the sample's model whatever the design.
-    own = (
-        {k: v for k, v in model.priors.items() if k != "tilt"}
-        if isinstance(model.priors, dict)
-        else model.priors
-    )
-    model = replace(model, informative=False, priors=own)
+    model = model._unselected()
     analysis = UnitLevel(model, survey.with_columns([size]))
     sample, y = analysis.survey.sample.reset_index(drop=True), analysis.matrix.y
     sizes, codes = columns.numbers(sample[size], "sample"), analysis.survey.codes
@@ -143,6 +137,7 @@ def backtest(
                         Population(units, included="_shown"),
                         domain="_domain",
                         unit="_unit",
+                        cluster=survey.cluster,
                     )
                     fit = model.fit(
                         inner, draws=draws, chains=chains, seed=own_seed, progress=False

@@ -3,11 +3,14 @@
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 
 from bayes_sae.baselines.assemble import SAME_MODEL
+from bayes_sae.bayes.departures import DomainDepartures, Measured
 from bayes_sae.bayes.priors.distributions import (
     Distribution,
     describe,
@@ -15,8 +18,12 @@ from bayes_sae.bayes.priors.distributions import (
     is_distribution,
     require_distribution,
 )
-from bayes_sae.errors import InputError, finite_number, nearest
-from bayes_sae.execution import stream
+from bayes_sae.data import columns, labels
+from bayes_sae.data.population import Table, as_frame
+from bayes_sae.errors import InputError, few, finite_number, nearest, probability
+from bayes_sae.execution import entropy, stream
+from bayes_sae.plots.effects import effect
+from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.predict.parameters import Departure
 
 Part: TypeAlias = float | Distribution
@@ -53,6 +60,9 @@ class ExcludedPrior:
         The sd of ``d``, a further effect that each domain draws for its excluded units.
     scale : float or distribution
         Multiplies the error sd.
+    domains, source
+        Set by :meth:`from_census` and :meth:`from_pilot`: each domain's own departure, and where
+        the prior comes from.
 
     Examples
     --------
@@ -66,6 +76,8 @@ class ExcludedPrior:
     slope_shift: Mapping[str, Part] | None = None
     domain_sd: Part = 0.0
     scale: Part = 1.0
+    domains: DomainDepartures | None = None
+    source: str | None = None
 
     def __post_init__(self) -> None:
         for name in NEUTRAL:
@@ -78,6 +90,104 @@ class ExcludedPrior:
             }
             object.__setattr__(self, "slope_shift", shifts or None)
 
+    @classmethod
+    def from_census(
+        cls, model: "_Model", census: Table, *, domain: str, included: str, seed: int | None = None
+    ) -> "ExcludedPrior":
+        """How excluded units departed from a model in an earlier period, when all were observed.
+
+        The model is fitted to that period's included units, and predicts the others. What the
+        domains' true totals differ by, shrunk towards each other, is carried forward.
+
+        Parameters
+        ----------
+        model : NestedError
+            The one that the prior will be used with.
+        census : DataFrame or path
+            One row per unit, with the response and the covariates.
+        domain, included : str
+            Its columns of domains, and of whether a unit lies above the cut-off.
+        seed : int, optional
+
+        Examples
+        --------
+        >>> earlier = bs.generate_outlets(seed=2)
+        >>> model = bs.NestedError("sqrt(sales) ~ sqrt(purchases)")
+        >>> bs.ExcludedPrior.from_census(model, earlier, domain="province", included="included")
+        ExcludedPrior(ratio=LogNormal(...), scale=LogNormal(...), domains=log ratios of 48 ...)
+        """
+        if not hasattr(model, "_census_fit"):
+            raise InputError("from_census takes the unfitted NestedError model, then the census.")
+        table, root = as_frame(census, "census"), entropy(seed)
+        columns.require_columns(table.columns, [domain, included], "census")
+        inside = columns.flags(table[included], "census")
+        if inside.all() or not inside.any():
+            raise InputError(f"The census needs units on both sides of {included!r}.")
+        fit = model._census_fit(table, domain, included, root)
+        measured = fit._measured(table[~inside], None, "census", root)
+        return cls._of(measured, f"an earlier census of {(~inside).sum():,} excluded units")
+
+    @classmethod
+    def from_pilot(
+        cls, fit: "_Fit", pilot: Table, *, weight: str | None = None, seed: int | None = None
+    ) -> "ExcludedPrior":
+        """The same as :meth:`from_census`, from a small random sample of today's excluded units.
+
+        Parameters
+        ----------
+        fit : Fit
+            The one that the prior will be used with.
+        pilot : DataFrame or path
+            One row per unit, with the survey's domain column, the response and the covariates.
+        weight : str, optional
+            Its column of design weights, if they differ.
+        seed : int, optional
+
+        Examples
+        --------
+        >>> outlets = bs.generate_outlets(seed=1)
+        >>> fit = bs.NestedError("sqrt(sales) ~ sqrt(purchases)").fit(bs.example_survey(), seed=1)
+        >>> pilot = outlets[~outlets.included].sample(100, random_state=1)
+        >>> bs.ExcludedPrior.from_pilot(fit, pilot, seed=1).source
+        'a pilot sample of 100 excluded units'
+        """
+        if not hasattr(fit, "_measured"):
+            raise InputError("from_pilot takes a Fit, then the pilot sample.")
+        table = as_frame(pilot, "pilot")
+        measured = fit._measured(table, weight, "pilot", entropy(seed))
+        return cls._of(measured, f"a pilot sample of {len(table):,} excluded units")
+
+    @classmethod
+    def _of(cls, measured: Measured, source: str) -> "ExcludedPrior":
+        multiply, scale = measured.domains.multiply, measured.log_scale
+        return cls(
+            ratio=pm.LogNormal.dist(*measured.common) if multiply else 1.0,
+            shift=0.0 if multiply else pm.Normal.dist(*measured.common),
+            scale=1.0 if scale is None else pm.LogNormal.dist(*scale),
+            domains=measured.domains,
+            source=source,
+        )
+
+    def plot(self, *, level: float = 0.9, ax: OptionalAxes = None) -> Axes:
+        """Each domain's departure, common part included, for a prior from a census or a pilot."""
+        if (domains := self.domains) is None:
+            raise InputError("Only a prior from a census or a pilot has departures by domain.")
+        parts = draw_parts(self, 2000, 0, domains.labels)
+        if domains.multiply:
+            draws = parts.get("ratio", np.ones(1))[:, None] * parts["domain_ratio"]
+        else:
+            draws = parts.get("shift", np.zeros(1))[:, None] + parts["domain_shift"]
+        return effect(
+            f"Excluded units in {self.source}",
+            "domain",
+            draws,
+            domains.labels,
+            probability("level", level),
+            ax,
+            quantity="true over predicted total" if domains.multiply else "shift",
+            reference=1.0 * domains.multiply,
+        )
+
     def _parts(self) -> dict[str, Part]:
         """What departs from the model, by name."""
         parts = {name: getattr(self, name) for name in NEUTRAL}
@@ -89,10 +199,22 @@ class ExcludedPrior:
         }
 
     def _summary(self) -> str:
-        return ", ".join(f"{name}={describe(value)}" for name, value in self._parts().items())
+        parts = [f"{name}={describe(value)}" for name, value in self._parts().items()]
+        return ", ".join(parts + [f"domains={self.domains}"] * (self.domains is not None))
 
     def __repr__(self) -> str:
-        return f"ExcludedPrior({self._summary()})"
+        source = f", source={self.source!r}" * (self.source is not None)
+        return f"ExcludedPrior({self._summary()}{source})"
+
+
+class _Fit(Protocol):
+    def _measured(
+        self, units: pd.DataFrame, weight: str | None, where: str, seed: int
+    ) -> Measured: ...
+
+
+class _Model(Protocol):
+    def _census_fit(self, census: pd.DataFrame, domain: str, included: str, seed: int) -> _Fit: ...
 
 
 Scenarios: TypeAlias = Mapping[str, ExcludedPrior] | Sequence[ExcludedPrior] | ExcludedPrior | None
@@ -101,8 +223,9 @@ Scenarios: TypeAlias = Mapping[str, ExcludedPrior] | Sequence[ExcludedPrior] | E
 def assumption(prior: ExcludedPrior, drift: str | None) -> str:
     """What a result says about its excluded units."""
     model = "the same model" if drift is None else f"the model with its drift in {drift!r}"
-    if prior._parts():
-        return f"Excluded units are assumed to depart from {model} by {prior._summary()}."
+    if summary := prior._summary():
+        source = f", as in {prior.source}" * (prior.source is not None)
+        return f"Excluded units are assumed to depart from {model} by {summary}{source}."
     if drift is None:
         return SAME_MODEL
     return (
@@ -127,7 +250,9 @@ def require_applicable(prior: object, family: str, terms: Sequence[str]) -> None
         raise InputError("A yes/no value cannot be multiplied by ratio=. Use shift=, in log-odds.")
 
 
-def draw_parts(prior: ExcludedPrior, count: int, seed: int) -> dict[str, np.ndarray]:
+def draw_parts(
+    prior: ExcludedPrior, count: int, seed: int, domains: pd.Index
+) -> dict[str, np.ndarray]:
     """Draws of each part that departs from the model. Priors share each part's random numbers."""
     drawn = {}
     for name, value in prior._parts().items():
@@ -142,6 +267,16 @@ def draw_parts(prior: ExcludedPrior, count: int, seed: int) -> dict[str, np.ndar
                     "distribution, such as pm.LogNormal.dist."
                 )
             drawn[name] = np.maximum(drawn[name], 0)
+    if (own := prior.domains) is not None:
+        at = labels.lookup(domains, own.labels)
+        if (at < 0).all():
+            raise InputError(
+                f"The prior's domains ({few(own.labels)}) are none of the survey's "
+                f"({few(domains)}). Use the same codes in both."
+            )
+        mean, sd = np.append(own.mean, 0)[at], np.append(own.sd, own.spread)[at]
+        values = mean + sd * stream(seed, 5, 1).standard_normal((count, len(domains)))
+        drawn |= {"domain_ratio": np.exp(values)} if own.multiply else {"domain_shift": values}
     return drawn
 
 
@@ -149,10 +284,12 @@ def departure(
     parts: Mapping[str, np.ndarray], terms: Sequence[str], domains: int, seed: int
 ) -> Departure:
     arrays = {name: parts[name][:, None] for name in ("ratio", "shift", "scale") if name in parts}
+    arrays |= {name: parts[name] for name in ("domain_ratio", "domain_shift") if name in parts}
     slopes = [parts.get(f"slope_shift[{term}]") for term in terms]
     if given := [values for values in slopes if values is not None]:
         arrays["slope_shift"] = np.column_stack([0 * given[0] if v is None else v for v in slopes])
     if "domain_sd" in parts:
         sd = parts["domain_sd"][:, None]
-        arrays["domain_shift"] = sd * stream(seed, 5).standard_normal((len(sd), domains))
+        own = sd * stream(seed, 5).standard_normal((len(sd), domains))
+        arrays["domain_shift"] = own + arrays.get("domain_shift", 0)
     return Departure(**arrays)

@@ -8,12 +8,13 @@ import pymc as pm
 
 from bayes_sae.bayes.analysis import Restorable
 from bayes_sae.bayes.area_level import AreaLevel
-from bayes_sae.bayes.effects.domain import Domain
+from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.fit import Fit, fit_from_draws, sampled_fit
 from bayes_sae.bayes.inference.compat import InferenceData
 from bayes_sae.bayes.inference.sampling import Settings
 from bayes_sae.bayes.priors.scalars import Priors, checked_priors, describe_priors, restored_priors
 from bayes_sae.data.areas import Areas, area_scale, read_areas
+from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.population import Table
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError
@@ -39,6 +40,7 @@ class FayHerriot(Restorable):
     Parameters
     ----------
     formula : str
+        It may hold ``s(x)`` and ``(x | g)``, as in :class:`NestedError`.
     transform : {None, "log", "arcsine"}
     priors : dict or "flat", optional
         As in :class:`NestedError`. ``"flat"`` is flat in β and in the domain variance.
@@ -62,7 +64,10 @@ class FayHerriot(Restorable):
         object.__setattr__(self, "priors", checked_priors(self.priors))
 
     def _applied(self, table: Table | Estimates, **columns: Unpack[_Columns]) -> AreaLevel:
-        return AreaLevel(self, read_areas(table, self.formula, self.transform, **columns))
+        wanted = registry.Wanted(parse_formula(self.formula), columns.get("domain"))
+        inputs = registry.inputs_of(registry.components(wanted))
+        areas = read_areas(table, self.formula, self.transform, **columns, inputs=inputs)
+        return AreaLevel(self, areas, wanted)
 
     def build(
         self, table: Table | Estimates, *, collapsed: bool = True, **columns: Unpack[_Columns]
@@ -117,7 +122,8 @@ class FayHerriot(Restorable):
         return sampled_fit(analysis, settings, seed)
 
     def _record(self) -> Header:
-        priors = describe_priors(self.priors, Domain.scalars)
+        components = registry.components(registry.Wanted(parse_formula(self.formula)))
+        priors = describe_priors(self.priors, (s for part in components for s in part.scalars))
         return {"formula": self.formula, "transform": self.transform, "priors": priors}
 
     @classmethod
@@ -128,8 +134,10 @@ class FayHerriot(Restorable):
             )
         record, areas = header["model"], header["areas"]
         model = cls(**record | {"priors": restored_priors(record["priors"])})
-        arrays = {name: np.array(areas[name]) for name in ("x", "y", "z", "variance", "exact")}
-        return AreaLevel(model, Areas(**areas | arrays))
+        names = ("x", "y", "z", "variance", "exact", "inputs")
+        arrays = {name: np.array(areas[name]) for name in names if areas.get(name) is not None}
+        wanted = registry.Wanted(parse_formula(model.formula), header.get("domain"))
+        return AreaLevel(model, Areas(**areas | arrays), wanted, header)
 
     def __repr__(self) -> str:
         formula, *options = self._record().items()

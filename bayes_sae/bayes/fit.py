@@ -12,6 +12,7 @@ from bayes_sae.bayes import posterior
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.analysis import Analysis, Request, Restorable
 from bayes_sae.bayes.checking import run_checks
+from bayes_sae.bayes.departures import Measured
 from bayes_sae.bayes.excluded import ExcludedPrior, Scenarios
 from bayes_sae.bayes.inference import compat, sampling
 from bayes_sae.bayes.inference.compat import InferenceData, LeaveOneOut
@@ -21,6 +22,9 @@ from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, probability, warn
 from bayes_sae.execution import Client, Seed, Workers, entropy, stream
 from bayes_sae.indicators import Indicators
+from bayes_sae.plots import effects as effect_plots
+from bayes_sae.plots import style
+from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.predict.engine import check_size
 from bayes_sae.results import storage
 from bayes_sae.results.display import Displayed, remarks
@@ -163,6 +167,49 @@ class Fit(Displayed):
         request = self._request(indicators, by, draws, seed, progress, workers)
         return self._analysis.sensitivity(request, priors, grids)
 
+    def _draws(self) -> Draws:
+        group = compat.groups_of(self.idata)["posterior"]
+        return posterior.thinned(group, min(group.sizes["chain"] * group.sizes["draw"], 1000))[0]
+
+    def _measured(self, units: pd.DataFrame, weight: str | None, where: str, seed: int) -> Measured:
+        return self._analysis.measured(self._draws(), units, weight, where, seed)
+
+    def outliers(self) -> pd.DataFrame:
+        """The sampled units that ``errors="student"`` sets aside, the farthest first.
+
+        Each has its index in the sample, its ``domain``, its ``value``, and its ``standardised``
+        residual. It counts in its own domain, but no other unit is predicted to be like it.
+        """
+        table = self._analysis.outliers(self._draws())
+        return table[table.pop("outlying")].sort_values("standardised", key=abs, ascending=False)
+
+    def plot_outliers(self, *, ax: OptionalAxes = None) -> Axes:
+        """The standardised residuals of ``errors="student"``, with the outlying ones named."""
+        return effect_plots.outliers(self._analysis.outliers(self._draws()), ax)
+
+    def plot_effects(self, *names: str, level: float = 0.9) -> list[Axes]:
+        """Curves with their bands, and the effects of domains, clusters or groups by size.
+
+        Parameters
+        ----------
+        *names : str
+            Variables of the posterior. By default, every effect.
+        level : float
+        """
+        effects = {
+            regression.named(effect.name): effect
+            for regression in self._analysis.regressions
+            for effect in regression.effects
+        }
+        for name in names:
+            choose("The effect", name, list(effects))
+        draws, level = self._draws(), probability("level", level)
+        panels = [part for name in names or effects for part in effects[name].panels(draws[name])]
+        return [
+            effect_plots.effect(part.title, part.axis, part.draws, part.along, level, ax)
+            for part, ax in zip(panels, style.panels(len(panels)), strict=True)
+        ]
+
     def extend(self, *groups: str, seed: int | None = None) -> InferenceData:
         """Add groups to ``idata``, and return it.
 
@@ -296,6 +343,7 @@ def _assembled(
     check_coefficients: bool,
 ) -> tuple[InferenceData, int, list[str]]:
     drawn = analysis.completed(drawn, stream(seed, 9))
+    doubts = doubts + analysis.doubts_after(drawn, stream(seed, 10))
     group = posterior.labelled(drawn, statistics.sizes["chain"], analysis.dimensions)
     table = posterior.diagnostics(group, vectors=check_coefficients)
     if not (check := convergence(table, statistics["diverging"].values)).passed:

@@ -1,7 +1,9 @@
 """The unit-level model, as a description that any survey can be fitted to."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
+import pandas as pd
 import pymc as pm
 
 from bayes_sae.bayes.analysis import Restorable
@@ -12,8 +14,11 @@ from bayes_sae.bayes.inference.sampling import Settings
 from bayes_sae.bayes.options import UnitOptions
 from bayes_sae.bayes.priors.scalars import restored_priors
 from bayes_sae.bayes.unit_level import UnitLevel
+from bayes_sae.checks.convergence import NOT_CONVERGED
+from bayes_sae.data import columns
+from bayes_sae.data.population import Population
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError
+from bayes_sae.errors import InputError, silenced, warn
 from bayes_sae.results.storage import Header, Location
 from bayes_sae.transforms import transform_from
 
@@ -26,6 +31,8 @@ class NestedError(UnitOptions, Restorable):
     ----------
     formula : str
         Such as ``"sales ~ log(purchases) + sector"``. ``log(y) ~`` means ``transform="log"``.
+        ``s(x)`` adds a penalised curve, and ``(1 | g)`` or ``(x | g)`` an intercept, or also a
+        slope, for each level of ``g``.
     transform : {"log", "sqrt", "boxcox", "asinh"} or transform, optional
         The scale on which the response is normal. ``"boxcox"`` estimates the power. See
         :class:`Log`, :class:`Sqrt`, :class:`BoxCox` and :class:`Asinh`.
@@ -45,10 +52,17 @@ class NestedError(UnitOptions, Restorable):
     priors : dict or "flat", optional
         From names of parameters or terms to ``pm.X.dist(...)``, on the model's scale. The
         defaults are weak and scale with the data. ``"flat"`` is p(β, σe², σu²/σe²) ∝ 1/σe².
+    flexible : bool
+        Recommended for real data. It adds curves, slopes by domain and an error sd that changes
+        with the mean, each shrunk to nothing where the data show none.
+    errors : {"normal", "student"}
+        With ``"student"``, outlying values do not move the fit. See :meth:`Fit.outliers`.
+    clusters : bool
+        Give an effect to each cluster that the survey declares.
 
     Examples
     --------
-    >>> model = bs.NestedError("sqrt(sales) ~ sqrt(purchases)")
+    >>> model = bs.NestedError("sqrt(sales) ~ sqrt(purchases)", flexible=True)
     >>> fit = model.fit(bs.example_survey(), seed=1)
     >>> fit.predict("total", draws=200, seed=1).draws["total"].shape
     (4, 50, 48)
@@ -127,6 +141,29 @@ class NestedError(UnitOptions, Restorable):
         """
         return fit_from_draws(UnitLevel(self, survey), idata, seed)
 
+    def _census_fit(self, census: pd.DataFrame, domain: str, included: str, seed: int) -> Fit:
+        units = census.assign(_unit=range(len(census)))
+        sample = units[columns.flags(census[included], "census")]
+        try:
+            # Its misfit is what the prior is to measure, and no cause for a warning.
+            with silenced():
+                population = Population(units, included=included)
+                survey = Survey(sample, population, domain=domain, unit="_unit")
+                fit = self._unselected().fit(survey, draws=500, seed=seed, progress=False)
+        except InputError as error:
+            raise InputError(f"In the census: {error}") from error
+        for message in fit.warnings:
+            if message.startswith(NOT_CONVERGED):
+                warn(f"In the census: {message}")
+        return fit
+
+    def _unselected(self) -> "NestedError":
+        """The model for units that no design has selected, or clustered."""
+        priors = self.priors
+        if isinstance(priors, Mapping):
+            priors = {k: v for k, v in priors.items() if k != "tilt" and "sigma_cluster" not in k}
+        return replace(self, informative=False, priors=priors)
+
     @classmethod
     def _restored(cls, header: Header, survey: Survey | None, path: Location) -> UnitLevel:
         if survey is None:
@@ -137,6 +174,7 @@ class NestedError(UnitOptions, Restorable):
         restored = {
             "transform": transform_from(record["transform"]),
             "priors": restored_priors(record["priors"]),
+            "clusters": record.get("clusters", False),  # a file of format 1 has no cluster effect
         }
         try:
             analysis = UnitLevel(cls(**record | restored), survey, header)

@@ -3,12 +3,15 @@
 from dataclasses import KW_ONLY, dataclass, fields, replace
 
 from bayes_sae.bayes.effects import registry
+from bayes_sae.bayes.effects.base import Component
 from bayes_sae.bayes.priors.scalars import Priors, Scalar, checked_priors, describe_priors
 from bayes_sae.bayes.responses.normal import SIGMA_UNIT
 from bayes_sae.bayes.responses.power import POWER
+from bayes_sae.bayes.responses.student import NU
 from bayes_sae.bayes.responses.zeros import PREFIX
 from bayes_sae.bayes.selection.weights import TILT
 from bayes_sae.data.formula import parse_formula
+from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose
 from bayes_sae.results.storage import Header
 from bayes_sae.transforms import Transform, resolve_transform, transform_record
@@ -26,6 +29,9 @@ class UnitOptions:
     family: str = "normal"
     exposure: str | None = None
     priors: Priors = None
+    flexible: bool = False
+    errors: str = "normal"
+    clusters: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(
@@ -35,7 +41,8 @@ class UnitOptions:
         )
         object.__setattr__(self, "priors", checked_priors(self.priors))
         choose("family", self.family, ["normal", "bernoulli", "poisson"])
-        for name in ("informative", "zeros"):
+        choose("errors", self.errors, ["normal", "student"])
+        for name in ("informative", "zeros", "flexible", "clusters"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} is True or False, not {getattr(self, name)!r}.")
             object.__setattr__(self, name, bool(getattr(self, name)))
@@ -44,8 +51,14 @@ class UnitOptions:
                 raise InputError(f"{name} is the name of a column, not {getattr(self, name)!r}.")
         self._refuse_unsupported()
 
+    def _components(self, survey: Survey | None = None) -> list[Component]:
+        options = {name: getattr(self, name) for name in ("drift", "flexible", "clusters")}
+        domain, normal = None if survey is None else survey.domain, self.family == "normal"
+        wanted = registry.Wanted(parse_formula(self.formula), domain, survey, normal, **options)
+        return registry.components(wanted)
+
     def _refuse_unsupported(self) -> None:
-        components = registry.components(self)
+        components = self._components()
         reasons = {
             "transform": (not self.transform.is_identity, "its link is its scale"),
             "variance": (self.variance, "its mean fixes its variance"),
@@ -54,6 +67,7 @@ class UnitOptions:
                 "the complement density is derived for a normal response",
             ),
             **{part.option: (True, part.needs_normal) for part in components if part.needs_normal},
+            "errors='student'": (self.errors == "student", "it has no errors of its own"),
             "zeros": (self.zeros, "it gives zeros a probability already"),
             "priors='flat'": (self.priors == "flat", "the posterior may be improper"),
         }
@@ -67,27 +81,36 @@ class UnitOptions:
                 "zeros=True does not combine with informative=True: the weight model needs a "
                 "normal response. A shifted log does combine with it."
             )
+        if self.errors == "student" and self.informative:
+            raise InputError(
+                "errors='student' does not combine with informative=True: the density of the units "
+                "that were not selected is derived for normal errors."
+            )
+        if self.errors == "student" and self.transform.estimates_power:
+            raise InputError(
+                "errors='student' does not combine with an estimated power: an outlier cannot be "
+                "told from skewness. Fix the power, as in BoxCox(power=0.3)."
+            )
         if self.exposure is not None and self.family != "poisson":
             raise InputError("exposure= belongs to family='poisson'.")
 
     @property
     def is_linear(self) -> bool:
         """Whether totals follow from the covariates' totals."""
-        return (
-            self.transform.is_identity
-            and self.family == "normal"
-            and not self.zeros
-            and all(part.linear for part in registry.components(self))
-        )
+        return self._is_linear(None)
 
-    @property
-    def _scalars(self) -> list[Scalar]:
-        components = registry.components(self)
+    def _is_linear(self, survey: Survey | None) -> bool:
+        plain = self.transform.is_identity and self.family == self.errors == "normal"
+        return plain and not self.zeros and all(part.linear for part in self._components(survey))
+
+    def _scalars(self, survey: Survey | None = None) -> list[Scalar]:
+        components = self._components(survey)
         first, *others = (scalar for part in components for scalar in part.scalars)
         twice = (s for part in components if not part.needs_normal for s in part.scalars)
         return [
             first,
             *[SIGMA_UNIT] * (self.family == "normal"),
+            *[NU] * (self.errors == "student"),
             *[POWER] * self.transform.estimates_power,
             *[TILT] * self.informative,
             *others,
@@ -96,13 +119,16 @@ class UnitOptions:
 
     @property
     def parameters(self) -> list[str]:
-        """The names that ``priors`` takes, besides ``"beta"`` and the formula's terms."""
-        return [scalar.name for scalar in self._scalars]
+        """The names that ``priors`` takes, besides ``"beta"`` and the formula's terms.
+
+        A survey with clusters adds ``"sigma_cluster"``.
+        """
+        return [scalar.name for scalar in self._scalars()]
 
     def _record(self) -> Header:
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
             "transform": transform_record(self.transform),
-            "priors": describe_priors(self.priors, self._scalars),
+            "priors": describe_priors(self.priors, self._scalars()),
         }
 
     def __repr__(self) -> str:
@@ -114,6 +140,6 @@ class UnitOptions:
         if self.transform == parse_formula(self.formula).transform:
             del shown["transform"]
         if isinstance(self.priors, dict):
-            shown["priors"] = describe_priors(self.priors, self._scalars)
+            shown["priors"] = describe_priors(self.priors, self._scalars())
         options = "".join(f", {name}={value!r}" for name, value in shown.items())
         return f"NestedError({self.formula!r}{options})"

@@ -48,10 +48,12 @@ class Prediction:
         makers = []
         for scenario in scenarios:
             excluded.require_applicable(scenario.prior, self.model.family, terms)
-            parts = excluded.draw_parts(scenario.prior, self.count, self.seed)
+            parts = excluded.draw_parts(scenario.prior, self.count, self.seed, self.survey.labels)
             if scenario.certain:
                 parts = {
-                    n: np.full(self.count, v.mean()) for n, v in parts.items() if n != "domain_sd"
+                    n: np.broadcast_to(v.mean(axis=0), v.shape)
+                    for n, v in parts.items()
+                    if n != "domain_sd"
                 }
             simulated = {name: v for name, v in parts.items() if not (linear and name == "ratio")}
             key = tuple((name, values.tobytes()) for name, values in simulated.items())
@@ -72,6 +74,7 @@ class Prediction:
             {} if tilt is None else {"tilt": np.full(self.count, tilt)}
         )
         parameters = selection.with_complement(selection.parameters(posterior), request.workers)
+        parameters = selection.response.predictive(parameters)
         departures = [
             excluded.departure(p, matrix.terms, len(self.survey.labels), self.seed) for p in plan
         ]
@@ -110,6 +113,11 @@ class Prediction:
             if is_distribution(value) and name in drawn
         }
         notes = [f"Model: {model!r}.", *self.request.notes]
+        notes += [
+            note
+            for part in self.selection.response.regressions[0].components
+            for note in part.notes
+        ]
         if self.survey.N_excluded.any():
             notes.append(excluded.assumption(prior, model.drift))
         if scenario.tilt is not None:
@@ -141,7 +149,7 @@ class Prediction:
     def with_doubts(self, estimates: Estimates, priors: Iterable[ExcludedPrior]) -> list[str]:
         """Warn of what the draws themselves show."""
         doubts, domains = [], estimates.sizes["domain"]
-        if any(prior._parts() for prior in priors) and not self.survey.N_excluded.any():
+        if any(prior._summary() for prior in priors) and not self.survey.N_excluded.any():
             doubts.append(
                 "No unit is excluded, so the ExcludedPrior changes nothing. "
                 "See Population(included=)."
@@ -158,7 +166,7 @@ class Prediction:
             if (
                 indicator.linear
                 and self.count >= 100
-                and not self.model.is_linear
+                and not self.model._is_linear(self.survey)
                 and self.model.family == "normal"
             ):
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -200,7 +208,8 @@ class Prediction:
         vague = {
             name: replace(scenario, certain=True)
             for name, scenario in scenarios.items()
-            if any(
+            if scenario.prior.domains is not None
+            or any(
                 key == "domain_sd" or is_distribution(v)
                 for key, v in scenario.prior._parts().items()
             )

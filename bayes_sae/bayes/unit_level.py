@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from bayes_sae.baselines import misfit
 from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.design_variance import SamplingPlan
@@ -13,6 +15,7 @@ from bayes_sae.baselines.direct import hajek
 from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, ignored_weights
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.analysis import Analysis, Request
+from bayes_sae.bayes.departures import Measured, measure
 from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.excluded import ExcludedPrior
 from bayes_sae.bayes.fingerprint import fingerprint
@@ -26,17 +29,19 @@ from bayes_sae.bayes.responses.binomial import Bernoulli
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.bayes.responses.poisson import Poisson
 from bayes_sae.bayes.responses.regression import Specification
+from bayes_sae.bayes.responses.student import Student
 from bayes_sae.bayes.responses.zeros import Zeros
 from bayes_sae.bayes.selection import weights
 from bayes_sae.bayes.selection.ignorable import Selection
 from bayes_sae.bayes.selection.take_all import FEW_TAKE_ALL, TakeAll
 from bayes_sae.checks.agreement import agreement
 from bayes_sae.checks.result import Check
-from bayes_sae.data import columns
+from bayes_sae.data import columns, labels
 from bayes_sae.data.formula import require_full_rank
-from bayes_sae.data.model_matrix import ModelMatrix
+from bayes_sae.data.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, warn
+from bayes_sae.errors import InputError, counted, few, warn
+from bayes_sae.execution import stream
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Header
@@ -53,20 +58,22 @@ class UnitLevel(Analysis):
     selection: Selection
 
     def __init__(self, model: UnitOptions, survey: Survey, saved: Header | None = None) -> None:
-        self.model, self.components = model, registry.components(model)
-        inputs = [source for component in self.components for source in component.inputs]
+        require_survey(survey)
+        self.model, self.components = model, model._components(survey)
+        inputs = registry.inputs_of(self.components)
         self.matrix = matrix = ModelMatrix.of(
             survey, model.formula, inputs, variance=model.variance, exposure=model.exposure
         )
         self.survey, self.y, self.response_name = matrix.survey, matrix.y, matrix.formula.response
         self.codes, self.labels = self.survey.codes, self.survey.labels
         self._require_suitable_data()
-        given = require_known(model.priors, model.parameters, matrix.terms)
+        names = [scalar.name for scalar in model._scalars(survey)]
+        given = require_known(model.priors, names, matrix.terms)
         given = normal.FLAT if model.priors == "flat" else given
         asked = Specification(
-            matrix.sample, self.y, matrix.terms, self.labels, self.components, given, matrix
+            matrix.sample, self.y, matrix.terms, self.labels, self.components, given
         )
-        asked = replace(asked, saved=saved or {})
+        asked = replace(asked, inputs=matrix.inputs, matrix=matrix, saved=saved or {})
         if model.informative:
             self.selection = self._informative(asked)
         else:
@@ -95,20 +102,24 @@ class UnitLevel(Analysis):
                 f"{name!r} is {y[0]:g} throughout the sample, so there is nothing to model."
             )
         model.transform.check(y[y > 0] if model.zeros else y, name)
-        if population is not None and population.means_only and not model.is_linear:
+        if population is not None and population.means_only and not model._is_linear(self.survey):
             raise InputError(
                 "A population known by domain means serves only a model that is linear in the "
-                "response, with no transform, drift, zeros or family. Give unit rows or cells."
+                "response, with no transform, curve, group, drift, zeros, family or Student "
+                "errors. Give unit rows or cells."
             )
 
     def _response(self, asked: Specification) -> Response:
         model = self.model
         if model.family in FAMILIES:
             return FAMILIES[model.family](asked)
+        continuous = partial(
+            Student if model.errors == "student" else Normal, transform=model.transform
+        )
         if model.zeros:
-            suited = [part for part in registry.components(model) if not part.needs_normal]
-            return Zeros(asked, model.transform, suited)
-        return Normal(asked, model.transform)
+            suited = [part for part in model._components(self.survey) if not part.needs_normal]
+            return Zeros(asked, continuous, suited)
+        return continuous(asked)
 
     def _informative(self, asked: Specification) -> Selection:
         matrix, transform = self.matrix, self.model.transform
@@ -118,12 +129,12 @@ class UnitLevel(Analysis):
             asked = replace(asked, first_stage=logs, given={**weights.PRIORS, **asked.given})
         response = Normal(asked, transform)
         many = not model.constant and model.censored_share > FEW_TAKE_ALL
-        if many and not (transform.estimates_power or response.spread):
+        if many and not transform.estimates_power:
             return TakeAll(matrix, response, model)
         selection = weights.Weights(matrix, response, model)
         selection.warnings += many * [
-            f"{model.censored_share:.0%} of the sample is take-all. With drift or an estimated "
-            "power their weights are left out, which makes the correction too small."
+            f"{model.censored_share:.0%} of the sample is take-all. With an estimated power their "
+            "weights are left out, which makes the correction too small."
         ]
         return selection
 
@@ -136,7 +147,10 @@ class UnitLevel(Analysis):
         model, y = self.model, self.y
         plain = model.family == "normal" and not model.zeros
         z = self.rough_scale.forward(y) if plain else y
-        doubts = [*map(warn, self.selection.warnings), *ignored_clusters(self.matrix, z)]
+        own = (message for part in self.components for message in part.warnings)
+        doubts = [*map(warn, (*self.selection.warnings, *own))]
+        if not model.clusters:
+            doubts += ignored_clusters(self.matrix, z, "Leave out clusters=False.")
         if model.informative:
             return doubts
         if plain and np.isin(y, (0, 1)).all():
@@ -144,8 +158,69 @@ class UnitLevel(Analysis):
         remedy = "add the design's variables to the formula" + " or set informative=True" * plain
         return doubts + ignored_weights(self.matrix, z, remedy)
 
+    def measured(
+        self, posterior: Draws, units: pd.DataFrame, weight: str | None, where: str, seed: int
+    ) -> Measured:
+        domain, name = self.survey.domain, self.response_name
+        columns.require_columns(units.columns, [domain, name, *[weight] * bool(weight)], where)
+        codes = labels.locate(columns.complete(units[domain], where), self.labels)
+        if (codes < 0).any():
+            raise InputError(
+                f"The {where} has domains that the survey lacks: "
+                f"{few(units[domain][codes < 0].unique())}."
+            )
+        y = columns.response(columns.complete(units[name], where))
+        weights = (
+            np.ones(len(y))
+            if weight is None
+            else columns.positive(units[weight], where, "A weight")
+        )
+        cells = self.matrix.excluded_cells(units, codes, where)
+        order = np.lexsort([weights, *cells.x.T, y, codes])  # so that row order changes nothing
+        parameters = self.response.predictive(self.selection.parameters(posterior))
+        multiply = not self.binary and min(y.min(), self.y.min()) >= 0
+        sample = cells.take(order), y[order], weights[order]
+        return measure(parameters, *sample, self.labels, multiply, stream(seed, 11))
+
+    def outliers(self, posterior: Draws) -> pd.DataFrame:
+        found = self.response.outliers(self.selection.parameters(posterior))
+        if found is None:
+            return super().outliers(posterior)
+        rows = self.y > 0 if self.model.zeros else slice(None)
+        table = {"domain": self.labels[self.codes[rows]], "value": self.y[rows]}
+        index = self.survey.sample.index[rows]
+        return pd.DataFrame(table | {"standardised": found[1], "outlying": found[0]}, index)
+
+    def doubts_after(self, posterior: Draws, rng: np.random.Generator) -> list[str]:
+        model, regression, doubts = self.model, self.regressions[0], []
+        fitted, residual = self.residuals({name: v[-1:] for name, v in posterior.items()}, rng)
+        if model.errors == "student":
+            step = max(1, len(posterior["beta"]) // 200)
+            table = self.outliers({name: v[::step] for name, v in posterior.items()})
+            if len(rows := table.index[table["outlying"]]):
+                doubts.append(
+                    f"{counted(len(rows), 'sampled value')} (index {few(rows)}) lie far from the "
+                    "rest. They count in their own domains, and others are predicted as if there "
+                    "were none like them. Check them: see fit.outliers()."
+                )
+        elif model.family == "normal" and (far := misfit.outlying(residual)).any():
+            rows = self.survey.sample.index[self.y > 0 if model.zeros else slice(None)][far]
+            doubts.append(
+                f"The residuals show outliers (index {few(rows)}), which move the fit and widen "
+                "every interval. Check those values, or use errors='student'."
+            )
+        x = dict(zip(self.matrix.terms, regression.cells.x.T, strict=True))
+        if not model.flexible and (
+            faults := misfit.bends(fitted, residual, x, model.family == "normal")
+        ):
+            doubts.append(
+                f"The residuals show {faults}, so the intervals may be too narrow. Use "
+                "flexible=True."
+            )
+        return [*map(warn, doubts)]
+
     def header(self) -> Header:
-        records = {k: v for part in self.components for k, v in part.record().items()}
+        records = {k: v for part in self.regressions for k, v in part.record().items()}
         return {"survey": fingerprint(self.matrix, self.model.informative), **records}
 
     def observe(self) -> None:

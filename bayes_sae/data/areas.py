@@ -1,5 +1,6 @@
 """A table of direct estimates, checked and put on the scale of an area-level model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from bayes_sae.data import area_doubts, columns, labels, value_labels
 from bayes_sae.data.formula import Encoder, parse_formula, require_full_rank
+from bayes_sae.data.inputs import Input
 from bayes_sae.data.pairing import comparable, doubts_of_domains, read_by_domain
 from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.transforms import Log
@@ -49,6 +51,9 @@ class Areas:
     warnings: list[str]
     indicator: str = "mean"
     lines: dict[str, float] = field(default_factory=dict)
+    # What the model's effects read of each domain, and the labels of those that are codes.
+    inputs: np.ndarray | None = None
+    levels: list[list[str] | None] = field(default_factory=list)
 
     @property
     def used(self) -> np.ndarray:
@@ -127,9 +132,13 @@ def read_areas(
     size: str | None = None,
     covariates: Any = None,
     unknown_se: str | None = None,
+    inputs: Sequence[Input] | None = None,
 ) -> Areas:
     choose("unknown_se", unknown_se, [None, "pool", "predict", "exact"])
     parsed, where, doubts = parse_formula(formula), "table", []
+    if inputs is None:
+        parsed.require_no_effects(domain)
+    needs = [*parsed.variables, *(name for source in inputs or () for name in source.needs)]
     from_result = hasattr(table, "kinds")
     if from_result:
         if parsed.response not in (table.response, "estimate", *table.kinds):
@@ -138,10 +147,8 @@ def read_areas(
             )
         doubts += table.warnings
         response, source = table.response, table
-        if covariates is None and parsed.variables:
-            raise InputError(
-                f"Give {few(parsed.variables)} as covariates=, a table with one row per domain."
-            )
+        if covariates is None and needs:
+            raise InputError(f"Give {few(needs)} as covariates=, a table with one row per domain.")
         table, notes = _from_estimates(table, parsed.response, covariates, domain)
         domain, se = _OWN["domain"], _OWN["se"]
         # n= and size= name columns of the covariates, or else of the result.
@@ -153,9 +160,7 @@ def read_areas(
     else:
         (table, notes), response = read_by_domain(table, where, domain), parsed.response
     optional = [name for name in (n, size) if name is not None]
-    columns.require_columns(
-        table.columns, [domain, se, parsed.response, *parsed.variables, *optional], where
-    )
+    columns.require_columns(table.columns, [domain, se, parsed.response, *needs, *optional], where)
     codes, names = _distinct_domains(table[domain], where)
     table = table.iloc[np.argsort(codes)]
     doubts += notes
@@ -197,6 +202,12 @@ def read_areas(
     areas = Areas(
         response, scale, sizes, encoder.terms, encoder.sample_matrix, y, z, variance, exact, doubts
     )
+    if readers := [source.reader(table) for source in inputs or ()]:
+        areas = replace(
+            areas,
+            inputs=np.column_stack([own.read(table, "sample") for own in readers]),
+            levels=[None if r.levels is None else [*map(labels.key, r.levels)] for r in readers],
+        )
     require_full_rank(areas.x[areas.used], areas.terms, "the domains with a direct estimate")
     if areas.used.sum() <= len(areas.terms):
         raise InputError(

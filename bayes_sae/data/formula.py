@@ -14,6 +14,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from bayes_sae.data import columns, labels, value_labels
+from bayes_sae.data.formula_effects import Grouped, split_effects
 from bayes_sae.data.formula_limits import MAX_LENGTH, MAX_TERMS, basis_size, require_small
 from bayes_sae.errors import InputError, counted, few, nearest, warn
 from bayes_sae.transforms import Asinh, Log, Sqrt, Transform
@@ -47,6 +48,16 @@ class Formula:
     variables: tuple[str, ...]
     factors: frozenset[str]  # columns that appear only as C(column)
     plain_terms: tuple[str, ...] | None  # the terms, if each is a bare column or the intercept
+    curves: tuple[str, ...] = ()
+    groups: tuple[Grouped, ...] = ()
+
+    def require_no_effects(self, domain: str | None) -> None:
+        """For an estimator with no effects beyond the domain's own."""
+        if self.curves or any(group != Grouped((domain or "",)) for group in self.groups):
+            raise InputError(
+                "Only NestedError and FayHerriot take s(x) and (x | g). Here bs(x, df=4) gives a "
+                "curve, and C(g) a coefficient for each level."
+            )
 
 
 def parse_formula(text: str) -> Formula:
@@ -68,9 +79,7 @@ def _parse(text: str) -> Formula:
     if split is None:
         raise InputError(f"The formula {text!r} has an unmatched backtick.")
     response, transform = _response(split[1].strip())
-    right = split[2].strip()
-    if re.search(r"\(\s*1\s*\|", right):
-        raise InputError("Leave (1 | domain) out of the formula: every model has domain effects.")
+    right, curves, groups = split_effects(split[2].strip())
     if re.search(r"(^|[-+*:])\s*\.\s*($|[-+*:])", right):
         raise InputError("A formula cannot use '.' for all other columns. Name the terms.")
     try:
@@ -93,7 +102,7 @@ def _parse(text: str) -> Formula:
         elif factor.eval_method.value == "python":
             uses += _columns_in(factor.expr)
     variables = tuple(dict.fromkeys(name for name, _ in uses))
-    if response in variables:
+    if response in (*variables, *(name for g in groups for name in (*g.by, g.slope))):
         raise InputError(f"The response {response!r} is on both sides of the formula.")
     factors = frozenset(variables) - {name for name, as_factor in uses if not as_factor}
     bare = [term.factors[0] for term in terms if len(term.factors) == 1]
@@ -103,7 +112,8 @@ def _parse(text: str) -> Formula:
         if f.expr == "1" or f.eval_method.value == "lookup"
     )
     plain = len(names) == len(terms) and not {"Intercept", "1"} & set(variables)
-    return Formula(text, response, transform, right, variables, factors, names if plain else None)
+    bare_terms = names if plain else None
+    return Formula(text, response, transform, right, variables, factors, bare_terms, curves, groups)
 
 
 def _response(text: str) -> tuple[str, Transform]:

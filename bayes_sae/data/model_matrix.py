@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.cells import Cells
+from bayes_sae.cells import UNNAMED, Cells
 from bayes_sae.data import columns
 from bayes_sae.data.formula import Encoder, Formula, parse_formula, require_full_rank
-from bayes_sae.data.inputs import Input
+from bayes_sae.data.inputs import Columns, Input
 from bayes_sae.data.register import Rows
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, few, warn
@@ -45,13 +45,15 @@ class ModelMatrix:
     def __init__(
         self, survey: Survey, formula: Formula, roles: dict[str, str], inputs: Sequence[Input]
     ) -> None:
-        self.formula, self.roles, self.inputs = formula, roles, inputs
-        self.survey = survey = survey.with_columns(self.needs, formula.response)
+        self.formula, self.roles, self._sources = formula, roles, inputs
+        sampled = [name for source in inputs for name in source.needs]
+        self.survey = survey = survey.with_columns([*self.needs, *sampled], formula.response)
         self.y = columns.response(survey.sample[formula.response])
         self.encoder = Encoder(formula, survey.sample, told=survey.warnings)
         self.x, self.terms = self.encoder.sample_matrix, self.encoder.terms
         require_full_rank(self.x, self.terms)
-        self._readers = [source.reader(survey) for source in inputs]
+        self._readers = [source.reader(survey.sample) for source in inputs]
+        self.inputs = Columns(inputs, [reader.levels for reader in self._readers])
         size = len(self.y)
         self.sample = Cells(
             self.x,
@@ -71,12 +73,18 @@ class ModelMatrix:
 
     @classmethod
     def of(
-        cls, survey: Survey, formula: str, inputs: Iterable[Input] = (), **roles: str | None
+        cls,
+        survey: Survey,
+        formula: str,
+        inputs: Iterable[Input] | None = None,
+        **roles: str | None,
     ) -> "ModelMatrix":
         """For a formula, its effects' inputs, and its ``variance`` and ``exposure`` columns."""
         require_survey(survey)
         given = {role: name for role, name in roles.items() if name is not None}
-        parsed, distinct = parse_formula(formula), tuple(dict.fromkeys(inputs))
+        parsed, distinct = parse_formula(formula), tuple(dict.fromkeys(inputs or ()))
+        if inputs is None:
+            parsed.require_no_effects(survey.domain)
         key = (parsed.response, parsed.right, repr(given), distinct)
         matrix = survey.cache.get(key)
         if matrix is None:
@@ -90,7 +98,7 @@ class ModelMatrix:
 
     @property
     def needs(self) -> list[str]:
-        read = (name for source in self.inputs for name in source.needs)
+        read = (name for part in self._sources if not part.sample_only for name in part.needs)
         return [*self.formula.variables, *self.roles.values(), *read]
 
     def _by_role(self, table: pd.DataFrame, where: str) -> dict[str, np.ndarray]:
@@ -100,7 +108,7 @@ class ModelMatrix:
             for role, name in self.roles.items()
         }
         if self._readers:
-            arrays["inputs"] = np.column_stack([read(table, where) for read in self._readers])
+            arrays["inputs"] = np.column_stack([own.read(table, where) for own in self._readers])
         return arrays
 
     def unobserved(self, by: str | None = None) -> Iterator[tuple[Cells, pd.Series | None]]:
@@ -139,6 +147,12 @@ class ModelMatrix:
         x = self.encoder.matrix(rows.frame, "population")
         roles = self._by_role(rows.frame, "population")
         return Cells(x, rows.domain, rows.excluded, rows.count, rows.members, **roles)
+
+    def excluded_cells(self, table: pd.DataFrame, domain: np.ndarray, where: str) -> Cells:
+        """Units from outside the survey, encoded as its excluded ones are."""
+        columns.require_columns(table.columns, self.needs, where)
+        x, ones = self.encoder.matrix(table, where), np.ones(len(table), dtype=np.int64)
+        return Cells(x, domain, ones > 0, ones, **self._by_role(table, where))
 
     def _less_the_sample(self, means: Cells) -> Cells:
         """Turn means over all included units into means over the non-sampled ones."""
@@ -208,6 +222,7 @@ class _Doubts:
         margin = FAR_OUT * self.spread + 1e-9 * np.abs(x).max(axis=0)
         self.low, self.high = x.min(axis=0) - margin, x.max(axis=0) + margin
         self.far, self.disagree = np.zeros((2, x.shape[1]))
+        self.other_level = np.zeros(len(matrix.inputs.sources), dtype=int)
         self.total, self.units = np.zeros(x.shape[1]), 0
 
     def inspect(self, cells: Cells, sample_row: np.ndarray) -> None:
@@ -217,6 +232,9 @@ class _Doubts:
         own = self.matrix.x[sample_row[linked]]
         tolerance = 0.01 * self.spread + 1e-9 * np.abs(own)
         self.disagree += (np.abs(cells.x[linked] - own) > tolerance).sum(axis=0)
+        if cells.inputs is not None and self.matrix.sample.inputs is not None:
+            here, there = cells.inputs[linked], self.matrix.sample.inputs[sample_row[linked]]
+            self.other_level += ((here != there) & (here != UNNAMED)).sum(axis=0)
         included = (cells.count * ~cells.excluded).astype(float)
         self.total += included @ cells.x
         self.units += included.sum()
@@ -230,6 +248,15 @@ class _Doubts:
                 f"sample's range of {few(terms[self.far > 0.05 * excluded])}, so the model is "
                 "extrapolated for them. See fit.sensitivity, backtest and drift=."
             )
+        inputs = self.matrix.inputs
+        for source, levels, count in zip(
+            inputs.sources, inputs.labels, self.other_level, strict=True
+        ):
+            if count and levels is not None:
+                yield (
+                    f"For {counted(int(count), 'sampled unit')}, the sample and the population "
+                    f"disagree on {few(source.needs)}. Effects go by these labels: check them."
+                )
         if self.disagree.any():
             yield (
                 f"For {counted(int(self.disagree.max()), 'sampled unit')}, the sample and the "

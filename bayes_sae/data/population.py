@@ -67,7 +67,7 @@ class Population:
 
     def __init__(
         self,
-        table: Table,
+        table: Any,
         *,
         included: str | None = None,
         count: str | None = None,

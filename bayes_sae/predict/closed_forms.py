@@ -23,7 +23,7 @@ def is_linear(parameters: Parameters, indicators: Sequence[Any]) -> bool:
     """Whether every indicator is a sum of normal values."""
     return (
         parameters.transform.is_identity
-        and parameters.family == "normal"
+        and parameters.is_normal
         and all(part is None for part in (parameters.spread, parameters.log_k, parameters.nonzero))
         and all(indicator.linear for indicator in indicators)
     )
@@ -36,35 +36,54 @@ def linear_sums(
     indicators: Sequence[Additive],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Departures × indicators × draws of sums over cells, from two normals per draw."""
+    """Departures × indicators × draws of sums over cells, from two normals per draw.
+
+    Where a departure has a ratio by domain, the cells must be of one domain.
+    """
     weights = np.array([unit_weights(cells, indicator) for indicator in indicators])
     counted = weights * cells.count
     variance = cells.count * cells.or_ones("variance")
-    # A sum over units and a sum over members share the part of their error along the mean.
-    mean_weight = weights @ variance / variance.sum()
-    apart = np.sqrt((weights - mean_weight[:, None]) ** 2 @ variance)
-    noise = np.column_stack([mean_weight * np.sqrt(variance.sum()), apart])
-    noise = rng.standard_normal((len(parameters), 2)) @ noise.T
+
+    def summed_errors(variance: np.ndarray) -> np.ndarray:
+        # A sum over units and a sum over members share the part of their error along the mean.
+        mean_weight = weights @ variance / variance.sum()
+        apart = np.sqrt((weights - mean_weight[:, None]) ** 2 @ variance)
+        loadings = np.array([mean_weight * np.sqrt(variance.sum()), apart])
+        return rng.standard_normal((len(parameters), 2)) @ loadings
+
+    noise = parameters.sigma * summed_errors(variance)
+    for by_draw, by_unit in parameters.mean.hidden(cells):
+        noise += np.sqrt(by_draw) * summed_errors(cells.count * by_unit)
 
     x = counted @ cells.x
     domains = parameters.mean.domain_effect.shape[1]
     by_domain = np.array([np.bincount(cells.domain, row, domains) for row in counted])
     centre = parameters.mean.sums(cells, counted)
     if (selection := parameters.selection) is not None:
-        tilted = np.array([np.bincount(cells.domain, row, domains) for row in weights * variance])
+
+        def tilted(rows: np.ndarray) -> np.ndarray:
+            sums = [np.bincount(cells.domain, row, domains) for row in rows]
+            return selection.selected @ np.transpose(sums)
+
         shift = 0 if selection.shift is None else selection.shift
-        centre += (selection.tilt * parameters.sigma**2 - shift) * (selection.selected @ tilted.T)
+        centre += (selection.tilt * parameters.sigma**2 - shift) * tilted(weights * variance)
+        if selection.cluster is not None:
+            seen = cells.input(selection.cluster) >= 0
+            centre += selection.within_shift * tilted(weights * variance * seen)
+            centre += selection.between_shift * tilted(counted * ~seen)
         if selection.complement_total is not None and not cells.excluded[0]:
             centre += selection.complement_total @ (by_domain > 0).T
     sums = []
     for departure in departures:
-        total = centre + departure.scaled(parameters.sigma) * noise
+        total = centre + departure.scaled(noise)
         if departure.shift is not None:
             total += departure.shift * counted.sum(axis=1)
         if departure.slope_shift is not None:
             total += departure.slope_shift @ x.T
         if departure.domain_shift is not None:
             total += departure.domain_shift @ by_domain.T
+        if departure.domain_ratio is not None:
+            total *= departure.domain_ratio[:, cells.domain[:1]]
         sums.append(total.T if departure.ratio is None else (total * departure.ratio).T)
     return np.array(sums)
 
@@ -75,7 +94,7 @@ def is_binomial(cells: Cells, parameters: Parameters, indicators: Sequence[Any])
         len(indicators) == 1
         and isinstance(indicators[0], Poverty)
         and indicators[0].order == 0
-        and parameters.family == "normal"
+        and parameters.is_normal
         and parameters.log_k is None
         and parameters.nonzero is None
         and not (cells.excluded.any() or cells.fractional)
@@ -141,8 +160,7 @@ def expected_sums(block: Block, parameters: Parameters, indicators: Sequence[Any
     """Indicators × draws of expected sums, with the domain effect integrated out."""
     cells = block.cells
     mean, sd = parameters.population_moments(cells, block.domain)
-    if parameters.effect_variance is not None:
-        sd = np.sqrt(sd**2 + parameters.effect_variance[:, block.domain])
+    sd = np.sqrt(sd**2 + sum(part.at(cells, block.domain) for part in parameters.effect_variance))
     return np.array(
         [
             expectation(parameters.scale, indicator, mean, sd)

@@ -195,11 +195,14 @@ class _Piece:
         elif closed_forms.is_linear(parameters, indicators):
             for excluded in np.unique(cells.excluded):
                 departures = self.departures if excluded else [Departure()]
-                part = cells.take(cells.excluded == excluded)
-                sums = closed_forms.linear_sums(
-                    part, parameters, departures, indicators, self.rng(int(excluded))
+                rng, part = self.rng(int(excluded)), cells.take(cells.excluded == excluded)
+                parts = [part]
+                if any(departure.domain_ratio is not None for departure in departures):
+                    parts = [part.take(part.domain == own) for own in np.unique(part.domain)]
+                (self.cut_off if excluded else self.rest[None])[:] = sum(
+                    closed_forms.linear_sums(own, parameters, departures, indicators, rng)
+                    for own in parts
                 )
-                (self.cut_off if excluded else self.rest[None])[:] = sums
         elif all(indicator.additive for indicator in indicators):
             for number, block in enumerate(blocks(cells, parameters, expand=True)):
                 rng = self.rng(number)

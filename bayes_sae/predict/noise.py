@@ -1,7 +1,7 @@
 """Random errors: fast normal draws, and draws from the sample-complement density."""
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, ndtri
 
 _REJECTION_ROUNDS = 12
 
@@ -27,6 +27,31 @@ def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndar
     angle *= radius
     radius *= cosine
     return pairs.reshape(-1)[:size].reshape(shape)
+
+
+def _mixed(bits: np.ndarray) -> np.ndarray:
+    """The finaliser of SplitMix64 (Steele, Lea and Flood 2014), in place."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> shift
+        bits *= np.uint64(factor)
+    bits ^= bits >> 31
+    return bits
+
+
+def keys_from(draws: np.ndarray) -> np.ndarray:
+    """A seed for each draw of a parameter, which any machine reads alike from a saved fit."""
+    return _mixed(
+        _mixed(draws.astype(np.float64).view(np.uint64)) + np.arange(len(draws), dtype="u8")
+    )
+
+
+def keyed_normal(keys: np.ndarray, codes: np.ndarray, columns: int) -> np.ndarray:
+    """Keys × codes × columns of standard normals, each fixed by those three alone.
+
+    So a level gets one value per draw, however its units are shared out, and none is stored.
+    """
+    own = _mixed(np.add.outer(codes.astype(np.int64) * columns, np.arange(columns)).view(np.uint64))
+    return ndtri(((_mixed(keys[:, None, None] + own) >> 12) + 0.5) * 2.0**-52)
 
 
 def inclusion_probability(centre: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_sae.cells import Cells
 from bayes_sae.predict.effects import DrawnEffect, Rows
+from bayes_sae.predict.noise import standard_normal
 from bayes_sae.transforms import Transform
 
 
@@ -43,8 +44,8 @@ class Predictor(_Draws):
     effects: tuple[DrawnEffect, ...]
 
     @classmethod
-    def by_domain(cls, beta: np.ndarray, effect: np.ndarray) -> "Predictor":
-        return cls(beta, (DrawnEffect(effect[..., None]),))
+    def by_domain(cls, beta: np.ndarray, effect: np.ndarray, *others: DrawnEffect) -> "Predictor":
+        return cls(beta, (DrawnEffect(effect[..., None]), *others))
 
     @property
     def domain_effect(self) -> np.ndarray:
@@ -55,6 +56,14 @@ class Predictor(_Draws):
         for effect in self.effects:
             mean += effect.at(cells, domain)
         return mean
+
+    def hidden(self, cells: Cells) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The variances of effects that these units' labels leave unknown."""
+        return [part for effect in self.effects if (part := effect.hidden(cells))]
+
+    def hidden_noise(self, cells: Cells, rng: np.random.Generator) -> np.ndarray | float:
+        parts = (np.sqrt(by_draw * by_unit) for by_draw, by_unit in self.hidden(cells))
+        return sum((sd * standard_normal(rng, sd.shape) for sd in parts), 0.0)
 
     def sums(self, cells: Cells, weights: np.ndarray) -> np.ndarray:
         total = self.beta @ (weights @ cells.x).T
@@ -87,13 +96,16 @@ class DrawnSelection(_Draws):
     log_k: np.ndarray | None = None  # NaN where a domain's units follow the population density
     # With domain means alone: what the sample's selection adds to the total of the rest.
     complement_total: np.ndarray | None = None
+    # With clusters: where their codes lie among the inputs, what the tilt within them adds to
+    # tilt·σ², and the tilt times their variance.
+    cluster: int | None = None
+    within_shift: np.ndarray | float = 0.0
+    between_shift: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True)
 class Parameters(_Draws):
     """Draws from a posterior, a bootstrap or an empirical best predictor."""
-
-    _by_domain = ("effect_variance",)
 
     mean: Predictor
     sigma: np.ndarray
@@ -104,7 +116,9 @@ class Parameters(_Draws):
     selection: DrawnSelection | None = None
     nonzero: Predictor | None = None  # the log-odds that a value is not zero
     # What is left of the effects' variance, for closed-form expectations.
-    effect_variance: np.ndarray | None = None
+    effect_variance: tuple[DrawnEffect, ...] = ()
+    freedom: np.ndarray | None = None  # of Student errors
+    errors: np.ndarray | None = None  # equally likely standardised errors, in place of those
 
     def __len__(self) -> int:
         return len(self.sigma)
@@ -112,6 +126,10 @@ class Parameters(_Draws):
     @property
     def scale(self) -> Transform:
         return self.transform.at(self.power)
+
+    @property
+    def is_normal(self) -> bool:
+        return self.family == "normal" and self.freedom is None
 
     @property
     def log_k(self) -> np.ndarray | None:
@@ -131,13 +149,20 @@ class Parameters(_Draws):
             sd = sd * np.sqrt(cells.variance)
         if self.spread is not None:
             sd = sd * np.exp(self.spread.growth * self.spread.position(cells))
+        for by_draw, by_unit in self.mean.hidden(cells) if self.is_normal else ():
+            sd = np.sqrt(sd**2 + by_draw * by_unit)
         return mean, sd
 
     def population_moments(self, cells: Cells, domain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same under the population's model, which informative sampling shifts."""
         mean, sd = self.moments(cells, domain)
-        if self.selection is not None:
-            mean += self.selection.tilt * self.selection.selected[:, domain] * sd**2
+        if (selection := self.selection) is not None:
+            shift = selection.tilt * sd**2
+            if selection.cluster is not None:
+                codes = cells.input(selection.cluster)
+                shift = shift + selection.within_shift * ((codes >= 0) * cells.or_ones("variance"))
+                shift += selection.between_shift * (codes <= -1)
+            mean += selection.selected[:, domain] * shift
         return mean, sd
 
 
@@ -145,13 +170,14 @@ class Parameters(_Draws):
 class Departure(_Draws):
     """Draws of how excluded units differ from the model. An absent array changes nothing."""
 
-    _by_domain = ("domain_shift",)
+    _by_domain = ("domain_shift", "domain_ratio")
 
     ratio: np.ndarray | None = None
     shift: np.ndarray | None = None
     scale: np.ndarray | None = None
     slope_shift: np.ndarray | None = None
     domain_shift: np.ndarray | None = None
+    domain_ratio: np.ndarray | None = None
 
     def moved(self, mean: np.ndarray, x: np.ndarray, domain: np.ndarray) -> np.ndarray:
         if self.shift is not None:

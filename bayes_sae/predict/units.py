@@ -69,12 +69,17 @@ def simulate_units(
     mean, sd = parameters.population_moments(cells, domain)
     departures = departures if block.excluded else [Departure()]
     normal = parameters.family == "normal"
-    noise = standard_normal(rng, mean.shape) if normal else rng.random(mean.shape)
+    noise = _errors(parameters, mean.shape, rng) if normal else rng.random(mean.shape)
+    if not parameters.is_normal:
+        mean += parameters.mean.hidden_noise(cells, rng)
     if block.complement and parameters.selection is not None:
         noise = _complement_errors(block, parameters.selection, mean, sd, noise, rng)
     positive = None
     if parameters.nonzero is not None:
-        positive = rng.random(mean.shape) < expit(parameters.nonzero.at(cells, domain))
+        log_odds = parameters.nonzero.at(cells, domain) + parameters.nonzero.hidden_noise(
+            cells, rng
+        )
+        positive = rng.random(mean.shape) < expit(log_odds)
     count_seed = rng.integers(2**63) if parameters.family == "poisson" else 0
     for departure in departures:
         centre = departure.moved(mean, cells.x, domain)
@@ -91,7 +96,18 @@ def simulate_units(
             y *= positive
         if departure.ratio is not None:
             y *= departure.ratio
+        if departure.domain_ratio is not None:
+            y *= departure.domain_ratio[:, domain]
         yield y
+
+
+def _errors(parameters: Parameters, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    if parameters.errors is not None:
+        chosen = rng.integers(parameters.errors.shape[1], size=shape, dtype=np.uint16)
+        return np.take_along_axis(parameters.errors, chosen, axis=1)
+    if parameters.freedom is not None:
+        return rng.standard_t(parameters.freedom, shape)
+    return standard_normal(rng, shape)
 
 
 def log_weight_moments(

@@ -80,10 +80,18 @@ def departing(*parts):
     return {"excluded": parts, "world": {"departs": parts}}
 
 
-def nested_error(survey, indicators, world, by=None, excluded=(), **options):
+def nested_error(survey, indicators, world, by=None, excluded=(), formula=FORMULA, **options):
     seeded = {"seed": options.pop("seed"), "progress": False}
-    fit = bs.NestedError(FORMULA, **options).fit(survey, draws=200, chains=1, **seeded)
-    prior = excluded_prior(excluded, world.get("scale", "identity"))
+    model, units = bs.NestedError(formula, **options), world["units"]
+    fit = model.fit(survey, draws=150, tune=100, chains=1, **seeded)
+    if excluded == "pilot":
+        pilot = units[~units.inside].sample(150, random_state=seeded["seed"])
+        prior = bs.ExcludedPrior.from_pilot(fit, pilot, seed=seeded["seed"])
+    elif excluded == "census":
+        places = {"domain": "area", "included": "inside", "seed": seeded["seed"]}
+        prior = bs.ExcludedPrior.from_census(model, units.assign(y=units.earlier), **places)
+    else:
+        prior = excluded_prior(excluded, world.get("scale", "identity"))
     return fit.predict(indicators, by=by, excluded=prior, threads=1, **seeded)
 
 
@@ -116,6 +124,11 @@ def plain(function, *arguments, **fixed):
 
 RESPONSE = {name: {"world": {"scale": name}} for name in ("identity", "bernoulli", "skewed")}
 VARIANCE = {"None": {}, "v": {"variance": "v", "world": {"unequal": True}}}
+FORMULAS = {
+    "curve": {"formula": "y ~ s(x) + g", "world": {"terms": "curve"}},
+    "groups": {"formula": "y ~ x + g + (x | sector)", "world": {"terms": "groups"}},
+}
+TWO_FOLD = levels("clusters", False, True)
 BY = {"None": {}, "region": {"by": "region"}, "sector": {"by": "sector"}}
 METHOD = levels("method", "reml", "ml")
 OWN_PRIORS = {"sigma_domain": pm.HalfNormal.dist(3), "g": pm.Normal.dist(0, 5)}
@@ -155,6 +168,11 @@ EXCUSES = {
 }
 SAMPLE_LACKS = "needs every domain's error|Some domains have no estimate"
 IGNORED_CLUSTERS = ({"design": CLUSTERED}, "ignores the clusters")
+WITHOUT_CLUSTERS = (IGNORED_CLUSTERS[0] | {"clusters": ["False"]}, IGNORED_CLUSTERS[1])
+NO_CLUSTERS = (
+    {"design": [design for design in DESIGNS if design not in CLUSTERED], "clusters": ["True"]},
+    "clusters=True needs",
+)
 IGNORED_WEIGHTS = ({"design": INFORMATIVE}, "ignores the weights")
 NO_ESTIMATE = ({"design": TWO_STAGE, "view": BENCHMARKED}, "no estimate")
 NO_ERRORS = ({"mse": ["None"], "view": ["uncertain benchmark"]}, "needs every domain's error")
@@ -268,9 +286,9 @@ ESTIMATORS = {
     "eblup": Estimator(
         [bs.eblup],
         plain(bs.eblup, FORMULA, replicates=30),
-        LINEAR_MODEL,
-        refuses=[NO_ERRORS],
-        limits=[IGNORED_CLUSTERS, IGNORED_WEIGHTS],
+        LINEAR_MODEL | {"clusters": TWO_FOLD},
+        refuses=[NO_ERRORS, NO_CLUSTERS],
+        limits=[WITHOUT_CLUSTERS, IGNORED_WEIGHTS],
     ),
     "pseudo_eblup": Estimator(
         [bs.pseudo_eblup],
@@ -306,10 +324,11 @@ ESTIMATORS = {
             mse=levels("mse", "bootstrap", None),
             variance=VARIANCE,
             by=BY,
+            clusters=TWO_FOLD,
         ),
-        refuses=[*UNIT_ROWS, NO_ERRORS],
+        refuses=[*UNIT_ROWS, NO_ERRORS, NO_CLUSTERS],
         limits=[
-            IGNORED_CLUSTERS,
+            WITHOUT_CLUSTERS,
             IGNORED_WEIGHTS,
             ({"form": ["unlinked"], "by": ["region", "sector"]}, "not linked"),
         ],
@@ -341,7 +360,18 @@ ESTIMATORS = {
                 "ratio": departing("ratio"),
                 "shifts": departing("shift", "slope_shift", "domain_sd"),
                 "scale": departing("scale"),
+                **{
+                    source: {"excluded": source, "world": {"departs": ("shift", "domain_sd")}}
+                    for source in ("census", "pilot")
+                },
             },
+            formula={"plain": {}} | FORMULAS,
+            flexible={"False": {}, "True": {"flexible": True, "world": {"flexible": True}}},
+            errors={
+                "normal": {"errors": "normal"},
+                "student": {"errors": "student", "world": {"student": True}},
+            },
+            clusters=levels("clusters", True, False),
             by=BY,
         ),
         refuses=[
@@ -355,20 +385,31 @@ ESTIMATORS = {
                     "drift": ["x"],
                     "zeros": ["True"],
                     "priors": ["flat"],
+                    "errors": ["student"],
                 }.items()
             ),
             ({"zeros": ["True"], "informative": ["True"]}, "does not combine"),
+            ({"errors": ["student"], "informative": ["True"]}, "does not combine"),
+            ({"errors": ["student"], "transform": ["boxcox"]}, "does not combine"),
             *(
                 ({"form": ["means"], axis: refused}, "known by domain means")
-                for axis, refused in (("family", NOT_NORMAL), ("drift", ["x"]), ("zeros", ["True"]))
+                for axis, refused in {
+                    "family": NOT_NORMAL,
+                    "drift": ["x"],
+                    "zeros": ["True"],
+                    "formula": ["curve"],
+                    "flexible": ["True"],
+                    "errors": ["student"],
+                }.items()
             ),
+            ({"form": ["means"], "formula": ["groups"]}, "no column 'sector'"),
             ({"family": NOT_NORMAL, "excluded": ["scale"]}, "no error sd"),
             ({"family": ["bernoulli"], "excluded": ["ratio"]}, "cannot be multiplied"),
             ({"family": ["normal", "bernoulli"], "indicator": ["rate"]}, "needs family='poisson'"),
             ({"informative": ["True"], "design": ["unweighted"]}, "needs the design weights"),
         ],
         limits=[
-            IGNORED_CLUSTERS,
+            WITHOUT_CLUSTERS,
             (IGNORED_WEIGHTS[0] | {"informative": ["False"]}, IGNORED_WEIGHTS[1]),
             ({"form": ["unlinked"]}, "not linked"),
         ],
@@ -395,7 +436,7 @@ SENSELESS = [
     {"family": ["bernoulli"], "indicator": POVERTY + RANKED},
     {"family": NOT_NORMAL, "indicator": ["median", "quintile_share"]},
     {"zeros": ["True"], "indicator": ["quintile_share"]},
-    {"cut_off": ["no"], "excluded": ["ratio", "shifts", "scale"]},
+    {"cut_off": ["no"], "excluded": ["ratio", "shifts", "scale", "census", "pilot"]},
     {"form": ["means"], "by": ["sector"], "empty": ["missing", "zero"]},
     {"form": ["none"], "cut_off": ["yes"]},
     {"form": ["none"], "view": BENCHMARKED},

@@ -42,7 +42,8 @@ def _drift(rng, units):
 
 
 def population(rng, design, *, scale="identity", cut_off=False, unequal=False, zeros=False,
-               drift=False, exposure=False, departs=()):  # fmt: skip
+               drift=False, exposure=False, departs=(), terms=None,
+               flexible=False, student=False):  # fmt: skip
     area = np.repeat(np.arange(DOMAINS), 4 * rng.integers(35, 70, DOMAINS))
     size = len(area)
     units = pd.DataFrame(
@@ -63,9 +64,19 @@ def population(rng, design, *, scale="identity", cut_off=False, unequal=False, z
     units["village"] = 1000 * area + units.groupby("area").inside.cumsum().clip(1).sub(1) // 4
     effect = rng.normal(0, SD_DOMAIN, DOMAINS)
     mean = 10 + units.x + 1.5 * units.g + effect[area]
-    error = rng.normal(0, SD_UNIT, size) * np.sqrt(units.v if unequal else 1)
+    error = rng.normal(0, SD_UNIT, size) * np.sqrt(units.v**unequal)
     if design in ("clusters", "single cluster"):
         mean += rng.normal(0, SD_CLUSTER, 1000 * DOMAINS)[units.village]
+    if student:
+        error = error / np.sqrt(rng.chisquare(8, size) / 6)
+    t = (units.x - 6.5) / 2.3
+    if terms == "curve" or flexible:
+        mean += rng.normal(0, 0.7) * (t**2 - 1) + rng.normal(0, 0.3) * np.sin(3 * t)
+    if terms == "groups":
+        mean += rng.normal(0, 1, 8)[units.sector] + rng.normal(0, 0.5, 8)[units.sector] * t
+    if flexible:
+        mean += rng.normal(0, 0.5, DOMAINS)[area] * t
+        error = error * np.exp(rng.normal(0, 0.15) * t * (not drift))
     if drift:
         curve, spread = _drift(rng, units)
         mean, error = mean + curve, error * spread
@@ -73,20 +84,31 @@ def population(rng, design, *, scale="identity", cut_off=False, unequal=False, z
     draw = {name: rng.normal(0, sd) * (name in departs) for name, sd in DEPARTURES.items()}
     apart = rng.normal(0, DEPARTURES["domain_sd"], DOMAINS) * ("domain_sd" in departs)
     mean += out * (draw["shift"] + draw["slope_shift"] * units.x + apart[area])
-    if scale == "bernoulli":
-        y = 1.0 * (rng.random(size) < expit((mean - 18) / 3))
-        error = 4 * (y - 0.5)
-    elif scale == "poisson":
-        rate = np.exp(mean / 8 - 1) * (units.hours if exposure else 1)
-        y = rng.poisson(rate)
-        error = 2 * (y - rate) / np.sqrt(rate)
-    else:
-        y = SCALES[scale][0](mean + error * np.exp(out * draw["scale"]))
+
+    def response(error):
+        if scale == "bernoulli":
+            y = 1.0 * (rng.random(size) < expit((mean - 18) / 3))
+            error = 4 * (y - 0.5)
+        elif scale == "poisson":
+            rate = np.exp(mean / 8 - 1) * (units.hours if exposure else 1)
+            y = rng.poisson(rate)
+            error = 2 * (y - rate) / np.sqrt(rate)
+        else:
+            y = SCALES[scale][0](mean + error * np.exp(out * draw["scale"]))
+        return y, error
+
+    y, own = response(error)
     if zeros:
-        y = y * (rng.random(size) < expit(0.2 * units.x + rng.normal(0, 0.5, DOMAINS)[area]))
+        y = y * (
+            rng.random(size) < (chance := expit(0.2 * units.x + rng.normal(0, 0.5, DOMAINS)[area]))
+        )
     units["y"] = y * np.exp(out * draw["ratio"])
+    if "domain_sd" in departs:
+        # An earlier period, with the same means and other errors.
+        earlier = response(error.groupby(units.x).transform(rng.permutation))[0]
+        units["earlier"] = earlier * (rng.random(size) < chance if zeros else 1)
     units["before"] = units.y * rng.uniform(0.6, 1.2, size) + 0.1
-    return units.assign(effect=effect[area], error=error)
+    return units.assign(effect=effect[area], error=own)
 
 
 def _draw(rng, size, stratum, n):
@@ -161,7 +183,7 @@ def sample(rng, units, design, times=1):
 
 
 def survey(units, rows, declared, form):
-    register = units.drop(columns=["y", "before", "effect", "error"])
+    register = units.drop(columns=["y", "before", "earlier", "effect", "error"], errors="ignore")
     options = {"included": "inside"}
     if form == "none":
         known = None
@@ -173,7 +195,16 @@ def survey(units, rows, declared, form):
     elif form in ("nonsampled", "counts"):
         register = register.drop(index=rows.index[rows.y.notna()])
         if form == "counts":
-            alike = ["area", "region", "sector", "x", "g", "v", "hours", "inside"]
+            alike = [
+                "area",
+                "region",
+                "sector",
+                "x",
+                "g",
+                "v",
+                "hours",
+                "inside",
+            ]  # with no village
             register, options["count"] = register.groupby(alike).size().reset_index(name="k"), "k"
         known = bs.Population(
             register.drop(columns="id", errors="ignore"), covers="nonsampled", **options

@@ -1,19 +1,20 @@
 """What an effect tells the rest of the package about itself."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from bayes_sae.bayes.algebra import Algebra, Tensor, Values
+from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.cells import Cells
-from bayes_sae.data.inputs import Input
+from bayes_sae.data.inputs import Columns, Input
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
 from bayes_sae.predict.effects import DrawnEffect, Placement
+from bayes_sae.predict.noise import keys_from
 from bayes_sae.results.storage import Header
 
 
@@ -22,6 +23,8 @@ class Setting:
     """The regression that an effect is to be part of."""
 
     domains: pd.Index
+    terms: Sequence[str]
+    inputs: Columns
     cells: Cells  # its sampled units
     z: np.ndarray  # their response, roughly, on the model's scale
     layout: Layout
@@ -33,6 +36,16 @@ class Setting:
         return self.matrix
 
 
+@dataclass(frozen=True)
+class Panel:
+    """Draws × values of an effect, to be plotted along some numbers, or else in order of size."""
+
+    title: str
+    axis: str
+    draws: np.ndarray
+    along: np.ndarray | pd.Index
+
+
 class Component:
     """What effects on the mean and on the error sd have in common."""
 
@@ -42,6 +55,10 @@ class Component:
     # Why it suits a normal response only, if so. It is then no part of a model of zeros.
     needs_normal: ClassVar[str] = ""
     linear: ClassVar[bool] = False  # whether a domain's total needs only its covariates' means
+    active = True  # ``prepare`` may find that the data leave it nothing to do
+    # What every fit, and every result, should say of it.
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     def prepare(self, setting: Setting) -> None:
         """Fix whatever depends on the data, such as knots."""
@@ -60,6 +77,7 @@ class Effect(Component):
 
     name: str
     placement = Placement()
+    sampling_stage: ClassVar[bool] = False  # whether its levels were drawn with their units
     coords: Mapping[str, pd.Index]  # the dimensions of its variable: levels, then columns
 
     def prepare(self, setting: Setting) -> None:
@@ -83,9 +101,24 @@ class Effect(Component):
         column = 0 if len(self.coords) == (self.placement.level is not None) else slice(None)
         return {self.name: coefficients[..., level, column]}
 
-    def drawn(self, values: np.ndarray) -> DrawnEffect:
-        """Draws of its variable, for prediction."""
-        return DrawnEffect(values.reshape(len(values), self.levels, -1), self.placement)
+    def drawn(self, draws: np.ndarray, values: Draws) -> list[DrawnEffect]:
+        """For prediction, from the draws of its variable and of the scalars."""
+        effect = DrawnEffect(draws.reshape(len(draws), self.levels, -1), self.placement)
+        if isinstance(self.placement.level, int):
+            sd = np.sqrt(self.variance(NUMPY, values))
+            effect = replace(effect, sd=sd, keys=keys_from(values[self.scalars[0].name]))
+        return [effect]
+
+    def panels(self, draws: np.ndarray) -> list[Panel]:
+        (axis, labels), *columns = self.coords.items()
+        if not columns:
+            return [
+                Panel(self.name, axis, draws, labels.to_numpy() if self.levels == 1 else labels)
+            ]
+        return [
+            Panel(f"{self.name}: {column}", axis, draws[..., k], labels)
+            for k, column in enumerate(columns[0][1])
+        ]
 
 
 class Spread(Component):

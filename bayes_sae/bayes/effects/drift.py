@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, eigh
 
 from bayes_sae.bayes.algebra import Algebra, Tensor, Values, dot
 from bayes_sae.bayes.effects.base import Component, Effect, Setting, Spread
+from bayes_sae.bayes.effects.curve import interpolation
 from bayes_sae.bayes.priors.laws import Default
 from bayes_sae.bayes.priors.scalars import Scalar, gamma
 from bayes_sae.cells import Cells
@@ -34,7 +35,7 @@ class SizeScale:
     @classmethod
     def of(cls, setting: Setting, size: LogSize) -> Self:
         matrix, saved = setting.unit_level(), setting.saved.get("size_scale")
-        at = matrix.inputs.index(size)
+        at = setting.inputs.position(size)
         if saved:
             return cls(at, saved["origin"], saved["sd"], np.array(saved["knots"]))
         if size not in matrix.cache:
@@ -71,12 +72,7 @@ class SizeScale:
 
     def between_knots(self, cells: Cells) -> np.ndarray:
         """The weights that interpolate a curve from its knots. At the cut-off it is zero."""
-        t, knots, units = self.position(cells), self.knots, np.arange(len(cells))
-        left = np.clip(knots.searchsorted(t, side="right") - 1, 0, len(knots) - 2)
-        share = (t - knots[left]) / (knots[left + 1] - knots[left])
-        weights = np.zeros((len(knots), len(t)))
-        weights[left, units], weights[left + 1, units] = 1 - share, share
-        return np.delete(weights, KNOTS_BELOW, axis=0).T
+        return np.delete(interpolation(self.position(cells), self.knots), KNOTS_BELOW, axis=1)
 
 
 def walk_basis(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,29 +1,51 @@
-"""Which effects a unit-level model has. This is the one place that names them."""
+"""Which effects a model has. This is the one place that names them."""
 
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from bayes_sae.bayes.effects.base import Component
+from bayes_sae.bayes.effects.curve import Smooth
 from bayes_sae.bayes.effects.domain import Domain
 from bayes_sae.bayes.effects.drift import drift
+from bayes_sae.bayes.effects.flexible import flexible
+from bayes_sae.bayes.effects.group import clusters, groups
+from bayes_sae.data.formula import Formula
+from bayes_sae.data.inputs import Input
+from bayes_sae.data.survey import Survey
 
 
-class Options(Protocol):
-    """Those of ``NestedError`` that ask for effects."""
+@dataclass(frozen=True)
+class Wanted:
+    """A model's options, and as much of its data as is known."""
+
+    formula: Formula
+    domain: str | None = None
+    survey: Survey | None = None
+    normal: bool = True
+    drift: str | None = None
+    flexible: bool = False
+    clusters: bool = False
 
     @property
-    def formula(self) -> str: ...
-
-    @property
-    def drift(self) -> str | None: ...
+    def cluster(self) -> str | None:
+        return self.survey.cluster if self.clusters and self.survey is not None else None
 
 
-EFFECTS: list[Callable[[Options], list[Component]]] = [
-    lambda model: [Domain()],
-    lambda model: drift(model.drift),
+EFFECTS: list[Callable[[Wanted], Sequence[Component]]] = [
+    lambda wanted: [Domain()],
+    lambda wanted: drift(wanted.drift),
+    lambda wanted: clusters(wanted.clusters, wanted.survey),
+    lambda wanted: groups(wanted.formula.groups, wanted.domain, wanted.cluster),
+    lambda wanted: [Smooth(expression) for expression in wanted.formula.curves],
+    # Drift has a changing spread of its own.
+    lambda wanted: flexible(wanted.flexible, wanted.normal and wanted.drift is None),
 ]
 
 
-def components(model: Options) -> list[Component]:
+def inputs_of(components: Sequence[Component]) -> list[Input]:
+    return list(dict.fromkeys(source for part in components for source in part.inputs))
+
+
+def components(wanted: Wanted) -> list[Component]:
     """Fresh ones at each call, since each is prepared for one regression."""
-    return [component for wanted in EFFECTS for component in wanted(model)]
+    return [component for effects in EFFECTS for component in effects(wanted)]

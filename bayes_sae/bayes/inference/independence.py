@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr, poch, stdtrit
 
 from bayes_sae.bayes.algebra import Draws
 
@@ -17,6 +17,7 @@ MOST_DIMENSIONS = 12
 _FREEDOM = 12
 _SHARES = ndtr(np.array([-2.1, -1.3, -0.6, 0, 0.6, 1.3, 2.1]))
 _SCORES = stdtrit(_FREEDOM, _SHARES)
+_BUMPS, _BUMPED = 60, 0.25  # how many, and their share of the proposals
 _WARM_UP = 50  # proposals, after which a chain has forgotten its start
 _REPEATED = 0.15  # at most this share of the kept draws should repeat the one before
 
@@ -30,43 +31,56 @@ def _piecewise(x: np.ndarray, at: np.ndarray, values: np.ndarray) -> tuple[np.nd
 
 @dataclass(frozen=True)
 class _Proposal:
-    """A Student copula, whose margins pass through given quantiles."""
+    """A Student copula whose margins pass through given quantiles, with small normal bumps.
+
+    The bumps lie where an earlier proposal fell short, as along the ridge that two variances of a
+    known sum make.
+    """
 
     quantiles: np.ndarray
     root: np.ndarray
+    bumps: np.ndarray  # their centres by the row, where the copula is round
 
     @classmethod
     def normal(cls, root: np.ndarray) -> Self:
         sd = np.linalg.norm(root, axis=1, keepdims=True)
-        return cls(sd * _SCORES, root / sd)
+        return cls(sd * _SCORES, root / sd, np.zeros((1, len(root))))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Points by the row, and their log-density."""
         size = len(self.root)
-        round_ = rng.standard_normal((size, count)) / np.sqrt(rng.chisquare(_FREEDOM, count))
-        density = -(_FREEDOM + size) / 2 * np.log1p((round_**2).sum(axis=0))
-        scores = np.sqrt(_FREEDOM) * self.root @ round_
-        points, slopes = np.transpose(
-            [_piecewise(s, _SCORES, q) for s, q in zip(scores, self.quantiles, strict=True)],
-            (1, 2, 0),
+        noise, width = rng.standard_normal((count, size)), min(0.4 + 0.06 * size, 0.9)
+        plain = noise * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
+        bumped = rng.choice(self.bumps, count) + width * noise
+        round_ = np.where(rng.random((count, 1)) < _BUMPED, bumped, plain)
+        squares = (round_**2).sum(axis=1)
+        student = (1 + squares / _FREEDOM) ** (-(_FREEDOM + size) / 2)
+        student *= poch(_FREEDOM / 2, size / 2) * (_FREEDOM / 2) ** (-size / 2)
+        apart = squares[:, None] - 2 * round_ @ self.bumps.T + (self.bumps**2).sum(axis=1)
+        bumps = np.exp(-apart / (2 * width**2)).mean(axis=1) / width**size
+        scores = zip(self.root @ round_.T, self.quantiles, strict=True)
+        points, slopes = np.transpose([_piecewise(s, _SCORES, q) for s, q in scores], (1, 2, 0))
+        return points, np.log((1 - _BUMPED) * student + _BUMPED * bumps) - np.log(slopes).sum(
+            axis=1
         )
-        return points, density - np.log(slopes).sum(axis=1)
 
     @classmethod
-    def fitted(cls, points: np.ndarray, weights: np.ndarray) -> Self:
+    def fitted(cls, points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Self:
         """To importance draws, whose weights are tempered until they rest on enough of them."""
-        while _efficiency(weights) < 0.2 * (weights > 0).mean():
+        points, weights = points[weights > 0], weights[weights > 0]
+        short = rng.choice(len(points), _BUMPS, p=weights**2 / (weights**2).sum())
+        while _efficiency(weights) < 0.2:
             weights = weights**0.7
-        points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
-        quantiles, scores = [], []
+        weights, quantiles, scores = weights / weights.sum(), [], []
         for values in points.T:
             order = np.argsort(values)
             below = np.cumsum(weights[order]) - weights[order] / 2
             quantiles.append(np.interp(_SHARES, below, values[order]))
-            scores.append(_piecewise(values, quantiles[-1], _SCORES)[0].clip(-5, 5))
-        covariance = np.atleast_2d(np.cov(scores, aweights=weights))
+            scores.append(_piecewise(values, quantiles[-1], _SCORES)[0])
+        covariance = np.atleast_2d(np.cov(np.clip(scores, -5, 5), aweights=weights))
         sd = np.sqrt(covariance.diagonal())
-        return cls(np.array(quantiles), np.linalg.cholesky(covariance / np.outer(sd, sd)))
+        root = np.linalg.cholesky(covariance / np.outer(sd, sd))
+        return cls(np.array(quantiles), root, np.linalg.solve(root, np.array(scores)[:, short]).T)
 
 
 def _efficiency(weights: np.ndarray) -> float:
@@ -111,14 +125,15 @@ def sample(
     for attempt in range(8):
         if (weights > 0).mean() < 0.2:
             return None
-        proposal = _Proposal.fitted(points, weights)
+        proposal = _Proposal.fitted(points, weights, rng)
         points, _, weights = propose(trial)
         if _efficiency(weights) < (0.25 if attempt else 0.5):
             continue
         thin = int(np.clip(np.log(_REPEATED) / np.log1p(-_acceptance(weights)) + 1, 2, 8))
         points, density, weights = propose(chains * (_WARM_UP + draws * thin))
         # A few great weights would hold a chain for long. They are where the next fit must go.
-        if _efficiency(weights) * thin > 0.6:
+        longest = weights.max() / weights.mean() / thin
+        if _efficiency(weights) * thin > 0.6 and longest**2 < 25 + 0.05 * chains * draws:
             break
     else:
         return None

@@ -12,8 +12,7 @@ from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.inference.target import Target
 from bayes_sae.bayes.inference.whitened import Censored, Generalised
 from bayes_sae.bayes.priors.distributions import pytensor_lock
-from bayes_sae.bayes.responses.discrete import Discrete
-from bayes_sae.bayes.responses.regression import GaussianRegression, Regression
+from bayes_sae.bayes.responses.regression import GaussianRegression, IterativeRegression, Regression
 from bayes_sae.bayes.selection.ignorable import Selection
 from bayes_sae.bayes.selection.take_all import TakeAll
 from bayes_sae.errors import InputError, choose, probability, warn, whole_number
@@ -56,7 +55,7 @@ class Sampled:
 def target_of(regression: Regression, selection: Selection | None) -> Target:
     if isinstance(selection, TakeAll):
         return Censored(selection)
-    if isinstance(regression, Discrete):
+    if isinstance(regression, IterativeRegression):
         return Generalised(regression)
     assert isinstance(regression, GaussianRegression)
     target = Collapsed(regression, selection)

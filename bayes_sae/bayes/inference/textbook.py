@@ -40,7 +40,9 @@ def state(regression: Regression, cells: Cells) -> tuple[dict[str, Tensor], Tens
         levels, width = regression.shape_of(effect)
         name = f"{regression.named(effect.name)}_standard"
         if np.prod([len(labels) for labels in effect.coords.values()]) == levels * width:
-            standard = pm.Normal(name, dims=tuple(effect.coords))
+            standard = pm.Normal(
+                name, dims=tuple(regression.dimensions[regression.named(effect.name)])
+            )
         else:
             standard = pm.Normal(name, shape=(levels, width))
         sd = PYTENSOR.sqrt(effect.variance(PYTENSOR, values))

@@ -16,7 +16,7 @@ from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.inference.mixed_model import MixedModel, log_determinant
 from bayes_sae.bayes.inference.space import Space
 from bayes_sae.bayes.inference.target import Target, in_runs
-from bayes_sae.bayes.responses.discrete import Discrete
+from bayes_sae.bayes.responses.regression import IterativeRegression
 from bayes_sae.bayes.selection.take_all import TakeAll
 
 _ONE = np.ones(())
@@ -90,19 +90,23 @@ class Whitened(Target):
 class Generalised(Whitened):
     """Guided by penalised quasi-likelihood (Breslow and Clayton 1993), with damped steps."""
 
-    def __init__(self, regression: Discrete) -> None:
+    def __init__(self, regression: IterativeRegression) -> None:
         self.regression, self.space = regression, Space(regression.sampled)
-        predictor = regression.start
-        for attempt in range(3):
+        self._mode = regression.start
+        for attempt in range(4):
             if attempt:
                 self.space.approximate(self._working_density)
+            values, rows = self.space.at_centre(), regression.rows
             for _ in range(15):
-                z, weight = regression.working(predictor)
-                self._guide_by(MixedModel(regression, z[:, None], weight, rows=regression.rows))
-                still = [np.zeros(size) for size in self.sizes[1:]]
-                mode = self._coefficients(NUMPY, self.space.at_centre(), still)
-                step = np.clip(self._predictor(NUMPY, mode) - predictor, -1.5, 1.5)
-                predictor = predictor + step
+                z, weight = regression.working(self._mode, values)
+                self._guide_by(
+                    MixedModel(regression, z[:, None], weight, rows=rows, with_spread=False)
+                )
+                mode = self._coefficients(
+                    NUMPY, values, [np.zeros(size) for size in self.sizes[1:]]
+                )
+                step = (self._predictor(NUMPY, mode) - self._mode) / regression.scale
+                self._mode = self._mode + np.clip(step, -1.5, 1.5) * regression.scale
                 if np.abs(step).max() < 0.02:
                     break
 
@@ -115,13 +119,14 @@ class Generalised(Whitened):
 
         with np.errstate(all="ignore"):
             values, density = self.space.log_prior(NUMPY, positions)
+            density = density + self.regression.guide(self._mode, values)
         runs = in_runs(of_run, len(positions), self.mixed.values_per_draw)
         return np.nan_to_num(density + np.concatenate(list(runs)), nan=-np.inf, neginf=-np.inf)
 
     def _exact(
         self, xp: Algebra, predictor: Tensor, values: Values, own: Sequence[Tensor]
     ) -> Tensor:
-        return self.regression.exact(xp, predictor)
+        return self.regression.exact(xp, predictor, values)
 
 
 class Censored(Whitened):

@@ -77,7 +77,8 @@ def checked_priors(priors: object) -> Priors:
 def describe_priors(priors: Priors, scalars: Iterable[Scalar]) -> dict[str, str] | str | None:
     if not isinstance(priors, Mapping):
         return priors
-    ranges = {scalar.name: (scalar.lower, scalar.upper) for scalar in scalars}
+    ranges = {name: (0.0, np.inf) for name in priors if name.endswith("sigma_cluster")}
+    ranges |= {scalar.name: (scalar.lower, scalar.upper) for scalar in scalars}
     return {name: str(as_prior(prior, *ranges.get(name, ()))) for name, prior in priors.items()}
 
 

@@ -69,6 +69,14 @@ class Response(ABC):
         """How many sampled values get a probability rather than a density."""
         return len(self.y)
 
+    def outliers(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray] | None:
+        """Which units of the first regression it sets aside, and every unit's residual."""
+        return None
+
+    def predictive(self, parameters: Parameters) -> Parameters:
+        """With what predicting new units needs beyond the posterior."""
+        return parameters
+
     def replicate(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
         """The response, as the sampled units might have reported it."""
         if (selection := parameters.selection) is not None:

@@ -7,15 +7,15 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rv_discrete
 
-from bayes_sae.bayes.algebra import Algebra, Draws, Tensor
+from bayes_sae.bayes.algebra import Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.priors.coefficients import CoefficientPrior
 from bayes_sae.bayes.responses.base import Response
-from bayes_sae.bayes.responses.regression import Regression, Specification
+from bayes_sae.bayes.responses.regression import IterativeRegression, Regression, Specification
 from bayes_sae.errors import InputError, counted
 from bayes_sae.predict.parameters import Parameters
 
 
-class Discrete(Regression, Response):
+class Discrete(IterativeRegression, Response):
     """``rows`` holds one of each set of like units, which have ``events`` in ``trials``."""
 
     bounded: bool  # whether a rate stays below one
@@ -55,13 +55,12 @@ class Discrete(Regression, Response):
     def regressions(self) -> Sequence[Regression]:
         return [self]
 
-    def working(self, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The normal values and weights that come nearest to the likelihood about a predictor."""
+    def working(self, predictor: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = self.expected(predictor)
         weight = self.trials * variance + 1e-10
         return predictor + (self.events - self.trials * mean) / weight, weight
 
-    def exact(self, xp: Algebra, predictor: Tensor) -> Tensor:
+    def exact(self, xp: Algebra, predictor: Tensor, values: Values) -> Tensor:
         events, trials = xp.data(self.events), xp.data(self.trials)
         return predictor @ events - self.cumulant(xp, predictor) @ trials
 

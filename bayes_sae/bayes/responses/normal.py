@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import log_ndtr
+from scipy import stats
 
 from bayes_sae.baselines.reml import fit_mixed
 from bayes_sae.bayes.algebra import PYTENSOR, Algebra, Draws, Tensor, Values
@@ -41,12 +41,17 @@ class Normal(GaussianRegression, Response):
         self.z = z = self.rough_scale.forward(y)
         self.columns = z[:, None] if self.power is None else self.power.columns
         self.weight, self._unit_scale = layout.weight, np.sqrt(layout.precision)
+        z = self.tamed(z)
         rough = fit_mixed(layout, layout.identified(z, between))
         scale = rough.moments.scale
         sigma = SIGMA_UNIT.settled(asked.given, scale * self._unit_scale)
         own = [replace(sigma, start=np.sqrt(rough.var_unit))]
         own += [] if self.power is None else [self.power.scalar]
         self.settle(z, scale, CoefficientPrior(self.coefficients, z.mean(), z.std()), own)
+
+    def tamed(self, z: np.ndarray) -> np.ndarray:
+        """The response from which the priors take their scale."""
+        return z
 
     @property
     def regressions(self) -> Sequence[Regression]:
@@ -100,23 +105,34 @@ class Normal(GaussianRegression, Response):
                 return pt.expm1(power * pt.log((y + shift) / scale)) / power
         return y
 
+    def error_logp(self, z: Tensor, mean: Tensor, sd: Tensor, nu: Tensor) -> Tensor:
+        return pm.logp(pm.Normal.dist(mean, sd), z)
+
+    def errors(self, rng: np.random.Generator, nu: np.ndarray) -> np.ndarray:
+        return rng.standard_normal(nu.shape)
+
+    def standard_law(self, parameters: Parameters) -> stats.rv_continuous:
+        return stats.norm
+
+    def standard_density(self, parameters: Parameters, standard: np.ndarray) -> np.ndarray:
+        return -(standard**2 + np.log(2 * np.pi)) / 2
+
     def law(self, mean: Tensor, values: Values, cells: Cells) -> Law:
-        def logp(y: Tensor, mean: Tensor, sd: Tensor, power: Tensor) -> Tensor:
+        def logp(y: Tensor, mean: Tensor, sd: Tensor, power: Tensor, nu: Tensor) -> Tensor:
             z = self.on_model_scale(y, power)
             slope = pt.grad(z.sum(), y)
             # At the edge of a transform's range the slope is no finite number, whatever the fit.
             jacobian = pt.log(pt.switch(y + getattr(self.transform, "shift", np.inf) > 0, slope, 1))
-            return pm.logp(pm.Normal.dist(mean, sd), z) + jacobian
+            return self.error_logp(z, mean, sd, nu) + jacobian
 
-        def random(
-            rng: np.random.Generator, mean: np.ndarray, sd: np.ndarray, power: np.ndarray
-        ) -> np.ndarray:
+        def random(rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+            mean, sd, power, nu = parameters
             with np.errstate(over="ignore"):
-                return self.transform.at(self.power and power).inverse(rng.normal(mean, sd))
+                scale = self.transform.at(self.power and power)
+                return scale.inverse(mean + sd * self.errors(rng, nu))
 
-        return Law(
-            [mean, self.unit_sd(PYTENSOR, values, cells), values.get("power", 1.0)], logp, random
-        )
+        shapes = values.get("power", 1.0), values.get("nu", 1.0)
+        return Law([mean, self.unit_sd(PYTENSOR, values, cells), *shapes], logp, random)
 
     def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
         law = self.law(predictors[0], values, self.cells)
@@ -138,8 +154,8 @@ class Normal(GaussianRegression, Response):
         standard = (parameters.scale.forward(self.y) - mean) / sd
         with np.errstate(divide="ignore", invalid="ignore"):
             jacobian = parameters.scale.log_jacobian(self.y)
-        density = jacobian - standard**2 / 2 - np.log(np.sqrt(2 * np.pi) * sd)
-        density[:, self._at_edge] = log_ndtr(standard[:, self._at_edge])
+        density = jacobian + self.standard_density(parameters, standard) - np.log(sd)
+        density[:, self._at_edge] = self.standard_law(parameters).logcdf(standard[:, self._at_edge])
         return density
 
     def log_likelihood(self, parameters: Parameters) -> np.ndarray:

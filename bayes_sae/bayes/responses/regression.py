@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from bayes_sae.bayes.priors.coefficients import CoefficientPrior, Coefficients
 from bayes_sae.bayes.priors.laws import Given
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.cells import Cells
+from bayes_sae.data.inputs import Columns
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.predict.parameters import Predictor
 from bayes_sae.results.storage import Header
@@ -27,6 +29,7 @@ class Specification:
     domains: pd.Index
     components: Sequence[Component]
     given: Given
+    inputs: Columns = field(default_factory=Columns)
     matrix: ModelMatrix | None = None
     saved: Header = field(default_factory=dict)
     # A covariate of the domains, whose slope ``alpha`` counts as part of their effects.
@@ -42,18 +45,33 @@ class Regression:
         extra = None if asked.first_stage is None else asked.first_stage[self.cells.domain]
         self.coefficients = Coefficients(self.cells, asked.terms, asked.given, extra)
         self.layout = self.coefficients.layout
-        self.effects = [part for part in asked.components if isinstance(part, Effect)]
-        self.spread = next((part for part in asked.components if isinstance(part, Spread)), None)
 
     def settle(
         self, z: np.ndarray, scale: float, prior: CoefficientPrior, own: Sequence[Scalar]
     ) -> None:
         """Prepare the effects, and put their priors on the ``scale`` of the residuals of ``z``."""
         asked, self.scale, self.coefficient_prior = self.asked, scale, prior
-        setting = Setting(asked.domains, self.cells, z, self.layout, asked.matrix, asked.saved)
+        saved = {
+            key.removeprefix(asked.prefix): part
+            for key, part in asked.saved.items()
+            if key.startswith(asked.prefix)
+        }
+        setting = Setting(
+            asked.domains,
+            asked.terms,
+            asked.inputs,
+            self.cells,
+            z,
+            self.layout,
+            asked.matrix,
+            saved,
+        )
         for component in asked.components:
             component.prepare(setting)
-        declared = [scalar for component in asked.components for scalar in component.scalars]
+        self.components = [component for component in asked.components if component.active]
+        self.effects = [part for part in self.components if isinstance(part, Effect)]
+        self.spread = next((part for part in self.components if isinstance(part, Spread)), None)
+        declared = [scalar for component in self.components for scalar in component.scalars]
         first, *others = (scalar.settled(asked.given, scale) for scalar in declared)
         self.scalars = [first, *own, *others]
         self.coefficient_scalars = self.coefficients.scalars(self.layout.residuals(z)[0], scale)
@@ -67,11 +85,17 @@ class Regression:
         prefix = self.asked.prefix
         return prefix + name.removeprefix("domain_") if prefix else name
 
+    def record(self) -> Header:
+        return {self.named(k): v for part in self.components for k, v in part.record().items()}
+
     @property
     def dimensions(self) -> dict[str, Mapping[str, pd.Index]]:
         """Each variable of the posterior, with its dimensions and their labels."""
         return {
-            self.named(name): coords
+            self.named(name): {
+                key if key in ("term", "domain") else self.named(key): labels
+                for key, labels in coords.items()
+            }
             for name, coords in (
                 ("beta", {"term": pd.Index(self.asked.terms, dtype=object)}),
                 *((scalar.name, {}) for scalar in self.scalars),
@@ -126,13 +150,36 @@ class Regression:
         return {self.named(name): density for name, density in densities.items()}
 
     def predictor(self, posterior: Draws) -> Predictor:
-        effects = (effect.drawn(posterior[self.named(effect.name)]) for effect in self.effects)
-        return Predictor(posterior[self.named("beta")], tuple(effects))
+        values = {scalar.name: posterior[self.named(scalar.name)] for scalar in self.scalars}
+        drawn = (
+            effect.drawn(posterior[self.named(effect.name)], values) for effect in self.effects
+        )
+        return Predictor(posterior[self.named("beta")], tuple(chain.from_iterable(drawn)))
+
+
+class IterativeRegression(Regression):
+    """One that is not normal, but near it for each set of ``rows``, once a predictor is given."""
+
+    rows: np.ndarray | slice = slice(None)
+    start: np.ndarray  # a first guess at their predictor
+
+    def working(self, predictor: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """The normal values and weights that come nearest to the likelihood."""
+        raise NotImplementedError
+
+    def exact(self, xp: Algebra, predictor: Tensor, values: Values) -> Tensor:
+        """The log-likelihood."""
+        raise NotImplementedError
+
+    def guide(self, predictor: np.ndarray, values: Draws) -> np.ndarray | float:
+        """Roughly, the log-likelihood of the response's own scalars."""
+        return 0.0
 
 
 class GaussianRegression(Regression):
     """``columns @ mix`` is normal about the predictor, with variance ``error_sd² / weight``."""
 
+    collapsible = True  # a subclass with other errors is not
     columns: np.ndarray
     weight: np.ndarray
 

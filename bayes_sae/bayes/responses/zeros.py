@@ -1,6 +1,6 @@
 """Exact zeros by logistic regression, and the other values as normal on some scale."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,6 @@ from bayes_sae.bayes.responses.binomial import Bernoulli
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.bayes.responses.regression import Regression, Specification
 from bayes_sae.predict.parameters import Parameters
-from bayes_sae.transforms import Transform
 
 PREFIX = "nonzero_"
 
@@ -25,11 +24,14 @@ class Zeros(Response):
     family = "normal"
 
     def __init__(
-        self, asked: Specification, transform: Transform, components: Sequence[Component]
+        self,
+        asked: Specification,
+        above_zero: Callable[[Specification], Normal],
+        components: Sequence[Component],
     ) -> None:
         self.cells, self.y, self.positive = asked.cells, asked.y, asked.y > 0
         above = replace(asked, cells=self.cells.take(self.positive), y=self.y[self.positive])
-        self.normal = Normal(above, transform)
+        self.normal = above_zero(above)
         self.nonzero = Bernoulli(
             replace(
                 asked,
@@ -71,6 +73,12 @@ class Zeros(Response):
         density = log_expit(np.where(self.positive, log_odds, -log_odds))
         density[:, self.positive] += self.normal.log_likelihood(parameters)
         return density
+
+    def outliers(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray] | None:
+        return self.normal.outliers(parameters)
+
+    def predictive(self, parameters: Parameters) -> Parameters:
+        return self.normal.predictive(parameters)
 
     def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         return self.normal.scores(parameters)

@@ -126,7 +126,7 @@ class TakeAll(Weights):
         normal, (variables, expected) = self.normal, self.state_regression(values)
         noise, selected = variables["weight_sd"], np.isin(np.arange(len(normal.y)), self.rows)
         law = normal.law(self.sample_mean(predictors[0], values), values, normal.cells)
-        mean, sd, power = law.parameters
+        mean, sd, power, nu = law.parameters
         tilt = values["tilt"] * selected
 
         def logp(y: Tensor, rest: Tensor, tilt: Tensor, noise: Tensor, *own: Tensor) -> Tensor:
@@ -135,14 +135,14 @@ class TakeAll(Weights):
             return law.logp(y, *own) + chance - _log_chance(rest + tilt * own[0], spread)
 
         def random(rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
-            rest, tilt, noise, mean, sd, _ = parameters
+            rest, tilt, noise, mean, sd, *_ = parameters
             errors = _selected_errors(
                 rng, rest + tilt * mean, np.hypot(tilt * sd, noise), tilt * sd
             )
             with np.errstate(over="ignore"):
                 return normal.transform.inverse(mean + sd * errors)
 
-        parameters = [expected - tilt * normal.z, tilt, noise, mean + tilt * sd**2, sd, power]
+        parameters = [expected - tilt * normal.z, tilt, noise, mean + tilt * sd**2, sd, power, nu]
         Law(parameters, logp, random).observe(name, normal.y)
 
         def weight_logp(log_weight: Tensor, centre: Tensor, sd: Tensor) -> Tensor:

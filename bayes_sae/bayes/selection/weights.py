@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from bayes_sae.baselines.informative import EQUAL_WEIGHTS, complement_shares
 from bayes_sae.baselines.weight_model import WeightModel
 from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, Algebra, Draws, Tensor, Values, dot
+from bayes_sae.bayes.effects.base import Effect
 from bayes_sae.bayes.priors.laws import Default
 from bayes_sae.bayes.priors.scalars import Scalar, gamma
 from bayes_sae.bayes.responses.normal import Normal
@@ -179,8 +180,28 @@ class Weights(Selection):
 
     def parameters(self, posterior: Draws) -> Parameters:
         parameters = super().parameters(posterior)
-        if parameters.selection is None or "selection_shift" not in posterior:
+        if (selection := parameters.selection) is None:
             return parameters
-        shift = posterior["selection_shift"][:, None]
-        mean = replace(parameters.mean, beta=posterior["beta"] + shift * self._variance_line)
-        return replace(parameters, mean=mean, selection=replace(parameters.selection, shift=shift))
+        stage = next((effect for effect in self.normal.effects if effect.sampling_stage), None)
+        if stage is not None and isinstance(level := stage.placement.level, int):
+            # A sampled cluster's other units differ from its sample by the tilt within clusters.
+            selection = replace(
+                selection,
+                cluster=level,
+                within_shift=self._within(stage) * parameters.sigma**2,
+                between_shift=selection.tilt * stage.variance(NUMPY, posterior),
+            )
+        mean = parameters.mean
+        if "selection_shift" in posterior:
+            shift = posterior["selection_shift"][:, None]
+            mean = replace(mean, beta=mean.beta + shift * self._variance_line)
+            selection = replace(selection, shift=shift)
+        return replace(parameters, mean=mean, selection=selection)
+
+    def _within(self, stage: Effect) -> float:
+        """How much the least-squares tilt within the stage's levels exceeds that within domains."""
+        if self.censored or self.model.constant:
+            return 0.0
+        codes = stage.placement.codes(self.normal.cells)
+        weights = self.matrix.survey.inverse_probabilities()
+        return WeightModel(self.matrix, weights, codes).tilt(self.normal.z).value - self.slope.value

@@ -1,0 +1,185 @@
+"""Measure how excluded units, once observed, depart from what a fit predicts of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from bayes_sae.cells import Cells
+from bayes_sae.data.model_matrix import domain_sums
+from bayes_sae.errors import InputError
+from bayes_sae.predict.parameters import Departure, Parameters
+from bayes_sae.predict.units import Block, simulate_units
+
+FEWEST_UNITS = 10
+_VALUES_AT_ONCE = 500_000
+_SPREADS = np.linspace(0, 1, 200) ** 2  # tried for the sd between domains, up to a bound
+
+
+@dataclass(frozen=True, eq=False)
+class DomainDepartures:
+    """Normal departures by domain: of the log of the total, or else on the model's scale.
+
+    A domain that is not among the labels has a mean of zero and the sd ``spread``.
+    """
+
+    labels: pd.Index
+    mean: np.ndarray
+    sd: np.ndarray
+    spread: float
+    multiply: bool
+
+    def __str__(self) -> str:
+        kind = "log ratios" if self.multiply else "shifts"
+        return (
+            f"{kind} of {len(self.labels):,} domains, with an sd of {self.spread:.3g} between them"
+        )
+
+
+@dataclass(frozen=True)
+class Measured:
+    common: tuple[float, float]  # the mean and sd of the departure that all domains share
+    domains: DomainDepartures
+    log_scale: tuple[float, float] | None  # of the errors' sd, against the model's
+
+
+def measure(
+    parameters: Parameters,
+    cells: Cells,
+    y: np.ndarray,
+    weights: np.ndarray,
+    labels: pd.Index,
+    multiply: bool,
+    rng: np.random.Generator,
+) -> Measured:
+    if len(y) < FEWEST_UNITS:
+        raise InputError(f"{len(y)} excluded units are too few; {FEWEST_UNITS} are needed.")
+    present, codes = np.unique(cells.domain, return_inverse=True)
+    central = parameters.take(slice(200))
+    mean, sd = (np.mean(part, axis=0) for part in central.population_moments(cells, cells.domain))
+    log_scale, z = None, y
+    if parameters.family == "normal":
+        z = _on_scale(parameters, y)
+        log_scale = _log_scale((z - mean) / sd, codes, parameters)
+    scale = np.exp(log_scale[0]) if log_scale else 1.0
+    if multiply:
+        observed, noise, overall = _log_ratios(parameters, cells, y, weights, codes, scale, rng)
+    else:
+        observed, noise = _shifts(parameters.family, z, mean, scale * sd, codes)
+    centre, centre_sd, spread, own, own_sd = _shrunk(observed, noise)
+    if multiply:
+        # The common ratio is set so that the whole comes out right, whatever the errors' shape.
+        expected = overall[0] @ np.exp(own + own_sd**2 / 2)
+        centre, centre_sd = np.log(overall[1] / expected), max(centre_sd, overall[2])
+    domains = DomainDepartures(labels[present], own, own_sd, spread, multiply)
+    return Measured((centre, centre_sd), domains, log_scale)
+
+
+def _on_scale(parameters: Parameters, y: np.ndarray) -> np.ndarray:
+    """NaN for a zero that the model has apart, or a value outside the transform's range."""
+    power = None if parameters.power is None else parameters.power.mean()
+    with np.errstate(all="ignore"):
+        z = parameters.transform.at(power).forward(y)
+    return np.where(np.isfinite(z) & ((y > 0) | (parameters.nonzero is None)), z, np.nan)
+
+
+def _log_scale(
+    standardised: np.ndarray, codes: np.ndarray, parameters: Parameters
+) -> tuple[float, float] | None:
+    """From the spread within domains, or about the common mean if domains have too few units."""
+    known = np.isfinite(standardised)
+    values, codes = standardised[known], np.unique(codes[known], return_inverse=True)[1]
+    if len(values) < FEWEST_UNITS:
+        return None
+    if len(values) - codes.max() - 1 < len(values) / 3:
+        codes = 0 * codes
+    apart = values - (np.bincount(codes, values) / np.bincount(codes))[codes]
+    freedom = len(values) - codes.max() - 1
+    usual = 1.0 if parameters.errors is None else parameters.errors.var()
+    if not (variance := apart @ apart / freedom / usual):
+        return None
+    return np.log(variance) / 2, np.std(apart**2) / np.mean(apart**2) / np.sqrt(freedom) / 2
+
+
+def _log_ratios(
+    parameters: Parameters,
+    cells: Cells,
+    y: np.ndarray,
+    weights: np.ndarray,
+    codes: np.ndarray,
+    scale: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, float, float]]:
+    """By domain: the log of the true over the predicted total, and the variance that the units'
+    errors give it. Then the predicted totals, the true whole, and the sd of its log.
+    """
+    block, count, step = (
+        Block.of(cells, excluded=True),
+        codes.max() + 1,
+        _VALUES_AT_ONCE // len(y) + 1,
+    )
+    totals = np.empty((2, len(parameters), count))
+    for first in range(0, len(parameters), step):
+        run = parameters.take(slice(first, first + step))
+        departure = Departure(scale=np.full((len(run), 1), scale))
+        # Twice from each draw: the two differ by the units' errors alone.
+        for copy in totals:
+            simulated = next(simulate_units(block, run, [departure], rng))
+            copy[first : first + step] = domain_sums(codes, (simulated * weights).T, count).T
+    predicted = totals.mean(axis=(0, 1))
+    if not (predicted > 0).all() or not weights @ y > 0:
+        raise InputError("The excluded units' totals, true or predicted, are not positive.")
+    # Half a unit's worth stands for a total of zero.
+    least = 0.5 * predicted / np.bincount(codes)
+    logs = np.log(np.where(totals > 0, totals, least))
+    true = np.bincount(codes, weights * y)
+    observed = np.log(np.where(true > 0, true, least)) - logs.mean(axis=(0, 1))
+    whole = np.log(np.maximum(totals.sum(axis=2), least.min()))
+    noise, whole_noise = (np.mean(np.diff(v, axis=0)[0] ** 2, axis=0) / 2 for v in (logs, whole))
+    return observed, noise, (predicted, true.sum(), np.sqrt(whole_noise))
+
+
+def _shifts(
+    family: str, z: np.ndarray, mean: np.ndarray, sd: np.ndarray, codes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By domain: the shift on the model's scale, and its sampling variance."""
+    if family == "bernoulli":
+        events = np.clip(z.sum(), 0.5, len(z) - 0.5)
+        common = brentq(lambda shift: expit(mean + shift).sum() - events, -50, 50)
+        chance = expit(mean + common)
+        weight = chance * (1 - chance) + 1e-12
+        residual = common + (z - chance) / weight
+    else:
+        weight, residual = np.where(np.isnan(z), 1e-12, 1) / sd**2, np.nan_to_num(z - mean)
+    precision = np.bincount(codes, weight)
+    return np.bincount(codes, weight * residual) / precision, 1 / precision
+
+
+def _shrunk(
+    observed: np.ndarray, noise: np.ndarray
+) -> tuple[float, float, float, np.ndarray, np.ndarray]:
+    """The common mean with its sd, the sd between domains, and each domain's mean and sd.
+
+    The sd between domains is averaged over its posterior, under a half-normal prior.
+    """
+    noise = np.maximum(noise, 1e-12)
+    typical = np.sqrt(np.average((observed - np.median(observed)) ** 2, weights=1 / noise**0.5))
+    typical = max(typical, np.sqrt(noise.min()))
+    spread = 4 * typical * _SPREADS[:, None]
+    weight = 1 / (noise + spread**2)
+    centre = (weight * observed).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
+    apart = observed - centre
+    height = (np.log(weight) - weight * apart**2).sum(axis=1) - np.log(weight.sum(axis=1))
+    height = (height - (spread[:, 0] / typical) ** 2) / 2
+    chance = np.exp(height - height.max()) * np.gradient(_SPREADS)
+    chance /= chance.sum()
+
+    def moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return chance @ mean, np.sqrt(chance @ (variance + (mean - chance @ mean) ** 2))
+
+    share = spread**2 * weight
+    common = moments(centre[:, 0], 1 / weight.sum(axis=1))
+    between = float(np.sqrt(chance @ spread[:, 0] ** 2))
+    return float(common[0]), float(common[1]), between, *moments(share * apart, share * noise)

@@ -1,0 +1,102 @@
+"""An intercept or a slope for each level of some columns: ``(x | g)``, and a survey's clusters."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pymc as pm
+
+from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.effects.base import Effect, Setting
+from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.scalars import Scalar
+from bayes_sae.cells import UNNAMED, Cells
+from bayes_sae.data.clusters import Clusters, declared_clusters
+from bayes_sae.data.formula_effects import Grouped
+from bayes_sae.data.inputs import Expression, Levels
+from bayes_sae.data.survey import Survey
+from bayes_sae.predict.effects import DrawnEffect, Placement
+from bayes_sae.predict.noise import keyed_normal, keys_from
+
+_PRIOR = Default(pm.HalfStudentT, nu=4, sigma=1)
+
+
+def _measured_from(centre: float, position: int, cells: Cells) -> np.ndarray:
+    return cells.input(position)[:, None] - centre
+
+
+class Group(Effect):
+    """A slope turns about the sample's mean, where it is independent of the level's intercept."""
+
+    option = "(x | g)"
+
+    def __init__(self, term: Grouped, domain: str | None) -> None:
+        by = ":".join(term.by).replace("/", "_")
+        self.name, self.dimension = f"{term.slope or 1}|{by}".replace("/", "÷"), f"{by}_level"
+        self.scalars = (Scalar(f"sigma_{self.name}", _PRIOR, 0.4),)
+        self.by = None if term.by == (domain,) else Levels(term.by)
+        self.slope = None if term.slope is None else Expression(term.slope)
+        self.inputs = [source for source in (self.by, self.slope) if source is not None]
+        self.centred = term.centred
+
+    def prepare(self, setting: Setting) -> None:
+        super().prepare(setting)
+        if self.by is not None:
+            self.placement = Placement(setting.inputs.position(self.by))
+            self.coords = {self.dimension: setting.inputs.levels(self.by)}
+        if self.slope is not None:
+            at = setting.inputs.position(self.slope)
+            centre = setting.cells.input(at).mean() * self.centred
+            self.placement = replace(self.placement, columns=partial(_measured_from, centre, at))
+            per_unit = np.mean(self.columns(setting.cells) ** 2) ** -0.5
+            self.scalars = (Scalar(self.scalars[0].name, _PRIOR.scaled(per_unit), 0.3 * per_unit),)
+
+
+def _is_unnamed(position: int, cells: Cells) -> np.ndarray:
+    return 1.0 * (cells.input(position)[:, None] == UNNAMED)
+
+
+class Cluster(Effect):
+    name, option = "cluster_effect", "clusters"
+    scalars = (Scalar("sigma_cluster", _PRIOR, 0.4),)
+    linear = sampling_stage = True
+
+    def __init__(self, clusters: Clusters) -> None:
+        self.by, self.notes, self.warnings = clusters.levels, clusters.notes, [*clusters.warnings]
+        self.inputs = (self.by,)
+        self.warnings += clusters.one_per_domain * [
+            "Each domain has one sampled cluster, so the data cannot tell the variance of clusters "
+            "from that of domains. The priors share it out."
+        ]
+
+    def prepare(self, setting: Setting) -> None:
+        self.at = setting.inputs.position(self.by)
+        self.placement = Placement(self.at)
+        self.coords = {"cluster": setting.inputs.levels(self.by)}
+        # Units that name no cluster still come in clusters, at least as large as the sample's.
+        survey, sizes = (
+            setting.unit_level().survey,
+            np.bincount(self.placement.codes(setting.cells)),
+        )
+        rest = np.ones(len(setting.domains))
+        rest[: survey.reported] = np.fmax(survey.N - survey.n[: survey.reported], 1)
+        self.shared = np.sqrt((np.minimum(sizes @ sizes / sizes.sum(), rest) - 1) / rest)
+
+    def drawn(self, draws: np.ndarray, values: Draws) -> list[DrawnEffect]:
+        own = super().drawn(draws, values)
+        if not self.by.sample_only:
+            return own
+        sd = values["sigma_cluster"]
+        common = keyed_normal(keys_from(sd), np.arange(len(self.shared)), 1)
+        placement = Placement("domain", partial(_is_unnamed, self.at))
+        return [*own, DrawnEffect(common * np.outer(sd, self.shared)[..., None], placement)]
+
+
+def clusters(wanted: bool, survey: Survey | None) -> list[Cluster]:
+    declared = declared_clusters(survey) if wanted and survey is not None else None
+    return [] if declared is None else [Cluster(declared)]
+
+
+def groups(terms: tuple[Grouped, ...], domain: str | None, cluster: str | None) -> list[Group]:
+    """The intercepts of the domains, and of declared clusters, are there already."""
+    return [Group(t, domain) for t in terms if t.slope or t.by not in ((domain,), (cluster,))]
