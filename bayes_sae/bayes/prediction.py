@@ -146,13 +146,19 @@ class Prediction:
             seed=self.seed,
         )
 
-    def with_doubts(self, estimates: Estimates, priors: Iterable[ExcludedPrior]) -> list[str]:
+    def with_doubts(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
         """Warn of what the draws themselves show."""
         doubts, domains = [], estimates.sizes["domain"]
         if any(prior._summary() for prior in priors) and not self.survey.N_excluded.any():
             doubts.append(
                 "No unit is excluded, so the ExcludedPrior changes nothing. "
                 "See Population(included=)."
+            )
+        others = [indicator.name for indicator in self.indicators if not indicator.linear]
+        if others and any(prior.domains is not None for prior in priors):
+            doubts.append(
+                "A prior from a census or a pilot is measured on totals. It may leave the shape of "
+                f"the excluded units' distribution wrong, and so {few(others)} overconfident."
             )
         for indicator in self.indicators:
             values = estimates.flat_draws(indicator.name)

@@ -74,10 +74,10 @@ class Predictor(_Draws):
 
 @dataclass(frozen=True)
 class DrawnSpread(_Draws):
-    """The error sd is multiplied by exp(growth × position)."""
+    """The error sd is multiplied by exp(growth @ columns)."""
 
     growth: np.ndarray
-    position: Callable[[Cells], np.ndarray]
+    columns: Callable[[Cells], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ class Parameters(_Draws):
         if cells.variance is not None:
             sd = sd * np.sqrt(cells.variance)
         if self.spread is not None:
-            sd = sd * np.exp(self.spread.growth * self.spread.position(cells))
+            sd = sd * np.exp(self.spread.growth @ self.spread.columns(cells).T)
         for by_draw, by_unit in self.mean.hidden(cells) if self.is_normal else ():
             sd = np.sqrt(sd**2 + by_draw * by_unit)
         return mean, sd

@@ -85,7 +85,8 @@ def cells(estimator):
                 continue
             at = candidates(pair)[0] + offsets[:-1]
             gain = (needed[at[:, :, None], at[:, None, :]] == wanted).sum(axis=(1, 2))
-            best = at[np.argmax(gain)]
+            cost = (at > offsets[:-1])[:, np.isin(names, entry.costly)].sum(axis=1)
+            best = at[np.argmax(gain - cost / 2)]
             held = needed[np.ix_(best, best)]
             needed[np.ix_(best, best)] = np.where(held == wanted, -1, held)
             row = best - offsets[:-1]

@@ -41,6 +41,7 @@ class Estimator:
     refuses: list = field(default_factory=list)
     limits: list = field(default_factory=list)
     replicates: int = 30
+    costly: tuple = ()  # axes that stay at their defaults where no pair needs otherwise
 
 
 def levels(argument, *values):
@@ -412,8 +413,13 @@ ESTIMATORS = {
             WITHOUT_CLUSTERS,
             (IGNORED_WEIGHTS[0] | {"informative": ["False"]}, IGNORED_WEIGHTS[1]),
             ({"form": ["unlinked"]}, "not linked"),
+            (
+                {"excluded": ["census", "pilot"], "indicator": POVERTY + RANKED},
+                "measured on totals",
+            ),
         ],
         replicates=20,
+        costly=("zeros", "family", "errors", "flexible", "formula", "drift", "excluded"),
     ),
     "fay_herriot": Estimator(
         [bs.fay_herriot],

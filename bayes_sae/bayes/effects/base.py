@@ -122,7 +122,14 @@ class Effect(Component):
 
 
 class Spread(Component):
-    """The error sd is multiplied by exp(scalar × position)."""
+    """The log of the error sd gains each scalar times a function of one position of the unit."""
 
     def position(self, cells: Cells) -> np.ndarray:
         raise NotImplementedError
+
+    def columns(self, cells: Cells) -> np.ndarray:
+        """Units × scalars."""
+        return self.position(cells)[:, None]
+
+    def growth(self, xp: Algebra, values: Values) -> Tensor:
+        return xp.stack([values[scalar.name] for scalar in self.scalars], axis=-1)

@@ -51,11 +51,13 @@ class _Scores:
     ends: np.ndarray
 
     @classmethod
-    def of(cls, cells: Cells, weights: np.ndarray, saved: Header | None) -> "_Scores":
+    def of(
+        cls, cells: Cells, weights: np.ndarray, saved: Header | None, within: tuple[float, float]
+    ) -> "_Scores":
         if saved is not None:
             return cls(*(np.array(saved[name]) for name in ("weights", "centre", "ends")))
         weights = weights / (cells.x @ weights).std(axis=0)
-        ends = np.quantile(cells.x @ weights, _HELD_WITHIN, axis=0)
+        ends = np.quantile(cells.x @ weights, within, axis=0)
         return cls(weights, np.clip(cells.x @ weights, *ends).mean(axis=0), ends)
 
     def __call__(self, cells: Cells) -> np.ndarray:
@@ -84,7 +86,8 @@ class DomainSlopes(Effect):
         chosen = sorted(_numeric_terms(setting)[:MOST_SLOPES]) if saved is None else saved["terms"]
         self.chosen, self.active = chosen, bool(chosen)
         if self.active:
-            self.scores = _Scores.of(setting.cells, np.eye(len(setting.terms))[:, chosen], saved)
+            weights = np.eye(len(setting.terms))[:, chosen]
+            self.scores = _Scores.of(setting.cells, weights, saved, _HELD_WITHIN)
             self.placement = Placement("domain", self.scores)
             terms = pd.Index(setting.terms, dtype=object)[chosen]
             self.coords = {"domain": setting.domains, "slope_term": terms}
@@ -93,23 +96,38 @@ class DomainSlopes(Effect):
         return {self.name: {"terms": self.chosen, **vars(self.scores)}}
 
 
+def _growth(name: str, sd: float) -> Scalar:
+    return Scalar(name, Default(pm.Normal, mu=0, sigma=sd), 0, lower=-np.inf, units=0)
+
+
 class SpreadWithMean(Spread):
-    """The log of the error sd grows by ``spread`` for each sd of the fitted values."""
+    """The log of the error sd is a broken line in the standardised fitted value.
+
+    It has one slope below the mean, one above, and one in the top tenth. The largest units
+    dominate totals, so their spread does not simply follow the trend among the small ones.
+    """
 
     option, needs_normal = "flexible", "its mean fixes its variance"
-    scalars = (Scalar("spread", Default(pm.Normal, mu=0, sigma=0.5), 0, lower=-np.inf, units=0),)
+    scalars = (_growth("spread_low", 0.3), _growth("spread_high", 0.1), _growth("spread_top", 0.4))
 
     def prepare(self, setting: Setting) -> None:
-        beta = _coefficients(setting)
-        self.active = (setting.cells.x @ beta).std() > 1e-9 * setting.z.std()
+        beta, cells = _coefficients(setting), setting.cells
+        self.active = (cells.x @ beta).std() > 1e-9 * setting.z.std()
         if self.active:
-            self.scores = _Scores.of(setting.cells, beta[:, None], setting.saved.get("spread"))
+            saved = setting.saved.get("spread")
+            self.scores = _Scores.of(cells, beta[:, None], saved, (_HELD_WITHIN[0], 1.0))
+            self.top, self.centre = max(np.quantile(self.position(cells), 0.9), 0), np.zeros(3)
+            self.centre = self.columns(cells).mean(axis=0)
 
     def record(self) -> Header:
         return {"spread": vars(self.scores)}
 
     def position(self, cells: Cells) -> np.ndarray:
         return self.scores(cells)[:, 0]
+
+    def columns(self, cells: Cells) -> np.ndarray:
+        ends = np.array([[-np.inf, 0, self.top], [0, self.top, np.inf]])
+        return np.clip(self.scores(cells), *ends) - self.centre
 
 
 def flexible(wanted: bool, with_spread: bool) -> list[Component]:

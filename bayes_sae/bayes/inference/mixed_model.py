@@ -62,6 +62,7 @@ class Eliminated:
     log_determinant: Tensor
     rows: Sequence[Tensor]  # for each nested column: levels × later columns
     pivots: Sequence[Tensor]
+    sizes: Sequence[Tensor]  # the pivots, less the priors' precisions
 
 
 class MixedModel:
@@ -91,20 +92,19 @@ class MixedModel:
         )
         self.columns = np.hstack([*(t.dense() for t in self.dense), q, responses - q @ self.centre])
         self.spread = regression.spread if with_spread else None
-        self._sum(weight, None if self.spread is None else self.spread.position(cells))
+        self._sum(weight, cells)
         self.parents = [[fine.parents(term) for term, _ in self.strips] for fine, _ in self.strips]
         width = self.columns.shape[1]
         self.values_per_draw = 3 * width**2 + sum(3 * rows[0].size for rows in self.row_sums)
 
-    def _sum(self, weight: np.ndarray, position: np.ndarray | None) -> None:
+    def _sum(self, weight: np.ndarray, cells: Cells) -> None:
         """Reduce the units to cross-products, by level and by bin of the error variance."""
         bins = np.zeros(self.units, dtype=int)
-        if position is not None and np.ptp(position):
-            steps = np.sqrt((position - position.min()) / np.ptp(position)) * SPREAD_BINS
-            bins = np.unique(np.minimum(steps.astype(int), SPREAD_BINS - 1), return_inverse=True)[1]
+        if self.spread is not None:
+            columns, bins = self.spread.columns(cells), _bins(self.spread.position(cells))
+            sums = domain_sums(bins, columns, bins.max() + 1)
+            self.by_bin, self.summed = sums / np.bincount(bins)[:, None], sums.sum(axis=0)
         count = bins.max() + 1
-        if position is not None:
-            self.position = np.bincount(bins, position) / np.bincount(bins), position.sum()
         later = np.column_stack([*(term.columns[:, k] for term, k in self.strips), self.columns])
         self.row_sums, self.centred = [], False
         for term, _ in self.strips:
@@ -112,7 +112,7 @@ class MixedModel:
             sums = domain_sums(cell, later * (weight * later[:, 0])[:, None], count * levels)
             self.row_sums.append(sums.reshape(count, levels, -1))
             own, later = later[:, :1], later[:, 1:]
-            if position is None and len(self.row_sums) == 1 and sums[:, 0].all():
+            if self.spread is None and len(self.row_sums) == 1 and sums[:, 0].all():
                 # Sums about the finest levels' means stay exact when those dwarf the errors.
                 later, self.centred = later - own * (sums[:, 1:] / sums[:, :1])[term.codes], True
         parts = [slice(None)] if count == 1 else [bins == k for k in range(count)]
@@ -123,15 +123,17 @@ class MixedModel:
         if self.spread is None:
             *rows, cross = (xp.data(part[0]) for part in sums)
         else:
-            growth = values[self.spread.scalars[0].name]
-            weight = xp.exp(-2 * growth[..., None] * xp.data(self.position[0]))
+            growth = self.spread.growth(xp, values)
+            weight = xp.exp(-2 * dot(xp.data(self.by_bin), growth))
             *rows, cross = (xp.tensordot(weight, xp.data(part), 1) for part in sums)
-            log_determinant = 2 * growth * xp.data(self.position[1])
-        variances, pivots = {term: term.variance(xp, values) for term in self.nested}, []
+            log_determinant = 2 * growth @ xp.data(self.summed)
+        variances = {term: term.variance(xp, values) for term in self.nested}
+        pivots, sizes = [], []
         for at, (term, column) in enumerate(self.strips):
             precision = (sd**2 / variances[term][..., column])[..., None]
             size, rows[at] = rows[at][..., 0], rows[at][..., 1:]
             pivots.append(size + precision)
+            sizes.append(size)
             gain = precision / (size * pivots[at]) if self.centred and not at else -1 / pivots[at]
             for k, later in enumerate(range(at + 1, len(rows))):
                 part = (gain * rows[at][..., k])[..., None] * rows[at][..., k:]
@@ -142,7 +144,7 @@ class MixedModel:
                 rows[later] = rows[later] + part
             cross = cross + weighted_cross(rows[at][..., len(rows) - at - 1 :], gain)
             log_determinant = log_determinant + xp.log1p(size / precision).sum(axis=-1)
-        return Eliminated(cross, log_determinant, rows, pivots)
+        return Eliminated(cross, log_determinant, rows, pivots, sizes)
 
     def dense_precision(self, xp: Algebra, values: Values, sd: Tensor) -> Tensor:
         """The prior precision of the dense effects' coefficients, times sd²."""
@@ -258,6 +260,15 @@ def log_determinant(xp: Algebra, factor: Tensor, precision: Tensor) -> Tensor:
     """Of the dense system, relative to the prior of its effects."""
     diagonal = xp.diagonal(factor, axis1=factor.ndim - 2, axis2=factor.ndim - 1)
     return 2 * xp.log(diagonal).sum(axis=-1) - xp.log(precision).sum(axis=-1)
+
+
+def _bins(position: np.ndarray) -> np.ndarray:
+    """Of equal width on a scale halfway between the positions and their ranks."""
+    values, codes, counts = np.unique(position, return_inverse=True, return_counts=True)
+    if len(values) <= SPREAD_BINS:
+        return codes
+    scale = (values - values[0]) / np.ptp(values) + (np.cumsum(counts) - counts) / len(codes)
+    return np.unique((scale / 2 * SPREAD_BINS).astype(int), return_inverse=True)[1][codes]
 
 
 def _nest(terms: Sequence[Term]) -> tuple[list[Term], list[Term]]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot
 from bayes_sae.bayes.inference.collapsed import Collapsed
-from bayes_sae.bayes.inference.mixed_model import MixedModel, log_determinant
+from bayes_sae.bayes.inference.mixed_model import Eliminated, MixedModel, log_determinant
 from bayes_sae.bayes.inference.space import Space
 from bayes_sae.bayes.inference.target import Target, in_runs
 from bayes_sae.bayes.responses.regression import IterativeRegression
@@ -43,15 +43,25 @@ class Whitened(Target):
         self.mixed, self._free = mixed, mixed.regression.coefficients.free
         nested = [len(term.levels) for term, _ in mixed.strips]
         self.sizes = [len(self.space), mixed.effects + self._free, *nested, *own]
-        # Held at the mode, so that without dense effects no gradient needs a new factor.
-        self._cross = mixed.eliminate(NUMPY, self.space.at_centre(), _ONE).cross
+        # Held at the mode: only the priors' precisions follow the scalars from step to step.
+        self._at_mode = mixed.eliminate(NUMPY, self.space.at_centre(), _ONE)
+
+    def _eliminated(self, xp: Algebra, values: Values) -> Eliminated:
+        mode, pivots, determinant = self._at_mode, [], xp.data(0.0)
+        variances = {term: term.variance(xp, values) for term in self.mixed.nested}
+        for (term, column), size in zip(self.mixed.strips, mode.sizes, strict=True):
+            variance = variances[term][..., column, None]
+            pivots.append(xp.data(size) + 1 / variance)
+            determinant = determinant + xp.log1p(xp.data(size) * variance).sum(axis=-1)
+        rows = [xp.data(row) for row in mode.rows]
+        return Eliminated(xp.data(mode.cross), determinant, rows, pivots, mode.sizes)
 
     def _coefficients(self, xp: Algebra, values: Values, noise: Sequence[Tensor]) -> _Coefficients:
         mixed, free, one = self.mixed, self._free, xp.as_tensor(1.0) if xp.symbolic else _ONE
-        regression, eliminated = mixed.regression, mixed.eliminate(xp, values, one)
+        regression, eliminated = mixed.regression, self._eliminated(xp, values)
         known = mixed.known(xp, regression.coefficients.own(xp, values), free, xp.ones(1))
         precision = mixed.dense_precision(xp, values, one)
-        factor, right, _ = mixed.solve(xp, xp.data(self._cross), precision, free, known)
+        factor, right, _ = mixed.solve(xp, eliminated.cross, precision, free, known)
         dense, squares = noise[0], xp.data(0.0)
         if self.sizes[1]:
             dense = xp.solve(factor.swapaxes(-1, -2), right + dense, lower=False)

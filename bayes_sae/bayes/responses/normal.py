@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 from bayes_sae.baselines.reml import fit_mixed
-from bayes_sae.bayes.algebra import PYTENSOR, Algebra, Draws, Tensor, Values
+from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.priors.coefficients import CoefficientPrior
 from bayes_sae.bayes.priors.laws import Default, Improper
 from bayes_sae.bayes.priors.scalars import Scalar
@@ -75,14 +75,12 @@ class Normal(GaussianRegression, Response):
             sd = sd * xp.data(np.sqrt(cells.variance))
         if self.spread is None:
             return sd
-        growth = values[self.spread.scalars[0].name]
-        return sd * xp.exp(growth * xp.data(self.spread.position(cells)))
+        return sd * xp.exp(xp.data(self.spread.columns(cells)) @ self.spread.growth(xp, values))
 
     def parameters(self, posterior: Draws) -> Parameters:
         spread = None
         if self.spread is not None:
-            growth = posterior[self.spread.scalars[0].name][:, None]
-            spread = DrawnSpread(growth, self.spread.position)
+            spread = DrawnSpread(self.spread.growth(NUMPY, posterior), self.spread.columns)
         return Parameters(
             self.predictor(posterior),
             posterior["sigma_unit"][:, None],
