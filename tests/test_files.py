@@ -185,6 +185,27 @@ def test_estimate_is_the_library(command):
     assert bs.Fit.load("out/fit.nc", library_survey()).seed == 1
 
 
+@pytest.mark.parametrize("source", ["census", "pilot"])
+def test_estimate_takes_the_effects_and_a_measured_prior(command, source):
+    earlier = make_units(seed=2)
+    earlier[~earlier.inside | (source == "census")].to_csv("earlier.csv", index=False)
+    options = f"--flexible --cluster group --no-clusters --{source} earlier.csv --compare ebp"
+    formula = ["--formula", "log(y) ~ s(x)", "--replicates", "5"]
+    assert main([*command, *formula, *options.split(), "--draws", "50", "--no-checks"]) == 0
+    notes = " ".join(bs.Estimates.load("out/estimates.nc").notes)
+    assert "flexible=True, clusters=False" in notes
+    assert f"{source} {'sample ' * (source == 'pilot')}of {(~earlier.inside).sum()} " in notes
+
+
+def test_estimate_lists_outliers(command):
+    sample = pd.read_csv("sample.csv")
+    sample.loc[7, "y"] *= 1000
+    sample.to_csv("sample.csv", index=False)
+    options = "--transform log --errors student --draws 100 --chains 1 --no-checks"
+    assert main([*command, *options.split()]) == 0
+    assert pd.read_csv("out/outliers.csv")["index"].tolist() == [7]
+
+
 def test_estimate_reaches_every_baseline(command):
     others = (
         "horvitz_thompson post_stratified lcal lcaln synthetic reg alt mre "
@@ -223,6 +244,8 @@ def test_estimate_reaches_every_baseline(command):
         "--indicator poverty_rate",
         "--out sample.csv",
         "--shift 1",
+        "--clusters",
+        "--pilot-weight w",
         "--level 95",
     ],
 )

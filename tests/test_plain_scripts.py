@@ -41,6 +41,18 @@ CASES = {
         bs.NestedError("y ~ x", family="poisson", exposure="exposure"),
         ["beta", "sigma_domain", "domain_effect"],
     ),
+    "clusters_and_groups": (
+        bs.NestedError("y ~ x + (x | sector)"),
+        ["beta", "sigma_domain", "sigma_cluster", "sigma_1|sector", "sigma_x|sector"],
+    ),
+    "flexible": (
+        bs.NestedError("y ~ x", flexible=True),
+        ["beta", "sigma_unit", "sigma_curve", "sigma_slopes", "spread_low", "spread_top"],
+    ),
+    "student_errors": (
+        bs.NestedError("log(y) ~ x", errors="student"),
+        ["beta", "sigma_domain", "sigma_unit", "nu"],
+    ),
     "fay_herriot": (bs.FayHerriot("y ~ x"), ["beta", "sigma_domain"]),
 }
 
@@ -65,14 +77,14 @@ def test_package_agrees_with_script(name):
         ours = fit.predict().flat_draws("mean")
     else:
         units = units.assign(unit=units.index, size=np.exp(units.x))
-        weights = {key: key for key in ("weight", "domain_weight") if key in units}
+        design = {key: key for key in ("weight", "domain_weight", "cluster") if key in units}
         population = bs.Population(units, included="included" if name == "cutoff" else None)
-        survey = bs.Survey(
-            units[units.sampled], population, domain="domain", unit="unit", **weights
-        )
+        survey = bs.Survey(units[units.sampled], population, domain="domain", unit="unit", **design)
         fit = model.fit(survey, chains=2, seed=1)
         prior = bs.ExcludedPrior(ratio=pm.LogNormal.dist(-0.1, 0.15)) if name == "cutoff" else None
         ours = fit.predict("total", excluded=prior, seed=1).flat_draws("total")
     for parameter in parameters:
         assert_same_draws(flat(fit, parameter), idata.posterior[parameter].values[0], effective=400)
-    assert_same_draws(ours, totals, effective=700)
+    # Spread over their steps, since the quantiles of whole numbers jump.
+    step, rng = name in ("proportions", "counts"), np.random.default_rng(1)
+    assert_same_draws(*(v + step * rng.random(v.shape) for v in (ours, totals)), effective=700)

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -41,14 +42,21 @@ def test_design_based(design, name):
         assert_allclose(column(result, quantity), expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("clusters", [False, True])
 @pytest.mark.parametrize(
     ("name", "options"), [("reml", {}), ("ml", {"method": "ml"}), ("weighted", {"variance": "x"})]
 )
-def test_mixed_model(name, options):
-    result, expected = bs.eblup(survey("by_unit"), "y ~ x + group", **options), ANSWERS[name]
+def test_mixed_model(name, options, clusters):
+    data, expected = survey("by_unit"), (ANSWERS["two_fold"] if clusters else ANSWERS)[name]
+    if clusters:
+        units = UNITS.assign(village=10 * UNITS.area + UNITS.cluster % 7)
+        units["y"] += (2 * np.sin(units.village**2)).round(3)
+        sample = units[(units.id % 2 == 0) & (units.village % 5 != 0)]
+        data = bs.Survey(sample, units, domain="area", unit="id", cluster="village")
+    result = bs.eblup(data, "y ~ x + group", **options, clusters=clusters, mse=None)
     assert_allclose(result.details["coefficients"], expected["beta"], rtol=1e-6)
     assert_allclose(column(result), expected["total"], rtol=1e-7)
-    for variance in ("var_domain", "var_unit"):
+    for variance in expected.keys() - {"beta", "total"}:
         assert_allclose(result.details[variance], expected[variance], rtol=1e-5)
 
 

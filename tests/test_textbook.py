@@ -20,6 +20,7 @@ from bayes_sae.bayes.inference import compat
 
 UNITS = make_units(domains=9, size=40, sampled=12)
 UNITS["first"] = 1.2 + UNITS.area % 4 / 2
+UNITS["village"] = UNITS.id // 5
 SURVEY = make_survey(UNITS, cut=True)
 NOISE = np.exp(np.random.default_rng(1).normal(0, 0.2, len(UNITS)))
 TILTED = UNITS.assign(w=UNITS["first"] * 200 * NOISE / UNITS.y)
@@ -38,6 +39,10 @@ CASES = {
     "flat": unit_level(SURVEY, priors="flat"),
     "boxcox": unit_level(SURVEY, "y ~ x", transform="boxcox"),
     "drift": unit_level(SURVEY, drift="x"),
+    "clusters": unit_level(make_survey(UNITS, cluster="village"), "log(y) ~ x + (x | persons)"),
+    "curve": unit_level(SURVEY, "y ~ s(x)"),
+    "flexible": unit_level(SURVEY, flexible=True),
+    "student": unit_level(SURVEY, errors="student"),
     "informative": unit_level(
         make_survey(TILTED, weight="w", domain_weight="first"), informative=True, variance="persons"
     ),

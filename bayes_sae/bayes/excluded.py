@@ -113,7 +113,8 @@ class ExcludedPrior:
         --------
         >>> earlier = bs.generate_outlets(seed=2)
         >>> model = bs.NestedError("sqrt(sales) ~ sqrt(purchases)")
-        >>> bs.ExcludedPrior.from_census(model, earlier, domain="province", included="included")
+        >>> columns = {"domain": "province", "included": "above_cutoff"}
+        >>> bs.ExcludedPrior.from_census(model, earlier, **columns, seed=1)
         ExcludedPrior(ratio=LogNormal(...), scale=LogNormal(...), domains=log ratios of 48 ...)
         """
         if not hasattr(model, "_census_fit"):
@@ -147,7 +148,7 @@ class ExcludedPrior:
         --------
         >>> outlets = bs.generate_outlets(seed=1)
         >>> fit = bs.NestedError("sqrt(sales) ~ sqrt(purchases)").fit(bs.example_survey(), seed=1)
-        >>> pilot = outlets[~outlets.included].sample(100, random_state=1)
+        >>> pilot = outlets[~outlets.above_cutoff].sample(100, random_state=1)
         >>> bs.ExcludedPrior.from_pilot(fit, pilot, seed=1).source
         'a pilot sample of 100 excluded units'
         """

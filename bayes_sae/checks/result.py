@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import pandas as pd
 
 from bayes_sae.errors import InputError, nearest
@@ -75,7 +76,7 @@ class Checks(Displayed):
         rows = [(check.name, check.verdict, check.message) for check in self]
         return pd.DataFrame(rows, columns=["check", "verdict", "message"])
 
-    def plot(self, *, ax: OptionalAxes = None) -> Axes:
+    def plot(self, *, ax: OptionalAxes = None) -> np.ndarray:
         """Draw every check that ran, and return the array of matplotlib axes."""
         drawn = [check for check in self if check._draw is not None]
         axes = (

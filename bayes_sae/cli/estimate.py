@@ -2,7 +2,7 @@
 
 Files may be delimited text, workbooks, Parquet, Stata, SPSS, SAS or R. DIR gets estimates.csv,
 estimates.xlsx, estimates.png, estimates.nc and report.html; a Bayesian run adds fit.nc, and
---compare and --sensitivity add comparison.csv and sensitivity.csv.
+--compare, --sensitivity and --errors student add comparison.csv, sensitivity.csv and outliers.csv.
 
 example:
   bayes-sae estimate --sample sample.csv --population register.csv --domain province \\
@@ -24,7 +24,7 @@ from bayes_sae.files.reading import open_table
 from bayes_sae.files.table import Options
 from bayes_sae.indicators import resolve_indicators
 from bayes_sae.results.export import write_csv
-from bayes_sae.transforms import NAMED
+from bayes_sae.transforms import NAMED, Transform, resolve_transform
 
 _DIRECT = ("hajek", "horvitz_thompson", "post_stratified")
 _REGRESSION = ("synthetic", "reg", "alt", "mre")
@@ -32,12 +32,13 @@ _LINEAR_MODELS = ("eblup", "pseudo_eblup", "pfeffermann_sverchkov")
 BASELINES = ("direct", *_DIRECT, "lcal", "lcaln", *_REGRESSION, "composite", *_LINEAR_MODELS, "ebp")
 _RESULTS = (*(f"estimates.{kind}" for kind in ("csv", "xlsx", "nc", "png")), "report.html")
 # Options that only some methods read. Giving one that nothing reads is an error.
+_MODEL = ("drift", "informative", "zeros", "family", "exposure", "flexible", "errors")
+_SAMPLER = ("draws", "tune", "chains")
 _READERS = {
-    **dict.fromkeys(
-        ("drift", "informative", "zeros", "family", "exposure", "flat_priors"), ("bayes",)
-    ),
-    **dict.fromkeys(("excluded", "sensitivity", "draws", "tune", "chains"), ("bayes",)),
+    **dict.fromkeys((*_MODEL, *_SAMPLER, "flat_priors"), ("bayes",)),
+    **dict.fromkeys(("excluded", "census", "pilot", "sensitivity"), ("bayes",)),
     **dict.fromkeys(("transform", "by"), ("bayes", "ebp")),
+    "clusters": ("bayes", "ebp", "eblup"),
     "variance": ("bayes", "ebp", "eblup", "pseudo_eblup", *_REGRESSION),
     "group": ("post_stratified", "composite"),
     "ratio_to": ("composite",),
@@ -77,7 +78,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     column(design, "--weight", "the full design weight")
     column(design, "--domain-weight", "its first-stage factor, where domains were sampled")
     column(design, "--strata", "for design-based standard errors")
-    column(design, "--cluster", "likewise")
+    column(design, "--cluster", "likewise; the Bayesian model gives each an effect")
     design.add_argument(
         "--single-cluster",
         choices=["error", "certainty", "centre"],
@@ -99,6 +100,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--shift", type=float, metavar="X", help="added to the response before the transform"
     )
     model.add_argument("--power", type=float, metavar="X", help="fixes the Box-Cox power")
+    flag(model, "--flexible", "add curves, slopes by domain and a changing spread (recommended)")
+    model.add_argument(
+        "--errors", choices=["normal", "student"], help="with student, outliers do not move the fit"
+    )
+    model.add_argument(
+        "--clusters",
+        action=argparse.BooleanOptionalAction,
+        help="an effect for each --cluster; on by default for bayes, off for eblup and ebp",
+    )
     column(model, "--variance", "the error variance is proportional to it")
     flag(model, "--informative", "selection depends on the response; needs --weight")
     flag(model, "--zeros", "a two-part model, for many exact zeros")
@@ -111,13 +121,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     cut_off = parser.add_argument_group("units below the cut-off")
     column(cut_off, "--drift", "a size along which the regression may bend")
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    cut_off.add_argument(
+    source = cut_off.add_mutually_exclusive_group()
+    source.add_argument(
         "--excluded",
         metavar="NAME=VALUE",
         **several,
         help="how they differ: ratio, shift, domain_sd, scale or slope_shift[TERM], each a "
         "number or normal:MEAN,SD, lognormal:MU,SIGMA or uniform:LOW,HIGH",
     )
+    source.add_argument(
+        "--census", metavar="FILE", help="take that from an earlier census, with --included in it"
+    )
+    source.add_argument("--pilot", metavar="FILE", help="or from a random sample of them")
+    column(cut_off, "--pilot-weight", "the pilot's design weight, if it varies")
     cut_off.add_argument(
         "--sensitivity", metavar="NAME=X,Y", **several, help="a grid of the same names, or of tilt"
     )
@@ -179,10 +195,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
 
+def _reading(a: argparse.Namespace, sheet: str | None = None, header: int | None = None) -> Options:
+    return Options(a.encoding, a.separator, a.decimal, sheet, header)
+
+
 def _survey(a: argparse.Namespace) -> bs.Survey:
-    reading = a.encoding, a.separator, a.decimal
-    sample = open_table(a.sample, Options(*reading, a.sample_sheet, a.sample_header))
-    table = open_table(a.population, Options(*reading, a.population_sheet, a.population_header))
+    sample = open_table(a.sample, _reading(a, a.sample_sheet, a.sample_header))
+    table = open_table(a.population, _reading(a, a.population_sheet, a.population_header))
     if a.means_size is None:
         population = bs.Population(
             table, included=a.included, count=a.count, members=a.members, covers=a.covers
@@ -214,19 +233,14 @@ def _baseline(
         indicators = [i for i in known if getattr(i, kind)] or indicators
     parsed, wanted = parse_formula(a.formula), {"indicators": indicators}
     bootstrap = {"replicates": a.replicates, "seed": a.seed}
+    # Beside the Bayesian model, a baseline takes the formula's straight lines.
+    formula = a.formula if method == a.method else f"`{parsed.response}` ~ {parsed.right}"
+    model = {"variance": a.variance, "clusters": bool(a.clusters)}
     if method == "ebp":
-        return bs.ebp(
-            survey,
-            a.formula,
-            indicators,
-            transform=transform,
-            variance=a.variance,
-            by=a.by,
-            **bootstrap,
-        )
+        scale = resolve_transform(transform, parsed.transform)
+        return bs.ebp(survey, formula, indicators, transform=scale, by=a.by, **model, **bootstrap)
     if a.by is not None:
         raise InputError(f"{method} reports by domain only, so it does not go with --by.")
-    formula = a.formula if method == a.method else f"`{parsed.response}` ~ {parsed.right}"
     if method in ("direct", *_DIRECT):
         group = a.group if method == "post_stratified" else None
         return bs.direct(
@@ -243,6 +257,8 @@ def _baseline(
         return bs.regression(survey, formula, method=method, variance=a.variance, **wanted)
     if method == "composite":
         return bs.composite(survey, parsed.response, group=a.group, ratio_to=a.ratio_to, **wanted)
+    if method == "eblup":
+        return bs.eblup(survey, formula, **model, **bootstrap, **wanted)
     options = bootstrap if method == "pfeffermann_sverchkov" else {"variance": a.variance}
     return getattr(bs, method)(survey, formula, **options, **wanted)
 
@@ -255,13 +271,38 @@ def _require_readers(a: argparse.Namespace) -> None:
                 f"--{name.replace('_', '-')} is for --method "
                 f"{' or '.join(readers)}, not {a.method}."
             )
+    for name, needs in (("census", "included"), ("pilot_weight", "pilot"), ("clusters", "cluster")):
+        if getattr(a, name) and not getattr(a, needs):
+            raise InputError(f"--{name.replace('_', '-')} needs --{needs}.")
+
+
+def _given(a: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(a, name) for name in names if getattr(a, name) is not None}
+
+
+def _bayesian(
+    survey: bs.Survey, a: argparse.Namespace, transform: Transform
+) -> "tuple[bs.Fit, bs.ExcludedPrior]":
+    prior, options = values.excluded_prior(a.excluded or []), _given(a, *_MODEL, "variance")
+    options |= _given(a, "clusters") | {"priors": "flat" if a.flat_priors else None}
+    model, reading = bs.NestedError(a.formula, transform=transform, **options), _reading(a)
+    census, pilot = (path and open_table(path, reading).read() for path in (a.census, a.pilot))
+    if census is not None:
+        columns = {"domain": a.domain, "included": a.included}
+        prior = bs.ExcludedPrior.from_census(model, census, **columns, seed=a.seed)
+    fit = model.fit(survey, seed=a.seed, **_given(a, *_SAMPLER))
+    if pilot is not None:
+        prior = bs.ExcludedPrior.from_pilot(fit, pilot, weight=a.pilot_weight, seed=a.seed)
+    return fit, prior
 
 
 def run(a: argparse.Namespace) -> None:
     optional = {"fit.nc": a.method == "bayes", "comparison.csv": a.compare}
-    optional["sensitivity.csv"] = a.sensitivity
+    optional |= {"sensitivity.csv": a.sensitivity, "outliers.csv": a.errors == "student"}
     results = [*_RESULTS, *(name for name, wanted in optional.items() if wanted)]
-    require_writable(a.out, results, [a.sample, a.population])
+    require_writable(
+        a.out, results, list(_given(a, "sample", "population", "census", "pilot").values())
+    )
     _require_readers(a)
     level, a.seed = probability("--level", a.level), entropy(a.seed)
     indicators = [values.indicator(text) for text in a.indicator or ("total", "mean")]
@@ -273,21 +314,7 @@ def run(a: argparse.Namespace) -> None:
     beside = [_baseline(method, survey, a, indicators, transform) for method in a.compare]
     fit = checks = sensitivity = None
     if a.method == "bayes":
-        prior = values.excluded_prior(a.excluded or [])
-        options = {
-            name: getattr(a, name)
-            for name in ("variance", "drift", "informative", "zeros", "family", "exposure")
-        }
-        options = {name: value for name, value in options.items() if value is not None}
-        model = bs.NestedError(
-            a.formula, transform=transform, priors="flat" if a.flat_priors else None, **options
-        )
-        settings = {
-            name: getattr(a, name)
-            for name in ("draws", "tune", "chains")
-            if getattr(a, name) is not None
-        }
-        fit = model.fit(survey, seed=a.seed, **settings)
+        fit, prior = _bayesian(survey, a, transform)
         result = fit.predict(indicators, excluded=prior, by=a.by, seed=a.seed)
         checks = None if a.no_checks else fit.check()
         if grids:
@@ -305,6 +332,8 @@ def run(a: argparse.Namespace) -> None:
     )
     if fit is not None:
         fit.save(a.out / "fit.nc")
+        if a.errors == "student":
+            write_csv(fit.outliers().reset_index(), a.out / "outliers.csv")
     if beside:
         bs.compare(result, *beside).to_csv(a.out / "comparison.csv", level)
     if sensitivity is not None:

@@ -47,6 +47,7 @@ def folder(text: str) -> Path:
 def save_figure(ax: Axes, path: Path) -> None:
     import matplotlib.pyplot as plt
 
+    figure = ax.figure.figure  # past any subfigure
     with replacing(path) as draft:
-        ax.figure.savefig(draft, dpi=130)
-    plt.close(ax.figure)
+        figure.savefig(draft, dpi=130)
+    plt.close(figure)

@@ -71,7 +71,8 @@ def _grouped(left: str, right: str) -> Iterator[Grouped]:
 
 def split_effects(right: str) -> tuple[str, tuple[str, ...], tuple[Grouped, ...]]:
     """The regression's terms, which keep each curve's straight line; the curves; the groups."""
-    fixed, curves, groups = "", [], []
+    fixed, curves = "", []
+    groups: list[Grouped] = []
     for sign, term in _outermost(right, "+-"):
         curve, bracketed = _inside(term, "s"), _inside(term, "")
         sides = [part for _, part in _outermost(bracketed or "", "|") if part]

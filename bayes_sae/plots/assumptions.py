@@ -64,9 +64,9 @@ def prior_and_posterior(
 ) -> Axes:
     ax = style.axes(ax, 6.0, 3.6)
     for position, (label, draws) in enumerate((("prior", prior), ("posterior", posterior))):
-        look = {"color": style.colour(1 - position), "alpha": 0.55, "density": True}
+        look: style.Look = {"color": style.colour(1 - position), "alpha": 0.55, "density": True}
         low, high = np.quantile(draws, [0.001, 0.999])
-        ax.hist(draws, np.linspace(low, high, 40), label=label, **look)
+        ax.hist(draws, bins=39, range=(low, high), label=label, **look)
     return style.finish(
         ax, "What the known total says of the excluded units", name, "density", True
     )

@@ -23,8 +23,8 @@ def intervals(table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes =
     for position, (method, rows) in enumerate(methods.items()):
         rows = rows.reindex(order.index)
         at = np.arange(1, count + 1) - 0.7 * ((position + 0.5) / len(methods) - 0.5)
-        look = {"color": style.colour(position), "zorder": 10 - position}
-        dots = {"label": style.text(method), "linewidth": 0, **look}
+        look: style.Look = {"color": style.colour(position), "zorder": 10 - position}
+        dots: style.Look = {"label": style.text(method), "linewidth": 0, **look}
         if named:
             ax.hlines(at, rows["lower"], rows["upper"], linewidth=1.2, **look)
             ax.scatter(rows["estimate"], at, s=16, **dots)
@@ -55,7 +55,7 @@ def against(table: pd.DataFrame, reference: str, quantity: str, ax: OptionalAxes
     for position, (method, rows) in enumerate(methods.items()):
         if method != reference:
             values, size = rows["estimate"].reindex(base.index), style.marker_size(len(base))
-            look = {"color": style.colour(position), "alpha": 0.75, "linewidth": 0}
+            look: style.Look = {"color": style.colour(position), "alpha": 0.75, "linewidth": 0}
             ax.scatter(base, values, s=size, label=style.text(method), **look)
     ends = [table["estimate"].min(), table["estimate"].max()]
     ax.plot(ends, ends, color=style.GREY, linewidth=0.8, linestyle="--", label="equal")
@@ -73,7 +73,7 @@ def precision(
     for position, (method, rows) in enumerate(_by_method(table).items()):
         passing = f"{style.text(method)}: {(rows['cv'] <= threshold).sum():,} of {len(rows):,} pass"
         at = rows["n"] if sized else np.arange(1, len(rows) + 1)
-        look = {"color": style.colour(position), "alpha": 0.75, "linewidth": 0}
+        look: style.Look = {"color": style.colour(position), "alpha": 0.75, "linewidth": 0}
         ax.scatter(at, 100 * rows["cv"], s=style.marker_size(len(rows)), label=passing, **look)
     ax.axhline(100 * threshold, color=style.GREY, linestyle="--", label=f"CV of {threshold:.0%}")
     _sample_size_axis(ax, table["n"])
@@ -92,7 +92,7 @@ def shrinkage(table: pd.DataFrame, reference: str, quantity: str, ax: OptionalAx
     ax, size = style.axes(ax), style.marker_size(len(base))
     ax.vlines(at, base["estimate"], moved, color="#BBBBBB", linewidth=0.7, zorder=1)
     for label, values in ((reference, base["estimate"]), (name, moved)):
-        look = {"color": style.colour(list(methods).index(label)), "linewidth": 0}
+        look: style.Look = {"color": style.colour(list(methods).index(label)), "linewidth": 0}
         ax.scatter(at, values, s=size, label=style.text(label), **look)
     _sample_size_axis(ax, base["n"])
     style.value_axis(ax, "y", table["estimate"])

@@ -1,7 +1,7 @@
 """The one look of every plot. It is set on the axes, and leaves the user's settings alone."""
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 Axes: TypeAlias = "matplotlib.axes.Axes"
 OptionalAxes: TypeAlias = "matplotlib.axes.Axes | None"
+Look: TypeAlias = dict[str, Any]  # keywords that several matplotlib calls share
 
 # Okabe and Ito (2008): distinct to colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")

@@ -86,4 +86,19 @@ two_stage <- svydesign(~area + id, fpc = ~areas + area_units, data = drawn)
 answers$two_stage <- list(total = pair(svyby(~y, ~group, two_stage, svytotal)),
                           mean = pair(svyby(~y, ~group, two_stage, svymean)),
                           overall = pair(svymean(~y, two_stage)))
+
+# Two-fold: every other unit, in villages within the areas.
+units$village <- 10 * units$area + units$cluster %% 7
+units$y <- units$y + round(2 * sin(units$village^2), 3)
+in_sample <- units$id %% 2 == 0 & units$village %% 5 != 0
+two_fold <- function(reml, weighted) {
+  rows <- transform(units[in_sample, ], precision = if (weighted) 1 / x else 1)
+  fit <- lmer(y ~ x + group + (1 | area) + (1 | village), rows, REML = reml, weights = precision,
+              control = lmerControl("bobyqa", optCtrl = list(rhoend = 1e-10)))
+  values <- ifelse(in_sample, units$y, predict(fit, units, allow.new.levels = TRUE))
+  list(beta = unname(fixef(fit)), var_domain = VarCorr(fit)$area[1], var_unit = sigma(fit)^2,
+       var_cluster = VarCorr(fit)$village[1], total = as.vector(tapply(values, units$area, sum)))
+}
+answers$two_fold <- list(reml = two_fold(TRUE, FALSE), ml = two_fold(FALSE, FALSE),
+                         weighted = two_fold(TRUE, TRUE))
 write_json(answers, "parity.json", digits = 12, auto_unbox = TRUE, pretty = TRUE)

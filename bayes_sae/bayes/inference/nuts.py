@@ -11,7 +11,7 @@ import pyarrow
 import pytensor
 import pytensor.tensor as pt
 from nutpie.compiled_pyfunc import from_pyfunc
-from pytensor.graph import rewrite_graph
+from pytensor.graph import clone_replace, rewrite_graph
 
 from bayes_sae.bayes.algebra import Draws, Tensor
 from bayes_sae.bayes.inference.linker import Program, data_of, structure
@@ -36,7 +36,8 @@ def translated(log_density: Callable[[list[Tensor]], Tensor], sizes: Sequence[in
         density = log_density(inputs)
         key, data = structure(inputs, density), data_of([density])
         if key not in _translated:
-            density = rewrite_graph(density, include=("canonicalize", "stabilize"), clone=True)
+            # Rewrites work in place, and their own clone may copy the inputs too.
+            density = rewrite_graph(clone_replace(density), include=("canonicalize", "stabilize"))
             gradient = pytensor.grad(density, inputs, disconnected_inputs="ignore")
             if len(_translated) == _MOST_KEPT:
                 del _translated[next(iter(_translated))]

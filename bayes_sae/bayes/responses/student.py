@@ -111,7 +111,7 @@ class Student(IterativeRegression, Normal):
 
     def mean_residuals(self, parameters: Parameters) -> np.ndarray:
         runs = (self.standardised(parameters.take(run)) for run in self._runs(len(parameters)))
-        return sum(run.sum(axis=0) for run in runs) / np.float64(len(parameters))
+        return np.sum([run.sum(axis=0) for run in runs], axis=0) / len(parameters)
 
     def outliers(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         residuals = self.mean_residuals(parameters)
