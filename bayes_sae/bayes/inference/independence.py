@@ -133,7 +133,7 @@ def sample(
         points, density, weights = propose(chains * (_WARM_UP + draws * thin))
         # A few great weights would hold a chain for long. They are where the next fit must go.
         longest = weights.max() / weights.mean() / thin
-        if _efficiency(weights) * thin > 0.6 and longest**2 < 25 + 0.05 * chains * draws:
+        if _efficiency(weights) * thin > 0.6 and longest**2 < 25 + 0.02 * chains * draws:
             break
     else:
         return None
