@@ -24,7 +24,7 @@ class Runner:
     def __init__(self, folder, peers):
         self.folder, self.peers, self.rows, self.ratios = Path(folder), peers, {}, {}
 
-    def __call__(self, label, task, *arguments):
+    def __call__(self, label, task, *arguments, checkout=None):
         python = (
             sys.executable if task.startswith(("our", "numpy", "write")) else self._peer_python()
         )
@@ -34,7 +34,7 @@ class Runner:
             "XDG_CACHE_HOME": cache,
             "NUMBA_CACHE_DIR": cache,
             "PYTENSOR_FLAGS": f"base_compiledir={cache}",
-        }
+        } | ({"PYTHONPATH": checkout} if checkout else {})
         command = [
             python,
             "-W",
@@ -135,15 +135,37 @@ def other(run):
     run("predict, income, 4,000 draws", "our_income_prediction")
 
 
+def beside(run, checkout):
+    """Our own tasks, here and in another checkout."""
+    for task in (
+        "our_fit",
+        "our_fit 10",
+        "our_fit 1 5000",
+        "our_reml",
+        "our_prediction additive",
+        "our_prediction ranked",
+        "our_bootstrap 20",
+        "our_sensitivity",
+        "our_income_prediction",
+    ):
+        ours, theirs = run(task, *task.split()), run("", *task.split(), checkout=checkout)
+        for measure in ("first", "later", "peak_gb"):
+            run.ratios[task, measure] = ours[measure] / theirs[measure]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--peers", help="the Python of an environment that already has the peers")
+    parser.add_argument("--beside", help="a checkout of bayes_sae to time instead of the peers")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         runner = Runner(folder, arguments.peers)
-        for section in arguments.only:
-            globals()[section](runner)
+        if arguments.beside:
+            beside(runner, arguments.beside)
+        else:
+            for section in arguments.only:
+                globals()[section](runner)
     show(
         "Seconds and peak memory",
         pd.DataFrame.from_dict(runner.rows, orient="index").reindex(

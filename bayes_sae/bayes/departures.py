@@ -52,27 +52,45 @@ def measure(
     weights: np.ndarray,
     labels: pd.Index,
     multiply: bool,
+    earlier: bool,
     rng: np.random.Generator,
 ) -> Measured:
+    """The errors of an ``earlier`` fit are part of what is measured, and today's need not share
+    them. Those of today's own fit are in every prediction already.
+    """
     if len(y) < FEWEST_UNITS:
         raise InputError(f"{len(y)} excluded units are too few; {FEWEST_UNITS} are needed.")
     present, codes = np.unique(cells.domain, return_inverse=True)
     central = parameters.take(slice(200))
-    mean, sd = (np.mean(part, axis=0) for part in central.population_moments(cells, cells.domain))
+    means, sds = central.population_moments(cells, cells.domain)
+    mean, sd = np.mean(means, axis=0), np.mean(sds, axis=0)
     log_scale, z = None, y
     if parameters.family == "normal":
         z = _on_scale(parameters, y)
         log_scale = _log_scale((z - mean) / sd, codes, parameters)
     scale = np.exp(log_scale[0]) if log_scale else 1.0
     if multiply:
-        observed, noise, overall = _log_ratios(parameters, cells, y, weights, codes, scale, rng)
+        totals = _totals(parameters, cells, weights, codes, scale, rng)
+        true, predicted = np.bincount(codes, weights * y), totals.mean(axis=(0, 1))
+        if not (predicted > 0).all() or not true.sum() > 0:
+            raise InputError("The excluded units' totals, true or predicted, are not positive.")
+        # Half a unit's worth stands for a total of zero.
+        least = 0.5 * predicted / np.bincount(codes)
+        drawn = np.log(np.where(totals > 0, totals, least))
+        whole = np.log(np.maximum(totals.sum(axis=2, keepdims=True), least.min()))
+        observed = np.log(np.where(true > 0, true, least)) - drawn.mean(axis=(0, 1))
+        noise, whole_noise = (np.mean((v[0] - v[1]) ** 2, axis=0) / 2 for v in (drawn, whole))
     else:
         observed, noise = _shifts(parameters.family, z, mean, scale * sd, codes)
-    centre, centre_sd, spread, own, own_sd = _shrunk(observed, noise)
+        drawn = np.array([domain_sums(codes, means.T, len(present)).T / np.bincount(codes)] * 2)
+        whole, whole_noise = drawn.mean(axis=2, keepdims=True), np.zeros(1)
+    centre, centre_sd, spread, own, own_sd = _shrunk(
+        observed, noise + earlier * _shared(drawn - whole)
+    )
+    centre_sd = np.sqrt(max(centre_sd**2, whole_noise[0]) + earlier * _shared(whole)[0])
     if multiply:
         # The common ratio is set so that the whole comes out right, whatever the errors' shape.
-        expected = overall[0] @ np.exp(own + own_sd**2 / 2)
-        centre, centre_sd = np.log(overall[1] / expected), max(centre_sd, overall[2])
+        centre = np.log(true.sum() / (predicted @ np.exp(own + own_sd**2 / 2)))
     domains = DomainDepartures(labels[present], own, own_sd, spread, multiply)
     return Measured((centre, centre_sd), domains, log_scale)
 
@@ -103,42 +121,34 @@ def _log_scale(
     return np.log(variance) / 2, np.std(apart**2) / np.mean(apart**2) / np.sqrt(freedom) / 2
 
 
-def _log_ratios(
+def _shared(pairs: np.ndarray) -> np.ndarray:
+    """The variance that the parameters give to two predictions from each draw."""
+    first, second = pairs - pairs.mean(axis=(0, 1))
+    return np.maximum(np.mean(first * second, axis=0), 0)
+
+
+def _totals(
     parameters: Parameters,
     cells: Cells,
-    y: np.ndarray,
     weights: np.ndarray,
     codes: np.ndarray,
     scale: float,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, float, float]]:
-    """By domain: the log of the true over the predicted total, and the variance that the units'
-    errors give it. Then the predicted totals, the true whole, and the sd of its log.
-    """
+) -> np.ndarray:
+    """Twice from each draw, by domain. The two differ by the units' errors alone."""
     block, count, step = (
         Block.of(cells, excluded=True),
         codes.max() + 1,
-        _VALUES_AT_ONCE // len(y) + 1,
+        _VALUES_AT_ONCE // len(codes) + 1,
     )
     totals = np.empty((2, len(parameters), count))
     for first in range(0, len(parameters), step):
         run = parameters.take(slice(first, first + step))
         departure = Departure(scale=np.full((len(run), 1), scale))
-        # Twice from each draw: the two differ by the units' errors alone.
         for copy in totals:
             simulated = next(simulate_units(block, run, [departure], rng))
             copy[first : first + step] = domain_sums(codes, (simulated * weights).T, count).T
-    predicted = totals.mean(axis=(0, 1))
-    if not (predicted > 0).all() or not weights @ y > 0:
-        raise InputError("The excluded units' totals, true or predicted, are not positive.")
-    # Half a unit's worth stands for a total of zero.
-    least = 0.5 * predicted / np.bincount(codes)
-    logs = np.log(np.where(totals > 0, totals, least))
-    true = np.bincount(codes, weights * y)
-    observed = np.log(np.where(true > 0, true, least)) - logs.mean(axis=(0, 1))
-    whole = np.log(np.maximum(totals.sum(axis=2), least.min()))
-    noise, whole_noise = (np.mean(np.diff(v, axis=0)[0] ** 2, axis=0) / 2 for v in (logs, whole))
-    return observed, noise, (predicted, true.sum(), np.sqrt(whole_noise))
+    return totals
 
 
 def _shifts(

@@ -180,7 +180,9 @@ class UnitLevel(Analysis):
         parameters = self.response.predictive(self.selection.parameters(posterior))
         multiply = not self.binary and min(y.min(), self.y.min()) >= 0
         sample = cells.take(order), y[order], weights[order]
-        return measure(parameters, *sample, self.labels, multiply, stream(seed, 11))
+        return measure(
+            parameters, *sample, self.labels, multiply, where == "census", stream(seed, 11)
+        )
 
     def outliers(self, posterior: Draws) -> pd.DataFrame:
         found = self.response.outliers(self.selection.parameters(posterior))
