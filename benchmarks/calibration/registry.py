@@ -90,7 +90,9 @@ def nested_error(survey, indicators, world, by=None, excluded=(), formula=FORMUL
         prior = bs.ExcludedPrior.from_pilot(fit, pilot, seed=seeded["seed"])
     elif excluded == "census":
         places = {"domain": "area", "included": "inside", "seed": seeded["seed"]}
-        prior = bs.ExcludedPrior.from_census(model, units.assign(y=units.earlier), **places)
+        # With no more included units than today's sample, so that its fit errs as much.
+        census = units.assign(y=units.earlier)[~units.inside | (units.id % 8 == 0)]
+        prior = bs.ExcludedPrior.from_census(model, census, **places)
     else:
         prior = excluded_prior(excluded, world.get("scale", "identity"))
     return fit.predict(indicators, by=by, excluded=prior, threads=1, **seeded)
