@@ -179,7 +179,7 @@ class ExcludedPrior:
         else:
             draws = parts.get("shift", np.zeros(1))[:, None] + parts["domain_shift"]
         return effect(
-            f"Excluded units in {self.source}",
+            f"Departures in {self.source}",
             "domain",
             draws,
             domains.labels,
