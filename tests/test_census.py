@@ -58,6 +58,23 @@ def test_the_order_of_a_pilot_changes_nothing(fit):
     assert_allclose(excluded_totals(fit, first), excluded_totals(fit, second))
 
 
+def test_a_pilot_of_included_units_is_refused(fit):
+    with pytest.raises(bs.InputError, match="'inside' is true"):
+        bs.ExcludedPrior.from_pilot(fit, NOW[:100])
+
+
+def test_the_error_of_the_earlier_fit_counts():
+    """Few included units make it most of the error, and today's fit errs independently."""
+    settings, errors = {"draws": 200, "chains": 1, "seed": 1}, []
+    for seed in range(40):
+        now, earlier = (make_units(s, size=200, sampled=8) for s in (seed, seed + 100))
+        fit = MODEL.fit(make_survey(now, cut=True), **settings)
+        prior = bs.ExcludedPrior.from_census(MODEL, earlier.query("sampled or ~inside"), **PLACES)
+        draws, true = excluded_totals(fit, prior), (now.y * ~now.inside).groupby(now.area).sum()
+        errors.append((draws.sum(axis=1).mean() - true.sum()) / draws.sum(axis=1).std())
+    assert np.sqrt(np.mean(np.square(errors))) < 1.25
+
+
 def test_it_is_an_ordinary_prior(fit, prior, tmp_path):
     result = fit.predict("total", excluded=prior, seed=1)
     result.save(tmp_path / "result.nc")

@@ -1,5 +1,7 @@
 """Clusters, curves, groups, the flexible model and Student errors."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -109,6 +111,11 @@ class TestClusters:
         # The last domain has no sample, so the names tell nothing of its mean.
         assert_same_draws(*(result.flat_draws("mean")[:, -1] for result in results), 1500)
 
+    def test_numbers_that_start_again_in_each_domain(self):
+        survey = make_survey(UNITS.assign(village=UNITS.village % 15), cluster="village")
+        with pytest.warns(bs.SAEWarning, match="start again"):
+            bs.NestedError("log(y) ~ x").fit(survey, **QUICK)
+
     def test_the_two_fold_ebp_is_near_the_posterior(self):
         wanted = ["mean", bs.poverty_rate(15)]
         best = bs.ebp(CLUSTERED, "log(y) ~ x", wanted, clusters=True, replicates=100, seed=1)
@@ -130,7 +137,7 @@ def test_a_curve_is_found(options):
     result = fit.predict("mean", by="band", seed=1)
     errors = (column(result) - units.groupby("band").y.mean()) / column(result, "se")
     # The first band holds the units below the sample's range.
-    assert (errors.abs()[1:] < 3.5).all()
+    assert (errors.abs().iloc[1:] < 3.5).all()
     assert_allclose(flat(fit, "sigma_unit").mean(), 0.3, atol=0.03)
     assert not warned(fit, "residuals show")
 
@@ -180,6 +187,8 @@ def test_an_outlier_stays_in_its_own_domain():
     moved = column(spoilt) - column(clean) - (SPOILT.y - PLAIN.y).groupby(PLAIN.area).sum()
     assert (moved.abs() < 0.7 * column(clean, "se")).all()
     assert warned(spoilt, "fit.outliers()")
+    with pytest.raises(bs.InputError, match="Student"):
+        fits[0].sensitivity(tilt=[0, 0.1])
     assert fits[1].plot_outliers().texts[0].get_text() == str(fits[1].outliers().index[0])
 
 
@@ -200,6 +209,11 @@ def test_saving_and_the_order_of_rows_change_nothing(fit, tmp_path):
     again = bs.Fit.load(tmp_path / "fit.nc", shuffled)
     tables = (own.predict(["total", "gini"], seed=1).table() for own in (fit, again))
     pd.testing.assert_frame_equal(*tables, rtol=1e-6)
+
+
+def test_a_fit_can_be_pickled(fit):
+    fits = fit, pickle.loads(pickle.dumps(fit))
+    assert_allclose(*(own.predict("total", seed=1).flat_draws("total") for own in fits))
 
 
 def test_a_streamed_register_gives_the_same_draws(fit, tmp_path):

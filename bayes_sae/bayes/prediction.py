@@ -202,8 +202,8 @@ class Prediction:
 
     def sensitivity(self, priors: object, grids: Mapping[str, object]) -> Sensitivity:
         model = self.model
-        if "tilt" in grids and (model.zeros or model.family != "normal"):
-            raise InputError("A tilt needs a normal model without zeros=True.")
+        if "tilt" in grids and (model.zeros or {model.family, model.errors} != {"normal"}):
+            raise InputError("A tilt needs a normal model without zeros=True or Student errors.")
         scenarios, settings = scenarios_of(priors, grids)
         check_size(self.count, len(self.groups), len(self.indicators) * len(scenarios))
         makers = dict(zip(scenarios, self.run(list(scenarios.values())), strict=True))

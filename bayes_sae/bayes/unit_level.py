@@ -163,6 +163,9 @@ class UnitLevel(Analysis):
     ) -> Measured:
         domain, name = self.survey.domain, self.response_name
         columns.require_columns(units.columns, [domain, name, *[weight] * bool(weight)], where)
+        flag = self.survey.population and self.survey.population.included
+        if where == "pilot" and flag in units and columns.flags(units[flag], where).any():
+            raise InputError(f"A pilot is of excluded units, but {flag!r} is true for some.")
         codes = labels.locate(columns.complete(units[domain], where), self.labels)
         if (codes < 0).any():
             raise InputError(

@@ -49,6 +49,11 @@ def declared_clusters(survey: Survey, nested: bool = False) -> Clusters | None:
             f"Some clusters of {cluster!r} cross domains. Each part gets an effect of its own, so "
             "the errors of sums over domains may be too small."
         ] * (survey.domain_weight is None)
+    elif count(domain, *by) > max(count(domain) / 2, 3) * count(*by):
+        warnings.append(
+            f"Most clusters of {cluster!r} lie in most domains. If their numbers start again in "
+            "each domain, give every cluster a label of its own."
+        )
     one_per_domain = count(*by) == count(domain) == count(domain, *by)
     if count(*by) == len(survey.codes) or (one_per_domain and survey.domain_weight is not None):
         return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -73,7 +74,11 @@ class Expression(Input):
                 f"A curve or a slope needs one number per unit that varies, and {self.text!r} is "
                 "not that. For the levels of a category, write (1 | a:b)."
             )
-        return Reader(lambda table, where: encoder.matrix(table, where)[:, 0])
+        return Reader(partial(self._read, encoder))
+
+    @staticmethod
+    def _read(encoder: Encoder, table: pd.DataFrame, where: str) -> np.ndarray:
+        return encoder.matrix(table, where)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -98,28 +103,29 @@ class Levels(Input):
         names = [own[known.get_level_values(k)] for k, (_, own) in enumerate(encoded)]
         if len(names) > 1:
             names = [pd.Index([":".join(map(labels.key, row)) for row in zip(*names, strict=True)])]
+        return Reader(partial(self._read, [own for _, own in encoded], known), names[0])
 
-        def read(table: pd.DataFrame, where: str) -> np.ndarray:
-            if self.sample_only and where != "sample":
-                return np.full(len(table), UNNAMED)
-            located, key, blank = [], np.zeros(len(table), np.uint64), np.zeros(len(table), bool)
-            for name, (_, own) in zip(self.by, encoded, strict=True):
-                values = table[name] if self.optional else columns.complete(table[name], where)
-                codes, found = pd.factorize(values.mask(columns.is_missing(values)))
-                found = pd.Index(list(found), tupleize_cols=False)
-                at = labels.lookup(found, own)
-                if pairs := labels.lookalikes(found[at < 0][:_MOST_COMPARED], own[:_MOST_COMPARED]):
-                    raise InputError(
-                        f"Column {name!r} of the sample and of the population hold "
-                        f"{labels.describe_lookalikes(pairs)}. Spell them alike."
-                    )
-                spelt = np.array([*map(labels.key, found), ""], dtype=object)
-                located.append(np.append(at, -1)[codes])
-                key, blank = 31 * key + pd.util.hash_array(spelt)[codes], blank | (codes < 0)
-            seen = known.get_indexer(pd.MultiIndex.from_arrays(located))
-            return np.where(blank, UNNAMED, np.where(seen >= 0, seen, -1.0 - key % _CODES))
-
-        return Reader(read, names[0])
+    def _read(
+        self, seen_labels: list[pd.Index], known: pd.MultiIndex, table: pd.DataFrame, where: str
+    ) -> np.ndarray:
+        if self.sample_only and where != "sample":
+            return np.full(len(table), UNNAMED)
+        located, key, blank = [], np.zeros(len(table), np.uint64), np.zeros(len(table), bool)
+        for name, own in zip(self.by, seen_labels, strict=True):
+            values = table[name] if self.optional else columns.complete(table[name], where)
+            codes, found = pd.factorize(values.mask(columns.is_missing(values)))
+            found = pd.Index(list(found), tupleize_cols=False)
+            at = labels.lookup(found, own)
+            if pairs := labels.lookalikes(found[at < 0][:_MOST_COMPARED], own[:_MOST_COMPARED]):
+                raise InputError(
+                    f"Column {name!r} of the sample and of the population hold "
+                    f"{labels.describe_lookalikes(pairs)}. Spell them alike."
+                )
+            spelt = np.array([*map(labels.key, found), ""], dtype=object)
+            located.append(np.append(at, -1)[codes])
+            key, blank = 31 * key + pd.util.hash_array(spelt)[codes], blank | (codes < 0)
+        seen = known.get_indexer(pd.MultiIndex.from_arrays(located))
+        return np.where(blank, UNNAMED, np.where(seen >= 0, seen, -1.0 - key % _CODES))
 
 
 @dataclass(frozen=True)

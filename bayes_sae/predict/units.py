@@ -93,7 +93,7 @@ def simulate_units(
             rate = np.exp(np.minimum(centre, LARGEST_LOG_RATE))
             y = np.random.default_rng(count_seed).poisson(rate).astype(float)
         if positive is not None:
-            y *= positive
+            y = np.where(positive, y, 0.0)  # a product would turn an overflow into NaN
         if departure.ratio is not None:
             y *= departure.ratio
         if departure.domain_ratio is not None:

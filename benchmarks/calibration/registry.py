@@ -42,6 +42,7 @@ class Estimator:
     limits: list = field(default_factory=list)
     replicates: int = 30
     costly: tuple = ()  # axes that stay at their defaults where no pair needs otherwise
+    slow: tuple = ()  # axes of which any level but the default halves the replicates
 
 
 def levels(argument, *values):
@@ -81,10 +82,15 @@ def departing(*parts):
     return {"excluded": parts, "world": {"departs": parts}}
 
 
+class ShortChains(bs.NestedError):
+    def fit(self, survey, **settings):
+        return super().fit(survey, **settings | {"draws": 150, "tune": 100, "chains": 1})
+
+
 def nested_error(survey, indicators, world, by=None, excluded=(), formula=FORMULA, **options):
     seeded = {"seed": options.pop("seed"), "progress": False}
-    model, units = bs.NestedError(formula, **options), world["units"]
-    fit = model.fit(survey, draws=150, tune=100, chains=1, **seeded)
+    model, units = ShortChains(formula, **options), world["units"]
+    fit = model.fit(survey, **seeded)
     if excluded == "pilot":
         pilot = units[~units.inside].sample(150, random_state=seeded["seed"])
         prior = bs.ExcludedPrior.from_pilot(fit, pilot, seed=seeded["seed"])
@@ -422,6 +428,7 @@ ESTIMATORS = {
         ],
         replicates=20,
         costly=("zeros", "family", "errors", "flexible", "formula", "drift", "excluded"),
+        slow=("zeros", "family", "errors"),
     ),
     "fay_herriot": Estimator(
         [bs.fay_herriot],

@@ -104,7 +104,9 @@ def judge(cell, replicates=None, more=MORE):
     row = {"estimator": cell.estimator, "cell": str(cell)}
     # A national figure gives one error per replicate, where the domains give thirty.
     national = ("view", "national") in cell.levels
-    replicates = replicates or ESTIMATORS[cell.estimator].replicates * (2 if national else 1)
+    entry = ESTIMATORS[cell.estimator]
+    slow = any(a in entry.slow and level != next(iter(entry.axes[a])) for a, level in cell.levels)
+    replicates = replicates or entry.replicates * (2 if national else 1) // (2 if slow else 1)
     tables, warned, refusals = [], [], []
 
     def run(numbers):

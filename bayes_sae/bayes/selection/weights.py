@@ -59,8 +59,8 @@ class Weights(Selection):
         survey = matrix.survey
         if (others := int((survey.n == 0).sum())) and survey.domain_weight is None:
             self.warnings.append(
-                f"With no domain_weight, the {counted(others, 'domain')} with no sample are taken "
-                "to be like the sampled ones."
+                f"With no domain_weight, what has no sample ({counted(others, 'domain')}) is "
+                "taken to be like the sampled domains."
             )
 
     def _find_offset(self) -> None:
