@@ -39,7 +39,16 @@ class Cells:
         return self.count.dtype.kind == "f" and bool((self.count % 1).any())
 
     def take(self, rows: np.ndarray | slice) -> "Cells":
-        return Cells(**{name: array[rows] for name, array in self.arrays().items()})
+        if isinstance(rows, slice):
+            return Cells(**{name: array[rows] for name, array in self.arrays().items()})
+        at = np.flatnonzero(rows) if rows.dtype == bool else rows
+        # ``take`` copies whole rows, and is faster; but it first copies any other layout whole.
+        return Cells(
+            **{
+                name: array.take(at, axis=0) if array.flags.c_contiguous else array[at]
+                for name, array in self.arrays().items()
+            }
+        )
 
     def join(self, other: "Cells") -> "Cells":
         pairs = self.arrays().items()

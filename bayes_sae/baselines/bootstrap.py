@@ -104,13 +104,14 @@ def _with_stand_ins(
     by_domain = rows_by_group(sample.domain, len(matrix.survey.labels))
     for (cells, known, y), rows in zip(targets, by_domain, strict=False):
         order = np.flatnonzero(~cells.excluded)
-        order = order[np.argsort(cells.x[order] @ beta, kind="stable")]
+        means = cells.x @ beta
+        order = order[np.argsort(means[order], kind="stable")]
         available = np.floor(cells.count[order]).astype(np.int64)
         rows = rows[np.lexsort([matrix.y[rows], sample.x[rows] @ beta])][: available.sum()]
         if not len(rows):
             yield cells, known, y
             continue
-        means, ends, steps = cells.x[order] @ beta, np.cumsum(available), np.arange(len(rows))
+        means, ends, steps = means[order], np.cumsum(available), np.arange(len(rows))
         nearest = ((means[1:] + means[:-1]) / 2).searchsorted(sample.x[rows] @ beta)
         first = np.maximum.accumulate((ends - available)[nearest] - steps)
         chosen = order[ends.searchsorted(np.minimum(first, ends[-1] - len(rows)) + steps, "right")]
