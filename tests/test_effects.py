@@ -142,6 +142,30 @@ def test_a_curve_is_found(options):
     assert not warned(fit, "residuals show")
 
 
+@pytest.mark.parametrize(
+    ("units", "drift", "doubted"),
+    [(CURVED, None, True), (CURVED, "x", False), (PLAIN, None, False)],
+)
+def test_a_bend_puts_the_excluded_units_in_doubt(units, drift, doubted):
+    fit = bs.NestedError("log(y) ~ s(x)", drift=drift).fit(make_survey(units, cut=True), **QUICK)
+    assert warned(fit.predict("total", seed=1), "continued straight") == doubted
+    assert warned(fit.predict(bs.poverty_gap(20), seed=1), "Drift leaves") == bool(drift)
+
+
+@pytest.mark.parametrize("follows", ["error", "y"])
+@pytest.mark.parametrize("terms", ["s(x)", "x + (1 | band)"])
+def test_effects_do_not_dilute_the_tilt(terms, follows):
+    rng, x = np.random.default_rng(1), np.tile(np.arange(10), 4000)
+    units = pd.DataFrame({"area": np.arange(len(x)) // 2000, "x": x, "band": x})
+    units["error"] = rng.normal(size=len(x))
+    units["y"] = 2 * np.cos(x / 1.5) + units.error
+    units["w"] = np.exp(3.3 + 0.4 * units[follows] + rng.normal(0, 0.1, len(x)))
+    survey = bs.Survey(units[rng.random(len(x)) * units.w < 1], domain="area", weight="w")
+    fit = bs.NestedError(f"y ~ {terms}", informative=True).fit(survey, **QUICK)
+    # Four standard errors; a weight model of the line alone gives 0.14 in the first case.
+    assert_allclose(flat(fit, "tilt").mean(), 0.4, atol=0.012)
+
+
 def test_an_area_level_model_takes_a_curve_and_groups():
     x, region = np.linspace(-2, 2, 120), np.arange(120) % 6
     true = 2 * np.sin(2 * x) + region

@@ -39,11 +39,16 @@ class Slope:
 class WeightModel:
     """log w = log k_i + x'a + b·z + error, among the sampled units that were not take-all.
 
-    There is a k for each domain, or for each of the units' ``groups``.
+    There is a k for each domain, or for each of the units' ``groups``. A ``control`` is one more
+    covariate, which the non-sampled units need not have.
     """
 
     def __init__(
-        self, matrix: ModelMatrix, weights: np.ndarray, groups: np.ndarray | None = None
+        self,
+        matrix: ModelMatrix,
+        weights: np.ndarray,
+        groups: np.ndarray | None = None,
+        control: np.ndarray | None = None,
     ) -> None:
         survey, layout = matrix.survey, Layout.of(matrix)
         self.take_all = weights == 1
@@ -54,17 +59,23 @@ class WeightModel:
         groups = survey.codes if groups is None else groups
         self.codes = np.unique(groups[self.rows], return_inverse=True)[1]
         self.count = np.bincount(self.codes)
-        left, singular, right = np.linalg.svd(
-            self.centred(layout.q[self.rows]), full_matrices=False
-        )
+        self.control = control
+        self._x = layout.q if control is None else np.column_stack([layout.q, control])
+        left, singular, right = np.linalg.svd(self.centred(self._x[self.rows]), full_matrices=False)
         kept = singular > 1e-7 * np.sqrt(len(self.rows))
         self.basis = left[:, kept]
-        self.to_terms = layout.to_terms @ (right[kept].T / singular[kept])
+        self._to_basis = right[kept].T / singular[kept]
+        self.to_terms = layout.to_terms @ self._to_basis[: layout.q.shape[1]]
         self.freedom = len(self.rows) - len(self.count) - int(kept.sum()) - 1
         self.log_weight = np.log(weights)
         self.weight_coef, self.weight_residual = self.split(self.log_weight)
         # Weights rounded to six digits still count as equal.
         self.constant = self.freedom < 2 or np.abs(self.weight_residual).max() < 1e-5
+
+    @property
+    def covariates(self) -> np.ndarray:
+        """Of every sampled unit. Centred within groups, they are the basis."""
+        return self._x @ self._to_basis
 
     def centred(self, values: np.ndarray) -> np.ndarray:
         means = (domain_sums(self.codes, values, len(self.count)).T / self.count).T

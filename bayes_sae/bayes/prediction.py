@@ -146,20 +146,41 @@ class Prediction:
             seed=self.seed,
         )
 
-    def with_doubts(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
-        """Warn of what the draws themselves show."""
-        doubts, domains = [], estimates.sizes["domain"]
-        if any(prior._summary() for prior in priors) and not self.survey.N_excluded.any():
-            doubts.append(
+    def _doubts_of_excluded(self, priors: list[ExcludedPrior]) -> list[str]:
+        if not self.survey.N_excluded.any():
+            return any(prior._summary() for prior in priors) * [
                 "No unit is excluded, so the ExcludedPrior changes nothing. "
                 "See Population(included=)."
-            )
+            ]
+        doubts, measured = [], any(prior.domains is not None for prior in priors)
         others = [indicator.name for indicator in self.indicators if not indicator.linear]
-        if others and any(prior.domains is not None for prior in priors):
+        if others and measured:
             doubts.append(
                 "A prior from a census or a pilot is measured on totals. It may leave the shape of "
                 f"the excluded units' distribution wrong, and so {few(others)} overconfident."
             )
+        if others and self.model.drift:
+            doubts.append(
+                "Drift leaves the spread of the excluded units uncertain, which pulls the "
+                f"posterior mean of {few(others)}. Use the intervals, with table(point='median')."
+            )
+        bends = [
+            name
+            for regression in self.selection.response.regressions
+            for effect in regression.effects
+            for name in effect.bends(self.request.posterior[regression.named(effect.name)])
+        ]
+        if bends and not (measured or self.model.drift):
+            doubts.append(
+                f"The regression bends in {few(list(dict.fromkeys(bends)))}, but is continued "
+                "straight beyond the sample's range. If excluded units lie there, the intervals "
+                "are too narrow: use drift=, or allow for it in an ExcludedPrior."
+            )
+        return doubts
+
+    def with_doubts(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
+        """Warn of what the draws themselves show."""
+        doubts, domains = self._doubts_of_excluded(priors), estimates.sizes["domain"]
         for indicator in self.indicators:
             values = estimates.flat_draws(indicator.name)
             broken = ~np.isfinite(values).all(axis=0) & (estimates.sizes["N"] > 0).to_numpy()

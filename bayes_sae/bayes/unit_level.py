@@ -20,6 +20,7 @@ from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.excluded import ExcludedPrior
 from bayes_sae.bayes.fingerprint import fingerprint
 from bayes_sae.bayes.inference import textbook
+from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.options import UnitOptions
 from bayes_sae.bayes.prediction import Prediction
 from bayes_sae.bayes.priors.scalars import require_known
@@ -48,6 +49,19 @@ from bayes_sae.results.storage import Header
 from bayes_sae.transforms import Transform
 
 FAMILIES = {"bernoulli": Bernoulli, "poisson": Poisson}
+
+
+def _other_effects(response: Normal) -> np.ndarray | None:
+    """Roughly, what curves, slopes and groups add to each unit's mean, in residual sds.
+
+    Selection may follow the error alone. A weight model without them would then dilute the tilt.
+    """
+    others = [effect for effect in response.effects[1:] if not effect.sampling_stage]
+    if not others:
+        return None
+    cells, guess = response.cells, Collapsed(response, None).first_guess()
+    drawn = (part for effect in others for part in effect.drawn(guess[effect.name], guess))
+    return sum(part.at(cells, cells.domain)[0] for part in drawn) / response.scale
 
 
 class UnitLevel(Analysis):
@@ -128,6 +142,8 @@ class UnitLevel(Analysis):
         if logs is not None or not model.constant:
             asked = replace(asked, first_stage=logs, given={**weights.PRIORS, **asked.given})
         response = Normal(asked, transform)
+        if not model.constant and (control := _other_effects(response)) is not None:
+            model = WeightModel(matrix, self.survey.inverse_probabilities(), control=control)
         many = not model.constant and model.censored_share > FEW_TAKE_ALL
         if many and not transform.estimates_power:
             return TakeAll(matrix, response, model)

@@ -425,6 +425,11 @@ ESTIMATORS = {
                 {"excluded": ["census", "pilot"], "indicator": POVERTY + RANKED},
                 "measured on totals",
             ),
+            (CUT_OFF[0] | {"drift": ["x"], "indicator": POVERTY + RANKED}, "Drift leaves"),
+            *(
+                (CUT_OFF[0] | {"drift": ["None"]} | curved, "continued straight")
+                for curved in ({"flexible": ["True"]}, {"formula": ["curve"]})
+            ),
         ],
         replicates=20,
         costly=("zeros", "family", "errors", "flexible", "formula", "drift", "excluded"),

@@ -109,6 +109,10 @@ class Effect(Component):
             effect = replace(effect, sd=sd, keys=keys_from(values[self.scalars[0].name]))
         return [effect]
 
+    def bends(self, draws: np.ndarray) -> list[str]:
+        """The covariates in which it shows a bend that it does not carry beyond the sample."""
+        return []
+
     def panels(self, draws: np.ndarray) -> list[Panel]:
         (axis, labels), *columns = self.coords.items()
         if not columns:

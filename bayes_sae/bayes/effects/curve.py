@@ -18,6 +18,8 @@ from bayes_sae.errors import InputError
 from bayes_sae.predict.effects import Placement
 from bayes_sae.results.storage import Header
 
+_PLAIN_BEND = 2  # posterior sds from the line
+
 
 def interpolation(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """The weights of the knots' values at each x. Beyond the ends, a curve stays level."""
@@ -98,6 +100,13 @@ class Curves(Effect):
 
     def variables(self, xp: Algebra, coefficients: Tensor) -> dict[str, Tensor]:
         return {self.name: dot(self.basis, coefficients[..., 0, :])}
+
+    def bends(self, draws: np.ndarray) -> list[str]:
+        return [
+            panel.axis
+            for panel in self.panels(draws)
+            if (np.abs(panel.draws.mean(axis=0)) > _PLAIN_BEND * panel.draws.std(axis=0)).any()
+        ]
 
     def panels(self, draws: np.ndarray) -> list[Panel]:
         parts = np.split(draws, np.cumsum([len(own.knots) for own in self.curves])[:-1], axis=1)

@@ -62,12 +62,22 @@ class Collapsed(Target):
         return np.where(np.isfinite(density), density, -np.inf)
 
     def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws:
+        values = self.space.values(NUMPY, position[0])[0]
+        variables = self._given(values, rng, noisy=True)
+        return variables | (self.selection.variables(values, rng) if self.selection else {})
+
+    def first_guess(self) -> Draws:
+        """One draw, in which the scalars are at their start and the rest at their mean."""
+        values = {scalar.name: np.asarray(scalar.start)[None] for scalar in self.regression.sampled}
+        return self._given(values, np.random.default_rng(0), noisy=False)
+
+    def _given(self, values: Draws, rng: np.random.Generator, noisy: bool) -> Draws:
         mixed, regression, xp = self.mixed, self.regression, NUMPY
-        values, count = self.space.values(xp, position[0])[0], len(position[0])
         sd, mix = regression.error_sd(xp, values), self._mix(xp, values)
+        count = len(next(iter(values.values())))
 
         def noise(size: int) -> np.ndarray:
-            return sd[..., None] * rng.standard_normal((count, size))
+            return noisy * sd[..., None] * rng.standard_normal((count, size))
 
         free, eliminated = regression.coefficients.free, mixed.eliminate(xp, values, sd)
         known = mixed.known(xp, regression.coefficients.own(xp, values), free, mix)
@@ -77,5 +87,4 @@ class Collapsed(Target):
         residual = xp.joined(-dense, known)
         noises = [noise(len(term.levels)) for term, _ in mixed.strips]
         nested = mixed.substitute(xp, eliminated, residual, noises)
-        variables = mixed.published(values, mix, residual, nested, rng)
-        return variables | (self.selection.variables(values, rng) if self.selection else {})
+        return mixed.published(values, mix, residual, nested, rng)

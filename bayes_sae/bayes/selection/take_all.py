@@ -70,7 +70,7 @@ class TakeAll(Weights):
         # A domain that is wholly take-all was not selected from, and needs no correction.
         self.rows = np.flatnonzero(np.isin(domain, drawn))
         self.codes, self.open = drawn.searchsorted(domain[self.rows]), ~model.take_all[self.rows]
-        both = np.column_stack([matrix.x @ model.to_terms, response.z])[self.rows]
+        both = np.column_stack([model.covariates, response.z])[self.rows]
         both -= (domain_sums(model.codes, both[self.open], len(drawn)).T / model.count).T[
             self.codes
         ]

@@ -152,8 +152,7 @@ class Weights(Selection):
             expected += tilt * (z - z.mean())
             if len(coef):
                 coef = np.sqrt(count) * pm.Normal("weight_standard", 0, _WIDE, shape=len(coef))
-                x = self.matrix.x @ model.to_terms
-                expected += dot(x - x.mean(axis=0), coef)
+                expected += dot(model.covariates - model.covariates.mean(axis=0), coef)
         variables = self._published(tilt, sd, pt.as_tensor(coef))
         for name, dimensions in self.dimensions.items():
             if name not in values:
@@ -204,4 +203,5 @@ class Weights(Selection):
             return 0.0
         codes = stage.placement.codes(self.normal.cells)
         weights = self.matrix.survey.inverse_probabilities()
-        return WeightModel(self.matrix, weights, codes).tilt(self.normal.z).value - self.slope.value
+        within = WeightModel(self.matrix, weights, codes, self.model.control)
+        return within.tilt(self.normal.z).value - self.slope.value
