@@ -39,7 +39,9 @@ def replicate(cell, number):
         options |= own
     units, rows, declared = worlds.drawn(levels["design"], number, **world)
     survey = worlds.survey(units, rows, declared, levels["form"])
-    indicator, known_as = _indicator(levels["indicator"], units)
+    # A poverty line set on this population would give away what the estimator does not know.
+    other = worlds.drawn(levels["design"], 10**6, **world)[0]
+    indicator, known_as = _indicator(levels["indicator"], other)
     result = entry.call(
         survey, indicators=indicator, world=world | {"units": units}, seed=number, **options
     )
