@@ -52,6 +52,13 @@ def test_a_pilot_corrects_the_whole(fit):
     assert excluded_totals(fit, None).sum(axis=1).min() > 1.3 * TRUE.sum()
 
 
+def test_a_pilot_of_a_domain_with_no_sample(fit):
+    pilot = NOW[~NOW.inside].sample(150, random_state=1)
+    for units, doubted in ((pilot, True), (pilot[pilot.area < 25], False)):
+        result = fit.predict("total", excluded=bs.ExcludedPrior.from_pilot(fit, units, seed=1))
+        assert any("on the wide side" in message for message in result.warnings) == doubted
+
+
 def test_the_order_of_a_pilot_changes_nothing(fit):
     pilot = NOW[~NOW.inside].sample(60, random_state=1)
     first, second = (bs.ExcludedPrior.from_pilot(fit, p, seed=1) for p in (pilot, pilot[::-1]))

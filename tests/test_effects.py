@@ -149,7 +149,13 @@ def test_a_curve_is_found(options):
 def test_a_bend_puts_the_excluded_units_in_doubt(units, drift, doubted):
     fit = bs.NestedError("log(y) ~ s(x)", drift=drift).fit(make_survey(units, cut=True), **QUICK)
     assert warned(fit.predict("total", seed=1), "continued straight") == doubted
-    assert warned(fit.predict(bs.poverty_gap(20), seed=1), "Drift leaves") == bool(drift)
+
+
+@pytest.mark.parametrize("drift", [None, "x"])
+def test_a_long_tail_from_drift_is_pointed_out(drift):
+    units = PLAIN.assign(inside=PLAIN.x > 3.5, sampled=(PLAIN.x > 3.5) & (PLAIN.id % 2 == 0))
+    fit = bs.NestedError("log(y) ~ x", drift=drift).fit(make_survey(units, cut=True), **QUICK)
+    assert warned(fit.predict("total", seed=1), "long upper tail") == bool(drift)
 
 
 @pytest.mark.parametrize("follows", ["error", "y"])

@@ -30,6 +30,8 @@ Part: TypeAlias = float | Distribution
 NEUTRAL = {"ratio": 1.0, "shift": 0.0, "domain_sd": 0.0, "scale": 1.0}
 _NOT_NEGATIVE = ("ratio", "domain_sd", "scale")
 
+_PILOT = "a pilot sample"
+
 
 def _checked(name: str, value: Part) -> Part:
     if hasattr(value, "owner"):
@@ -156,7 +158,7 @@ class ExcludedPrior:
             raise InputError("from_pilot takes a Fit, then the pilot sample.")
         table = as_frame(pilot, "pilot")
         measured = fit._measured(table, weight, "pilot", entropy(seed))
-        return cls._of(measured, f"a pilot sample of {len(table):,} excluded units")
+        return cls._of(measured, f"{_PILOT} of {len(table):,} excluded units")
 
     @classmethod
     def _of(cls, measured: Measured, source: str) -> "ExcludedPrior":
@@ -198,6 +200,11 @@ class ExcludedPrior:
             for name, v in parts.items()
             if is_distribution(v) or v != NEUTRAL.get(name, 0.0)
         }
+
+    def _piloted(self) -> pd.Index:
+        """The domains that a pilot has seen."""
+        piloted = (self.source or "").startswith(_PILOT)
+        return self.domains.labels if self.domains is not None and piloted else pd.Index([])
 
     def _summary(self) -> str:
         parts = [f"{name}={describe(value)}" for name, value in self._parts().items()]

@@ -24,6 +24,13 @@ from bayes_sae.results.figures import draws_dataset
 from bayes_sae.results.sensitivity import Sensitivity
 
 
+def _skewed(draws: np.ndarray) -> bool:
+    """Whether the mean of the domains' sum is a tenth of its sd above its median."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        whole = draws[:, np.isfinite(draws).all(axis=0)].sum(axis=1)
+        return bool(whole.mean() - np.median(whole) > 0.1 * whole.std())
+
+
 class Prediction:
     """One request for indicators, to be answered under any scenarios with common random numbers."""
 
@@ -146,7 +153,7 @@ class Prediction:
             seed=self.seed,
         )
 
-    def _doubts_of_excluded(self, priors: list[ExcludedPrior]) -> list[str]:
+    def _doubts_of_excluded(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
         if not self.survey.N_excluded.any():
             return any(prior._summary() for prior in priors) * [
                 "No unit is excluded, so the ExcludedPrior changes nothing. "
@@ -159,10 +166,17 @@ class Prediction:
                 "A prior from a census or a pilot is measured on totals. It may leave the shape of "
                 f"the excluded units' distribution wrong, and so {few(others)} overconfident."
             )
-        if others and self.model.drift:
+        unsampled = self.survey.labels[self.survey.n == 0]
+        if any(prior._piloted().isin(unsampled).any() for prior in priors):
             doubts.append(
-                "Drift leaves the spread of the excluded units uncertain, which pulls the "
-                f"posterior mean of {few(others)}. Use the intervals, with table(point='median')."
+                "The pilot does not update the effect of a domain with no sample, so that "
+                "domain's interval is on the wide side."
+            )
+        drifting = estimates.indicators if self.model.drift else ()
+        if skewed := [name for name in drifting if _skewed(estimates.flat_draws(name))]:
+            doubts.append(
+                f"Drift leaves the {few(skewed)} with a long upper tail, which raises the "
+                "posterior mean and sd. Use the intervals, with table(point='median')."
             )
         bends = [
             name
@@ -180,7 +194,7 @@ class Prediction:
 
     def with_doubts(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
         """Warn of what the draws themselves show."""
-        doubts, domains = self._doubts_of_excluded(priors), estimates.sizes["domain"]
+        doubts, domains = self._doubts_of_excluded(estimates, priors), estimates.sizes["domain"]
         for indicator in self.indicators:
             values = estimates.flat_draws(indicator.name)
             broken = ~np.isfinite(values).all(axis=0) & (estimates.sizes["N"] > 0).to_numpy()

@@ -10,9 +10,8 @@ import pymc as pm
 
 import bayes_sae as bs
 
-from .worlds import DEPARTURES, SCALES
+from .calls import FORMULA, area_level, nested_error, plain
 
-FORMULA = "y ~ x + g"
 # Arguments that name the data or steer the computation, and so have no levels.
 NOT_OPTIONS = {
     *("self", "survey", "table", "sample", "population", "formula", "response", "domain", "se"),
@@ -26,6 +25,7 @@ DESIGNS = [
 FORMS = ["linked", "unlinked", "nonsampled", "counts", "members", "means"]
 VIEWS = ["domains", "aggregate", "national", "benchmark", "uncertain benchmark"]
 LINEAR, POVERTY = ["total", "mean"], ["poverty_rate", "poverty_gap", "poverty_severity"]
+TRANSFORMS = ["log", "sqrt", "boxcox", "asinh"]
 RANKED = ["median", "gini", "quintile_share", "own"]
 CLUSTERED, INFORMATIVE = ["clusters", "single cluster"], ["informative", "informative two-stage"]
 TWO_STAGE, JOINED, BENCHMARKED = ["two-stage", "informative two-stage"], VIEWS[1:], VIEWS[3:]
@@ -66,69 +66,8 @@ def scales(*names):
     }
 
 
-def excluded_prior(parts, scale):
-    sd = {name: value * SCALES[scale][1] for name, value in DEPARTURES.items()}
-    priors = {
-        "ratio": pm.LogNormal.dist(0, DEPARTURES["ratio"]),
-        "shift": pm.Normal.dist(0, sd["shift"]),
-        "slope_shift": {"x": pm.Normal.dist(0, sd["slope_shift"])},
-        "domain_sd": sd["domain_sd"],
-        "scale": pm.LogNormal.dist(0, DEPARTURES["scale"]),
-    }
-    return bs.ExcludedPrior(**{name: priors[name] for name in parts}) if parts else None
-
-
 def departing(*parts):
     return {"excluded": parts, "world": {"departs": parts}}
-
-
-class ShortChains(bs.NestedError):
-    def fit(self, survey, **settings):
-        return super().fit(survey, **settings | {"draws": 150, "tune": 100, "chains": 1})
-
-
-def nested_error(survey, indicators, world, by=None, excluded=(), formula=FORMULA, **options):
-    seeded = {"seed": options.pop("seed"), "progress": False}
-    model, units = ShortChains(formula, **options), world["units"]
-    fit = model.fit(survey, **seeded)
-    if excluded == "pilot":
-        pilot = units[~units.inside].sample(150, random_state=seeded["seed"])
-        prior = bs.ExcludedPrior.from_pilot(fit, pilot, seed=seeded["seed"])
-    elif excluded == "census":
-        places = {"domain": "area", "included": "inside", "seed": seeded["seed"]}
-        # With no more included units than today's sample, so that its fit errs as much.
-        census = units.assign(y=units.earlier)[~units.inside | (units.id % 8 == 0)]
-        prior = bs.ExcludedPrior.from_census(model, census, **places)
-    else:
-        prior = excluded_prior(excluded, world.get("scale", "identity"))
-    return fit.predict(indicators, by=by, excluded=prior, threads=1, **seeded)
-
-
-def area_level(bayesian):
-    def call(survey, indicators, world, seed, **options):
-        direct = bs.direct(survey, "y", indicators=indicators)
-        data = {
-            "covariates": world["units"].groupby("area", as_index=False)[["x", "g"]].mean(),
-            "domain": "area",
-            "unknown_se": options.pop("unknown_se"),
-        }
-        if not bayesian:
-            return bs.fay_herriot(direct, FORMULA, **data, **options)
-        model = bs.FayHerriot(FORMULA, **options)
-        return model.fit(direct, **data, draws=400, chains=1, seed=seed, progress=False).predict()
-
-    return call
-
-
-def plain(function, *arguments, **fixed):
-    def call(survey, world, seed, **options):
-        if "replicates" in fixed:
-            options |= {"seed": seed, "progress": False}
-        if options.get("model"):
-            options["model"] = bs.eblup(survey, FORMULA, mse=None)
-        return function(survey, *arguments, **fixed, **options)
-
-    return call
 
 
 RESPONSE = {name: {"world": {"scale": name}} for name in ("identity", "bernoulli", "skewed")}
@@ -187,7 +126,7 @@ NO_ESTIMATE = ({"design": TWO_STAGE, "view": BENCHMARKED}, "no estimate")
 NO_ERRORS = ({"mse": ["None"], "view": ["uncertain benchmark"]}, "needs every domain's error")
 UNIT_ROWS = [
     ({"form": ["means"], "indicator": POVERTY + RANKED}, "known by domain means"),
-    ({"form": ["means"], "transform": ["log", "sqrt", "boxcox", "asinh"]}, "known by domain means"),
+    ({"form": ["means"], "transform": TRANSFORMS}, "known by domain means"),
     ({"form": ["means"], "by": ["sector"]}, "no column 'sector'"),
     ({"indicator": RANKED, "view": JOINED}, "does not follow from the domains"),
 ]
@@ -328,7 +267,7 @@ ESTIMATORS = {
         plain(bs.ebp, FORMULA, replicates=30, simulations=30, threads=1),
         axes(
             LINEAR + POVERTY + RANKED,
-            transform=scales(None, "log", "sqrt", "boxcox", "asinh"),
+            transform=scales(None, *TRANSFORMS),
             method=METHOD,
             mse=levels("mse", "bootstrap", None),
             variance=VARIANCE,
@@ -348,7 +287,7 @@ ESTIMATORS = {
         nested_error,
         axes(
             [*LINEAR, *POVERTY, *RANKED, "rate"],
-            transform=scales(None, "log", "sqrt", "boxcox", "asinh"),
+            transform=scales(None, *TRANSFORMS),
             variance=VARIANCE,
             informative=levels("informative", False, True),
             drift={"None": {}, "x": {"drift": "x", "world": {"drift": True}}},
@@ -388,7 +327,7 @@ ESTIMATORS = {
             *(
                 ({"family": NOT_NORMAL, axis: refused}, "does not combine")
                 for axis, refused in {
-                    "transform": ["log", "sqrt", "boxcox", "asinh"],
+                    "transform": TRANSFORMS,
                     "variance": ["v"],
                     "informative": ["True"],
                     "drift": ["x"],
@@ -425,7 +364,11 @@ ESTIMATORS = {
                 {"excluded": ["census", "pilot"], "indicator": POVERTY + RANKED},
                 "measured on totals",
             ),
-            (CUT_OFF[0] | {"drift": ["x"], "indicator": POVERTY + RANKED}, "Drift leaves"),
+            ({"excluded": ["pilot"], "design": TWO_STAGE}, "on the wide side"),
+            *(
+                (CUT_OFF[0] | {"drift": ["x"]} | nonlinear, "long upper tail")
+                for nonlinear in ({"indicator": POVERTY + RANKED}, {"transform": TRANSFORMS})
+            ),
             *(
                 (CUT_OFF[0] | {"drift": ["None"]} | curved, "continued straight")
                 for curved in ({"flexible": ["True"]}, {"formula": ["curve"]})
