@@ -52,10 +52,10 @@ def test_a_pilot_corrects_the_whole(fit):
     assert excluded_totals(fit, None).sum(axis=1).min() > 1.3 * TRUE.sum()
 
 
-def test_a_pilot_of_a_domain_with_no_sample(fit):
-    pilot = NOW[~NOW.inside].sample(150, random_state=1)
-    for units, doubted in ((pilot, True), (pilot[pilot.area < 25], False)):
-        result = fit.predict("total", excluded=bs.ExcludedPrior.from_pilot(fit, units, seed=1))
+def test_a_pilot_is_said_to_be_on_the_wide_side(fit, prior):
+    pilot = bs.ExcludedPrior.from_pilot(fit, NOW[~NOW.inside].sample(150, random_state=1), seed=1)
+    for own, doubted in ((pilot, True), (prior, False)):
+        result = fit.predict("total", excluded=own, seed=1)
         assert any("on the wide side" in message for message in result.warnings) == doubted
 
 

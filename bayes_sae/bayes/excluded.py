@@ -201,10 +201,9 @@ class ExcludedPrior:
             if is_distribution(v) or v != NEUTRAL.get(name, 0.0)
         }
 
-    def _piloted(self) -> pd.Index:
-        """The domains that a pilot has seen."""
-        piloted = (self.source or "").startswith(_PILOT)
-        return self.domains.labels if self.domains is not None and piloted else pd.Index([])
+    @property
+    def _from_pilot(self) -> bool:
+        return self.domains is not None and (self.source or "").startswith(_PILOT)
 
     def _summary(self) -> str:
         parts = [f"{name}={describe(value)}" for name, value in self._parts().items()]

@@ -166,11 +166,10 @@ class Prediction:
                 "A prior from a census or a pilot is measured on totals. It may leave the shape of "
                 f"the excluded units' distribution wrong, and so {few(others)} overconfident."
             )
-        unsampled = self.survey.labels[self.survey.n == 0]
-        if any(prior._piloted().isin(unsampled).any() for prior in priors):
+        if any(prior._from_pilot for prior in priors):
             doubts.append(
-                "The pilot does not update the effect of a domain with no sample, so that "
-                "domain's interval is on the wide side."
+                "A pilot measures the fit's error too, which the prediction then counts again, so "
+                "the intervals are on the wide side."
             )
         drifting = estimates.indicators if self.model.drift else ()
         if skewed := [name for name in drifting if _skewed(estimates.flat_draws(name))]:

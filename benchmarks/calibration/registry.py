@@ -364,7 +364,7 @@ ESTIMATORS = {
                 {"excluded": ["census", "pilot"], "indicator": POVERTY + RANKED},
                 "measured on totals",
             ),
-            ({"excluded": ["pilot"], "design": TWO_STAGE}, "on the wide side"),
+            ({"excluded": ["pilot"]}, "on the wide side"),
             *(
                 (CUT_OFF[0] | {"drift": ["x"]} | nonlinear, "long upper tail")
                 for nonlinear in ({"indicator": POVERTY + RANKED}, {"transform": TRANSFORMS})
