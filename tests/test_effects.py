@@ -207,6 +207,17 @@ def test_a_true_model_is_seldom_doubted():
     assert sum(warned(fit, "residuals show") for fit in fits) <= 5
 
 
+def test_student_errors_are_predicted_with_the_spread_that_they_have():
+    rng, area = np.random.default_rng(1), np.arange(12_000) % 10
+    units = pd.DataFrame({"area": area, "y": rng.uniform(-1, 1, len(area))})
+    rest = bs.Population(units[["area"]], covers="nonsampled")
+    survey = bs.Survey(units[:3000], rest, domain="area")
+    fit = bs.NestedError("y ~ 1", errors="student").fit(survey, **QUICK)
+    square = bs.Indicator("square", lambda y, w: np.average(y**2, weights=w))
+    predicted = column(fit.predict(square, seed=1)).mean()
+    assert_allclose(predicted, np.mean(units.y[:3000] ** 2), rtol=0.015)
+
+
 def test_an_outlier_stays_in_its_own_domain():
     model = bs.NestedError("log(y) ~ x", errors="student")
     fits = [model.fit(make_survey(u), draws=800, chains=1, seed=1) for u in (PLAIN, SPOILT)]

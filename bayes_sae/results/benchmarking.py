@@ -15,6 +15,7 @@ from bayes_sae.results.figures import Figures, draws_dataset, pick_indicator
 
 # The share of draws, nearest to the target, from which an ExcludedPrior is updated.
 _NEAREST = 0.25
+_FEWEST_KEPT = 200  # intervals from fewer draws are too narrow
 
 
 @dataclass(frozen=True)
@@ -279,7 +280,8 @@ def _benchmark_draws(
 
 def _nearest(gap: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Resample the draws, by a kernel that favours small gaps."""
-    log_weight = -0.5 * (gap / max(np.quantile(np.abs(gap), _NEAREST) / 1.5, 1e-300)) ** 2
+    share = np.clip(_FEWEST_KEPT / len(gap), _NEAREST, 1)
+    log_weight = -0.5 * (gap / max(np.quantile(np.abs(gap), share) / 1.5, 1e-300)) ** 2
     cumulative = np.cumsum(np.exp(log_weight - log_weight.max()))
     steps = (np.arange(len(gap)) + rng.random()) / len(gap)
     return rng.permutation(cumulative.searchsorted(steps * cumulative[-1]))

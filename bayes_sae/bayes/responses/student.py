@@ -131,5 +131,8 @@ class Student(IterativeRegression, Normal):
                 shares = np.cumsum(rng.standard_exponential(len(kept)))
                 points = (np.arange(_TABLE) + rng.random()) * shares[-1] / _TABLE
                 row[:] = residuals[kept[shares[:-1].searchsorted(points)]]
+        # Shrunk first, so that the smoothing leaves the variance as it was (Silverman 1986).
+        centre, variance = table.mean(axis=1, keepdims=True), table.var(axis=1, keepdims=True)
+        table += (table - centre) * (np.sqrt(1 - _SMOOTHING**2 / variance.clip(_SMOOTHING**2)) - 1)
         table += _SMOOTHING * rng.standard_normal(table.shape, dtype=np.float32)
         return replace(parameters, errors=table)
