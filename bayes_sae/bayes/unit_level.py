@@ -61,7 +61,7 @@ def _other_effects(response: Normal) -> np.ndarray | None:
         return None
     cells, guess = response.cells, Collapsed(response, None).first_guess()
     drawn = (part for effect in others for part in effect.drawn(guess[effect.name], guess))
-    return sum(part.at(cells, cells.domain)[0] for part in drawn) / response.scale
+    return np.sum([part.at(cells, cells.domain)[0] for part in drawn], axis=0) / response.scale
 
 
 class UnitLevel(Analysis):
