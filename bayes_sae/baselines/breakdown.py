@@ -29,7 +29,7 @@ class Breakdown:
             return cls(survey.sizes(), survey.codes, survey.within_weights)
         if survey.population is not None and by in survey.population.columns:
             return cls._by_population(survey, by)
-        codes, names = labels.encode(columns.complete(survey.sample[by], "sample"))
+        codes, names = labels.encode(survey.key_of(by).of(survey.sample, "sample"))
         sizes = pd.DataFrame({"domain": names, "N": np.nan, "N_excluded": 0.0, "persons": np.nan})
         return cls._across(survey, sizes, codes)
 
@@ -54,7 +54,8 @@ class Breakdown:
         for rows in survey.register.rows([by]):
             persons = rows.count * (1 if rows.members is None else rows.members)
             values = np.column_stack([rows.count, rows.count * rows.excluded, persons])
-            tally += domain_sums(labels.locate(rows.frame[by], names), values, len(names))
+            own = survey.key_of(by).of(rows.frame, "population")
+            tally += domain_sums(labels.locate(own, names), values, len(names))
         if survey.population.covers == "nonsampled":
             persons = None if survey.members is None else survey.members[known]
             tally[:, 0] += np.bincount(codes[known], minlength=len(names))

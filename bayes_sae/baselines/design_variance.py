@@ -7,6 +7,7 @@ from scipy import sparse
 
 from bayes_sae.baselines.assemble import Errors, divide
 from bayes_sae.baselines.breakdown import Breakdown
+from bayes_sae.baselines.recurring import between_periods
 from bayes_sae.baselines.small_samples import Allowance, DomainClusters, Weighting
 from bayes_sae.baselines.stage import Moments
 from bayes_sae.baselines.stages import Stages
@@ -109,7 +110,8 @@ class SamplingPlan:
         )
         shared = [sparse.csr_array(part) for part in estimate.shared]
         of = self._both_stages if breakdown.across_domains else self.stages.within.moments
-        moments = of(sparse.hstack([own, *shared]))
+        contributions = sparse.hstack([own, *shared], format="csr")
+        moments = of(contributions)
         covariance = moments.covariance(keep, keep) if keep.stop <= MAX_COVARIANCE else None
         variance, borrowed = moments.variance[keep], np.zeros(keep.stop)
         if shared:
@@ -122,6 +124,13 @@ class SamplingPlan:
             borrowed = 2 * (half * loading.T).sum(axis=1)
             if covariance is not None:
                 covariance += half @ loading + (half @ loading).T
+        across = None
+        if covariance is not None:
+            across = between_periods(self.stages.survey, self.stages.within, contributions)
+        if covariance is not None and across is not None:
+            mixing = np.vstack([np.eye(domains, keep.stop), *([loading] if shared else [])])
+            across = mixing.T @ across @ mixing if shared else across[keep, keep]
+            covariance, borrowed = covariance + across, borrowed + across.diagonal()
 
         allowance = self.allowance(estimate.weighting)
         uses_own = breakdown.sums(np.abs(np.nan_to_num(estimate.weighting.weights))) > 0

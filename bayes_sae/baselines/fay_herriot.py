@@ -1,15 +1,38 @@
 """The area-level EBLUP of Fay and Herriot (1979)."""
 
+from dataclasses import dataclass, field
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from bayes_sae.baselines.assemble import Errors, assemble
 from bayes_sae.baselines.reml import RATIO_GRID, best_ratio, warn_of_zero_variance
+from bayes_sae.baselines.space_time import LARGEST_RHO, LinkedAreas
+from bayes_sae.baselines.spatial_mse import spatial_errors
 from bayes_sae.data.areas import Areas, area_scale, read_areas
 from bayes_sae.data.moments import Layout
+from bayes_sae.data.neighbours import Neighbours, islands_note
 from bayes_sae.data.population import Table
-from bayes_sae.errors import choose
+from bayes_sae.errors import choose, warn, whole_number
+from bayes_sae.execution import entropy, serial_blas
 from bayes_sae.results.estimates import Estimates
+
+_PLAIN_P = 0.001
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """On the model's scale, for a response from which least squares has been taken."""
+
+    coef: np.ndarray
+    mean: np.ndarray
+    errors: Errors
+    details: dict[str, Any]
+    shrinkage: np.ndarray | None
+    doubts: list[str]
+    notes: list[str] = field(default_factory=list)
+    replicates: np.ndarray | None = None  # of the errors, if they are bootstrapped
 
 
 def area_layout(areas: Areas) -> Layout:
@@ -29,6 +52,77 @@ def domain_variance(q: np.ndarray, z: np.ndarray, sampling: np.ndarray, method: 
         return deviance, (weight - weight**2 * squares).sum(axis=1)
 
     return best_ratio(profile, RATIO_GRID * max(np.median(sampling), 1e-6 * z.var()))
+
+
+def _independent(areas: Areas, q: np.ndarray, z: np.ndarray, method: str) -> _Fitted:
+    used = areas.used
+    variance = domain_variance(q[used], z[used], areas.variance[used], method)
+    weight = np.where(used, 1 / (variance + areas.variance), 0)
+    of_coef = np.linalg.inv((q.T * weight) @ q)
+    coef, gamma = of_coef @ (q.T @ np.nan_to_num(weight * z)), variance * weight
+    mean = q @ coef + gamma * np.nan_to_num(z - q @ coef)
+    lever, of_variance = q * (1 - gamma)[:, None], 2 / (weight**2).sum()
+    mse = variance * (1 - gamma) + ((lever @ of_coef) * lever).sum(axis=1)
+    mse += 2 * (1 - gamma) ** 2 * of_variance * weight
+    if method == "ml":
+        mse += (1 - gamma) ** 2 * of_variance / 2 * (weight**2 @ ((q @ of_coef) * q).sum(axis=1))
+    errors, doubts = (
+        Errors.of(mse, lever @ of_coef, lever),
+        [] if variance else [warn_of_zero_variance(method)],
+    )
+    return _Fitted(coef, mean, errors, {"var_domain": variance}, gamma, doubts)
+
+
+def _linked(
+    model: LinkedAreas, z: np.ndarray, replicates: int, seed: int, progress: bool
+) -> _Fitted:
+    v, grid = model.fit(z), model.grid
+    coef, mean = model.predict(v, z)
+    details, notes, doubts = {"var_domain": float(v.domain[0])}, [], []
+    if grid.neighbours is not None:
+        details["rho_space"] = float(v.rho_space[0])
+        notes += ["Neighbours' effects follow a simultaneous autoregression."]
+        notes += islands_note(grid.neighbours, grid.areas)
+    if not (v.domain + v.marginal)[0]:
+        doubts.append(warn_of_zero_variance(model.method))
+    elif v.domain[0] and abs(v.rho_space[0]) >= LARGEST_RHO:
+        doubts.append(
+            warn("rho_space is at its bound, where the errors are unreliable. Use FayHerriot.")
+        )
+    if not model.over_time:
+        errors, shrinkage = spatial_errors(model, v)
+        return _Fitted(coef, mean, errors, details, shrinkage, doubts, notes)
+    details |= {
+        "rho_time": float(v.rho_time[0]),
+        "var_time": float((v.marginal * (1 - v.rho_time**2))[0]),
+    }
+    notes.append(
+        "Each domain has a lasting effect and an AR(1) one. Sampling errors are taken as "
+        f"independent over time. The MSE is from {replicates} bootstrap replicates."
+    )
+    if (v.domain[0] and not v.marginal[0]) or v.rho_time[0] >= LARGEST_RHO:
+        doubts.append(
+            warn(
+                "By this fit the domains' effects do not change over time, so the errors of change "
+                "may be too small. FayHerriot carries the uncertainty of that."
+            )
+        )
+    if model.common_movement(v, z) < _PLAIN_P:
+        doubts.append(
+            warn(
+                "All domains move together from period to period, which this model shrinks away. "
+                "Add the period to the formula as a category, or use FayHerriot."
+            )
+        )
+    if not model.weight.any(axis=0).all():
+        doubts.append(
+            warn(
+                "In a period with no direct estimate, the errors leave out any movement that all "
+                "domains share. FayHerriot allows for it."
+            )
+        )
+    drawn = model.bootstrap(v, replicates, seed, progress)
+    return _Fitted(coef, mean, Errors.simulated(drawn), details, None, doubts, notes, drawn)
 
 
 def _back_transformed(areas: Areas, mean: np.ndarray, errors: Errors) -> tuple[np.ndarray, Errors]:
@@ -55,11 +149,16 @@ def fay_herriot(
     size: str | None = None,
     covariates: Table | None = None,
     unknown_se: str | None = None,
+    neighbours: Neighbours = None,
+    time: str | None = None,
+    replicates: int = 200,
+    seed: int | None = None,
+    progress: bool = True,
 ) -> Estimates:
     """Shrink direct estimates of domain means towards a regression (Fay and Herriot 1979).
 
     The MSE is that of Prasad and Rao (1990) and Datta and Lahiri (2000). A domain whose direct
-    estimate is missing gets the regression alone.
+    estimate is missing gets the regression alone, and what its neighbours and other periods tell.
 
     Parameters
     ----------
@@ -80,12 +179,22 @@ def fay_herriot(
         For a standard error that is zero or missing: use the other domains' unit variance over
         n (the default where n is known), predict the domain as if not sampled (the default
         otherwise), or take an estimate with an error of zero as the true value.
+    neighbours : DataFrame, GeoDataFrame, libpysal graph or path, optional
+        As in :class:`Survey`. The effects then follow a simultaneous autoregression (Petrucci and
+        Salvati 2006), with the MSE of Singh, Shukla and Kundu (2005).
+    time : str, optional
+        The column of periods, with a row for each domain and period to be estimated. Each domain
+        gets a further AR(1) effect (Rao and Yu 1994), and the MSE is bootstrapped.
+    replicates, seed, progress
+        Of that bootstrap.
 
     Returns
     -------
     Estimates
         Of ``"mean"``, or the indicator that ``direct`` estimated, with
-        ``coefficients``, ``var_domain`` and ``shrinkage``.
+        ``coefficients``, ``var_domain`` and ``shrinkage``, and with neighbours ``rho_space``. Over
+        time, ``rho_time`` and the innovation variance ``var_time`` stand in for ``shrinkage``;
+        both are for the shortest gap between periods.
 
     Examples
     --------
@@ -105,41 +214,50 @@ def fay_herriot(
         size=size,
         covariates=covariates,
         unknown_se=unknown_se,
+        neighbours=neighbours,
+        time=time,
     )
-    used, layout = areas.used, area_layout(areas)
-    centre, residual = layout.residuals(areas.z[used])
-    variance = domain_variance(layout.q, residual, areas.variance[used], method)
-
-    weight = np.where(used, 1 / (variance + areas.variance), 0)
-    q = areas.x @ layout.to_terms
-    of_coef = np.linalg.inv((q.T * weight) @ q)
-    coef = centre + of_coef @ (layout.q.T @ (weight[used] * residual))
-    gamma = variance * weight
-    mean = q @ coef + gamma * np.nan_to_num(areas.z - q @ coef)
-    lever, of_variance = q * (1 - gamma)[:, None], 2 / (weight**2).sum()
-    mse = variance * (1 - gamma) + ((lever @ of_coef) * lever).sum(axis=1)
-    mse += 2 * (1 - gamma) ** 2 * of_variance * weight
-    if method == "ml":
-        mse += (1 - gamma) ** 2 * of_variance / 2 * (weight**2 @ ((q @ of_coef) * q).sum(axis=1))
-    estimate, errors = _back_transformed(areas, mean, Errors.of(mse, lever @ of_coef, lever))
-    details = {
-        "coefficients": pd.Series(layout.to_terms @ coef, pd.Index(areas.terms, name="term")),
-        "var_domain": variance,
-        "shrinkage": pd.Series(np.where(areas.exact, 1, gamma), pd.Index(areas.sizes["domain"])),
-    }
+    used, layout, grid = areas.used, area_layout(areas), areas.grid
+    centre, q = layout.residuals(areas.z[used])[0], areas.x @ layout.to_terms
+    z = np.where(used, areas.z - q @ centre, np.nan)
+    fields: dict[str, Any] = {}
+    if grid.neighbours is None and len(grid.places) == 1:
+        fitted = _independent(areas, q, z, method)
+    else:
+        model, root = (
+            LinkedAreas(grid, q, np.where(used, areas.variance, np.nan), method),
+            entropy(seed),
+        )
+        with serial_blas:
+            fitted = _linked(model, z, whole_number("replicates", replicates, 2), root, progress)
+    estimate, errors = _back_transformed(areas, q @ centre + fitted.mean, fitted.errors)
+    errors = errors.times(1.0 * ~areas.exact)
+    coefficients = pd.Series(
+        layout.to_terms @ (centre + fitted.coef), pd.Index(areas.terms, name="term")
+    )
+    details = {"coefficients": coefficients, **fitted.details}
+    if fitted.shrinkage is not None:
+        shrinkage = np.where(areas.exact, 1, fitted.shrinkage)
+        details["shrinkage"] = pd.Series(shrinkage, pd.Index(areas.sizes["domain"]))
+    if fitted.replicates is not None:
+        by_area = grid.spread(fitted.replicates * np.sqrt(errors.variance / fitted.errors.variance))
+        serial = np.einsum("bas,bat->ast", by_area, by_area)[grid.area, grid.period] / replicates
+        fields = {"serial": {areas.indicator: serial}, "seed": root}
     return assemble(
         "Fay-Herriot",
         areas.response,
         areas.sizes,
         {areas.indicator: areas.kind},
-        [(np.where(areas.exact, areas.y, estimate), errors.times(1.0 * ~areas.exact))],
+        [(np.where(areas.exact, areas.y, estimate), errors)],
         never_negative=bool(np.nanmin(areas.y) >= 0),
         notes=[
             f"Model: {formula}, on the {scale or 'original'} scale. Sampling "
-            "variances are taken as known."
+            "variances are taken as known.",
+            *fitted.notes,
         ],
-        warnings=[*areas.warnings, *([] if variance else [warn_of_zero_variance(method)])],
+        warnings=[*areas.warnings, *fitted.doubts],
         lines=areas.lines,
         details=details,
         log_normal=scale == "log",
+        **fields,
     )

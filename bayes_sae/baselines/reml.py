@@ -142,6 +142,13 @@ def best_power(fit: Callable[[np.ndarray], MixedFit], transform: Transform, y: n
     return float(minimize_scalar(deviance, bounds=POWER_RANGE, options={"xatol": 1e-4}).x)
 
 
+_UNLINKED = (
+    "This estimator borrows nothing from neighbours or other periods. It takes all effects and "
+    "errors as independent, so its errors of changes and of sums over domains may be wrong. "
+    "NestedError uses neighbours= and time=."
+)
+
+
 def describe_fit(
     matrix: ModelMatrix, fit: MixedFit, transform: Transform, method: str
 ) -> tuple[dict[str, Any], list[str]]:
@@ -164,7 +171,10 @@ def describe_fit(
     }
     if hasattr(fit, "var_cluster"):
         details["var_cluster"] = fit.var_cluster
-    return details, [] if fit.var_domain else [warn_of_zero_variance(method)]
+    doubts = [] if fit.var_domain else [warn_of_zero_variance(method)]
+    if survey.time is not None or survey.grid.neighbours is not None:
+        doubts.append(warn(_UNLINKED))
+    return details, doubts
 
 
 def warn_of_zero_variance(method: str) -> str:

@@ -6,6 +6,7 @@ import pandas as pd
 from bayes_sae.baselines.assemble import divide
 from bayes_sae.baselines.stage import Stage
 from bayes_sae.data import columns, labels
+from bayes_sae.data.periods import Key
 from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
 from bayes_sae.errors import InputError, few, warn
 
@@ -26,16 +27,19 @@ class Stages:
         self.warnings: list[str] = []
         self._aside = aside = self._rows_set_aside()
         self.set_aside = len(aside)
-        domain = np.r_[survey.codes, labels.locate(aside[survey.domain], survey.labels)]
+        others = survey.key.of(aside, "sample", gaps=True)
+        domain = np.r_[survey.codes, labels.locate(others, survey.labels)]
         domain[domain < 0] = len(survey.labels)
         stratum, names = 0 * domain, pd.Index(["the sample"])
         if survey.strata is not None:
-            stratum, names = self._encoded(survey.strata)
+            stratum, names = self._encoded(survey.key_of(survey.strata))
         elif survey.weight is None or survey.domain_weight is not None:
             stratum, names = domain, pd.Index([*survey.labels, None], tupleize_cols=False)
+        elif survey.time is not None:
+            stratum, names = self._encoded(survey.key_of(survey.time))
         declared, cluster = stratum, np.arange(len(domain))
         if survey.cluster is not None:
-            cluster = self._encoded(survey.cluster)[0]
+            cluster = self._encoded(Key(survey.cluster))[0]
         if survey.domain_weight is not None:
             stratum = _pairs(stratum, domain)
             if _pairs(cluster, domain).max() + 1 == len(np.unique(domain)):
@@ -75,13 +79,14 @@ class Stages:
         place = [name for name in (survey.strata, survey.cluster) if name is not None]
         if survey.weight is None and not place:
             return aside.iloc[:0]  # the weights N/n already count the complete rows alone
-        for name in place:
+        for name in [*place, *survey.key.needs[1:]]:
             aside = aside[~columns.is_missing(aside[name])]
         return aside
 
-    def _encoded(self, name: str) -> tuple[np.ndarray, pd.Index]:
-        values = self.survey.sample[name]
-        return labels.encode(pd.concat([values, self._aside[name]]) if len(self._aside) else values)
+    def _encoded(self, key: Key) -> tuple[np.ndarray, pd.Index]:
+        rows = self.survey.sample[list(dict.fromkeys(key.needs))]
+        rows = pd.concat([rows, self._aside[rows.columns]]) if len(self._aside) else rows
+        return labels.encode(key.of(rows, "sample"))
 
     def _probabilities(
         self, domain: np.ndarray, stratum: np.ndarray, whole_domain: bool

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import chdtrc, stdtr
 
 from bayes_sae.data import labels
 from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
@@ -13,6 +13,7 @@ from bayes_sae.errors import warn
 
 # A design is plainly informative past this p-value, if ignoring it shifts a mean by this many sds.
 PLAIN_P, PLAIN_SHIFT = 0.001, 0.05
+_PERIODS_P = 0.01
 
 
 @dataclass(frozen=True)
@@ -100,12 +101,22 @@ class WeightModel:
         left = left if left > 1e-10 * len(residual) else 0.0
         return Slope(value, np.sqrt(left / self.freedom / squares), self.freedom, squares, left)
 
+    def tilt_differs(self, z: np.ndarray, groups: np.ndarray) -> bool:
+        """Whether groups of domains, such as periods, plainly have tilts of their own."""
+        slope, own, residual = self.tilt(z), groups[self.rows], self.split(z)[1]
+        squares = np.bincount(own, residual**2)
+        if slope.exact or (extra := (squares > 0).sum() - 1) < 1:
+            return False
+        cross = np.bincount(own, residual * (self.weight_residual - slope.value * residual))
+        gain = (cross[squares > 0] ** 2 / squares[squares > 0]).sum()
+        return bool(chdtrc(extra, gain * slope.freedom / slope.residual) < _PERIODS_P)
+
 
 def taken_whole(survey: Survey) -> np.ndarray:
     """The domains of which every included unit was sure to be drawn."""
     uncertain = survey.within_weights > 1 + WEIGHT_ROUNDING
     whole = (np.bincount(survey.codes, uncertain, len(survey.n)) == 0) & (survey.n > 0)
-    dropped = labels.locate(survey.set_aside[survey.domain], survey.labels)
+    dropped = labels.locate(survey.key.of(survey.set_aside, "sample", gaps=True), survey.labels)
     drawn = survey.n + np.bincount(dropped[dropped >= 0], minlength=len(whole))
     whole[: survey.reported] &= ~(drawn[: survey.reported] < survey.N - survey.N_excluded)
     return whole

@@ -47,7 +47,7 @@ class Algebra:
 
     def solve(self, triangle: Tensor, right: Tensor, lower: bool) -> Tensor:
         if self.symbolic:
-            return pt.linalg.solve_triangular(triangle, right, lower=lower, b_ndim=1)
+            return pt.linalg.solve_triangular(triangle, right, lower=lower, b_ndim=right.ndim)
         solution = np.zeros(np.broadcast_shapes(right.shape, triangle.shape[:-1]))
         for row in range(right.shape[-1])[:: 1 if lower else -1]:
             known = np.vecdot(triangle[..., row, :], solution)

@@ -19,6 +19,7 @@ from bayes_sae.bayes.priors.scalars import Priors
 from bayes_sae.bayes.responses.regression import GaussianRegression, Regression
 from bayes_sae.bayes.selection.ignorable import Selection
 from bayes_sae.checks.result import Check
+from bayes_sae.data.grid import Grid
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError
 from bayes_sae.execution import Workers
@@ -64,6 +65,8 @@ class Analysis(ABC):
     y: np.ndarray
     codes: np.ndarray  # each unit's place among the ``labels`` of the domains
     labels: pd.Index
+    grid: Grid
+    domain: str | None  # the column that names them
     atoms = 0  # how many values get a probability rather than a density
     binary = False
 

@@ -23,7 +23,7 @@ from bayes_sae.checks.agreement import agreement
 from bayes_sae.checks.result import Check
 from bayes_sae.data.areas import Areas
 from bayes_sae.data.inputs import Columns
-from bayes_sae.errors import InputError
+from bayes_sae.errors import InputError, warn
 from bayes_sae.indicators import resolve_indicators
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.figures import draws_dataset
@@ -39,7 +39,8 @@ class AreaLevel(Analysis):
         self.y, self._z, self._sd = (
             values[self.codes] for values in (areas.y, areas.z, np.sqrt(areas.variance))
         )
-        self.domain, components = wanted.domain, registry.components(wanted)
+        self.domain, self.grid = wanted.domain, areas.grid
+        components = registry.components(replace(wanted, grid=self.grid))
         names = [scalar.name for part in components for scalar in part.scalars]
         given = require_known(model.priors, names, areas.terms)
         if model.priors == "flat" and len(self.y) < len(areas.terms) + 3:
@@ -52,7 +53,7 @@ class AreaLevel(Analysis):
             self.cells.take(self.codes),
             self._z,
             areas.terms,
-            self.labels,
+            self.grid,
             components,
             FLAT if model.priors == "flat" else given,
             Columns(inputs_of(components), levels),
@@ -61,7 +62,8 @@ class AreaLevel(Analysis):
         self.regressions = [DirectEstimates(asked, self._sd**2)]
 
     def doubts(self) -> list[str]:
-        return list(self.areas.warnings)
+        own = (message for part in self.regressions[0].components for message in part.warnings)
+        return [*self.areas.warnings, *map(warn, own)]
 
     def header(self) -> Header:
         return {"areas": vars(self.areas), "domain": self.domain, **self.regressions[0].record()}
@@ -94,6 +96,9 @@ class AreaLevel(Analysis):
             draws=draws_dataset({own: means}, request.chains, self.labels),
             notes=(
                 f"Model: {self.model!r}. Sampling variances are taken as known.",
+                *(note for part in self.regressions[0].components for note in part.notes),
+                *["Sampling errors are taken as independent over time."]
+                * (len(self.grid.places) > 1),
                 *request.notes,
             ),
             warnings=tuple(request.warnings),
@@ -106,13 +111,18 @@ class AreaLevel(Analysis):
     ) -> NoReturn:
         raise InputError("An area-level model has no excluded units or weights to vary.")
 
-    def _fitted(self, posterior: Draws) -> np.ndarray:
-        return (self._means(posterior) - posterior["domain_effect"])[:, self.codes]
+    def _left_out(self, posterior: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd of each direct estimate, given all effects but its own."""
+        parts = [
+            part for effect in self.regressions[0].effects if (part := effect.left_out(posterior))
+        ]
+        fitted = self._means(posterior) - sum(own for own, _ in parts)
+        variance = np.broadcast_to(sum(own for _, own in parts), fitted.shape)
+        return fitted[:, self.codes], np.sqrt(variance[:, self.codes] + self._sd**2)
 
     def log_likelihood(self, posterior: Draws) -> np.ndarray:
         """With each domain's own effect integrated out, as leaving the domain out requires."""
-        sd = np.hypot(self._sd, posterior["sigma_domain"][:, None])
-        density = stats.norm.logpdf(self._z, self._fitted(posterior), sd)
+        density = stats.norm.logpdf(self._z, *self._left_out(posterior))
         if self.areas.scale == "arcsine":
             # An estimate of 0 or 1 has no finite Jacobian, and is left on the model's scale.
             slope = 4 * self.y * (1 - self.y)
@@ -123,11 +133,15 @@ class AreaLevel(Analysis):
         return self.areas.to_response(rng.normal(self._means(posterior)[:, self.codes], self._sd))
 
     def residuals(self, draw: Draws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        fitted = self._fitted(draw)[0]
-        return fitted, (self._z - fitted) / np.hypot(self._sd, draw["sigma_domain"])
+        fitted, sd = (part[0] for part in self._left_out(draw))
+        return fitted, (self._z - fitted) / sd
 
     def domain_residuals(self, posterior: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-        return self.labels[self.codes], self._z - self._fitted(posterior).mean(axis=0), self._sd**2
+        return (
+            self.labels[self.codes],
+            self._z - self._left_out(posterior)[0].mean(axis=0),
+            self._sd**2,
+        )
 
     def against_direct(self, request: Request) -> Check:
         areas, y = self.areas, self.areas.y

@@ -1,6 +1,7 @@
 """Raise the cut-off, and see how well the model predicts what that hides."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from bayes_sae.bayes.excluded import ExcludedPrior
 from bayes_sae.bayes.nested_error import NestedError
 from bayes_sae.bayes.unit_level import UnitLevel
 from bayes_sae.checks.result import Check
-from bayes_sae.data import columns
+from bayes_sae.data import columns, labels
+from bayes_sae.data.grid import with_time_column
 from bayes_sae.data.model_matrix import require_survey
 from bayes_sae.data.population import Population
 from bayes_sae.data.survey import Survey
@@ -118,6 +120,8 @@ def backtest(
     analysis = UnitLevel(model, survey.with_columns([size]))
     sample, y = analysis.survey.sample.reset_index(drop=True), analysis.matrix.y
     sizes, codes = columns.numbers(sample[size], "sample"), analysis.survey.codes
+    places, present = _places(analysis.survey), np.unique(codes)
+    present = present[np.lexsort([analysis.grid.period[present], analysis.grid.area[present]])]
     as_ratio = model.family != "bernoulli" and y.min() >= 0
     rows, tables, errors = [], [], []
     with progress_bar("Backtest", len(shares), progress) as advance:
@@ -128,7 +132,7 @@ def backtest(
                 raise InputError(
                     f"Too many units share one value of {size!r} to hide {share:.0%} of them."
                 )
-            units = sample.assign(_unit=sample.index, _domain=codes, _shown=~hidden)
+            units = sample.assign(**places[0], _shown=~hidden)
             own_seed = int(stream(root, 8, position).integers(2**63))
             try:
                 with silenced():
@@ -138,6 +142,7 @@ def backtest(
                         domain="_domain",
                         unit="_unit",
                         cluster=survey.cluster,
+                        **places[1],
                     )
                     fit = model.fit(
                         inner, draws=draws, chains=chains, seed=own_seed, progress=False
@@ -149,7 +154,6 @@ def backtest(
                 raise InputError(f"With the smallest {share:.0%} hidden: {error}") from error
             for message in fit.warnings:
                 warn(f"With the smallest {share:.0%} hidden: {message}")
-            present = np.unique(codes)
             count, actual = (np.bincount(codes, w)[present] for w in (hidden, y * hidden))
             by_domain = _scored(predicted, actual, count, level).assign(
                 cut_off=cut_off, domain=analysis.survey.labels[present]
@@ -167,7 +171,24 @@ def backtest(
     table, domains = pd.concat(rows, ignore_index=True), pd.concat(tables, ignore_index=True)
     table.insert(0, "cut_off", table.pop("cut_off"))
     domains = domains[["cut_off", "domain", *domains.columns[:-2]]]
-    return Backtest(table, domains, _suggested(errors, as_ratio), level)
+    return Backtest(table, with_time_column(domains), _suggested(errors, as_ratio), level)
+
+
+def _places(survey: Survey) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Columns that name the sampled units, areas and periods, and how a Survey declares them."""
+    grid = survey.grid
+    area, ids = grid.area[survey.codes], np.arange(len(survey.codes))
+    if survey.time is not None and survey.unit is not None:
+        ids = labels.encode(survey.sample[survey.unit])[0]
+    names = {
+        "_unit": ids,
+        "_domain": area,
+        "_time": np.r_[0, grid.gaps.cumsum()][grid.period[survey.codes]],
+    }
+    declared: dict[str, Any] = {} if survey.time is None else {"time": "_time"}
+    if grid.neighbours is not None and (kept := np.isin(grid.neighbours, area).all(axis=1)).any():
+        declared["neighbours"] = pd.DataFrame(grid.neighbours[kept])
+    return names, declared
 
 
 def _scored(draws: np.ndarray, actual: np.ndarray, count: np.ndarray, level: float) -> pd.DataFrame:

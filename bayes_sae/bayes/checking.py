@@ -12,12 +12,21 @@ from bayes_sae.checks.predictive import predictive
 from bayes_sae.checks.prior_influence import prior_influence
 from bayes_sae.checks.residuals import residual_pattern, residual_shape
 from bayes_sae.checks.result import Check, Checks
+from bayes_sae.checks.spatial import spatial_correlation
+from bayes_sae.data.neighbours import Neighbours, read_neighbours
 from bayes_sae.execution import stream
 
 
 def run_checks(
-    analysis: Analysis, idata: compat.InferenceData, seed: int, priors_known: bool
+    analysis: Analysis,
+    idata: compat.InferenceData,
+    seed: int,
+    priors_known: bool,
+    neighbours: Neighbours,
 ) -> Checks:
+    grid, pairs = analysis.grid, analysis.grid.neighbours
+    if neighbours is not None:
+        pairs = read_neighbours(neighbours, grid.areas, analysis.domain or "domain")
     rng, held = stream(seed, 7, 2), compat.groups_of(idata)
     table = posterior.diagnostics(held["posterior"], vectors=True)
     draws, _ = groups.affordable(idata, len(analysis.y), 1000)
@@ -35,12 +44,18 @@ def run_checks(
             dict(zip(table["parameter"], table["chains"], strict=True)), density
         )
     fewer = posterior.thinned(held["posterior"], min(count, 200))
+    spatial = []
+    if pairs is not None:
+        own = (draws["domain_effect"] - draws.get("spatial_effect", 0)).mean(axis=0)
+        sampled, modelled = np.unique(grid.area[analysis.codes]), grid.neighbours is not None
+        spatial.append(spatial_correlation(own, sampled, pairs, modelled, rng))
     return Checks(
         [
             convergence(table, held["sample_stats"]["diverging"].values),
             residual_shape(residual),
             residual_pattern(fitted, residual),
             domain_effects(*analysis.domain_residuals(draws), terms),
+            *spatial,
             predictive(
                 analysis.labels, analysis.codes, analysis.y, again[analysis.variable_name].values[0]
             ),

@@ -19,6 +19,7 @@ from bayes_sae.bayes.priors.distributions import (
     require_distribution,
 )
 from bayes_sae.data import columns, labels
+from bayes_sae.data.grid import Grid
 from bayes_sae.data.population import Table, as_frame
 from bayes_sae.errors import InputError, few, finite_number, nearest, probability
 from bayes_sae.execution import entropy, stream
@@ -275,6 +276,10 @@ def draw_parts(
                 )
             drawn[name] = np.maximum(drawn[name], 0)
     if (own := prior.domains) is not None:
+        # What was measured without periods lasts through them all.
+        grid, rows = Grid.of(domains), np.arange(len(domains))
+        if not labels.are_dated(own.labels):
+            domains, rows = grid.areas, grid.area
         at = labels.lookup(domains, own.labels)
         if (at < 0).all():
             raise InputError(
@@ -282,13 +287,13 @@ def draw_parts(
                 f"({few(domains)}). Use the same codes in both."
             )
         mean, sd = np.append(own.mean, 0)[at], np.append(own.sd, own.spread)[at]
-        values = mean + sd * stream(seed, 5, 1).standard_normal((count, len(domains)))
+        values = (mean + sd * stream(seed, 5, 1).standard_normal((count, len(domains))))[:, rows]
         drawn |= {"domain_ratio": np.exp(values)} if own.multiply else {"domain_shift": values}
     return drawn
 
 
 def departure(
-    parts: Mapping[str, np.ndarray], terms: Sequence[str], domains: int, seed: int
+    parts: Mapping[str, np.ndarray], terms: Sequence[str], grid: Grid, seed: int
 ) -> Departure:
     arrays = {name: parts[name][:, None] for name in ("ratio", "shift", "scale") if name in parts}
     arrays |= {name: parts[name] for name in ("domain_ratio", "domain_shift") if name in parts}
@@ -297,6 +302,6 @@ def departure(
         arrays["slope_shift"] = np.column_stack([0 * given[0] if v is None else v for v in slopes])
     if "domain_sd" in parts:
         sd = parts["domain_sd"][:, None]
-        own = sd * stream(seed, 5).standard_normal((len(sd), domains))
+        own = sd * stream(seed, 5).standard_normal((len(sd), len(grid.areas)))[:, grid.area]
         arrays["domain_shift"] = own + arrays.get("domain_shift", 0)
     return Departure(**arrays)

@@ -15,6 +15,7 @@ from bayes_sae.bayes.inference.sampling import Settings
 from bayes_sae.bayes.priors.scalars import Priors, checked_priors, describe_priors, restored_priors
 from bayes_sae.data.areas import Areas, area_scale, read_areas
 from bayes_sae.data.formula import parse_formula
+from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.population import Table
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError
@@ -29,6 +30,8 @@ class _Columns(TypedDict, total=False):
     size: str | None
     covariates: Table | None
     unknown_se: str | None
+    neighbours: Neighbours
+    time: str | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,6 +99,8 @@ class FayHerriot(Restorable):
         size: str | None = None,
         covariates: Table | None = None,
         unknown_se: str | None = None,
+        neighbours: Neighbours = None,
+        time: str | None = None,
         draws: int = 1000,
         tune: int | None = None,
         chains: int = 4,
@@ -107,7 +112,10 @@ class FayHerriot(Restorable):
         """Sample the posterior.
 
         The data are given as to :func:`fay_herriot`, and the sampler's settings as to
-        :meth:`NestedError.fit`. The fit's ``predict()`` gives the domains' means.
+        :meth:`NestedError.fit`. The fit's ``predict()`` gives the domains' means. With
+        ``neighbours`` the domain effect is BYM2 (Riebler et al. 2016). With ``time`` each domain
+        has a further AR(1) effect, and all share a random walk. A row with no direct estimate is
+        predicted, in a future period too.
         """
         settings = Settings(draws, tune, chains, progress, target_accept, sampler)
         analysis = self._applied(
@@ -118,6 +126,8 @@ class FayHerriot(Restorable):
             size=size,
             covariates=covariates,
             unknown_se=unknown_se,
+            neighbours=neighbours,
+            time=time,
         )
         return sampled_fit(analysis, settings, seed)
 
@@ -134,7 +144,7 @@ class FayHerriot(Restorable):
             )
         record, areas = header["model"], header["areas"]
         model = cls(**record | {"priors": restored_priors(record["priors"])})
-        names = ("x", "y", "z", "variance", "exact", "inputs")
+        names = ("x", "y", "z", "variance", "exact", "inputs", "neighbours")
         arrays = {name: np.array(areas[name]) for name in names if areas.get(name) is not None}
         wanted = registry.Wanted(parse_formula(model.formula), header.get("domain"))
         return AreaLevel(model, Areas(**areas | arrays), wanted, header)

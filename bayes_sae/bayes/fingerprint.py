@@ -14,6 +14,7 @@ _DIFFERENCES = {
     "domains": "it has other domains",
     "n": "its sample sizes differ",
     "N": "its population's sizes differ",
+    "neighbours": "it has other neighbours",
 }
 
 
@@ -30,6 +31,7 @@ def fingerprint(matrix: ModelMatrix, weighted: bool) -> Header:
     return {
         "terms": matrix.terms,
         "domains": hashlib.sha256("\n".join(map(labels.key, survey.labels)).encode()).hexdigest(),
+        "neighbours": survey.grid.neighbours,
         "n": survey.n,
         "N": None if survey.population is None else np.r_[survey.N, survey.N_excluded],
         "means": values.mean(axis=0),
@@ -39,6 +41,7 @@ def fingerprint(matrix: ModelMatrix, weighted: bool) -> Header:
 
 
 def require_same(saved: Header, found: Header) -> None:
+    saved = {"neighbours": None} | saved  # format 1 has none
     for name, difference in _DIFFERENCES.items():
         if not np.array_equal(saved[name], found[name]):
             raise InputError(f"{difference}.")

@@ -18,6 +18,7 @@ from bayes_sae.bayes.inference import compat, sampling
 from bayes_sae.bayes.inference.compat import InferenceData, LeaveOneOut
 from bayes_sae.checks.convergence import NOT_CONVERGED, convergence
 from bayes_sae.checks.result import Checks
+from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, probability, warn
 from bayes_sae.execution import Client, Seed, Workers, entropy, stream
@@ -240,10 +241,18 @@ class Fit(Displayed):
         """ArviZ's leave-one-out cross-validation. To compare fits, see :func:`compare_fits`."""
         return more_groups.loo(self._analysis, self.idata)
 
-    def check(self, *, seed: int | None = None) -> Checks:
-        """Check the sampler and the model. Each check ends in a verdict and has a plot."""
+    def check(self, *, neighbours: Neighbours = None, seed: int | None = None) -> Checks:
+        """Check the sampler and the model. Each check ends in a verdict and has a plot.
+
+        Parameters
+        ----------
+        neighbours : DataFrame, GeoDataFrame, libpysal graph or path, optional
+            As in :class:`Survey`. With them, or with the fit's own, the domain effects are
+            checked for spatial correlation.
+        seed : int, optional
+        """
         root = self.seed if seed is None else entropy(seed)
-        return run_checks(self._analysis, self.idata, root, not self._own_draws)
+        return run_checks(self._analysis, self.idata, root, not self._own_draws, neighbours)
 
     def report(
         self,
@@ -275,13 +284,14 @@ class Fit(Displayed):
         estimates.report(path, checks=checks, sensitivity=sensitivity, **options)
 
     def save(self, path: Location) -> None:
-        """Save as netCDF. It holds unit records only if :meth:`extend` added groups by unit."""
+        """Save as netCDF. It holds unit records only if units recur, or after :meth:`extend`."""
         analysis, groups = self._analysis, compat.groups_of(self.idata)
         header = {"model": self.model._record(), "seed": self.seed, "warnings": self.warnings}
         if isinstance(self.model.priors, dict) and not self._own_draws:
             # The file cannot hold the user's distributions, so it holds what the checks need.
             groups["log_prior"] = more_groups.log_prior(analysis, self.idata)
-        by_unit = self.survey is not None and any("unit" in g.dims for g in groups.values())
+        dimensions = (str(name) for group in groups.values() for name in group.dims)
+        by_unit = self.survey is not None and any(name.endswith("unit") for name in dimensions)
         header |= analysis.header() | {"own_draws": self._own_draws}
         storage.write(path, "Fit", header, groups, unit_records=by_unit)
 
@@ -293,7 +303,7 @@ class Fit(Displayed):
         analysis = kind._restored(header, survey, path)
         for name, group in groups.items():
             if "domain" in group.dims:
-                groups[name] = group.assign_coords(domain=storage.coordinate(analysis.labels))
+                groups[name] = group.assign_coords(domain=storage.coordinate(analysis.grid.areas))
         warnings, own = [*map(warn, header["warnings"])], header.get("own_draws", False)
         return cls(analysis, compat.make_idata(groups), header["seed"], warnings, own)
 

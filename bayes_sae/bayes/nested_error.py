@@ -12,7 +12,7 @@ from bayes_sae.bayes.fit import Fit, fit_from_draws, sampled_fit
 from bayes_sae.bayes.inference.compat import InferenceData
 from bayes_sae.bayes.inference.sampling import Settings
 from bayes_sae.bayes.options import UnitOptions
-from bayes_sae.bayes.priors.scalars import restored_priors
+from bayes_sae.bayes.priors.scalars import FROM_DATA, restored_priors
 from bayes_sae.bayes.unit_level import UnitLevel
 from bayes_sae.checks.convergence import NOT_CONVERGED
 from bayes_sae.data import columns
@@ -158,10 +158,10 @@ class NestedError(UnitOptions, Restorable):
         return fit
 
     def _unselected(self) -> "NestedError":
-        """The model for units that no design has selected, or clustered."""
+        """The model for other units, which no design has selected."""
         priors = self.priors
         if isinstance(priors, Mapping):
-            priors = {k: v for k, v in priors.items() if k != "tilt" and "sigma_cluster" not in k}
+            priors = {k: v for k, v in priors.items() if not k.endswith(("tilt", *FROM_DATA))}
         return replace(self, informative=False, priors=priors)
 
     @classmethod

@@ -54,6 +54,7 @@ class UnitOptions:
     def _components(self, survey: Survey | None = None) -> list[Component]:
         options = {name: getattr(self, name) for name in ("drift", "flexible", "clusters")}
         domain, normal = None if survey is None else survey.domain, self.family == "normal"
+        options["grid"] = None if survey is None else survey.grid
         wanted = registry.Wanted(parse_formula(self.formula), domain, survey, normal, **options)
         return registry.components(wanted)
 
@@ -121,7 +122,9 @@ class UnitOptions:
     def parameters(self) -> list[str]:
         """The names that ``priors`` takes, besides ``"beta"`` and the formula's terms.
 
-        A survey with clusters adds ``"sigma_cluster"``.
+        A survey with clusters adds ``"sigma_cluster"``, one with neighbours ``"spatial_share"``,
+        and one over time ``"sigma_time"``, ``"rho_time"``, ``"sigma_period"`` and, if units
+        recur, ``"sigma_lasting"``.
         """
         return [scalar.name for scalar in self._scalars()]
 

@@ -83,7 +83,7 @@ class Prediction:
         parameters = selection.with_complement(selection.parameters(posterior), request.workers)
         parameters = selection.response.predictive(parameters)
         departures = [
-            excluded.departure(p, matrix.terms, len(self.survey.labels), self.seed) for p in plan
+            excluded.departure(p, matrix.terms, self.survey.grid, self.seed) for p in plan
         ]
         targets = self.groups.targets(matrix.y)
         return simulate(

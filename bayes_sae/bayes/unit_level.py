@@ -39,6 +39,7 @@ from bayes_sae.checks.agreement import agreement
 from bayes_sae.checks.result import Check
 from bayes_sae.data import columns, labels
 from bayes_sae.data.formula import require_full_rank
+from bayes_sae.data.grid import with_time_column
 from bayes_sae.data.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, few, warn
@@ -56,7 +57,7 @@ def _other_effects(response: Normal) -> np.ndarray | None:
 
     Selection may follow the error alone. A weight model without them would then dilute the tilt.
     """
-    others = [effect for effect in response.effects[1:] if not effect.sampling_stage]
+    others = [effect for effect in response.effects if not effect.linear]
     if not others:
         return None
     cells, guess = response.cells, Collapsed(response, None).first_guess()
@@ -80,12 +81,13 @@ class UnitLevel(Analysis):
         )
         self.survey, self.y, self.response_name = matrix.survey, matrix.y, matrix.formula.response
         self.codes, self.labels = self.survey.codes, self.survey.labels
+        self.grid, self.domain = self.survey.grid, survey.domain
         self._require_suitable_data()
         names = [scalar.name for scalar in model._scalars(survey)]
         given = require_known(model.priors, names, matrix.terms)
         given = normal.FLAT if model.priors == "flat" else given
         asked = Specification(
-            matrix.sample, self.y, matrix.terms, self.labels, self.components, given
+            matrix.sample, self.y, matrix.terms, self.grid, self.components, given
         )
         asked = replace(asked, inputs=matrix.inputs, matrix=matrix, saved=saved or {})
         if model.informative:
@@ -177,16 +179,16 @@ class UnitLevel(Analysis):
     def measured(
         self, posterior: Draws, units: pd.DataFrame, weight: str | None, where: str, seed: int
     ) -> Measured:
-        domain, name = self.survey.domain, self.response_name
-        columns.require_columns(units.columns, [domain, name, *[weight] * bool(weight)], where)
+        key, name = self.survey.key, self.response_name
+        columns.require_columns(units.columns, [*key.needs, name, *[weight] * bool(weight)], where)
         flag = self.survey.population and self.survey.population.included
         if where == "pilot" and flag in units and columns.flags(units[flag], where).any():
             raise InputError(f"A pilot is of excluded units, but {flag!r} is true for some.")
-        codes = labels.locate(columns.complete(units[domain], where), self.labels)
+        codes = labels.locate(domains := key.of(units, where), self.labels)
         if (codes < 0).any():
             raise InputError(
                 f"The {where} has domains that the survey lacks: "
-                f"{few(units[domain][codes < 0].unique())}."
+                f"{few(domains[codes < 0].unique())}."
             )
         y = columns.response(columns.complete(units[name], where))
         weights = (
@@ -210,7 +212,8 @@ class UnitLevel(Analysis):
         rows = self.y > 0 if self.model.zeros else slice(None)
         table = {"domain": self.labels[self.codes[rows]], "value": self.y[rows]}
         index = self.survey.sample.index[rows]
-        return pd.DataFrame(table | {"standardised": found[1], "outlying": found[0]}, index)
+        table |= {"standardised": found[1], "outlying": found[0]}
+        return with_time_column(pd.DataFrame(table, index))
 
     def doubts_after(self, posterior: Draws, rng: np.random.Generator) -> list[str]:
         model, regression, doubts = self.model, self.regressions[0], []
@@ -284,13 +287,17 @@ class UnitLevel(Analysis):
         average = {name: values.mean(axis=0, keepdims=True) for name, values in posterior.items()}
         regression, effect = self.regressions[0], average["domain_effect"][0]
         score, precision = (
-            np.bincount(regression.cells.domain, part[0], len(self.labels))
+            np.bincount(self.grid.area[regression.cells.domain], part[0], len(effect))
             for part in self.response.scores(self.selection.parameters(average))
         )
         if (logs := regression.asked.first_stage) is not None:
             effect = effect - average["alpha"] * logs
         seen = precision > 0
-        return self.labels[seen], effect[seen] + score[seen] / precision[seen], 1 / precision[seen]
+        return (
+            self.grid.areas[seen],
+            effect[seen] + score[seen] / precision[seen],
+            1 / precision[seen],
+        )
 
     def against_direct(self, request: Request) -> Check:
         """Hájek totals of each domain's included units, beside the model's."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from bayes_sae.data.grid import with_time_column
 from bayes_sae.errors import InputError, nearest
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
@@ -31,7 +32,7 @@ class Check(Displayed):
         draw: Callable[[OptionalAxes], Axes] | None = None,
     ) -> None:
         self.name, self.verdict, self.message = name, verdict, message
-        self._table, self._draw = pd.DataFrame() if table is None else table, draw
+        self._table, self._draw = pd.DataFrame() if table is None else with_time_column(table), draw
 
     @property
     def passed(self) -> bool:

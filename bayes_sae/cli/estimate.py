@@ -2,7 +2,7 @@
 
 Files may be delimited text, workbooks, Parquet, Stata, SPSS, SAS or R. DIR gets estimates.csv,
 estimates.xlsx, estimates.png, estimates.nc and report.html; a Bayesian run adds fit.nc, and
---compare, --sensitivity and --errors student add comparison.csv, sensitivity.csv and outliers.csv.
+--compare, --sensitivity, --change and --errors student add a table each.
 
 example:
   bayes-sae estimate --sample sample.csv --population register.csv --domain province \\
@@ -18,6 +18,7 @@ import bayes_sae as bs
 from bayes_sae.cli import values
 from bayes_sae.cli.output import folder, require_writable, save_figure
 from bayes_sae.data.formula import parse_formula
+from bayes_sae.data.periods import locate_period
 from bayes_sae.errors import InputError, probability, warn
 from bayes_sae.execution import entropy
 from bayes_sae.files.reading import open_table
@@ -36,7 +37,7 @@ _MODEL = ("drift", "informative", "zeros", "family", "exposure", "flexible", "er
 _SAMPLER = ("draws", "tune", "chains")
 _READERS = {
     **dict.fromkeys((*_MODEL, *_SAMPLER, "flat_priors"), ("bayes",)),
-    **dict.fromkeys(("excluded", "census", "pilot", "sensitivity"), ("bayes",)),
+    **dict.fromkeys(("excluded", "census", "pilot", "sensitivity", "neighbours"), ("bayes",)),
     **dict.fromkeys(("transform", "by"), ("bayes", "ebp")),
     "clusters": ("bayes", "ebp", "eblup"),
     "variance": ("bayes", "ebp", "eblup", "pseudo_eblup", *_REGRESSION),
@@ -90,6 +91,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=["error", "drop"],
         default="error",
         help="what to do with incomplete sample rows",
+    )
+
+    linked = parser.add_argument_group("space and time")
+    linked.add_argument(
+        "--neighbours",
+        metavar="FILE",
+        help="two columns of domains that touch, or a map with --domain",
+    )
+    column(linked, "--time", "the period, in both files")
+    linked.add_argument(
+        "--change", nargs=2, metavar=("START", "END"), help="write change.csv for two periods"
     )
 
     model = parser.add_argument_group("the model")
@@ -219,6 +231,8 @@ def _survey(a: argparse.Namespace) -> bs.Survey:
         "cluster",
         "missing",
         "single_cluster",
+        "neighbours",
+        "time",
     )
     return bs.Survey(sample, population, **{name: getattr(a, name) for name in names})
 
@@ -271,7 +285,13 @@ def _require_readers(a: argparse.Namespace) -> None:
                 f"--{name.replace('_', '-')} is for --method "
                 f"{' or '.join(readers)}, not {a.method}."
             )
-    for name, needs in (("census", "included"), ("pilot_weight", "pilot"), ("clusters", "cluster")):
+    needed = {
+        "census": "included",
+        "pilot_weight": "pilot",
+        "clusters": "cluster",
+        "change": "time",
+    }
+    for name, needs in needed.items():
         if getattr(a, name) and not getattr(a, needs):
             raise InputError(f"--{name.replace('_', '-')} needs --{needs}.")
 
@@ -299,9 +319,12 @@ def _bayesian(
 def run(a: argparse.Namespace) -> None:
     optional = {"fit.nc": a.method == "bayes", "comparison.csv": a.compare}
     optional |= {"sensitivity.csv": a.sensitivity, "outliers.csv": a.errors == "student"}
+    optional["change.csv"] = a.change
     results = [*_RESULTS, *(name for name, wanted in optional.items() if wanted)]
     require_writable(
-        a.out, results, list(_given(a, "sample", "population", "census", "pilot").values())
+        a.out,
+        results,
+        list(_given(a, "sample", "population", "census", "pilot", "neighbours").values()),
     )
     _require_readers(a)
     level, a.seed = probability("--level", a.level), entropy(a.seed)
@@ -311,6 +334,8 @@ def run(a: argparse.Namespace) -> None:
         values.grids(a.sensitivity or []),
     )
     survey = _survey(a)
+    for period in a.change or ():
+        locate_period(period, survey.grid.periods)
     beside = [_baseline(method, survey, a, indicators, transform) for method in a.compare]
     fit = checks = sensitivity = None
     if a.method == "bayes":
@@ -334,6 +359,8 @@ def run(a: argparse.Namespace) -> None:
         fit.save(a.out / "fit.nc")
         if a.errors == "student":
             write_csv(fit.outliers().reset_index(), a.out / "outliers.csv")
+    if a.change:
+        result.change(*a.change).to_csv(a.out / "change.csv", level)
     if beside:
         bs.compare(result, *beside).to_csv(a.out / "comparison.csv", level)
     if sensitivity is not None:

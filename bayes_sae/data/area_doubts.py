@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from bayes_sae.data.grid import Grid
 from bayes_sae.errors import warn
 
 # A relative bias past this is worth a warning, and so is one of this many standard errors.
@@ -10,6 +11,7 @@ _MATERIAL, _MATERIAL_ERRORS = 0.03, 0.25
 # With fewer degrees of freedom behind each variance, 90% intervals cover 86% or less.
 _FEW_DEGREES = 18
 _PLAIN_P = 0.001
+_CORRELATED = 0.15  # of the sampling errors of successive periods
 
 
 def scale_bias(scale: str | None, y: np.ndarray, variance: np.ndarray) -> list[str]:
@@ -67,5 +69,24 @@ def selected_domains(x: np.ndarray, z: np.ndarray, domain_weights: np.ndarray) -
             "The selection of domains depends on the response, given the covariates, so the "
             "estimates are biased. Give the log of the first-stage weight as a covariate, or use "
             "NestedError(informative=True)."
+        )
+    ]
+
+
+def recurring_units(grid: Grid, covariance: np.ndarray | None) -> list[str]:
+    """Whether the direct estimates of successive periods err together."""
+    rows = np.flatnonzero(grid.area[1:] == grid.area[:-1])
+    if covariance is None or not len(rows):
+        return []
+    sds = np.sqrt(covariance.diagonal())
+    with np.errstate(all="ignore"):
+        each = covariance[rows, rows + 1] / (sds[rows] * sds[rows + 1])
+    if not np.isfinite(each).any() or (typical := each[np.isfinite(each)].mean()) < _CORRELATED:
+        return []
+    return [
+        warn(
+            "Units recur, so the sampling errors of successive periods are correlated "
+            f"({typical:.2f}). The model takes them as independent, which makes the intervals of "
+            "levels too narrow. Use NestedError on the units."
         )
     ]

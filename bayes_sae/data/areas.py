@@ -8,18 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import area_doubts, columns, labels, value_labels
+from bayes_sae.data.direct_results import OWN, distinct_domains, from_estimates, modelled
 from bayes_sae.data.formula import Encoder, parse_formula, require_full_rank
+from bayes_sae.data.grid import Grid
 from bayes_sae.data.inputs import Input
-from bayes_sae.data.pairing import comparable, doubts_of_domains, read_by_domain
+from bayes_sae.data.neighbours import Neighbours, read_neighbours
+from bayes_sae.data.pairing import doubts_of_domains, read_by_domain
+from bayes_sae.data.periods import Key, Periods
 from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.transforms import Log
 
 AREA_SCALES = [None, "log", "arcsine"]
-# The columns of a direct result, under names that no covariate has.
-_OWN = {
-    name: f"direct: {name}"
-    for name in ("domain", "se", "n", "N", "N_excluded", "persons", "freedom", "domain_weight")
-}
 # A standard error this far below the largest is a zero but for rounding.
 _ROUNDING = 1e-6
 
@@ -54,6 +53,11 @@ class Areas:
     # What the model's effects read of each domain, and the labels of those that are codes.
     inputs: np.ndarray | None = None
     levels: list[list[str] | None] = field(default_factory=list)
+    neighbours: np.ndarray | None = None
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.of(self.sizes["domain"], self.neighbours)
 
     @property
     def used(self) -> np.ndarray:
@@ -69,58 +73,6 @@ class Areas:
         return np.exp(z) if self.scale == "log" else z
 
 
-def _modelled(result: Any) -> str:
-    """The one indicator of a direct result that is a mean over units."""
-    candidates = [name for name, kind in result.kinds.items() if kind in ("average", "share")]
-    if not candidates:
-        raise InputError("An area-level model takes means: ask direct for indicators='mean'.")
-    if len(candidates) > 1:
-        raise InputError(f"The result holds {few(candidates)}. Choose one with its select().")
-    return str(candidates[0])
-
-
-def _from_estimates(
-    result: Any, response: str, covariates: Any, domain: str | None
-) -> tuple[pd.DataFrame, list[str]]:
-    """The means of a direct result beside the user's covariates, and doubts of their join."""
-    name, sizes = _modelled(result), result.sizes
-    own = result.select(name).table()
-    own = own.assign(
-        persons=sizes["persons"],
-        freedom=np.minimum(result.freedom.get(name, np.inf), sizes["n"] - 1),
-        domain_weight=np.asarray(result.details.get("domain_weights", 1.0)),
-    )
-    own = own[["estimate", *_OWN]].rename(columns={"estimate": response, **_OWN})
-    if covariates is None:
-        return own, []
-    domain, label = "domain" if domain is None else domain, _OWN["domain"]
-    table, notes = read_by_domain(covariates, "table of covariates", domain)
-    columns.require_columns(table.columns, [domain], "table of covariates")
-    own_codes, other_codes = (
-        value_labels.of(sizes).get("domain"),
-        value_labels.of(table).get(domain),
-    )
-    own[label], domains, doubts = comparable(own[label], own_codes, table[domain], other_codes)
-    codes, names = _distinct_domains(domains, "table of covariates")
-    position = labels.locate(own[label], names)
-    if (position < 0).any():
-        absent = own[label][position < 0]
-        raise InputError(f"The covariates lack {counted(len(absent), 'domain')}: {few(absent)}.")
-    own = own.set_axis(position).reindex(codes).set_axis(table.index)
-    own[label] = columns.plain(own[label]).astype(object).fillna(domains.astype(object))
-    own = own.fillna({_OWN["n"]: 0, _OWN["N_excluded"]: 0})
-    return table.assign(**{name: own[name] for name in own}), [*notes, *doubts]
-
-
-def _distinct_domains(values: pd.Series, where: str) -> tuple[np.ndarray, pd.Index]:
-    codes, names = labels.encode(columns.complete(values, where))
-    repeated = pd.Index(codes).duplicated(keep=False)
-    columns.refuse_rows(
-        repeated, values, where, "repeats", "Give one row per domain, of one indicator."
-    )
-    return codes, names
-
-
 def read_areas(
     table: Any,
     formula: str,
@@ -132,6 +84,8 @@ def read_areas(
     size: str | None = None,
     covariates: Any = None,
     unknown_se: str | None = None,
+    neighbours: Neighbours = None,
+    time: str | None = None,
     inputs: Sequence[Input] | None = None,
 ) -> Areas:
     choose("unknown_se", unknown_se, [None, "pool", "predict", "exact"])
@@ -147,21 +101,27 @@ def read_areas(
             )
         doubts += table.warnings
         response, source = table.response, table
-        if covariates is None and needs:
+        named, time = (
+            domain or "domain",
+            time or ("time" if table.grid.periods is not None else None),
+        )
+        if covariates is None and (needs := [name for name in needs if name != time]):
             raise InputError(f"Give {few(needs)} as covariates=, a table with one row per domain.")
-        table, notes = _from_estimates(table, parsed.response, covariates, domain)
-        domain, se = _OWN["domain"], _OWN["se"]
+        table, notes = from_estimates(table, parsed.response, covariates, named, time)
+        domain, se = OWN["domain"], OWN["se"]
         # n= and size= name columns of the covariates, or else of the result.
-        n, size = (k if k in table else _OWN.get(k, k) for k in (n or _OWN["n"], size or _OWN["N"]))
+        n, size = (k if k in table else OWN.get(k, k) for k in (n or OWN["n"], size or OWN["N"]))
     elif domain is None or se is None or covariates is not None:
         raise InputError(
             "With a table, name its columns domain= and se=, and put the covariates in it."
         )
     else:
         (table, notes), response = read_by_domain(table, where, domain), parsed.response
-    optional = [name for name in (n, size) if name is not None]
+        named = domain
+    optional = [name for name in (n, size, time) if name is not None]
     columns.require_columns(table.columns, [domain, se, parsed.response, *needs, *optional], where)
-    codes, names = _distinct_domains(table[domain], where)
+    key = Key(domain, None if from_result or time is None else Periods.of(table[time]))
+    codes, names = distinct_domains(key.of(table, where), where)
     table = table.iloc[np.argsort(codes)]
     doubts += notes
     doubts += [warn(text) for text in doubts_of_domains(names, where, None) if text not in doubts]
@@ -188,8 +148,8 @@ def read_areas(
         {"domain": names, "n": count, "N": units, "N_excluded": 0.0, "persons": units}
     )
     if from_result:
-        sizes["N_excluded"] = read(_OWN["N_excluded"])
-        persons = read(_OWN["persons"])
+        sizes["N_excluded"] = read(OWN["N_excluded"])
+        persons = read(OWN["persons"])
         sizes["persons"] = np.where(np.isnan(persons), units, persons)
     exact = np.isfinite(y) & ((count == units) | ((variance == 0) & (unknown_se == "exact")))
     z, variance = _on_scale(np.where(exact, np.nan, y), variance, scale, table[parsed.response])
@@ -202,6 +162,8 @@ def read_areas(
     areas = Areas(
         response, scale, sizes, encoder.terms, encoder.sample_matrix, y, z, variance, exact, doubts
     )
+    if neighbours is not None:
+        areas = replace(areas, neighbours=read_neighbours(neighbours, areas.grid.areas, named))
     if readers := [source.reader(table) for source in inputs or ()]:
         areas = replace(
             areas,
@@ -214,12 +176,13 @@ def read_areas(
             f"{counted(int(areas.used.sum()), 'direct estimate')} and "
             f"{counted(len(areas.terms), 'term')} leave nothing to estimate the domain variance."
         )
-    used, freedom = areas.used, read(_OWN["freedom"], True) if from_result else count - 1
+    used, freedom = areas.used, read(OWN["freedom"], True) if from_result else count - 1
     doubts += area_doubts.scale_bias(scale, y[used], variance[used])
     doubts += area_doubts.noisy_variances(freedom[used])
     if from_result:
-        name, first_stage = _modelled(source), read(_OWN["domain_weight"])
+        name, first_stage = modelled(source), read(OWN["domain_weight"])
         doubts += area_doubts.selected_domains(areas.x[used], z[used], first_stage[used])
+        doubts += area_doubts.recurring_units(source.grid, source.covariance.get(name))
         if name in source.ratio_bias:
             bias, error = source.ratio_bias[name], source.se[name]
             if scale == "log":

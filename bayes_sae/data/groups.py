@@ -33,21 +33,21 @@ def rows_by_group(codes: np.ndarray, groups: int) -> list[np.ndarray]:
 def labels_by(survey: Survey, by: str) -> tuple[pd.Index, np.ndarray]:
     """The groups of a column, and the group of each sampled unit (-1 where it is not known)."""
     found: list[Any] = []
-    codes = np.full(len(survey.sample), -1)
+    codes, key = np.full(len(survey.sample), -1), survey.key_of(by)
     for rows in survey.register.rows([by]):
-        found += list(columns.complete(rows.frame[by], "population").unique())
+        found += list(key.of(rows.frame, "population").unique())
     groups = labels.distinct(found)
     if survey.linked:
-        own = survey.register.of_sampled([by])[by]
+        own = key.of(survey.register.of_sampled(key.needs), "population")
         codes[own.index] = labels.locate(own, groups)
     elif survey.population.means_only:
         included = rows.subset(~rows.excluded)
         of_domain = np.full(len(survey.labels), -1)
-        of_domain[included.domain] = labels.locate(included.frame[by], groups)
+        of_domain[included.domain] = labels.locate(key.of(included.frame, "population"), groups)
         codes = of_domain[survey.codes]
     elif by in survey.sample.columns or not survey.census:
         columns.require_columns(survey.sample.columns, [by], "sample")
-        own = columns.complete(survey.sample[by], "sample")
+        own = key.of(survey.sample, "sample")
         new = labels.distinct(list(own[(labels.locate(own, groups) < 0) & survey.observed]))
         if pairs := labels.lookalikes(new, groups):
             raise InputError(f"Column {by!r} holds {labels.describe_lookalikes(pairs)}.")

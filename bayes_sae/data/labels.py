@@ -3,13 +3,34 @@
 import numbers
 import unicodedata
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.data.columns import holds_numbers, plain
 from bayes_sae.errors import InputError, few
+
+
+@dataclass(frozen=True, repr=False)
+class Dated:
+    """The label of a domain in one period. ``place`` puts the periods in order."""
+
+    domain: Hashable
+    time: Hashable
+    place: float = field(compare=False)
+
+    def __repr__(self) -> str:
+        return f"{key(self.domain)} in {period_text(self.time)}"
+
+
+def period_text(period: Hashable) -> str:
+    return key(period).removesuffix(" 00:00:00")
+
+
+def are_dated(labels: Iterable[Hashable]) -> bool:
+    return isinstance(next(iter(labels), None), Dated)
 
 
 def key(label: Hashable) -> str:
@@ -32,6 +53,8 @@ def _as_number(text: str) -> str:
 
 def folded(label: Hashable) -> str:
     """A label without its case, spaces, accents and leading zeros."""
+    if isinstance(label, Dated):
+        return f"{folded(label.domain)} in {key(label.time)}"
     letters = unicodedata.normalize("NFKD", key(label).casefold())
     text = "".join(c for c in letters if not (c.isspace() or unicodedata.combining(c)))
     # 1.1 and 1.10 are honestly two codes.
@@ -42,7 +65,9 @@ def distinct(labels: list[Hashable]) -> pd.Index:
     """One label per key, sorted: numbers by value, then text."""
     first = {key(label): label for label in reversed(labels)}
 
-    def position(label: Hashable) -> tuple[int, float, str]:
+    def position(label: Hashable) -> tuple[object, ...]:
+        if isinstance(label, Dated):
+            return *position(label.domain), label.place
         text = key(label)
         if isinstance(label, numbers.Real) or (text.isascii() and text.isdigit()):
             return 0, float(text), text
@@ -63,6 +88,18 @@ def lookup(labels: pd.Index, known: pd.Index) -> np.ndarray:
 
     Against a numeric column, which cannot keep them, leading zeros do not count.
     """
+    if are_dated(labels) and are_dated(known):
+        areas = distinct([own.domain for own in known])
+        pairs = [
+            zip(
+                locate(pd.Series([own.domain for own in side]), areas),
+                (own.time for own in side),
+                strict=True,
+            )
+            for side in (labels, known)
+        ]
+        rows = {pair: row for row, pair in enumerate(pairs[1])}
+        return np.array([rows.get(pair, -1) for pair in pairs[0]], dtype=np.int64)
     wanted, available = [key(label) for label in labels], [key(label) for label in known]
     if len(labels) and len(known) and holds_numbers(labels) != holds_numbers(known):
         for spellings in (wanted, available):

@@ -135,7 +135,7 @@ class ModelMatrix:
                 self.cache["cells"] = cells
             yield (
                 cells,
-                None if by is None else columns.complete(rows.frame[by], "population")[keep],
+                None if by is None else survey.key_of(by).of(rows.frame, "population")[keep],
             )
         if not self._surveyed:
             self._surveyed = True

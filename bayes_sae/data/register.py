@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import columns, labels
+from bayes_sae.data.periods import Key
 from bayes_sae.data.population import Population
 from bayes_sae.errors import InputError, counted, few
 
@@ -37,19 +38,20 @@ class Register:
     def __init__(
         self,
         population: Population,
-        domain: str,
-        sample_ids: pd.Series | None,
+        domain: Key,
+        sample: pd.DataFrame,
+        unit: str | None,
         empty: Iterable[Any] = (),
     ) -> None:
-        self.population, self._domain, self._sample_ids = population, domain, sample_ids
-        unit = [] if sample_ids is None else [sample_ids.name]
-        self._basics = [domain, *population.declared, *unit]
+        self.population, self._domain, self._sample = population, domain, sample
+        self._sample_ids = None if unit is None else sample[unit]
+        self._basics = [*domain.needs, *population.declared, *([] if unit is None else [unit])]
         self._kept: Rows | None = None
 
         seen: dict[str, Any] = {}
         tallies, hashes, sampled = [], [], []
         for frame in population.frames(self._basics):
-            codes, found = labels.encode(columns.complete(frame[domain], "population"))
+            codes, found = labels.encode(domain.of(frame, "population"))
             seen.update({labels.key(label): label for label in found})
             rows, ids = self._read(frame, codes)
             tallies.append((found, _tally(rows, len(found))))
@@ -74,7 +76,7 @@ class Register:
         if population.means_only:
             repeated = pd.Index(2 * rows.domain + rows.excluded).duplicated(keep=False)
             advice = "Give one row per domain, or one each for its included and excluded units."
-            columns.refuse_rows(repeated, frame[domain], "table of means", "repeats", advice)
+            columns.refuse_rows(repeated, frame[domain.name], "table of means", "repeats", advice)
 
     def rows(self, extra: list[str]) -> Iterator[Rows]:
         """Yield the population again, with further columns."""
@@ -82,10 +84,39 @@ class Register:
             if self._kept is not None:
                 yield replace(self._kept, frame=frame)
                 continue
-            codes = labels.locate(frame[self._domain], self.labels)
+            domains = self._domain.of(frame, "population")
+            codes = labels.locate(domains, self.labels)
             advice = "The population has changed since the Survey was declared; declare it again."
-            columns.refuse_rows(codes < 0, frame[self._domain], "population", "is new", advice)
+            columns.refuse_rows(codes < 0, domains, "population", "is new", advice)
             yield self._read(frame, codes)[0]
+
+    def check_sample(self, codes: np.ndarray, linked: bool) -> np.ndarray | None:
+        """Check the sampled units, in their domains, against their rows; return their members."""
+        size, population = len(codes), self.population
+        domain, excluded = np.full(size, -1), np.zeros(size, dtype=bool)
+        count, members = np.ones(size), np.ones(size)
+        for rows in self.sampled:
+            at = rows.sample_row
+            domain[at], excluded[at], count[at] = rows.domain, rows.excluded, rows.count
+            members[at] = 1 if rows.members is None else rows.members
+
+        def refuse(bad: np.ndarray, problem: str, advice: str) -> None:
+            columns.refuse_rows(bad, self._sample_ids, "sample", f"names {problem}", advice)
+
+        if not linked:
+            advice = "Remove them from it, or use covers='all'."
+            refuse(domain >= 0, "a unit that the population of non-sampled units holds", advice)
+            return None
+        advice = "Add them to it, or use Population(covers='nonsampled') if it omits the sample."
+        refuse(
+            (domain < 0) & (codes < len(self.labels)), "a unit absent from the population", advice
+        )
+        moved, name = (domain >= 0) & (domain != codes), self._domain.name
+        refuse(moved, f"a unit with another {name!r} in the population", "Make them agree.")
+        advice = f"A sampled unit was not cut off: correct {population.included!r}."
+        refuse(excluded, "a unit that the population marks as excluded", advice)
+        refuse(count != 1, "a population row whose count is not 1", "Give it a row of its own.")
+        return None if population.members is None else members
 
     def of_sampled(self, names: list[str]) -> pd.DataFrame:
         """Columns of the population for the sampled units, in the sample's order."""
@@ -107,7 +138,11 @@ class Register:
             numeric = columns.holds_numbers(own) or columns.holds_numbers(self._sample_ids)
             ids = labels.identifiers(own, numeric=numeric)
             wanted = labels.identifiers(self._sample_ids, numeric=numeric)
-            if ids.hasnans or wanted.hasnans or not wanted.is_unique:
+            unreadable = ids.hasnans or wanted.hasnans
+            if (periods := self._domain.periods) is not None:
+                ids = periods.identifiers(ids, frame, "population")
+                wanted = periods.identifiers(wanted, self._sample, "sample")
+            if unreadable or not wanted.is_unique:
                 raise InputError(
                     f"Column {own.name!r} holds numbers in one table and other text in the other "
                     f"(sample: {few(self._sample_ids, 3)}; population: {few(own, 3)}). "
@@ -149,6 +184,8 @@ class Register:
 
 
 def _fingerprints(ids: pd.Index) -> np.ndarray:
+    if isinstance(ids, pd.MultiIndex):
+        return pd.util.hash_pandas_object(ids).to_numpy()
     return pd.util.hash_array(ids.to_numpy(), categorize=False)
 
 

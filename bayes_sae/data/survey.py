@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import columns, labels
+from bayes_sae.data.grid import Grid
+from bayes_sae.data.neighbours import Neighbours, read_neighbours
 from bayes_sae.data.pairing import doubts_of_domains, pair
+from bayes_sae.data.periods import Key, Periods
 from bayes_sae.data.population import Population, Table
 from bayes_sae.data.register import Register
 from bayes_sae.errors import InputError, choose, counted, few, warn
@@ -47,6 +51,12 @@ class Survey:
     single_cluster : {"error", "certainty", "centre"}
         For a stratum with one cluster or unit: refuse, let it add no variance, or measure it
         from zero instead of its stratum's mean, which is conservative.
+    neighbours : DataFrame, GeoDataFrame, libpysal graph or path, optional
+        Which domains touch: two columns of labels with a row per pair, or polygons with the
+        column ``domain``. :class:`NestedError` then borrows from neighbours.
+    time : str, optional
+        The column of periods, in both tables. Results are then by domain and period, and a
+        ``unit`` may recur. Weights and strata count within their period.
 
     Attributes
     ----------
@@ -77,6 +87,8 @@ class Survey:
         cluster: str | None = None,
         missing: str = "error",
         single_cluster: str = "error",
+        neighbours: Neighbours = None,
+        time: str | None = None,
     ) -> None:
         choose("missing", missing, ["error", "drop"])
         choose("single_cluster", single_cluster, ["error", "certainty", "centre"])
@@ -86,15 +98,20 @@ class Survey:
             raise InputError(
                 "domain_weight is a factor of the full design weight: give weight too."
             )
-        self._pair = pair(sample, population, [domain, unit, strata, cluster])
+        if domain_weight is not None and time is not None:
+            raise InputError(
+                "domain_weight does not combine with time: the errors depend on whether domains "
+                "were drawn once or in each period. Declare a Survey for each period."
+            )
+        self._pair = pair(sample, population, [domain, unit, strata, cluster, time])
         self.sample = self._pair.sample
         self.population: Any = self._pair.population
-        self.domain, self.unit = domain, unit
+        self.domain, self.unit, self.time = domain, unit, time
         self.weight, self.domain_weight = weight, domain_weight
         self.strata, self.cluster = strata, cluster
         self.missing, self.single_cluster = missing, single_cluster
         self.warnings: tuple[str, ...] = self._pair.notes
-        design = [domain, unit, weight, domain_weight, strata, cluster]
+        design = [domain, unit, weight, domain_weight, strata, cluster, time]
         declared = [domain, *(name for name in design[1:] if name is not None)]
         columns.require_columns(self.sample.columns, declared, "sample")
         self._warn(*self._pair.doubts(declared, weight))
@@ -104,7 +121,13 @@ class Survey:
         self._drop_weightless()
         for name in declared:
             columns.complete(self.sample[name], "sample")
+        self.key = Key(domain, None if time is None else Periods.of(self.sample[time]))
+        self._neighbours = neighbours
         self._declare()
+
+    def key_of(self, column: str) -> Key:
+        """The groups of another column, which are by period if the domains are."""
+        return Key(column, self.key.periods)
 
     # Arrays by domain hold the reported domains first, then sampled ones that the population lacks.
 
@@ -114,18 +137,20 @@ class Survey:
         self.__dict__.pop("weights", None)
         if self.unit is not None:
             ids = sample[self.unit]
-            repeated = labels.identifiers(ids, numeric=columns.holds_numbers(ids)).duplicated(False)
-            columns.refuse_rows(repeated, ids, "sample", "repeats", "Each unit needs its own id.")
+            own = labels.identifiers(ids, numeric=columns.holds_numbers(ids))
+            own = self.key.periods.identifiers(own, sample, "sample") if self.key.periods else own
+            advice = "Each unit needs its own id, which may recur only in another period of time=."
+            columns.refuse_rows(own.duplicated(False), ids, "sample", "repeats", advice)
         has_ids = population is not None and self.unit is not None and not population.means_only
         if has_ids and population.covers == "nonsampled":
             has_ids = self.unit in population.columns
         self.linked = has_ids and population.covers == "all"
         self.register: Any = None
-        self.codes, self.labels = labels.encode(sample[self.domain])
+        self.codes, self.labels = labels.encode(self.key.of(sample, "sample"))
         self.reported = len(self.labels)
         self._warn(*doubts_of_domains(self.labels, "sample", None))
         if population is not None:
-            self._join_domains(sample[self.unit] if has_ids else None)
+            self._join_domains(self.unit if has_ids else None)
             self.warnings = tuple(dict.fromkeys([*self.warnings, *population.notes]))
         self.n = np.bincount(self.codes, minlength=len(self.labels))
         self.members = self._link() if has_ids else None
@@ -133,12 +158,16 @@ class Survey:
             self._members_from_sample()
         self._count_units()
         self.domain_weights = self._domain_weights()
+        self.grid = Grid.of(self.labels)
+        if self._neighbours is not None:
+            pairs = read_neighbours(self._neighbours, self.grid.areas, self.domain)
+            self.grid = replace(self.grid, neighbours=pairs)
 
     def _warn(self, *messages: str) -> None:
         self.warnings += tuple(warn(text) for text in messages if text not in self.warnings)
 
-    def _join_domains(self, ids: pd.Series | None) -> None:
-        self.register = Register(self.population, self.domain, ids)
+    def _join_domains(self, unit: str | None) -> None:
+        self.register = Register(self.population, self.key, self.sample, unit)
         known = self.register.labels
         position = labels.lookup(self.labels, known)
         unknown = self.labels[position < 0]
@@ -161,7 +190,9 @@ class Survey:
         self._warn(*doubts_of_domains(known, "population", sizes))
         omits_sample = self.population.covers == "nonsampled"
         if omits_sample and (whole := (position < 0) & self._taken_whole()).any():
-            self.register = Register(self.population, self.domain, ids, self.labels[whole])
+            self.register = Register(
+                self.population, self.key, self.sample, unit, self.labels[whole]
+            )
             known = self.register.labels
             position = labels.lookup(self.labels, known)
             unknown = self.labels[position < 0]
@@ -188,32 +219,7 @@ class Survey:
         return (np.bincount(self.codes, within > 1 + WEIGHT_ROUNDING) == 0) & (not normalised)
 
     def _link(self) -> np.ndarray | None:
-        """Check the sampled units against their rows of the population; return their members."""
-        size = len(self.sample)
-        domain, excluded = np.full(size, -1), np.zeros(size, dtype=bool)
-        count, members = np.ones(size), np.ones(size)
-        for rows in self.register.sampled:
-            at = rows.sample_row
-            domain[at], excluded[at], count[at] = rows.domain, rows.excluded, rows.count
-            members[at] = 1 if rows.members is None else rows.members
-
-        def refuse(bad: np.ndarray, problem: str, advice: str) -> None:
-            columns.refuse_rows(bad, self.sample[self.unit], "sample", f"names {problem}", advice)
-
-        if not self.linked:
-            advice = "Remove them from it, or use covers='all'."
-            refuse(domain >= 0, "a unit that the population of non-sampled units holds", advice)
-            return None
-        advice = "Add them to it, or use Population(covers='nonsampled') if it omits the sample."
-        refuse(
-            (domain < 0) & (self.codes < self.reported), "a unit absent from the population", advice
-        )
-        moved = (domain >= 0) & (domain != self.codes)
-        refuse(moved, f"a unit with another {self.domain!r} in the population", "Make them agree.")
-        advice = f"A sampled unit was not cut off: correct {self.population.included!r}."
-        refuse(excluded, "a unit that the population marks as excluded", advice)
-        refuse(count != 1, "a population row whose count is not 1", "Give it a row of its own.")
-        return None if self.population.members is None else members
+        return self.register.check_sample(self.codes, self.linked)
 
     def _members_from_sample(self) -> None:
         name = self.population.members
@@ -376,11 +382,16 @@ class Survey:
         return self.labels if self.register is None else self.register.labels
 
     def __repr__(self) -> str:
-        sampled = int((self.n[: self.reported] > 0).sum())
+        grid, area = self.grid, self.grid.area[: self.reported]
+        sampled = len(np.unique(area[self.n[: self.reported] > 0]))
         lines = [
             f"Survey of {counted(len(self.sample), 'unit')} in {sampled:,} of "
-            f"{counted(self.reported, 'domain')} ({self.domain!r})"
+            f"{counted(len(np.unique(area)), 'domain')} ({self.domain!r})"
         ]
+        if grid.periods is not None:
+            lines[0] += f", over {counted(len(grid.periods), 'period')} ({self.time!r})"
+        if grid.neighbours is not None:
+            lines[0] += f", with {counted(len(grid.neighbours), 'pair')} of neighbours"
         if self.population is not None:
             link = f"linked by {self.unit!r}" if self.linked else "sampled units added"
             link = "not linked, so predicted whole" if self.census else link

@@ -1,7 +1,5 @@
 """Plots of a table of estimates of one indicator, by one method or several."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -109,19 +107,20 @@ def _sample_size_axis(ax: Axes, n: pd.Series) -> None:
         ax.set_xlim(n.min() * 0.8 if n.min() else -0.3, n.max() * 1.25)
 
 
-def choropleth(shapes: Any, values: np.ndarray, title: str, ax: OptionalAxes = None) -> Axes:
-    """Colour the rows of a GeoDataFrame; those with no value are hatched."""
-    ax = style.axes(ax, 6.5, 5.2)
-    hatched = {"color": "#F2F2F2", "edgecolor": "#AAAAAA", "hatch": "///"}
-    shapes.plot(
-        column=values,
-        ax=ax,
-        cmap="viridis",
-        legend=True,
-        legend_kwds={"shrink": 0.7, "format": lambda value, _: style.number(value)},
-        edgecolor="white",
-        linewidth=0.4 if len(values) < 300 else 0.1,
-        missing_kwds=hatched if np.isnan(values).any() else None,
+def series(table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes = None) -> Axes:
+    """A line with a band for each domain. A hollow dot marks a period with no sample."""
+    ax, periods = style.axes(ax, 7.5, 4.4), table.drop_duplicates("place").sort_values("place")
+    for position, (domain, rows) in enumerate(table.groupby("domain", sort=False)):
+        rows, colour = rows.sort_values("place"), style.colour(position)
+        at, values = rows["place"], rows["estimate"]
+        ax.fill_between(at, rows["lower"], rows["upper"], color=colour, alpha=0.15, linewidth=0)
+        ax.plot(at, values, color=colour, linewidth=1.5, label=style.text(domain, 28))
+        inside = np.where(rows["n"] == 0, "white", colour)
+        ax.scatter(at, values, s=18, facecolors=inside, edgecolors=colour, zorder=3)
+    shown = periods.iloc[:: -(-len(periods) // 8)]
+    ax.set_xticks(shown["place"], [style.text(name, 12) for name in shown["time"]])
+    quantity += " (log scale)" * style.value_axis(ax, "y", table["estimate"])
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=9, frameon=False)
+    return style.finish(
+        ax, title, "hollow dots: no sample" * bool((table["n"] == 0).any()), quantity
     )
-    ax.set_axis_off()
-    return style.finish(ax, title, "", "")

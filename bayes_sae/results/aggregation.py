@@ -36,14 +36,22 @@ def by_label(given: Any, wanted: pd.Index, name: str, noun: str) -> pd.Series:
 
 
 def group_codes(estimates: Figures, groups: Grouping) -> tuple[np.ndarray, pd.Index]:
-    if groups is None:
-        return np.zeros(len(estimates.sizes), dtype=int), pd.Index(["all"])
-    return labels.encode(by_label(groups, pd.Index(estimates.sizes["domain"]), "groups", "domain"))
+    """Over time, each group has a code for each period."""
+    grid = estimates.grid
+    codes, names = np.zeros(len(grid.areas), dtype=int), pd.Index(["all"])
+    if groups is not None:
+        codes, names = labels.encode(by_label(groups, grid.areas, "groups", "domain"))
+    if grid.periods is None:
+        return codes, names
+    own = zip(names[codes[grid.area]], estimates.sizes["domain"], strict=True)
+    return labels.encode(pd.Series([replace(label, domain=group) for group, label in own]))
 
 
 def joining_weights(estimates: Figures, name: str, codes: np.ndarray) -> np.ndarray:
     """What each domain counts for in its group."""
     kind = estimates.kinds[name]
+    if kind == "change":
+        raise InputError("Join or benchmark the domains first, and then take the change.")
     if kind == "other":
         raise InputError(
             f"{name!r} of joined domains does not follow from the domains' own values. Predict "
@@ -83,6 +91,7 @@ def aggregate(estimates: Result, groups: Grouping) -> Result:
         observed={name: joins[name] @ part for name, part in estimates.observed.items()},
         details={k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")},
         afresh=None,
+        serial={},
     )
     if estimates.draws is not None:
         arrays = {name: (join @ estimates.flat_draws(name).T).T for name, join in joins.items()}
@@ -137,7 +146,7 @@ def _with_rows(joined: Result, pooled: Figures, rows: np.ndarray) -> Result:
             n: np.where(rows, getattr(pooled, key)[n], a) for n, a in getattr(joined, key).items()
         }
         for key in ARRAYS
-        if key != "covariance"
+        if key not in ("covariance", "serial")
     }
     # Two estimators of one group go together closely enough to share their correlations.
     covariance = {}

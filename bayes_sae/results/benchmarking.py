@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.data.labels import Dated
 from bayes_sae.data.model_matrix import domain_sums
+from bayes_sae.data.periods import canonical
 from bayes_sae.errors import InputError, few, finite_number, warn
 from bayes_sae.execution import Seed, entropy, stream
 from bayes_sae.results.aggregation import Grouping, Result, by_label, group_codes, joining_weights
@@ -56,11 +58,13 @@ def benchmark(
 
     def per_group(given: Any, what: str) -> np.ndarray:
         if isinstance(given, Mapping | pd.Series):
-            if groups is None:
+            if estimates.grid.periods is not None:
+                given = _by_period(given, what, groups is not None)
+            elif groups is None:
                 raise InputError(f"{what} has several entries: give groups=, from domain to group.")
             return np.array([finite_number(what, v) for v in by_label(given, names, what, "group")])
         if what == "target" and len(names) > 1:
-            raise InputError(f"Give one target for each group: {few(names)}.")
+            raise InputError(f"Give one target for each group and any period: {few(names)}.")
         return np.full(len(names), finite_number(what, given))
 
     weights = joining_weights(estimates, name, codes)
@@ -112,10 +116,18 @@ def benchmark(
         method=f"{estimates.method}, benchmarked",
         effective_n={},
         ratio_bias={},
+        serial={},
         afresh=None,
         notes=(*estimates.notes, note),
         warnings=(*estimates.warnings, *map(warn, doubts)),
     )
+
+
+def _by_period(given: Any, what: str, grouped: bool) -> dict[Dated, Any]:
+    if grouped and not all(isinstance(key, tuple) and len(key) == 2 for key, _ in given.items()):
+        raise InputError(f"Over time, the keys of {what} are pairs of a group and a period.")
+    pairs = ((key if grouped else ("all", key), value) for key, value in given.items())
+    return {Dated(group, canonical(period), 0.0): value for (group, period), value in pairs}
 
 
 def _bounds(estimates: Figures, name: str, doubts: list[str]) -> tuple[np.ndarray, Any]:

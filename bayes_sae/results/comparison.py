@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import labels
+from bayes_sae.data.grid import with_time_column
 from bayes_sae.errors import InputError, choose, few, probability, warn
 from bayes_sae.plots import estimates as plots
 from bayes_sae.plots.style import Axes, OptionalAxes
@@ -39,20 +40,24 @@ class Comparison(Displayed):
 
     def table(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
         """The methods' tables, one under the other."""
-        tables = [r.table(level, point).assign(method=name) for name, r in self.estimates.items()]
+        return with_time_column(self._rows(level, point))
+
+    def _rows(self, level: float, point: str = "mean") -> pd.DataFrame:
+        tables = [r.rows(level, point).assign(method=name) for name, r in self.estimates.items()]
         return pd.concat(tables, ignore_index=True)
 
     def wide(self, indicator: str | None = None, value: str = "estimate") -> pd.DataFrame:
         """One row per domain and one column per method, for one column of the table."""
         choose("value", value, ["estimate", "se", "cv", "lower", "upper"])
-        table = self._of(pick_indicator(indicator, self.indicators), 0.95)
-        by_method = table.set_index("domain").groupby("method", sort=False)[value]
+        table = with_time_column(self._of(pick_indicator(indicator, self.indicators), 0.95))
+        keys = ["domain", "time"] if "time" in table else "domain"
+        by_method = table.set_index(keys).groupby("method", sort=False)[value]
         return pd.concat(dict(list(by_method)), axis=1).rename_axis(
             columns=table["indicator"].iloc[0]
         )
 
     def _of(self, indicator: str, level: float) -> pd.DataFrame:
-        table = self.table(level)
+        table = self._rows(level)
         return table[table["indicator"] == indicator]
 
     def plot(
@@ -145,6 +150,8 @@ def compare(*estimates: Figures, **named: Figures) -> Comparison:
     given = [*estimates, *named.values()]
     if not given or not all(isinstance(result, Figures) for result in given):
         raise InputError("compare takes Estimates, such as the results of fit.predict and direct.")
+    if len({result.grid.periods is None for result in given}) > 1:
+        raise InputError("Some of the results are by period and some are not.")
     first = pd.Index(given[0].sizes["domain"])
     results: dict[str, Figures] = {}
     for name, result in zip([*(r.method for r in estimates), *named], given, strict=True):

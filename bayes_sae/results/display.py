@@ -7,6 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from bayes_sae.data.labels import period_text
 from bayes_sae.terminal import printable, visible
 
 MAX_ROWS = 24
@@ -32,7 +33,7 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     def percent(value: float) -> str:
         return f"{value:.1%}" if np.isfinite(value) else "–"
 
-    styles = {"domain": str, "scenario": str, "cv": percent}
+    styles = {"domain": str, "time": period_text, "scenario": str, "cv": percent}
     return pd.DataFrame(
         {
             visible(str(name)): table[name].astype(object).map(styles.get(name, cell)).map(visible)

@@ -9,13 +9,15 @@ import xarray as xr
 
 from bayes_sae.data import labels
 from bayes_sae.data.columns import require_columns
+from bayes_sae.data.periods import locate_period
 from bayes_sae.errors import InputError, choose, counted, few, warn
-from bayes_sae.plots import estimates as plots
 from bayes_sae.plots.assumptions import prior_and_posterior
+from bayes_sae.plots.maps import choropleths
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export, storage
 from bayes_sae.results.aggregation import Grouping, aggregate
 from bayes_sae.results.benchmarking import benchmark
+from bayes_sae.results.change import change
 from bayes_sae.results.display import remarks
 from bayes_sae.results.figures import ARRAYS, COLUMNS, Figures, pick_indicator
 from bayes_sae.results.report import write_report
@@ -34,8 +36,9 @@ class Estimates(Figures):
     ----------
     method : str
     draws : xarray.Dataset or None
-        For a Bayesian result, each indicator over ``(chain, draw, domain)``. With totals,
-        ``total_parts`` splits them over ``part``: sampled, nonsampled and excluded.
+        For a Bayesian result, each indicator over ``(chain, draw, domain)``, and ``time`` if there
+        are periods. With totals, ``total_parts`` splits them over ``part``: sampled, nonsampled
+        and excluded.
     details : dict
         What the estimator fitted, such as ``coefficients``, ``var_domain``, ``var_unit``,
         ``shrinkage`` or calibrated ``weights``.
@@ -51,7 +54,7 @@ class Estimates(Figures):
     """
 
     def aggregate(self, groups: Grouping = None) -> "Estimates":
-        """Join domains: totals add, and means and poverty measures are weighted by size.
+        """Join domains, within each period: totals add, and means are weighted by size.
 
         A group of direct estimates that holds a domain with no sample is estimated from the
         group's whole sample, as by ``direct(by=)``.
@@ -62,6 +65,24 @@ class Estimates(Figures):
             From each domain to its group. By default all domains form one, called "all".
         """
         return aggregate(self, groups)
+
+    def change(self, start: Any, end: Any, relative: bool = False) -> "Estimates":
+        """Each domain's change between two periods. Its error allows for their correlation.
+
+        Parameters
+        ----------
+        start, end : period
+        relative : bool
+            Give the change as a share of the starting value, so that 0.05 is a rise of 5%.
+
+        Examples
+        --------
+        >>> rows = pd.DataFrame({"area": "a", "year": [1, 1, 2, 2], "y": [3, 5, 5, 7]})
+        >>> survey = bs.Survey(rows, domain="area", time="year")
+        >>> bs.direct(survey, "y", indicators="mean").change(1, 2).table().estimate.tolist()
+        [2.0]
+        """
+        return change(self, start, end, bool(relative))
 
     def benchmark(
         self,
@@ -80,7 +101,8 @@ class Estimates(Figures):
         Parameters
         ----------
         target : float, mapping or Series
-            The national figure, or with ``groups`` one figure per group.
+            The national figure, or with ``groups`` one figure per group. Over time, the keys are
+            periods, or with ``groups`` pairs of a group and a period.
         groups : mapping or Series, optional
             From each domain to its group.
         se : float, mapping or Series
@@ -109,9 +131,13 @@ class Estimates(Figures):
         indicator: str | None = None,
         *,
         value: str = "estimate",
+        time: Any = None,
         ax: OptionalAxes = None,
-    ) -> Axes:
-        """Colour a GeoDataFrame, whose column ``on`` names the domains, by one of the table."""
+    ) -> "Axes | list[Axes]":
+        """Colour a GeoDataFrame, whose column ``on`` names the domains, by one of the table.
+
+        Over time it returns a list of maps on one scale, unless ``time`` names one period.
+        """
         if not hasattr(shapes, "geometry"):
             raise InputError(
                 "shapes must be a GeoDataFrame; install the extra 'maps' for GeoPandas."
@@ -119,15 +145,25 @@ class Estimates(Figures):
         require_columns(shapes.columns, [on], "map")
         choose("value", value, COLUMNS[3:])
         name, table = pick_indicator(indicator, self.indicators), self.table()
-        domains = pd.Index(self.sizes["domain"])
+        domains, periods = self.grid.areas, self.grid.periods
         position = labels.locate(shapes[on], domains)
         absent = domains.delete(np.unique(position[position >= 0]))
         if len(absent) == len(domains):
             raise InputError(f"The map has {few(shapes[on])}, but the domains are {few(domains)}.")
         if len(absent):
             warn(f"The map lacks {counted(len(absent), 'domain')}: {few(absent)}.")
-        values = np.append(table.loc[table["indicator"] == name, value], np.nan)[position]
-        return plots.choropleth(shapes, values, f"{self.quantity(name)}: {value}", ax)
+        values = self.grid.spread(table.loc[table["indicator"] == name, value].to_numpy()[None])[0]
+        by_period = np.vstack([values, np.full(values.shape[1], np.nan)])[position].T
+        if periods is None and time is not None:
+            raise InputError("These estimates have no periods for time= to choose from.")
+        names = [""] if periods is None else [*map(labels.period_text, periods)]
+        shown = range(len(names)) if time is None else [locate_period(time, periods)]
+        if ax is not None and len(shown) > 1:
+            raise InputError("One ax takes one map: choose its period with time=.")
+        signed = self.kinds[name] == "change" and value in ("estimate", "lower", "upper")
+        panels = {names[at]: by_period[at] for at in shown}
+        axes = choropleths(shapes, panels, f"{self.quantity(name)}: {value}", signed, ax)
+        return axes if periods is not None and time is None else axes[0]
 
     def to_csv(self, path: storage.Location, level: float = 0.95) -> None:
         """Write the table. A label that a spreadsheet would run gets a leading apostrophe."""

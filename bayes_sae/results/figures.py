@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_sae.errors import InputError, choose, counted, nearest, probability
+from bayes_sae.data import labels
+from bayes_sae.data.grid import Grid, with_time_column
+from bayes_sae.errors import InputError, choose, counted, few, nearest, probability
 from bayes_sae.plots import estimates as plots
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import intervals, storage
@@ -25,7 +28,9 @@ ARRAYS = {
         ("domain",),
     ),
     "covariance": ("domain", "other_domain"),
+    "serial": ("domain", "period"),
 }
+_MOST_SERIES = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,6 +47,8 @@ class Figures(Displayed):
     point: Mapping[str, np.ndarray] = field(default_factory=dict)
     se: Mapping[str, np.ndarray] = field(default_factory=dict)
     covariance: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # The covariances with the same area's other periods, kept however many the domains.
+    serial: Mapping[str, np.ndarray] = field(default_factory=dict)
     log_normal: bool = False
     # What the sampled units alone add to each additive indicator.
     observed: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -73,6 +80,10 @@ class Figures(Displayed):
         """The names of the indicators."""
         return list(self.kinds)
 
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.of(self.sizes["domain"])
+
     @property
     def total_parts(self) -> xr.DataArray:
         """Draws of the sampled, non-sampled and excluded part of each total."""
@@ -83,10 +94,11 @@ class Figures(Displayed):
     def flat_draws(self, name: str) -> np.ndarray:
         """One variable of ``draws`` as an array, with the chains joined."""
         values = self.draws[name].values
-        return values.reshape(-1, *values.shape[2:])
+        values = values.reshape(-1, *values.shape[2:])
+        return values if self.grid.periods is None else values[:, self.grid.area, self.grid.period]
 
     def table(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
-        """One row per domain and indicator. What cannot be estimated is missing.
+        """One row per domain, indicator and any period. What cannot be estimated is missing.
 
         Parameters
         ----------
@@ -96,6 +108,10 @@ class Figures(Displayed):
         point : {"mean", "median"}
             Which summary of the posterior ``estimate`` is. ``se`` is the posterior sd.
         """
+        return with_time_column(self.rows(level, point))
+
+    def rows(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
+        """The table, with a domain and its period as one label."""
         tail = (1 - probability("level", level)) / 2
         choose("point", point, ["mean", "median"])
         summarise = self._point_summary if self.draws is None else self._draw_summary
@@ -170,7 +186,8 @@ class Figures(Displayed):
         table["share_of_units"] = table["N_excluded"] / table["N"]
         excluded, total = self._excluded_and_total()
         share = excluded / np.where(total == 0, np.nan, total)
-        return table.assign(share_of_total=np.where(table["N_excluded"] == 0, 0.0, share))
+        table["share_of_total"] = np.where(table["N_excluded"] == 0, 0.0, share)
+        return with_time_column(table)
 
     def _excluded_and_total(self) -> tuple[np.ndarray, np.ndarray]:
         if self.draws is not None and "total_parts" in self.draws:
@@ -185,7 +202,7 @@ class Figures(Displayed):
         """The notes, and how much of the result rests on excluded units."""
         units = self.sizes["N_excluded"].sum()
         lines = [f"The line of {k} is {v:,.10g}." for k, v in self.lines.items() if k in self.kinds]
-        if not units:
+        if not units or "change" in self.kinds.values():
             return [*self.notes, *lines]
         excluded, total = (part.sum() for part in self._excluded_and_total())
         known = np.isfinite(excluded) and np.isfinite(total) and total
@@ -218,11 +235,49 @@ class Figures(Displayed):
     def plot(
         self, indicator: str | None = None, *, level: float = 0.95, ax: OptionalAxes = None
     ) -> Axes:
-        """Draw each domain's estimate and interval, and return the matplotlib axes."""
+        """Draw each domain's estimate and interval, and return the matplotlib axes.
+
+        With periods, it is :meth:`plot_series`.
+        """
+        if self.grid.periods is not None:
+            return self.plot_series(indicator=indicator, level=level, ax=ax)
         name = pick_indicator(indicator, self.indicators)
         table = self.table(level)
         title = f"{self.method} estimates, with {100 * level:g}% intervals"
         return plots.intervals(table[table["indicator"] == name], title, self.quantity(name), ax)
+
+    def plot_series(
+        self,
+        domains: Any = None,
+        indicator: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: OptionalAxes = None,
+    ) -> Axes:
+        """Draw some domains over time, with bands: by default six, from lowest to highest."""
+        grid, name = self.grid, pick_indicator(indicator, self.indicators)
+        if grid.periods is None:
+            raise InputError("These estimates have no periods. Declare the column with time=.")
+        table = self.select(name).table(level).assign(place=grid.places[grid.period])
+        table["time"] = table["time"].map(labels.period_text)
+        title = f"{self.method} estimates, with {100 * level:g}% bands"
+        if domains is None:
+            order = table.groupby(grid.area)["estimate"].mean().dropna().sort_values().index
+            chosen = order[
+                np.unique(np.linspace(0, len(order) - 1, _MOST_SERIES).round().astype(int))
+            ][::-1]
+            title += f": {len(chosen)} of {len(grid.areas):,} domains" * (
+                len(chosen) < len(grid.areas)
+            )
+        else:
+            wanted = pd.Index(domains if pd.api.types.is_list_like(domains) else [domains])
+            chosen = labels.lookup(wanted, grid.areas)
+            if (chosen < 0).any() or not len(chosen):
+                raise InputError(
+                    f"There is no domain {few(wanted[chosen < 0])}. Choose from {few(grid.areas)}."
+                )
+        shown = pd.concat([table[grid.area == area] for area in chosen])
+        return plots.series(shown, title, self.quantity(name), ax)
 
     def quantity(self, indicator: str) -> str:
         """What an indicator measures, in words."""
@@ -230,7 +285,8 @@ class Figures(Displayed):
         return f"{indicator.replace('_', ' ')} of {self.response}{line}"
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        domains = counted(len(self.sizes), "domain")
+        domains, periods = counted(len(self.grid.areas), "domain"), self.grid.periods
+        domains += "" if periods is None else f" in {counted(len(periods), 'period')}"
         title = f"{self.method} estimates of {self.response} for {domains}, with 95% intervals"
         return (
             title,
@@ -247,12 +303,17 @@ def pick_indicator(name: Any, available: list[str]) -> str:
 
 
 def draws_dataset(arrays: Mapping[str, np.ndarray], chains: int, domains: Any) -> xr.Dataset:
-    """Label arrays of draws × domains (× parts)."""
-    dims = ("chain", "draw", "domain", "part")
+    """Label arrays of draws × domains (× parts). Periods get a dimension of their own."""
+    length = len(next(iter(arrays.values()))) // chains
+    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(length)}
+    if domains is not None:
+        grid = Grid.of(domains)
+        coords["domain"] = storage.coordinate(grid.areas)
+        if grid.periods is not None:
+            coords["time"] = storage.coordinate(grid.periods)
+            arrays = {name: grid.spread(values) for name, values in arrays.items()}
+    dims = (*coords, "part")
     shaped = {
         n: (dims[: a.ndim + 1], a.reshape(chains, -1, *a.shape[1:])) for n, a in arrays.items()
     }
-    length = len(next(iter(arrays.values()))) // chains
-    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(length)}
-    coords |= {} if domains is None else {"domain": storage.coordinate(domains)}
     return xr.Dataset(shaped, coords | ({"part": PARTS} if "total_parts" in arrays else {}))

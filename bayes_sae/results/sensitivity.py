@@ -9,6 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_sae.data import labels
+from bayes_sae.data.grid import with_time_column
+from bayes_sae.data.periods import locate_period
 from bayes_sae.errors import InputError, choose, few, finite_number, nearest, warn
 from bayes_sae.execution import run_tasks
 from bayes_sae.plots import assumptions as plots
@@ -99,7 +101,8 @@ class Sensitivity(Displayed):
         table = pd.DataFrame({"lowest": means.min(), "highest": means.max()})
         table["exposure"] = (table["highest"] - table["lowest"]) / means.mean().abs()
         table["prior_share"] = shares.loc[shares["scenario"] == POOLED, "prior_share"].to_numpy()
-        return table.reset_index().sort_values("exposure", ascending=False, ignore_index=True)
+        table = with_time_column(table.reset_index())
+        return table.sort_values("exposure", ascending=False, ignore_index=True)
 
     def variance_share(self, indicator: str | None = None) -> pd.DataFrame:
         """The share of each estimate's variance that is due to the prior.
@@ -117,19 +120,31 @@ class Sensitivity(Displayed):
             whole.mean() + (means - means.iloc[0]).var(ddof=0),
         )
         share = (1 - rest / whole.where(whole > 0)).clip(0, 1).mask(whole == 0, 0.0)
-        return share.rename_axis("scenario").stack().rename("prior_share").reset_index()
+        table = share.rename_axis("scenario").stack().rename("prior_share").reset_index()
+        return with_time_column(table)
 
-    def _path(self, indicator: str | None, domain: Hashable, level: float) -> pd.DataFrame:
-        """One row per scenario, for one domain or for all together."""
-        name = pick_indicator(indicator, self._first.indicators)
-        domains = pd.Index(self._first.sizes["domain"])
-        row = 0 if domain is None else int(labels.lookup(pd.Index([domain]), domains)[0])
-        if row < 0:
-            raise InputError(f"There is no domain {domain!r}. {nearest(domain, domains)}")
+    def _period(self, time: Any = None) -> tuple[int, str]:
+        """The period that is asked for, or else the last, and words that name it."""
+        if (periods := self._first.grid.periods) is None:
+            if time is not None:
+                raise InputError("These estimates have no periods for time= to choose from.")
+            return 0, ""
+        at = len(periods) - 1 if time is None else locate_period(time, periods)
+        return at, f" in {labels.period_text(periods[at])}"
+
+    def _path(
+        self, indicator: str | None, domain: Hashable, level: float, time: Any = None
+    ) -> pd.DataFrame:
+        """One row per scenario, for one domain or for all together, in one period."""
+        name, grid = pick_indicator(indicator, self._first.indicators), self._first.grid
+        rows = [self._period(time)[0]]
+        if domain is not None:
+            area = labels.lookup(pd.Index([domain]), grid.areas)[0]
+            rows = np.flatnonzero((grid.area == area) & (grid.period == rows[0])).tolist()
+        if not rows:
+            raise InputError(f"There is no domain {domain!r}. {nearest(domain, grid.areas)}")
         results = (self[scenario].select(name) for scenario in self.scenarios)
-        tables = [
-            (r.aggregate() if domain is None else r).table(level).iloc[[row]] for r in results
-        ]
+        tables = [(r.aggregate() if domain is None else r).table(level).iloc[rows] for r in results]
         return pd.concat(tables, ignore_index=True)
 
     @property
@@ -148,6 +163,7 @@ class Sensitivity(Displayed):
         indicator: str | None = None,
         of: str = "estimate",
         level: float = 0.95,
+        time: Any = None,
     ) -> float:
         """The assumption at which an estimate crosses ``value``, interpolated along the grid.
 
@@ -159,6 +175,8 @@ class Sensitivity(Displayed):
         indicator : str, optional
         of : {"estimate", "lower", "upper"}
             What is to cross: the estimate, or an end of its interval at ``level``.
+        time : period, optional
+            By default the last, if there are periods.
 
         Returns
         -------
@@ -172,7 +190,8 @@ class Sensitivity(Displayed):
                 "A tipping point needs a grid over one number, such as ratio=[0.5, 1]."
             )
         order = np.argsort(at)
-        grid, path = np.array(at)[order], self._path(indicator, domain, level)[of].to_numpy()[order]
+        grid = np.array(at)[order]
+        path = self._path(indicator, domain, level, time)[of].to_numpy()[order]
         gap = path - finite_number("value", value)
         crossings = np.flatnonzero((gap[:-1] * gap[1:] <= 0) & (gap[:-1] != gap[1:]))
         if not len(crossings):
@@ -190,29 +209,31 @@ class Sensitivity(Displayed):
         *,
         domain: Hashable = None,
         level: float = 0.95,
+        time: Any = None,
         ax: OptionalAxes = None,
     ) -> Axes:
         """Draw every domain's change against the assumption, or one domain with its interval.
 
-        ``domain="all"`` draws all domains together, with their interval.
+        ``domain="all"`` draws all domains together, with their interval. Over time, it shows
+        the period ``time``, or else the last.
         """
         name = pick_indicator(indicator, self._first.indicators)
-        quantity, (axis, at) = self._first.quantity(name), self._axis
-        domains = list(self._first.sizes["domain"])
+        (period, when), (axis, at) = self._period(time), self._axis
+        quantity, domains = self._first.quantity(name) + when, list(self._first.grid.areas)
         if domain is not None or len(domains) == 1:
             label = domains[0] if domain is None else domain
             whole = isinstance(label, str) and label == "all" and label not in domains
-            path = self._path(name, None if whole else label, level)
+            path = self._path(name, None if whole else label, level, time)
             title = f"{quantity} in {label}, with {100 * level:g}% interval".replace(
                 " in all,", ","
             )
             return plots.curve(path, at, axis, title, ax)
-        means, _ = self._moments(name)
+        means = self._moments(name)[0].loc[:, self._first.grid.period == period]
         neutral = 1.0 if axis in ("ratio", "scale") else 0.0
         base = int(np.abs(np.array(at) - neutral).argmin()) if axis else 0
         overall = None
         if self._first.kinds[name] != "other":
-            overall = self._path(name, None, level)["estimate"].to_numpy()
+            overall = self._path(name, None, level, time)["estimate"].to_numpy()
             overall = (overall - overall[base]) / (abs(overall[base]) or np.nan)
         change = (means - means.iloc[base]) / means.iloc[base].abs().replace(0, np.nan)
         return plots.fan(
@@ -226,7 +247,7 @@ class Sensitivity(Displayed):
             return f"Sensitivity of the {self._first.quantity(name)}", exposed, doubts
         table = self._path(name, None, 0.95)[["estimate", "se", "lower", "upper"]]
         table.insert(0, "scenario", self.scenarios)
-        title = (
-            f"Sensitivity of the {self._first.quantity(name)} over all domains, with 95% intervals"
-        )
-        return title, table, [f"Most exposed domains: {few(exposed['domain'][:5])}.", *doubts]
+        quantity = self._first.quantity(name) + self._period()[1]
+        title = f"Sensitivity of the {quantity} over all domains, with 95% intervals"
+        most = few(exposed["domain"].unique()[:5])
+        return title, table, [f"Most exposed domains: {most}.", *doubts]

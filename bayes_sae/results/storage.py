@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_sae.data.labels import Dated
 from bayes_sae.errors import InputError
 from bayes_sae.version import __version__
 
@@ -52,6 +53,10 @@ def _encode(value: Any) -> Any:
         return {"__index__": value.tolist(), "name": value.name}
     if isinstance(value, pd.Timestamp):
         return {"__time__": value.isoformat()}
+    if isinstance(value, pd.Period):
+        return {"__period__": [value.ordinal, value.freqstr]}
+    if isinstance(value, Dated):
+        return {"__dated__": [value.domain, value.time, value.place]}
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
@@ -63,6 +68,10 @@ def _decode(entry: dict[str, Any]) -> Any:
     if "__index__" in entry:
         labels = [tuple(item) if isinstance(item, list) else item for item in entry["__index__"]]
         return pd.Index(labels, name=entry["name"], tupleize_cols=False)
+    if "__period__" in entry:
+        return pd.Period(ordinal=entry["__period__"][0], freq=entry["__period__"][1])
+    if "__dated__" in entry:
+        return Dated(*entry["__dated__"])
     return pd.Timestamp(entry["__time__"]) if "__time__" in entry else entry
 
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
+from bayes_sae.bayes.effects.field import Field
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.cells import Cells
+from bayes_sae.data.grid import Grid
 from bayes_sae.data.inputs import Columns, Input
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
@@ -17,12 +19,15 @@ from bayes_sae.predict.effects import DrawnEffect, Placement
 from bayes_sae.predict.noise import keys_from
 from bayes_sae.results.storage import Header
 
+# By draw and domain: how far an effect lies from what the rest of it implies, and the variance.
+LeftOut: TypeAlias = tuple[np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True)
 class Setting:
     """The regression that an effect is to be part of."""
 
-    domains: pd.Index
+    grid: Grid
     terms: Sequence[str]
     inputs: Columns
     cells: Cells  # its sampled units
@@ -30,6 +35,11 @@ class Setting:
     layout: Layout
     matrix: ModelMatrix | None  # None in an area-level model
     saved: Header = field(default_factory=dict)  # what ``record`` gave, if this is a saved fit
+
+    @property
+    def domains(self) -> pd.Index:
+        """The levels of an effect by domain, which last through all periods."""
+        return self.grid.areas
 
     def unit_level(self) -> ModelMatrix:
         assert self.matrix is not None
@@ -79,13 +89,22 @@ class Effect(Component):
     placement = Placement()
     sampling_stage: ClassVar[bool] = False  # whether its levels were drawn with their units
     coords: Mapping[str, pd.Index]  # the dimensions of its variable: levels, then columns
+    grid: Grid
+    field: Field | None = None  # links its levels, which are then the domains
+    chained: ClassVar[bool] = False  # whether ``carry`` links the coefficients of a level
+    part_of = ""  # a variable that holds its draws too, and stands for it in prediction
 
     def prepare(self, setting: Setting) -> None:
+        self.grid = setting.grid
         self.coords = {"domain": setting.domains} if self.placement.level == "domain" else {}
 
     @property
     def levels(self) -> int:
         return 1 if self.placement.level is None else len(next(iter(self.coords.values())))
+
+    def codes(self, cells: Cells) -> np.ndarray:
+        codes = self.placement.codes(cells)
+        return self.grid.area[codes] if self.placement.level == "domain" else codes
 
     def columns(self, cells: Cells) -> np.ndarray:
         """Units × coefficients of one level."""
@@ -95,6 +114,24 @@ class Effect(Component):
         """The prior variance of each coefficient of a level, or one for all, on the last axis."""
         return values[self.scalars[0].name][..., None] ** 2
 
+    def carry(self, xp: Algebra, values: Values) -> Tensor:
+        """How much of the next coefficient each but the last holds, beside its own ``variance``."""
+        raise NotImplementedError
+
+    def scaled(self, xp: Algebra, values: Values, standard: Tensor) -> Tensor:
+        """Levels × columns of coefficients, from as many values of variance one."""
+        own = xp.sqrt(self.variance(xp, values))[..., None, :] * standard
+        if not self.chained:
+            return own
+        carry, chain = self.carry(xp, values), [own[..., -1]]
+        for k in reversed(range(len([*self.coords.values()][-1]) - 1)):
+            chain.append(own[..., k] + carry[..., k, None] * chain[-1])
+        return xp.stack(chain[::-1], axis=-1)
+
+    def left_out(self, posterior: Draws) -> LeftOut | None:
+        """For an effect with a value of its own for each direct estimate."""
+        return None
+
     def variables(self, xp: Algebra, coefficients: Tensor) -> dict[str, Tensor]:
         """What the coefficients, levels × columns, add to the variables of the posterior."""
         level = 0 if self.placement.level is None else slice(None)
@@ -103,7 +140,12 @@ class Effect(Component):
 
     def drawn(self, draws: np.ndarray, values: Draws) -> list[DrawnEffect]:
         """For prediction, from the draws of its variable and of the scalars."""
-        effect = DrawnEffect(draws.reshape(len(draws), self.levels, -1), self.placement)
+        if self.part_of:
+            return []
+        draws = draws.reshape(len(draws), self.levels, -1)
+        if self.placement.level == "domain" and self.grid.periods is not None:
+            draws = draws[:, self.grid.area]
+        effect = DrawnEffect(draws, self.placement)
         if isinstance(self.placement.level, int):
             sd = np.sqrt(self.variance(NUMPY, values))
             effect = replace(effect, sd=sd, keys=keys_from(values[self.scalars[0].name]))

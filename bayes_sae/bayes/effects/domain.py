@@ -2,7 +2,8 @@
 
 import pymc as pm
 
-from bayes_sae.bayes.effects.base import Effect
+from bayes_sae.bayes.algebra import NUMPY, Draws
+from bayes_sae.bayes.effects.base import Effect, LeftOut
 from bayes_sae.bayes.priors.laws import Default
 from bayes_sae.bayes.priors.scalars import Scalar
 
@@ -12,3 +13,8 @@ class Domain(Effect):
     # The least-squares residual sd bounds this one from above.
     scalars = (Scalar("sigma_domain", Default(pm.HalfStudentT, nu=4, sigma=1), 0.5),)
     linear = True
+
+    def left_out(self, posterior: Draws) -> LeftOut | None:
+        if len(self.grid.places) > 1:
+            return None
+        return posterior[self.name], self.variance(NUMPY, posterior)

@@ -78,7 +78,7 @@ class Cluster(Effect):
             setting.unit_level().survey,
             np.bincount(self.placement.codes(setting.cells)),
         )
-        rest = np.ones(len(setting.domains))
+        rest = np.ones(len(setting.grid.area))
         rest[: survey.reported] = np.fmax(survey.N - survey.n[: survey.reported], 1)
         self.shared = np.sqrt((np.minimum(sizes @ sizes / sizes.sum(), rest) - 1) / rest)
 

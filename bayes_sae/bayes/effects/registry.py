@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 from bayes_sae.bayes.effects.base import Component
 from bayes_sae.bayes.effects.curve import Smooth
-from bayes_sae.bayes.effects.domain import Domain
 from bayes_sae.bayes.effects.drift import drift
 from bayes_sae.bayes.effects.flexible import flexible
 from bayes_sae.bayes.effects.group import clusters, groups
+from bayes_sae.bayes.effects.space import domain_effects
+from bayes_sae.bayes.effects.time import over_time, recurring
 from bayes_sae.data.formula import Formula
+from bayes_sae.data.grid import Grid
 from bayes_sae.data.inputs import Input
 from bayes_sae.data.survey import Survey
 
@@ -25,16 +27,23 @@ class Wanted:
     drift: str | None = None
     flexible: bool = False
     clusters: bool = False
+    grid: Grid | None = None
 
     @property
     def cluster(self) -> str | None:
         return self.survey.cluster if self.clusters and self.survey is not None else None
 
+    @property
+    def grouped_by(self) -> list[tuple[str | None, ...]]:
+        return [(self.cluster,), *(term.by for term in self.formula.groups if not term.slope)]
+
 
 EFFECTS: list[Callable[[Wanted], Sequence[Component]]] = [
-    lambda wanted: [Domain()],
+    lambda wanted: domain_effects(wanted.grid),
+    lambda wanted: over_time(wanted.grid),
     lambda wanted: drift(wanted.drift),
     lambda wanted: clusters(wanted.clusters, wanted.survey),
+    lambda wanted: recurring(wanted.survey, wanted.grouped_by),
     lambda wanted: groups(wanted.formula.groups, wanted.domain, wanted.cluster),
     lambda wanted: [Smooth(expression) for expression in wanted.formula.curves],
     # Drift has a changing spread of its own.

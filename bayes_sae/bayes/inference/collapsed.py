@@ -79,12 +79,14 @@ class Collapsed(Target):
         def noise(size: int) -> np.ndarray:
             return noisy * sd[..., None] * rng.standard_normal((count, size))
 
-        free, eliminated = regression.coefficients.free, mixed.eliminate(xp, values, sd)
+        free, eliminated = regression.coefficients.free, mixed.eliminate(xp, values, sd, rng)
         known = mixed.known(xp, regression.coefficients.own(xp, values), free, mix)
         precision = mixed.dense_precision(xp, values, sd)
         factor, right, _ = mixed.solve(xp, eliminated.cross, precision, free, known)
         dense = xp.solve(factor.mT, right + noise(right.shape[-1]), lower=False)
         residual = xp.joined(-dense, known)
         noises = [noise(len(term.levels)) for term, _ in mixed.strips]
-        nested = mixed.substitute(xp, eliminated, residual, noises)
+        if eliminated.field is not None:
+            noises[-1] = noisy * sd[..., None] * eliminated.field.noise
+        nested = mixed.substitute(xp, eliminated, residual, noises)[0]
         return mixed.published(values, mix, residual, nested, rng)

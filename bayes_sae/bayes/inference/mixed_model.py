@@ -2,7 +2,8 @@
 
 Effects whose levels nest in each other are eliminated a column at a time, from the finest level
 to the coarsest, at a cost that grows with the levels and not with the units. The others join the
-regression's columns, in one small dense system.
+regression's columns, in one small dense system. A field over the domains comes last among the
+nested ones, as one sparse system.
 """
 
 from collections.abc import Sequence
@@ -12,46 +13,14 @@ from functools import cached_property
 import numpy as np
 
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot, weighted_cross
-from bayes_sae.bayes.effects.base import Effect
+from bayes_sae.bayes.effects.field import Conditioned
+from bayes_sae.bayes.inference.nesting import Term, nest
 from bayes_sae.bayes.responses.regression import Regression
 from bayes_sae.cells import Cells
 from bayes_sae.data.model_matrix import domain_sums
-from bayes_sae.errors import InputError
 
-MOST_DENSE = 600  # coefficients of effects that do not nest
 # The error sd is taken as constant within each of so many ranges of its position.
 SPREAD_BINS = 20
-
-
-class Term:
-    """The part of an effect that the sample bears on: some levels, and some columns."""
-
-    def __init__(self, effect: Effect, cells: Cells) -> None:
-        self.effect, columns = effect, effect.columns(cells)
-        self.levels, self.codes = np.unique(effect.placement.codes(cells), return_inverse=True)
-        self.width, self.kept = columns.shape[1], np.flatnonzero(columns.any(axis=0))
-        self.columns = columns[:, self.kept]
-        self.size = len(self.levels) * len(self.kept)
-
-    def parents(self, other: "Term") -> np.ndarray:
-        """The other's level that holds each of these levels, if they nest."""
-        parents = np.zeros(len(self.levels), dtype=int)
-        parents[self.codes] = other.codes
-        return parents
-
-    def is_within(self, other: "Term") -> bool:
-        return bool((self.parents(other)[self.codes] == other.codes).all())
-
-    def variance(self, xp: Algebra, values: Values) -> Tensor:
-        variance = self.effect.variance(xp, values)
-        if self.width == 1:
-            return variance
-        return (variance * xp.data(np.ones(self.width)))[..., xp.data(self.kept)]
-
-    def dense(self) -> np.ndarray:
-        matrix = np.zeros((len(self.codes), len(self.levels), len(self.kept)))
-        matrix[np.arange(len(self.codes)), self.codes] = self.columns
-        return matrix.reshape(len(self.codes), -1)
 
 
 @dataclass(frozen=True)
@@ -63,6 +32,10 @@ class Eliminated:
     rows: Sequence[Tensor]  # for each nested column: levels × later columns
     pivots: Sequence[Tensor]
     sizes: Sequence[Tensor]  # the pivots, less the priors' precisions
+    pulls: Sequence[Tensor | None]  # of the prior, towards the next column of a chained effect
+    # A field is either solved, or given in a basis in which its coefficients are independent.
+    field: Conditioned | None = None
+    basis: Tensor | None = None
 
 
 class MixedModel:
@@ -82,7 +55,7 @@ class MixedModel:
     ) -> None:
         self.regression, cells = regression, regression.cells.take(rows)
         self.terms = [Term(effect, cells) for effect in regression.effects]
-        self.nested, self.dense = _nest([term for term in self.terms if term.size])
+        self.nested, self.dense = nest([term for term in self.terms if term.size])
         self.strips = [(term, k) for term in self.nested for k in range(len(term.kept))]
         self.effects, self.units = sum(term.size for term in self.dense), len(cells)
         prior, q = regression.coefficient_prior, regression.layout.q[rows]
@@ -96,6 +69,9 @@ class MixedModel:
         self.parents = [[fine.parents(term) for term, _ in self.strips] for fine, _ in self.strips]
         width = self.columns.shape[1]
         self.values_per_draw = 3 * width**2 + sum(3 * rows[0].size for rows in self.row_sums)
+        self.field = self.nested[-1].effect.field if self.nested else None
+        if self.field is not None:
+            self.values_per_draw += 3 * width * self.field.size
 
     def _sum(self, weight: np.ndarray, cells: Cells) -> None:
         """Reduce the units to cross-products, by level and by bin of the error variance."""
@@ -112,13 +88,24 @@ class MixedModel:
             sums = domain_sums(cell, later * (weight * later[:, 0])[:, None], count * levels)
             self.row_sums.append(sums.reshape(count, levels, -1))
             own, later = later[:, :1], later[:, 1:]
-            if self.spread is None and len(self.row_sums) == 1 and sums[:, 0].all():
+            first = len(self.row_sums) == 1 and not (term.effect.chained or term.effect.field)
+            if self.spread is None and first and sums[:, 0].all():
                 # Sums about the finest levels' means stay exact when those dwarf the errors.
                 later, self.centred = later - own * (sums[:, 1:] / sums[:, :1])[term.codes], True
         parts = [slice(None)] if count == 1 else [bins == k for k in range(count)]
         self.cross_sums = np.array([weighted_cross(later[at], weight[at]) for at in parts])
 
-    def eliminate(self, xp: Algebra, values: Values, sd: Tensor) -> Eliminated:
+    def carries(self, xp: Algebra, values: Values) -> list[Tensor | None]:
+        """For each nested column, how much of the next one its prior mean holds."""
+        own = {term: term.effect.carry(xp, values) for term in self.nested if term.effect.chained}
+        return [
+            own[t][..., k, None] if t in own and k < t.width - 1 else None for t, k in self.strips
+        ]
+
+    def eliminate(
+        self, xp: Algebra, values: Values, sd: Tensor, rng: np.random.Generator | None = None
+    ) -> Eliminated:
+        """With ``rng``, a field is drawn too, while its system is factored."""
         sums, log_determinant = [*self.row_sums, self.cross_sums], 0 * sd
         if self.spread is None:
             *rows, cross = (xp.data(part[0]) for part in sums)
@@ -128,23 +115,60 @@ class MixedModel:
             *rows, cross = (xp.tensordot(weight, xp.data(part), 1) for part in sums)
             log_determinant = 2 * growth @ xp.data(self.summed)
         variances = {term: term.variance(xp, values) for term in self.nested}
-        pivots, sizes = [], []
-        for at, (term, column) in enumerate(self.strips):
+        pivots, sizes, pulls, field = [], [], [], None
+        for at, ((term, column), carry) in enumerate(
+            zip(self.strips, self.carries(xp, values), strict=True)
+        ):
             precision = (sd**2 / variances[term][..., column])[..., None]
             size, rows[at] = rows[at][..., 0], rows[at][..., 1:]
             pivots.append(size + precision)
             sizes.append(size)
+            pulls.append(None if carry is None else precision * carry)
+            row = rows[at]
+            if term.effect.field is not None:
+                explained, determinant, field = self._across(xp, precision, size, row, rng)
+                cross, log_determinant = cross - explained, log_determinant + determinant
+                break
+            if carry is not None:
+                towards = (precision * carry)[..., None] * xp.data(
+                    np.eye(1, self.row_sums[at + 1].shape[2])
+                )
+                row, rows[at + 1] = row - towards, rows[at + 1] + towards * carry[..., None]
             gain = precision / (size * pivots[at]) if self.centred and not at else -1 / pivots[at]
             for k, later in enumerate(range(at + 1, len(rows))):
-                part = (gain * rows[at][..., k])[..., None] * rows[at][..., k:]
+                if k and term.effect.chained and self.strips[later][0] is term is self.nested[0]:
+                    continue  # nothing finer links a period to any but the next
+                part = (gain * row[..., k])[..., None] * row[..., k:]
                 if len(self.strips[later][0].levels) < len(term.levels):
                     part = xp.add_rows(part, self.parents[at][later])
                 elif self.strips[later][0] is not term:
                     part = part[..., xp.data(np.argsort(self.parents[at][later])), :]
                 rows[later] = rows[later] + part
-            cross = cross + weighted_cross(rows[at][..., len(rows) - at - 1 :], gain)
+            cross = cross + weighted_cross(row[..., len(rows) - at - 1 :], gain)
             log_determinant = log_determinant + xp.log1p(size / precision).sum(axis=-1)
-        return Eliminated(cross, log_determinant, rows, pivots, sizes)
+        return Eliminated(cross, log_determinant, rows, pivots, sizes, pulls, field)
+
+    def _across(
+        self,
+        xp: Algebra,
+        precision: Tensor,
+        size: Tensor,
+        row: Tensor,
+        rng: np.random.Generator | None,
+    ) -> tuple[Tensor, Tensor, Conditioned | None]:
+        """What the field explains of the cross-products, and its log-determinant."""
+        field, seen = self.field, self.nested[-1].levels
+        assert field is not None
+        if xp.symbolic:
+            root, count = xp.data(field.root[seen]), xp.data(field.size)
+            factor = xp.cholesky(weighted_cross(root, size) / precision + xp.eye(count))
+            half = xp.solve(factor, root.T @ row, lower=True)
+            return half.T @ half / precision, 2 * xp.log(xp.diagonal(factor)).sum(), None
+        lead, both = precision.shape[:-1], np.zeros((precision.size, field.size, row.shape[-1] + 1))
+        both[:, seen, 0], both[:, seen, 1:] = size, row
+        solved = field.condition(precision.ravel(), both[..., 0], both[..., 1:], rng)
+        explained = (both[..., 1:].mT @ solved.means).reshape(*lead, row.shape[-1], -1)
+        return explained, solved.log_determinant.reshape(lead), solved
 
     def dense_precision(self, xp: Algebra, values: Values, sd: Tensor) -> Tensor:
         """The prior precision of the dense effects' coefficients, times sd²."""
@@ -186,16 +210,27 @@ class MixedModel:
 
     def substitute(
         self, xp: Algebra, eliminated: Eliminated, residual: Tensor, noise: Sequence[Tensor]
-    ) -> list[Tensor]:
-        """The nested coefficients, given the dense columns' combination that leaves residuals."""
-        count, drawn = len(self.strips), list(noise)
+    ) -> tuple[list[Tensor], Tensor | None]:
+        """The nested coefficients, given the dense columns' combination that leaves residuals.
+
+        A field has them for every domain, and also in any basis.
+        """
+        count, drawn, in_basis = len(self.strips), list(noise), None
         for at in reversed(range(count)):
+            if eliminated.field is not None and at == count - 1:
+                drawn[at] = dot(eliminated.field.means, residual) + noise[at]
+                continue
             row, pivot = eliminated.rows[at], eliminated.pivots[at]
             left = dot(row[..., count - at - 1 :], residual)
             for k, later in enumerate(range(at + 1, count)):
-                left = left - row[..., k] * drawn[later][..., xp.data(self.parents[at][later])]
+                parents = self.strips[later][0].place[self.parents[at][later]]
+                left = left - row[..., k] * drawn[later][..., xp.data(parents)]
+            if (pull := eliminated.pulls[at]) is not None:
+                left = left + pull * drawn[at + 1]
             drawn[at] = left / pivot + noise[at] / xp.sqrt(pivot)
-        return drawn
+            if eliminated.basis is not None and at == count - 1:
+                in_basis, drawn[at] = drawn[at], dot(eliminated.basis, drawn[at])
+        return drawn, in_basis
 
     def published(
         self,
@@ -207,7 +242,7 @@ class MixedModel:
     ) -> Draws:
         """The posterior's variables. What the sample does not bear on is drawn from its prior."""
         regression, count, dense = self.regression, len(residual), -residual
-        drawn = {term: np.zeros((count, len(term.levels), len(term.kept))) for term in self.terms}
+        drawn = {term: np.zeros((count, len(term.drawn), len(term.kept))) for term in self.terms}
         for (term, column), coefficients in zip(self.strips, nested, strict=True):
             drawn[term][..., column] = coefficients
         for term in self.dense:
@@ -218,9 +253,9 @@ class MixedModel:
         effects = []
         for term, seen in drawn.items():
             effects.append(seen)
-            if term.size < term.effect.levels * term.width:
+            if seen[0].size < term.effect.levels * term.width:
                 effects[-1] = regression.from_prior(term.effect, values, rng)
-                effects[-1][:, term.levels[:, None], term.kept] = seen
+                effects[-1][:, term.drawn[:, None], term.kept] = seen
         coef = dot(self.centre, mix) + dense[:, : len(self.centre)]
         return regression.published(values, coef, effects)
 
@@ -269,24 +304,3 @@ def _bins(position: np.ndarray) -> np.ndarray:
         return codes
     scale = (values - values[0]) / np.ptp(values) + (np.cumsum(counts) - counts) / len(codes)
     return np.unique((scale / 2 * SPREAD_BINS).astype(int), return_inverse=True)[1][codes]
-
-
-def _nest(terms: Sequence[Term]) -> tuple[list[Term], list[Term]]:
-    """The largest effects whose levels nest, finest first, and the others."""
-
-    def chain(first: Term) -> list[Term]:
-        nested = [first]
-        for term in sorted(grouped, key=lambda term: -term.size):
-            if term is not first and all(term.is_within(t) or t.is_within(term) for t in nested):
-                nested.append(term)
-        return nested
-
-    grouped = [term for term in terms if len(term.levels) > 1]
-    nested = max(map(chain, grouped), key=lambda own: sum(t.size for t in own), default=[])
-    dense = [term for term in terms if term not in nested]
-    if (size := sum(term.size for term in dense)) > MOST_DENSE:
-        raise InputError(
-            f"Effects that do not nest in the others have {size:,} coefficients "
-            f"({', '.join(term.effect.name for term in dense)}); the limit is {MOST_DENSE}."
-        )
-    return sorted(nested, key=lambda term: (-len(term.levels), terms.index(term))), dense

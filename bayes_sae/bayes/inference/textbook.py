@@ -45,17 +45,15 @@ def state(regression: Regression, cells: Cells) -> tuple[dict[str, Tensor], Tens
             )
         else:
             standard = pm.Normal(name, shape=(levels, width))
-        sd = PYTENSOR.sqrt(effect.variance(PYTENSOR, values))
-        effects.append(sd * standard.reshape((levels, width)))
+        standard = standard if effect.field is None else dot(effect.field.root, standard)
+        effects.append(effect.scaled(PYTENSOR, values, standard.reshape((levels, width))))
     coef = _coefficients(regression, values)
     values |= _named(regression, regression.derived(PYTENSOR, coef, effects))
     # From the named variables alone, so that a user who replaces one changes the predictor too.
     predictor = dot(cells.x, values["beta"])
-    for effect in regression.effects:
+    for effect in (effect for effect in regression.effects if not effect.part_of):
         by_level = values[effect.name].reshape((effect.levels, -1))
-        predictor += (by_level[effect.placement.codes(cells)] * effect.placement.matrix(cells)).sum(
-            1
-        )
+        predictor += (by_level[effect.codes(cells)] * effect.placement.matrix(cells)).sum(1)
     return values, predictor
 
 

@@ -7,11 +7,11 @@ approximation affects speed only: the density is exact.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot
+from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot, weighted_cross
 from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.inference.mixed_model import Eliminated, MixedModel, log_determinant
 from bayes_sae.bayes.inference.space import Space
@@ -41,20 +41,42 @@ class Whitened(Target):
 
     def _guide_by(self, mixed: MixedModel, own: Sequence[int] = ()) -> None:
         self.mixed, self._free = mixed, mixed.regression.coefficients.free
-        nested = [len(term.levels) for term, _ in mixed.strips]
+        nested = [len(term.drawn) for term, _ in mixed.strips]
         self.sizes = [len(self.space), mixed.effects + self._free, *nested, *own]
         # Held at the mode: only the priors' precisions follow the scalars from step to step.
-        self._at_mode = mixed.eliminate(NUMPY, self.space.at_centre(), _ONE)
+        self._at_mode = mode = mixed.eliminate(NUMPY, self.space.at_centre(), _ONE)
+        if mixed.field is not None:
+            # In this basis the data and the prior both leave the field's coefficients independent.
+            seen = mixed.field.root[mixed.nested[-1].levels]
+            sizes, vectors = np.linalg.eigh(weighted_cross(seen, mode.sizes[-1]))
+            self._at_mode = replace(
+                mode,
+                rows=[*mode.rows[:-1], (seen @ vectors).T @ mode.rows[-1]],
+                sizes=[*mode.sizes[:-1], np.maximum(sizes, 0)],
+                basis=mixed.field.root @ vectors,
+            )
 
     def _eliminated(self, xp: Algebra, values: Values) -> Eliminated:
-        mode, pivots, determinant = self._at_mode, [], xp.data(0.0)
-        variances = {term: term.variance(xp, values) for term in self.mixed.nested}
-        for (term, column), size in zip(self.mixed.strips, mode.sizes, strict=True):
+        mode, mixed, determinant = self._at_mode, self.mixed, xp.data(0.0)
+        variances, pivots, pulls = (
+            {term: term.variance(xp, values) for term in mixed.nested},
+            [],
+            [],
+        )
+        for (term, column), size, carry in zip(
+            mixed.strips, mode.sizes, mixed.carries(xp, values), strict=True
+        ):
             variance = variances[term][..., column, None]
             pivots.append(xp.data(size) + 1 / variance)
+            pulls.append(None if carry is None else carry / variance)
             determinant = determinant + xp.log1p(xp.data(size) * variance).sum(axis=-1)
-        rows = [xp.data(row) for row in mode.rows]
-        return Eliminated(xp.data(mode.cross), determinant, rows, pivots, mode.sizes)
+        rows, basis = (
+            [*map(xp.data, mode.rows)],
+            None if mode.basis is None else xp.data(mode.basis),
+        )
+        return Eliminated(
+            xp.data(mode.cross), determinant, rows, pivots, mode.sizes, pulls, basis=basis
+        )
 
     def _coefficients(self, xp: Algebra, values: Values, noise: Sequence[Tensor]) -> _Coefficients:
         mixed, free, one = self.mixed, self._free, xp.as_tensor(1.0) if xp.symbolic else _ONE
@@ -68,9 +90,15 @@ class Whitened(Target):
             prior = xp.data(np.full(free, regression.coefficient_prior.precision))
             squares = (dense**2 * xp.joined(precision, prior)).sum(axis=-1)
         residual = xp.joined(-dense, known)
-        nested = mixed.substitute(xp, eliminated, residual, noise[1 : 1 + len(mixed.strips)])
-        for (term, column), drawn in zip(mixed.strips, nested, strict=True):
-            squares = squares + (drawn**2).sum(axis=-1) / term.variance(xp, values)[..., column]
+        nested, in_basis = mixed.substitute(
+            xp, eliminated, residual, noise[1 : 1 + len(mixed.strips)]
+        )
+        for at, ((term, column), carry) in enumerate(
+            zip(mixed.strips, mixed.carries(xp, values), strict=True)
+        ):
+            own = nested[at] if in_basis is None or term.effect.field is None else in_basis
+            own = own if carry is None else own - carry * nested[at + 1]
+            squares = squares + (own**2).sum(axis=-1) / term.variance(xp, values)[..., column]
         determinant = eliminated.log_determinant + log_determinant(xp, factor, precision)
         return _Coefficients(residual, nested, -(squares + determinant) / 2)
 
@@ -79,7 +107,10 @@ class Whitened(Target):
         level = mixed.columns[:, mixed.effects : -1] @ mixed.centre[:, 0]
         predictor = xp.data(level) - dot(xp.data(mixed.columns[:, :-1]), drawn.residual[..., :-1])
         for (term, column), coefficients in zip(mixed.strips, drawn.nested, strict=True):
-            part, factor = coefficients[..., xp.data(term.codes)], term.columns[:, column]
+            part, factor = (
+                coefficients[..., xp.data(term.place[term.codes])],
+                term.columns[:, column],
+            )
             predictor = predictor + (part if (factor == 1).all() else part * xp.data(factor))
         return predictor
 

@@ -12,6 +12,13 @@ from bayes_sae.bayes.priors.laws import Default, End, Given, Prior, SavedPrior, 
 from bayes_sae.errors import InputError, nearest
 
 Priors: TypeAlias = Given | Literal["flat"] | None
+# The ranges of the parameters that a model has only with some data.
+FROM_DATA = {
+    **dict.fromkeys(
+        ("sigma_cluster", "sigma_time", "sigma_period", "sigma_lasting"), (0.0, np.inf)
+    ),
+    **dict.fromkeys(("spatial_share", "rho_time"), (0.0, 1.0)),
+}
 
 
 @dataclass(frozen=True)
@@ -77,7 +84,7 @@ def checked_priors(priors: object) -> Priors:
 def describe_priors(priors: Priors, scalars: Iterable[Scalar]) -> dict[str, str] | str | None:
     if not isinstance(priors, Mapping):
         return priors
-    ranges = {name: (0.0, np.inf) for name in priors if name.endswith("sigma_cluster")}
+    ranges = {n: ends for n in priors for own, ends in FROM_DATA.items() if n.endswith(own)}
     ranges |= {scalar.name: (scalar.lower, scalar.upper) for scalar in scalars}
     return {name: str(as_prior(prior, *ranges.get(name, ()))) for name, prior in priors.items()}
 

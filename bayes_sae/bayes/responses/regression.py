@@ -13,6 +13,7 @@ from bayes_sae.bayes.priors.coefficients import CoefficientPrior, Coefficients
 from bayes_sae.bayes.priors.laws import Given
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.cells import Cells
+from bayes_sae.data.grid import Grid
 from bayes_sae.data.inputs import Columns
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.predict.parameters import Predictor
@@ -26,7 +27,7 @@ class Specification:
     cells: Cells
     y: np.ndarray
     terms: Sequence[str]
-    domains: pd.Index
+    grid: Grid
     components: Sequence[Component]
     given: Given
     inputs: Columns = field(default_factory=Columns)
@@ -57,7 +58,7 @@ class Regression:
             if key.startswith(asked.prefix)
         }
         setting = Setting(
-            asked.domains,
+            asked.grid,
             asked.terms,
             asked.inputs,
             self.cells,
@@ -93,7 +94,7 @@ class Regression:
         """Each variable of the posterior, with its dimensions and their labels."""
         return {
             self.named(name): {
-                key if key in ("term", "domain") else self.named(key): labels
+                key if key in ("term", "domain", "time") else self.named(key): labels
                 for key, labels in coords.items()
             }
             for name, coords in (
@@ -126,8 +127,10 @@ class Regression:
         return effect.levels, effect.columns(self.cells.take(slice(1))).shape[1]
 
     def from_prior(self, effect: Effect, values: Values, rng: np.random.Generator) -> np.ndarray:
-        sd = np.sqrt(effect.variance(NUMPY, values))[:, None]
-        return sd * rng.standard_normal((len(sd), *self.shape_of(effect)))
+        count = len(values[effect.scalars[0].name])
+        if effect.field is not None:
+            return effect.scaled(NUMPY, values, effect.field.draw(count, rng)[..., None])
+        return effect.scaled(NUMPY, values, rng.standard_normal((count, *self.shape_of(effect))))
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> Draws:
         scalars = (*self.scalars, *self.coefficient_scalars)

@@ -14,6 +14,7 @@ from bayes_sae.bayes.responses.base import Response
 from bayes_sae.data.groups import Groups
 from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
 from bayes_sae.execution import Workers
+from bayes_sae.predict.effects import Placement
 from bayes_sae.predict.parameters import DrawnSelection, Parameters
 from bayes_sae.predict.selection import log_k_by_domain
 
@@ -89,7 +90,9 @@ class Selection:
         total = selection.tilt * parameters.sigma**2 * variance
         if self.censored:
             total += parameters.mean.beta @ domain_sums(cells.domain, matrix.x, domains).T
-            total += parameters.mean.domain_effect * survey.n
+            for effect in parameters.mean.effects:
+                if effect.placement == Placement("domain"):
+                    total += effect.values[..., 0] * survey.n
             total -= np.bincount(cells.domain, matrix.y, domains)
             total -= 0 if selection.shift is None else selection.shift * variance
         return replace(parameters, selection=replace(selection, complement_total=total))

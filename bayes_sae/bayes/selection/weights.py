@@ -57,6 +57,17 @@ class Weights(Selection):
             self.terms = np.flatnonzero(varies)
             self._find_offset()
         survey = matrix.survey
+        if model.tilt_differs(response.z, survey.grid.period[survey.codes]):
+            self.warnings.append(
+                "Selection depends on the response more in some periods than in others, as in a "
+                "panel that was drawn once. One tilt serves them all, so each period's level, and "
+                "the change, is biased. Fit each period by itself."
+            )
+        if sum(effect.sampling_stage for effect in response.effects) > 1 and not model.constant:
+            self.warnings.append(
+                "With clusters, the correction for selection leaves out what lasts in units that "
+                "recur, and so is too small. Fit each period by itself."
+            )
         if (others := int((survey.n == 0).sum())) and survey.domain_weight is None:
             self.warnings.append(
                 f"With no domain_weight, what has no sample ({counted(others, 'domain')}) is "

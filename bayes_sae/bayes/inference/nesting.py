@@ -1,0 +1,78 @@
+"""Which effects of a regression nest in each other, on its sample."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_sae.bayes.algebra import Algebra, Tensor, Values
+from bayes_sae.bayes.effects.base import Effect
+from bayes_sae.cells import Cells
+from bayes_sae.errors import InputError
+
+MOST_DENSE = 600  # coefficients of effects that do not nest
+
+
+class Term:
+    """The part of an effect that the sample bears on: some levels, and some columns."""
+
+    def __init__(self, effect: Effect, cells: Cells) -> None:
+        self.effect, columns = effect, effect.columns(cells)
+        self.levels, self.codes = np.unique(effect.codes(cells), return_inverse=True)
+        self.width, self.kept = columns.shape[1], np.flatnonzero(columns.any(axis=0))
+        if effect.chained:
+            self.kept = np.arange(self.width)
+        self.columns = columns[:, self.kept]
+        self.size = len(self.levels) * len(self.kept)
+        # The levels that get a draw from the data, and where the sampled ones lie among them.
+        self.drawn = self.levels if effect.field is None else np.arange(effect.levels)
+        self.place = self.drawn.searchsorted(self.levels)
+
+    def parents(self, other: "Term") -> np.ndarray:
+        """The other's level that holds each of these levels, if they nest."""
+        parents = np.zeros(len(self.levels), dtype=int)
+        parents[self.codes] = other.codes
+        return parents
+
+    def is_within(self, other: "Term") -> bool:
+        return bool((self.parents(other)[self.codes] == other.codes).all())
+
+    def variance(self, xp: Algebra, values: Values) -> Tensor:
+        variance = self.effect.variance(xp, values)
+        if self.width == 1:
+            return variance
+        return (variance * xp.data(np.ones(self.width)))[..., xp.data(self.kept)]
+
+    def dense(self) -> np.ndarray:
+        matrix = np.zeros((len(self.codes), len(self.levels), len(self.kept)))
+        matrix[np.arange(len(self.codes)), self.codes] = self.columns
+        return matrix.reshape(len(self.codes), -1)
+
+
+def nest(terms: Sequence[Term]) -> tuple[list[Term], list[Term]]:
+    """The largest effects whose levels nest, finest first, and the others.
+
+    An effect whose coefficients are linked must be among them, and a field must come last.
+    """
+
+    def chain(first: Term) -> list[Term]:
+        nested = [first]
+        for term in sorted(grouped, key=lambda term: -term.size):
+            if term is not first and all(term.is_within(t) or t.is_within(term) for t in nested):
+                nested.append(term)
+        return nested
+
+    linked = [term for term in terms if term.effect.chained or term.effect.field]
+    fields = [term for term in linked if term.effect.field]
+    grouped = [t for t in terms if t in linked or len(t.levels) > 1]
+    grouped = [term for term in grouped if all(map(term.is_within, fields))]
+    nested = max(
+        map(chain, linked or grouped), key=lambda own: sum(t.size for t in own), default=[]
+    )
+    dense = [term for term in terms if term not in nested]
+    if (size := sum(term.size for term in dense)) > MOST_DENSE:
+        raise InputError(
+            f"Effects that do not nest in the others have {size:,} coefficients "
+            f"({', '.join(term.effect.name for term in dense)}); the limit is {MOST_DENSE}."
+        )
+    nested.sort(key=lambda t: (-len(t.levels), t in fields, not t.effect.chained, terms.index(t)))
+    return nested, dense

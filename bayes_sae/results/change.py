@@ -1,0 +1,107 @@
+"""The change in each domain from one period to another."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayes_sae.data.labels import period_text
+from bayes_sae.data.periods import locate_period
+from bayes_sae.errors import InputError, counted, few, warn
+from bayes_sae.results.aggregation import Result
+from bayes_sae.results.figures import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
+
+# A start nearer to zero than this many standard errors leaves a ratio with no useful mean.
+_CLEAR_OF_ZERO = 3
+
+
+def _rows(estimates: Figures, start: int, end: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of both periods, for the domains that have both."""
+    rows = estimates.grid.spread(np.arange(len(estimates.sizes))[None])[0][:, [start, end]]
+    before, after = rows[np.isfinite(rows).all(axis=1)].astype(int).T
+    return before, after
+
+
+def change(estimates: Result, start: object, end: object, relative: bool) -> Result:
+    grid = estimates.grid
+    if grid.periods is None:
+        raise InputError("These estimates have no periods. Declare the column with time=.")
+    first, last = (locate_period(period, grid.periods) for period in (start, end))
+    before, after = _rows(estimates, first, last)
+    if first == last or not len(before):
+        raise InputError("A change needs two different periods that have some domain in common.")
+    areas, doubts = grid.areas[grid.area[after]], []
+    if len(left_out := grid.areas.delete(grid.area[after])):
+        doubts.append(f"Not in both periods, and so left out: {few(left_out)}.")
+    fields: dict[str, Any] = {key: {} for key in ARRAYS}
+    if estimates.draws is None:
+        fields |= _of_points(estimates, before, after, relative, doubts)
+    else:
+        arrays = {}
+        for name in estimates.kinds:
+            old, new = (estimates.flat_draws(name)[:, rows] for rows in (before, after))
+            arrays[name] = (new - old) / (
+                np.where(old == 0, np.nan, np.abs(old)) if relative else 1
+            )
+        fields["draws"] = draws_dataset(arrays, estimates.draws.sizes["chain"], areas)
+    if relative:
+        cv = estimates.rows()["cv"].to_numpy().reshape(len(estimates.kinds), -1)[:, before]
+        if (vague := (cv * _CLEAR_OF_ZERO > 1).any(axis=0)).any():
+            doubts.append(
+                f"The starting value is not clear of zero in {counted(int(vague.sum()), 'domain')} "
+                f"({few(areas[vague])}), so a relative change is unstable. Use the plain change."
+            )
+    notes = [*estimates.assumptions(), "Sample and population sizes are those of the end."]
+    if estimates.sizes["N_excluded"].any() and estimates.draws is not None:
+        notes.append("Excluded units are assumed to depart from the model alike in both periods.")
+    span = " to ".join(period_text(grid.periods[at]) for at in (first, last))
+    return replace(
+        estimates,
+        **fields,
+        response=f"{estimates.response}: {'relative ' * relative}change from {span}",
+        sizes=estimates.sizes.iloc[after].reset_index(drop=True).assign(domain=areas),
+        kinds=dict.fromkeys(estimates.kinds, "change"),
+        lines={},
+        log_normal=False,
+        afresh=None,
+        excluded_total=None,
+        details={k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")},
+        notes=tuple(notes),
+        warnings=(*estimates.warnings, *map(warn, doubts)),
+    )
+
+
+def _of_points(
+    estimates: Figures, before: np.ndarray, after: np.ndarray, relative: bool, doubts: list[str]
+) -> dict[str, dict[str, np.ndarray]]:
+    """A relative change has its error by the delta method."""
+    fields: dict[str, dict[str, np.ndarray]] = {key: {} for key in ARRAYS}
+    for name, values in estimates.point.items():
+        old, new = values[before], values[after]
+        divisor = np.where(old == 0, np.nan, np.abs(old)) if relative else 1.0
+        slopes = (
+            np.array(
+                [new / np.where(old == 0, np.nan, old) if relative else 1 + 0 * old, 1 + 0 * old]
+            )
+            / divisor
+        )
+        sds, between = slopes * estimates.se[name][[before, after]], 0 * old
+        if name in estimates.serial:
+            between = estimates.serial[name][before, estimates.grid.period[after]]
+        elif name in estimates.covariance:
+            between = estimates.covariance[name][before, after]
+        elif np.isfinite(sds).any() and not any("independent" in doubt for doubt in doubts):
+            doubts.append(
+                f"Above {MAX_COVARIANCE:,} domains and periods, the errors of two periods are "
+                "taken as independent. If units recur, the error of the change is too large."
+            )
+        variance = (sds**2).sum(axis=0)
+        # Errors that were estimated apart may by chance claim a correlation past one.
+        shared = np.minimum(slopes.prod(axis=0) * between, 0.99 * np.abs(sds.prod(axis=0)))
+        fields["point"][name] = (new - old) / divisor
+        fields["se"][name] = np.sqrt(variance - 2 * shared)
+        if name in estimates.freedom:
+            fields["freedom"][name] = np.fmin(*estimates.freedom[name][[before, after]])
+        if name in estimates.correction:
+            fields["correction"][name] = np.fmax(*estimates.correction[name][[before, after]])
+    return fields
