@@ -16,6 +16,7 @@ sys.path.append(str(ROOT / "benchmarks"))
 from calibration import registry, trial, worlds
 from calibration.cells import cell_of, cells
 
+WHOLE = [name for name in registry.ESTIMATORS if "linked" not in name]
 every_estimator = pytest.mark.parametrize("name", registry.ESTIMATORS)
 
 
@@ -31,10 +32,11 @@ def test_every_estimator_is_in_the_matrix():
         if (inspect.isclass(value) and callable(getattr(value, "fit", None)))
         or (inspect.isfunction(value) and value.__annotations__.get("return") is bs.Estimates)
     }
-    assert estimators == set(registry.ESTIMATORS)
+    assert estimators == set(WHOLE)
+    assert {f"{name}, linked" for name in WHOLE} <= set(registry.ESTIMATORS)
 
 
-@every_estimator
+@pytest.mark.parametrize("name", WHOLE)
 def test_every_option_and_every_choice_has_a_level(name):
     entry, tried = registry.ESTIMATORS[name], {"indicators": set()}
     for level in itertools.chain.from_iterable(axis.values() for axis in entry.axes.values()):
@@ -98,6 +100,8 @@ SLICE = [
     cell_of("NestedError", design="informative", informative="True", variance="v", cut_off="yes"),
     cell_of("fay_herriot", design="clusters"),
     cell_of("FayHerriot", design="two-stage", transform="log"),
+    cell_of("direct, linked", links="panel", design="clusters", view="change"),
+    cell_of("FayHerriot, linked", links="both", view="change"),
 ]
 
 

@@ -13,7 +13,7 @@ from bayes_sae.checks.prior_influence import prior_influence
 from bayes_sae.checks.residuals import residual_pattern, residual_shape
 from bayes_sae.checks.result import Check, Checks
 from bayes_sae.checks.spatial import spatial_correlation
-from bayes_sae.data.neighbours import Neighbours, read_neighbours
+from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.execution import stream
 
 
@@ -24,9 +24,8 @@ def run_checks(
     priors_known: bool,
     neighbours: Neighbours,
 ) -> Checks:
-    grid, pairs = analysis.grid, analysis.grid.neighbours
-    if neighbours is not None:
-        pairs = read_neighbours(neighbours, grid.areas, analysis.domain or "domain")
+    grid = analysis.grid
+    pairs = grid.with_neighbours(neighbours, analysis.domain or "domain").neighbours
     rng, held = stream(seed, 7, 2), compat.groups_of(idata)
     table = posterior.diagnostics(held["posterior"], vectors=True)
     draws, _ = groups.affordable(idata, len(analysis.y), 1000)

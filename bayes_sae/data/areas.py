@@ -12,7 +12,7 @@ from bayes_sae.data.direct_results import OWN, distinct_domains, from_estimates,
 from bayes_sae.data.formula import Encoder, parse_formula, require_full_rank
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.inputs import Input
-from bayes_sae.data.neighbours import Neighbours, read_neighbours
+from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.pairing import doubts_of_domains, read_by_domain
 from bayes_sae.data.periods import Key, Periods
 from bayes_sae.errors import InputError, choose, counted, few, warn
@@ -162,8 +162,7 @@ def read_areas(
     areas = Areas(
         response, scale, sizes, encoder.terms, encoder.sample_matrix, y, z, variance, exact, doubts
     )
-    if neighbours is not None:
-        areas = replace(areas, neighbours=read_neighbours(neighbours, areas.grid.areas, named))
+    areas = replace(areas, neighbours=areas.grid.with_neighbours(neighbours, named).neighbours)
     if readers := [source.reader(table) for source in inputs or ()]:
         areas = replace(
             areas,

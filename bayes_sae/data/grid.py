@@ -1,13 +1,14 @@
 """How the rows of a result lie in space and time."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.data import labels
+from bayes_sae.data.neighbours import Neighbours, read_neighbours
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,14 @@ class Grid:
         )
         periods = pd.Index([own.time for own in index[first]])
         return cls(pd.Index(areas, tupleize_cols=False), area, periods, period, places, neighbours)
+
+    def with_neighbours(self, source: Neighbours, domain: str) -> Self:
+        """``domain`` is the column that names the areas, should the source be a map."""
+        return (
+            self
+            if source is None
+            else replace(self, neighbours=read_neighbours(source, self.areas, domain))
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

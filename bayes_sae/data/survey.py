@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 
 from bayes_sae.data import columns, labels
 from bayes_sae.data.grid import Grid
-from bayes_sae.data.neighbours import Neighbours, read_neighbours
+from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.pairing import doubts_of_domains, pair
 from bayes_sae.data.periods import Key, Periods
 from bayes_sae.data.population import Population, Table
@@ -158,10 +157,7 @@ class Survey:
             self._members_from_sample()
         self._count_units()
         self.domain_weights = self._domain_weights()
-        self.grid = Grid.of(self.labels)
-        if self._neighbours is not None:
-            pairs = read_neighbours(self._neighbours, self.grid.areas, self.domain)
-            self.grid = replace(self.grid, neighbours=pairs)
+        self.grid = Grid.of(self.labels).with_neighbours(self._neighbours, self.domain)
 
     def _warn(self, *messages: str) -> None:
         self.warnings += tuple(warn(text) for text in messages if text not in self.warnings)

@@ -4,7 +4,7 @@ import pymc as pm
 
 import bayes_sae as bs
 
-from .worlds import DEPARTURES, SCALES
+from .worlds import DEPARTURES, NEIGHBOURS, SCALES
 
 FORMULA = "y ~ x + g"
 
@@ -51,8 +51,12 @@ def area_level(bayesian):
             "domain": "area",
             "unknown_se": options.pop("unknown_se"),
         }
+        links = world.get("links", ())
+        data |= {"time": "year"} if "time" in links else {}
+        data |= {"neighbours": NEIGHBOURS} if "space" in links else {}
         if not bayesian:
-            return bs.fay_herriot(direct, FORMULA, **data, **options)
+            formula = FORMULA + " + C(year)" * ("time" in links and "future" not in links)
+            return bs.fay_herriot(direct, formula, **data, **options, replicates=30, seed=seed)
         model = bs.FayHerriot(FORMULA, **options)
         return model.fit(direct, **data, draws=400, chains=1, seed=seed, progress=False).predict()
 

@@ -11,12 +11,14 @@ import pymc as pm
 import bayes_sae as bs
 
 from .calls import FORMULA, area_level, nested_error, plain
+from .linked import linked
 
 # Arguments that name the data or steer the computation, and so have no levels.
 NOT_OPTIONS = {
     *("self", "survey", "table", "sample", "population", "formula", "response", "domain", "se"),
     *("current", "previous", "covariates", "n", "size", "seed", "client", "threads", "progress"),
     *("replicates", "simulations", "draws", "tune", "chains", "target_accept", "sampler"),
+    *("neighbours", "time"),  # the axis "links" declares them
 }
 DESIGNS = [
     *("unweighted", "simple random", "take-all", "PPS", "two-stage", "clusters", "informative"),
@@ -392,6 +394,7 @@ ESTIMATORS = {
         replicates=20,
     ),
 }
+ESTIMATORS |= linked(ESTIMATORS)
 # Settings that ask for nothing: a rank of a yes/no value, or a prior for no excluded unit.
 SENSELESS = [
     {"response": ["bernoulli"], "indicator": POVERTY + RANKED},

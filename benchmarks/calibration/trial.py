@@ -46,25 +46,40 @@ def replicate(cell, number):
         survey, indicators=indicator, world=world | {"units": units}, seed=number, **options
     )
 
+    dated = "time" in declared
+
     def truth(by):
-        return worlds.truth(units, known_as, by, levels["form"] == "members")
+        groups = [by, "year"] if dated else by
+        return worlds.truth(units, known_as, groups, levels["form"] == "members")
 
     by, view = options.get("by", "area"), levels["view"]
     if view == "aggregate":
         groups = {group: group % (6 if by == "area" else 3) for group in units[by].unique()}
         result, by = result.aggregate(groups), units[by].map(groups)
-    elif view == "national":
+    elif "national" in view:
         result, by = result.aggregate(dict.fromkeys(units[by].unique(), 0)), "all"
-    elif view != "domains":
-        target = truth("all").iloc[0]
+    elif "benchmark" in view:
+        target = truth("all")[0]
         se = 0.01 * abs(target) * (view == "uncertain benchmark")
         result = result.benchmark(target + se * np.random.default_rng(number).normal(), se=se)
-    table = result.table(LEVEL).set_index("domain")
-    true = truth(by)[table.index]
+    true = truth(by)
+    if "change" in view:
+        start, end = np.unique(units.year)[-2:] if dated else (0, 1)
+        result, (old, new) = (
+            result.change(start, end, "relative" in view),
+            true.unstack()[[start, end]].T.values,
+        )
+        true = pd.Series(
+            (new - old) / (np.where(old, old, np.nan) if "relative" in view else 1),
+            true.index.levels[0],
+        )
+    table = result.table(LEVEL)
+    table = table.set_index(["domain", "time"] if "time" in table else "domain")
+    true = true[table.index]
     # A domain observed in full must be exact, and then says nothing of the errors.
     table = table.assign(error=table.estimate - true, true=true, replicate=number)
     exact = (table.se == 0) & (table.error.abs() <= 1e-9 * true.abs())
-    return table[~exact & table.estimate.notna()], result.warnings
+    return table[~exact & table.error.notna()], result.warnings
 
 
 def _measures(rows):

@@ -11,6 +11,16 @@ import bayes_sae as bs
 
 DOMAINS, REGIONS = 30, 6
 SD_DOMAIN, SD_UNIT, SD_CLUSTER = 1.5, 2.0, 1.2
+YEARS = np.array([2019, 2020, 2022, 2023])  # the last is the future
+# A lattice of 5 by 6, less the first domain, which is an island.
+NEIGHBOURS = pd.DataFrame(
+    [
+        (a, b)
+        for a in range(1, DOMAINS)
+        for b in (a + 6, a + 1)
+        if b < DOMAINS and (b % 6 or b > a + 1)
+    ]
+)
 CUT_OFF = 5  # of x, which runs from 3 to 10
 # The response, from a value z near 17 with an sd near 3.5, and z's unit on the model's scale.
 SCALES = {
@@ -41,9 +51,25 @@ def _drift(rng, units):
     return curve + slope * (t - t[units.inside].mean()), spread
 
 
+def _over_space(rng):
+    """Domain effects from a simultaneous autoregression."""
+    touching = np.zeros((DOMAINS, DOMAINS))
+    touching[NEIGHBOURS[0], NEIGHBOURS[1]] = touching[NEIGHBOURS[1], NEIGHBOURS[0]] = 1
+    rows = touching / touching.sum(axis=1, keepdims=True).clip(1)
+    return np.linalg.solve(np.eye(DOMAINS) - 0.7 * rows, rng.normal(0, SD_DOMAIN / 1.3, DOMAINS))
+
+
+def _over_time(rng, units):
+    """An AR(1) in each domain, and a walk that all share."""
+    covariance = 0.8**2 * 0.6 ** np.abs(YEARS - YEARS[:, None])
+    own = rng.multivariate_normal(np.zeros(len(YEARS)), covariance, DOMAINS)
+    shared = np.cumsum(rng.normal(0, 0.4 * np.sqrt(np.diff(YEARS, prepend=YEARS[0]))))
+    return (own + shared)[units.area, YEARS.searchsorted(units.year)]
+
+
 def population(rng, design, *, scale="identity", cut_off=False, unequal=False, zeros=False,
                drift=False, exposure=False, departs=(), terms=None,
-               flexible=False, student=False):  # fmt: skip
+               flexible=False, student=False, links=()):  # fmt: skip
     area = np.repeat(np.arange(DOMAINS), 4 * rng.integers(35, 70, DOMAINS))
     size = len(area)
     units = pd.DataFrame(
@@ -62,9 +88,17 @@ def population(rng, design, *, scale="identity", cut_off=False, unequal=False, z
     units["v"] = (units.x / 6.5) ** 2
     # Clusters of about four included units; the excluded ones join them.
     units["village"] = 1000 * area + units.groupby("area").inside.cumsum().clip(1).sub(1) // 4
-    effect = rng.normal(0, SD_DOMAIN, DOMAINS)
+    effect = _over_space(rng) if "space" in links else rng.normal(0, SD_DOMAIN, DOMAINS)
+    if "time" in links:
+        years = YEARS if "future" in links else YEARS[:-1]
+        units = pd.concat([units.assign(year=year) for year in years], ignore_index=True)
+        area, size = units.area.to_numpy(), len(units)
     mean = 10 + units.x + 1.5 * units.g + effect[area]
     error = rng.normal(0, SD_UNIT, size) * np.sqrt(units.v**unequal)
+    if "time" in links:
+        mean += _over_time(rng, units)
+    if "panel" in links:
+        error = 0.7 * error + 0.7 * rng.normal(0, SD_UNIT, size)[units.id]
     if design in ("clusters", "single cluster"):
         mean += rng.normal(0, SD_CLUSTER, 1000 * DOMAINS)[units.village]
     if student:
@@ -182,13 +216,33 @@ def sample(rng, units, design, times=1):
     return rows.drop(columns=["effect", "error", "chance"]), declared
 
 
+def linked_sample(rng, units, design, times, links):
+    """A sample in each period but the future: a panel, or a fresh one."""
+    periods = (
+        [own for year, own in units.groupby("year") if year < YEARS[-1]]
+        if "time" in links
+        else [units]
+    )
+    drawn = [sample(rng, own.reset_index(), design, times) for own in periods]
+    rows, declared = [own.set_index("index") for own, _ in drawn], drawn[0][1]
+    if "panel" in links:
+        kept = rows[0][["id", "stratum", "first", "w"]].assign(lost=rows[0].y.isna())
+        rows = [
+            own.drop(columns=["effect", "error"]).reset_index().merge(kept).set_index("index")
+            for own in periods
+        ]
+        rows = [own.assign(y=own.y.mask(own.lost)) for own in rows]
+    declared |= {"time": "year"} if "time" in links else {}
+    return pd.concat(rows), declared | ({"neighbours": NEIGHBOURS} if "space" in links else {})
+
+
 def survey(units, rows, declared, form):
     register = units.drop(columns=["y", "before", "earlier", "effect", "error"], errors="ignore")
-    options = {"included": "inside"}
+    options, year = {"included": "inside"}, ["year"] * ("time" in declared)
     if form == "none":
         known = None
     elif form == "means":
-        table = register.groupby(["area", "inside"], as_index=False)
+        table = register.groupby(["area", "inside", *year], as_index=False)
         means = {name: (name, "mean") for name in ("x", "g", "v", "hours", "region")}
         table = table.agg(size=("x", "size"), **means)
         known = bs.Population.from_means(table, size="size", **options)
@@ -205,13 +259,16 @@ def survey(units, rows, declared, form):
                 "hours",
                 "inside",
             ]  # with no village
-            register, options["count"] = register.groupby(alike).size().reset_index(name="k"), "k"
+            register, options["count"] = (
+                register.groupby(alike + year).size().reset_index(name="k"),
+                "k",
+            )
         known = bs.Population(
             register.drop(columns="id", errors="ignore"), covers="nonsampled", **options
         )
     else:
         known = bs.Population(register, members="persons" if form == "members" else None, **options)
-    unit = "id" if form in ("linked", "members") else None
+    unit = "id" if form in ("linked", "members") or year else None
     return bs.Survey(rows, known, domain="area", unit=unit, **declared)
 
 
@@ -248,4 +305,10 @@ def drawn(design, number, times=1, **world):
     )
     units = population(rng, design, **world)
     exposure = units.hours if world.get("exposure") else 1
-    return units.assign(all=0, exposure=exposure), *sample(rng, units, design, times)
+    links = world.get("links")
+    rows = (
+        linked_sample(rng, units, design, times, links)
+        if links
+        else sample(rng, units, design, times)
+    )
+    return units.assign(all=0, exposure=exposure), *rows

@@ -69,6 +69,7 @@ class Component:
     # What every fit, and every result, should say of it.
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    grid: Grid  # given to it before ``prepare``
 
     def prepare(self, setting: Setting) -> None:
         """Fix whatever depends on the data, such as knots."""
@@ -89,13 +90,11 @@ class Effect(Component):
     placement = Placement()
     sampling_stage: ClassVar[bool] = False  # whether its levels were drawn with their units
     coords: Mapping[str, pd.Index]  # the dimensions of its variable: levels, then columns
-    grid: Grid
     field: Field | None = None  # links its levels, which are then the domains
     chained: ClassVar[bool] = False  # whether ``carry`` links the coefficients of a level
     part_of = ""  # a variable that holds its draws too, and stands for it in prediction
 
     def prepare(self, setting: Setting) -> None:
-        self.grid = setting.grid
         self.coords = {"domain": setting.domains} if self.placement.level == "domain" else {}
 
     @property

@@ -87,7 +87,7 @@ class Common(_ByPeriod):
     scalars = (Scalar("sigma_period", _PRIOR.scaled(0.5), 0.2),)
 
     def prepare(self, setting: Setting) -> None:
-        self.grid, self.placement = setting.grid, Placement(None, self.in_period)
+        self.placement = Placement(None, self.in_period)
         self.coords, periods = {"time": self.grid.periods}, self.in_period(setting.cells)
         steps = np.tri(periods.shape[1], periods.shape[1] - 1, -1) * np.sqrt(self.grid.gaps)
         self.basis = steps - steps[periods.any(axis=0)].mean(axis=0)

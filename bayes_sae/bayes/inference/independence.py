@@ -108,10 +108,12 @@ def sample(
     draws: int,
     chains: int,
     rng: np.random.Generator,
+    costly: bool = False,
 ) -> tuple[np.ndarray, Draws] | None:
     """Positions by the row, and statistics by chain and draw; or None if no proposal fits.
 
-    ``root`` maps positions to the parameters' own axes, along which their skewness lies.
+    ``root`` maps positions to the parameters' own axes, along which their skewness lies. Where
+    the density is ``costly``, fewer proposals are made, and more of the draws repeat.
     """
     size, proposal, to_position = len(root), _Proposal.normal(root), np.linalg.inv(root).T
 
@@ -120,7 +122,7 @@ def sample(
         density = log_densities(points @ to_position)
         return points, density, np.exp(density - proposed - (density - proposed).max())
 
-    trial = max(600, 150 * size)
+    trial, repeated = (100 * size, 2 * _REPEATED) if costly else (max(600, 150 * size), _REPEATED)
     points, _, weights = propose(trial)
     for attempt in range(8):
         if (weights > 0).mean() < 0.2:
@@ -129,11 +131,12 @@ def sample(
         points, _, weights = propose(trial)
         if _efficiency(weights) < (0.25 if attempt else 0.5):
             continue
-        thin = int(np.clip(np.log(_REPEATED) / np.log1p(-_acceptance(weights)) + 1, 2, 8))
+        thin = int(np.clip(np.log(repeated) / np.log1p(-_acceptance(weights)) + 1, 2 - costly, 8))
         points, density, weights = propose(chains * (_WARM_UP + draws * thin))
         # A few great weights would hold a chain for long. They are where the next fit must go.
         longest = weights.max() / weights.mean() / thin
-        if _efficiency(weights) * thin > 0.6 and longest**2 < 25 + 0.02 * chains * draws:
+        allowed = 25 + (0.1 if costly else 0.02) * chains * draws
+        if _efficiency(weights) * thin > 0.6 and longest**2 < allowed:
             break
     else:
         return None

@@ -92,8 +92,8 @@ def _fast_route(target: Target, settings: Settings, seed: int) -> tuple[np.ndarr
         count, rng = settings.draws * settings.chains, np.random.default_rng(seed)
         with serial_blas, progress_bar("Sampling", 3 * count, settings.progress) as advance:
             densities = partial(target.log_densities, advance=advance)
-            root = target.space.root
-            if result := independence.sample(densities, root, settings.draws, settings.chains, rng):
+            shape, costly = (settings.draws, settings.chains), target.mixed.field is not None
+            if result := independence.sample(densities, target.space.root, *shape, rng, costly):
                 return result
     # Imported here, so that a name which a library has moved fails this route alone.
     from bayes_sae.bayes.inference import nuts

@@ -68,6 +68,7 @@ class Regression:
             saved,
         )
         for component in asked.components:
+            component.grid = asked.grid
             component.prepare(setting)
         self.components = [component for component in asked.components if component.active]
         self.effects = [part for part in self.components if isinstance(part, Effect)]

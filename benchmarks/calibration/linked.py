@@ -1,0 +1,127 @@
+"""The cells of surveys with neighbours or periods. Each estimator has a second, smaller cover."""
+
+from dataclasses import replace
+
+import bayes_sae as bs
+
+from .calls import FORMULA, plain
+
+LINKS = {
+    name: {"world": {"links": parts}}
+    for name, parts in {
+        "time": ("time",),
+        "panel": ("time", "panel"),
+        "space": ("space",),
+        "both": ("space", "time"),
+        "both, with a panel": ("space", "time", "panel"),
+        "a future period": ("space", "time", "future"),
+    }.items()
+}
+PANELS = ["panel", "both, with a panel"]
+CHANGES = ["change", "relative change", "national change"]
+NO_PERIODS = ({"links": ["space"], "view": CHANGES}, "have no periods")
+TWO_STAGE = (
+    {"links": [name for name in LINKS if name != "space"], "design": ["two-stage"]},
+    "with time",
+)
+UNLINKED = ({}, "borrows nothing")
+CORRELATED = ({"links": PANELS}, "successive periods are correlated")
+
+
+def _narrowed(entry, links, limits=(), call=None, **kept):
+    """The entry with some levels of some axes, and all others at their defaults."""
+    axes = {
+        axis: {level: own.get(level, {}) for level in kept.get(axis, list(own)[:1])}
+        for axis, own in entry.axes.items()
+    } | {"links": {name: LINKS[name] for name in links}}
+
+    def applicable(rules):
+        rules = [
+            ({a: [v for v in own if v in axes.get(a, ())] for a, own in when.items()}, words)
+            for when, words in rules
+        ]
+        return [(when, words) for when, words in rules if all(when.values())]
+
+    return replace(
+        entry,
+        call=call or entry.call,
+        axes=axes,
+        refuses=applicable([*entry.refuses, NO_PERIODS, TWO_STAGE]),
+        limits=applicable([*entry.limits, *limits]),
+    )
+
+
+def linked(estimators):
+    views = ["domains", "aggregate", "benchmark", *CHANGES]
+    few = {"design": ["simple random", "unweighted", "clusters"], "view": views[:2] + CHANGES[:1]}
+    by_period = FORMULA + " + C(year)"
+    area = {
+        "design": ["unweighted", "PPS", "two-stage"],
+        "view": views,
+        "transform": ["None", "log"],
+    }
+    entries = {
+        "direct": _narrowed(
+            estimators["direct"],
+            ["time", "panel"],
+            design=["unweighted", "simple random", "take-all", "PPS", "clusters", "nonresponse"],
+            form=["linked", "nonsampled", "means"],
+            indicator=["total", "mean", "poverty_rate"],
+            method=["hajek", "horvitz_thompson"],
+            by=["None", "region"],
+            view=views,
+        ),
+        "change_ratio": _narrowed(estimators["change_ratio"], ["time", "panel"]),
+        "greg": _narrowed(
+            estimators["greg"], ["time", "panel"], **few, calibrate=["national", "domain"]
+        ),
+        **{
+            name: _narrowed(estimators[name], ["time", "panel"], **few)
+            for name in ("regression", "composite")
+        },
+        **{
+            name: _narrowed(
+                estimators[name],
+                ["both", "panel"],
+                [UNLINKED],
+                plain(getattr(bs, name), by_period, replicates=30),
+                design=["simple random"],
+                view=few["view"],
+            )
+            for name in ("eblup", "pseudo_eblup", "pfeffermann_sverchkov", "ebp")
+        },
+        "NestedError": _narrowed(
+            estimators["NestedError"],
+            list(LINKS),
+            [
+                ({"links": PANELS, "informative": ["True"]}, "more in some periods"),
+                (
+                    {"links": PANELS, "form": ["counts", "means"], "view": CHANGES},
+                    "on the wide side",
+                ),
+            ],
+            design=["unweighted", "clusters", "informative", "two-stage"],
+            form=["linked", "counts"],
+            indicator=["mean", "poverty_rate"],
+            view=views,
+            cut_off=["no", "yes"],
+            transform=["None", "log"],
+            informative=["False", "True"],
+            drift=["None", "x"],
+            family=["normal", "bernoulli"],
+            excluded=["None", "shifts"],
+            flexible=["False", "True"],
+            by=["None", "region"],
+        ),
+        "fay_herriot": _narrowed(
+            estimators["fay_herriot"],
+            list(LINKS),
+            [CORRELATED, ({"links": ["a future period"]}, "no direct estimate")],
+            **area,
+            method=["reml", "ml"],
+        ),
+        "FayHerriot": _narrowed(
+            estimators["FayHerriot"], list(LINKS), [CORRELATED], **area, priors=["None", "flat"]
+        ),
+    }
+    return {f"{name}, linked": entry for name, entry in entries.items()}
