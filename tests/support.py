@@ -70,6 +70,19 @@ def make_units(seed=1, domains=12, size=60, sampled=10):
     return units.assign(sampled=(rank < sampled) & (units.area < domains))
 
 
+# A ring of five with a chord, a pair, and the islands 8 and 9, of which the last has no sample.
+PAIRS = pd.DataFrame([(1, 2), (2, 3), (3, 4), (4, 5), (5, 1), (1, 3), (6, 7)], columns=["a", "b"])
+
+
+def make_years(years=(2018, 2019, 2021), sampled=5, size=20):
+    """The units of nine domains in each year. The sample is a panel, and misses the last year."""
+    units, rng = make_units(domains=9, size=size, sampled=sampled), np.random.default_rng(2)
+    rows = pd.concat([units.assign(year=year) for year in years], ignore_index=True)
+    own = rng.normal(0, 0.15, (10, len(years)))[rows.area, np.searchsorted(years, rows.year)]
+    y = rows.y * np.exp(own + rng.normal(0, 0.2, len(rows)))
+    return rows.assign(y=y, sampled=rows.sampled & (rows.year < years[-1]))
+
+
 def make_survey(units=None, cut=False, members=None, **options):
     units = make_units() if units is None else units
     population = bs.Population(

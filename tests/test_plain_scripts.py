@@ -54,6 +54,10 @@ CASES = {
         ["beta", "sigma_domain", "sigma_unit", "nu"],
     ),
     "fay_herriot": (bs.FayHerriot("y ~ x"), ["beta", "sigma_domain"]),
+    "space_and_time": (
+        bs.FayHerriot("y ~ x"),
+        ["beta", "sigma_domain", "spatial_share", "sigma_time", "rho_time", "sigma_period"],
+    ),
 }
 
 
@@ -72,8 +76,9 @@ def test_package_agrees_with_script(name):
         idata = sample_without_compiling(build(units))
         totals = predict(units, idata)
 
-    if name == "fay_herriot":
-        fit = model.fit(units, domain="domain", se="se", seed=1)
+    if isinstance(model, bs.FayHerriot):
+        links = {"time": "year", "neighbours": script["NEIGHBOURS"]} if "year" in units else {}
+        fit = model.fit(units, domain="domain", se="se", seed=1, **links)
         ours = fit.predict().flat_draws("mean")
     else:
         units = units.assign(unit=units.index, size=np.exp(units.x))

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 from oracle import sample_without_compiling
 from scipy import stats
-from support import QUICK, assert_same_draws, flat, make_survey, make_units
+from support import PAIRS, QUICK, assert_same_draws, flat, make_survey, make_units, make_years
 
 import bayes_sae as bs
 from bayes_sae.bayes import inference
@@ -26,6 +26,7 @@ NOISE = np.exp(np.random.default_rng(1).normal(0, 0.2, len(UNITS)))
 TILTED = UNITS.assign(w=UNITS["first"] * 200 * NOISE / UNITS.y)
 TAKE_ALL = UNITS.assign(w=np.maximum(35 * NOISE / UNITS.y, 1))
 AREAS = UNITS.groupby("area", as_index=False)[["x", "y"]].mean().assign(se=np.linspace(1, 3, 9))
+YEARS, LINKS = make_years(), {"neighbours": PAIRS, "time": "year"}
 OWN = {"x": pm.HalfNormal.dist(0.3), "sigma_domain": pm.Normal.dist(-0.1, 0.2)}
 
 
@@ -51,6 +52,10 @@ CASES = {
     "bernoulli": unit_level(make_survey(UNITS.assign(y=UNITS.y > 20)), "y ~ x", family="bernoulli"),
     "poisson": unit_level(
         make_survey(UNITS.assign(y=UNITS.y // 8)), "y ~ x", family="poisson", exposure="w"
+    ),
+    "space and time": unit_level(make_survey(YEARS, **LINKS)),
+    "yes/no over space and time": unit_level(
+        make_survey(YEARS.assign(y=YEARS.y > 20), **LINKS, unit=None), "y ~ x", family="bernoulli"
     ),
     "area-level": (bs.FayHerriot("log(y) ~ x"), AREAS, {"domain": "area", "se": "se"}),
 }

@@ -63,7 +63,7 @@ class Grid:
         ):
             months = (12 * dates.year + dates.month).to_numpy()
             places = months if np.diff(months).all() else places
-        gaps = np.diff(places)
+        gaps = np.diff(places).astype(float)
         return np.round(gaps / gaps.min(initial=np.inf), 9)
 
     def spread(self, values: np.ndarray) -> np.ndarray:

@@ -97,7 +97,8 @@ def _of_points(
             )
         variance = (sds**2).sum(axis=0)
         # Errors that were estimated apart may by chance claim a correlation past one.
-        shared = np.minimum(slopes.prod(axis=0) * between, 0.99 * np.abs(sds.prod(axis=0)))
+        shared, most = slopes.prod(axis=0) * between, np.abs(sds.prod(axis=0))
+        shared = np.where(shared < most, shared, 0.99 * most)
         fields["point"][name] = (new - old) / divisor
         fields["se"][name] = np.sqrt(variance - 2 * shared)
         if name in estimates.freedom:
