@@ -29,6 +29,8 @@ from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.figures import draws_dataset
 from bayes_sae.results.storage import Header
 
+_FEW_FOR_FLAT = 20  # domains with an estimate
+
 
 class AreaLevel(Analysis):
     def __init__(
@@ -62,7 +64,9 @@ class AreaLevel(Analysis):
         self.regressions = [DirectEstimates(asked, self._sd**2)]
 
     def doubts(self) -> list[str]:
-        own = (message for part in self.regressions[0].components for message in part.warnings)
+        own = [message for part in self.regressions[0].components for message in part.warnings]
+        if self.model.priors == "flat" and len(set(self.grid.area[self.codes])) < _FEW_FOR_FLAT:
+            own.append("With so few domains, priors='flat' puts the errors on the wide side.")
         return [*self.areas.warnings, *map(warn, own)]
 
     def header(self) -> Header:

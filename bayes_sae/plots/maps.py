@@ -41,12 +41,17 @@ def choropleths(
     ends = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
     if signed:
         ends = (-max(map(abs, ends)), max(map(abs, ends)))
-    axes = [style.axes(ax, 6.5, 5.2)] if len(panels) == 1 else list(style.panels(len(panels)))
+    width, height = np.ptp(shapes.total_bounds.reshape(2, 2), axis=0)
+    tall = float(np.clip(height / (width or 1), 0.4, 0.8))
+    if len(panels) == 1:
+        axes = [style.axes(ax, 6.5, 0.6 + 5.8 * tall)]
+    else:
+        axes = list(style.panels(len(panels), 0.4 + 4.2 * tall))
     for own, (name, values) in zip(axes, panels.items(), strict=True):
         _colour(shapes, values, ends, own)
         style.finish(own, ", ".join(filter(None, [title * (len(axes) == 1), name])), "", "")
     scale, figure = plt.cm.ScalarMappable(plt.Normalize(*ends), _palette(ends)), axes[0].figure
-    figure.colorbar(scale, ax=axes, shrink=0.7, format=style.number)
+    figure.colorbar(scale, ax=axes, shrink=0.7 if len(axes) < 3 else 0.4, format=style.number)
     if len(axes) > 1:
         figure.suptitle(style.text(title, 90), x=0.01, ha="left", fontsize=11)
     return axes

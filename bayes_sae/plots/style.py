@@ -43,12 +43,12 @@ def axes(ax: OptionalAxes, width: float = 7.0, height: float = 4.2) -> Axes:
     return ax
 
 
-def panels(count: int) -> np.ndarray:
+def panels(count: int, height: float = 3.3) -> np.ndarray:
     """Axes for several plots, two to a row."""
     import matplotlib.pyplot as plt
 
     rows, columns = -(-count // 2), min(count, 2)
-    size = (5.2 * columns, 3.3 * rows)
+    size = (5.2 * columns, height * rows)
     grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
     for spare in grid[count:]:
         spare.remove()

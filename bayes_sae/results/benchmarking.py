@@ -114,7 +114,6 @@ def benchmark(
     return replace(
         result,
         method=f"{estimates.method}, benchmarked",
-        effective_n={},
         ratio_bias={},
         serial={},
         afresh=None,
@@ -220,8 +219,11 @@ def _benchmark_points(
     factors = _follower(estimates, name)
     excluded = estimates.excluded_total if name == "total" else None
     growth = (moved - observed) / np.where(values == observed, 1, values - observed)
+    # A domain that the target fixes has no interval; other proportions keep Wilson's.
+    fixed, kept = se < 1e-6 * estimates.se[name], estimates.select(*factors)
     return replace(
-        estimates.select(*factors),
+        kept,
+        effective_n={key: np.where(fixed, np.inf, n) for key, n in kept.effective_n.items()},
         point={key: moved * f for key, f in factors.items()},
         se={key: se * f for key, f in factors.items()},
         covariance={}

@@ -25,6 +25,8 @@ TWO_STAGE = (
     "with time",
 )
 UNLINKED = ({}, "borrows nothing")
+FUTURE = ({"links": ["a future period"]}, "on the wide side")
+FLAT = ({"priors": ["flat"], "design": ["two-stage"]}, "on the wide side")
 CORRELATED = ({"links": PANELS}, "successive periods are correlated")
 
 
@@ -94,6 +96,7 @@ def linked(estimators):
             estimators["NestedError"],
             list(LINKS),
             [
+                FUTURE,
                 ({"links": PANELS, "informative": ["True"]}, "more in some periods"),
                 (
                     {"links": PANELS, "form": ["counts", "means"], "view": CHANGES},
@@ -121,7 +124,11 @@ def linked(estimators):
             method=["reml", "ml"],
         ),
         "FayHerriot": _narrowed(
-            estimators["FayHerriot"], list(LINKS), [CORRELATED], **area, priors=["None", "flat"]
+            estimators["FayHerriot"],
+            list(LINKS),
+            [CORRELATED, FUTURE, FLAT],
+            **area,
+            priors=["None", "flat"],
         ),
     }
     return {f"{name}, linked": entry for name, entry in entries.items()}

@@ -18,6 +18,7 @@ from bayes_sae.data.survey import Survey
 from bayes_sae.predict.effects import DrawnEffect, Placement
 
 _PRIOR = Default(pm.HalfStudentT, nu=4, sigma=1)
+_FEWEST_PERIODS = 6  # with data, to measure the common walk
 _FEWEST_RECURRING = 10  # units, to tell what lasts in them from their errors
 
 
@@ -92,7 +93,13 @@ class Common(_ByPeriod):
         steps = np.tri(periods.shape[1], periods.shape[1] - 1, -1) * np.sqrt(self.grid.gaps)
         self.basis = steps - steps[periods.any(axis=0)].mean(axis=0)
         in_formula = np.abs(setting.layout.residuals(periods)[1]).max() < 1e-6
-        self.active = not (in_formula and periods.any(axis=0).all())
+        seen = periods.any(axis=0)
+        self.active = not (in_formula and seen.all())
+        if not seen.all() and 1 < seen.sum() < _FEWEST_PERIODS:
+            self.warnings = [
+                f"{seen.sum()} periods say little of how far all domains may move together in one "
+                "with no data. The prior of sigma_period decides that, on the wide side."
+            ]
 
     def columns(self, cells: Cells) -> np.ndarray:
         return self.in_period(cells) @ self.basis
