@@ -10,13 +10,22 @@ from bayes_sae.baselines.ebp import ebp
 from bayes_sae.baselines.fay_herriot import fay_herriot
 from bayes_sae.baselines.informative import pfeffermann_sverchkov
 from bayes_sae.baselines.regression import composite, regression
-from bayes_sae.checks.informativeness import Informativeness, informativeness
 from bayes_sae.checks.result import Check, Checks
 from bayes_sae.data.population import Population
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, SAEWarning
+from bayes_sae.exploration.covariates import compare_covariates
+from bayes_sae.exploration.informativeness import Informativeness, informativeness
+from bayes_sae.exploration.selection import Selection, select_terms
 from bayes_sae.files.reading import read_table
-from bayes_sae.indicators import Indicator, poverty_gap, poverty_rate, poverty_severity, quantile
+from bayes_sae.indicators import Indicator
+from bayes_sae.measures import (
+    poverty_gap,
+    poverty_rate,
+    poverty_severity,
+    quantile,
+    share_of_median,
+)
 from bayes_sae.results.comparison import Comparison, compare
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
@@ -67,6 +76,7 @@ __all__ = [
     "ProportionalToSize",
     "SAEWarning",
     "SampleComplement",
+    "Selection",
     "Sensitivity",
     "SimpleRandom",
     "Sqrt",
@@ -78,6 +88,7 @@ __all__ = [
     "backtest",
     "change_ratio",
     "compare",
+    "compare_covariates",
     "compare_fits",
     "composite",
     "design_bias",
@@ -102,6 +113,8 @@ __all__ = [
     "read_table",
     "regression",
     "run_study",
+    "select_terms",
+    "share_of_median",
 ]
 
 

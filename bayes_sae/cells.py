@@ -19,6 +19,8 @@ class Cells:
     variance: np.ndarray | None = None
     exposure: np.ndarray | None = None
     inputs: np.ndarray | None = None  # a column for each number that the model's effects read
+    lines: np.ndarray | None = None  # and for each poverty line that varies by unit
+    group: np.ndarray | None = None  # in which it is reported, where several are simulated together
 
     def __len__(self) -> int:
         return len(self.domain)
@@ -33,6 +35,10 @@ class Cells:
     def input(self, position: int) -> np.ndarray:
         assert self.inputs is not None
         return self.inputs[:, position]
+
+    def line(self, position: int) -> np.ndarray:
+        assert self.lines is not None
+        return self.lines[:, position]
 
     @property
     def fractional(self) -> bool:
@@ -61,8 +67,8 @@ class Cells:
         """
         if len(self) < 2:
             return self
-        inputs = () if self.inputs is None else self.inputs.T
-        optional = (self.members, self.variance, *inputs, self.exposure)
+        inputs, lines = (() if part is None else part.T for part in (self.inputs, self.lines))
+        optional = (self.members, self.variance, *inputs, self.exposure, *lines)
         columns = [*self.x.T, *(array for array in optional if array is not None)]
         # One sort on a projection orders nearly every table; only collisions need a full sort.
         key = np.zeros(len(self))

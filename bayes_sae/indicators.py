@@ -4,38 +4,18 @@ import copy
 import inspect
 from collections import Counter
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from bayes_sae.errors import InputError, few, finite_number, nearest, probability
+from bayes_sae.cells import Cells
+from bayes_sae.errors import InputError, few, finite_number, nearest
+from bayes_sae.ranks import Values
 
 # How domains combine: totals add; averages, and shares (within 0 and 1), are weighted by size.
 Kind = Literal["total", "average", "share", "rate", "other"]
 _RESERVED = ("chain", "draw", "domain", "part", "total_parts")
-
-
-class Values:
-    """Simulated populations of one domain, one per row. Every rank indicator shares one sort."""
-
-    def __init__(self, y: np.ndarray, weights: np.ndarray | None) -> None:
-        self.y, self.weights = y, weights
-
-    @cached_property
-    def ranked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Sorted values, their weights, and their cumulative weights."""
-        if self.weights is None:
-            count = self.y.shape[1]
-            return np.sort(self.y, axis=1), np.ones((1, count)), np.arange(1.0, count + 1)[None]
-        order = np.argsort(self.y, axis=1)
-        # Weights are read as repeats of a unit, so none may be below one.
-        weights = (self.weights / min(1.0, self.weights.min()))[order]
-        return np.take_along_axis(self.y, order, axis=1), weights, weights.cumsum(axis=1)
-
-    def ranked_sum(self, factors: np.ndarray) -> np.ndarray:
-        y = self.ranked[0]
-        return y @ factors[0] if len(factors) == 1 else np.einsum("ij,ij->i", y, factors)
 
 
 class Indicator:
@@ -62,6 +42,11 @@ class Indicator:
     additive = False  # a weighted sum of one term per unit
     linear = False  # and that term is the response itself
     detail = ""  # tells two indicators of one name apart
+    # Of a poverty line: its column and place among the units' lines, or its share of the median.
+    column: str | None = None
+    position = 0
+    relative = 0.0
+    described: float | str
     _takes_weights = False
 
     def __init__(self, name: str, function: Callable[..., float]) -> None:
@@ -131,6 +116,10 @@ class Additive(Indicator):
     def by_members(self) -> bool:
         return self.kind in ("average", "share")
 
+    def among(self, cells: Cells) -> "Additive":
+        """With whatever it needs to know of these units."""
+        return self
+
     def term(self, y: np.ndarray) -> np.ndarray:
         return y
 
@@ -140,21 +129,69 @@ class Additive(Indicator):
         return np.average(self.term(values.y), axis=1, weights=values.weights)
 
 
-class Poverty(Additive):
-    """The measures of Foster, Greer and Thorbecke (1984)."""
+class Category(Additive):
+    """The number or the share of units whose response is one code."""
 
     linear = False
 
-    def __init__(self, name: str, line: float, order: int) -> None:
-        super().__init__(name, "share" if order == 0 else "average")
-        self.line, self.order = finite_number("The poverty line", line), order
-        self.detail = f"{self.line:.10g}"
-        if order and self.line <= 0:
-            raise InputError(f"{name} needs a positive poverty line, not {line!r}.")
+    def __init__(self, name: str, kind: Kind, code: int) -> None:
+        super().__init__(name, kind)
+        self.code = code
 
     def term(self, y: np.ndarray) -> np.ndarray:
+        return y == self.code
+
+
+@dataclass(frozen=True)
+class ShareOfMedian:
+    share: float
+
+    def __str__(self) -> str:
+        return f"{100 * self.share:.10g}% of the median"
+
+
+Line = float | str | ShareOfMedian
+
+
+class Poverty(Additive):
+    """The measures of Foster, Greer and Thorbecke (1984).
+
+    A line that is a column or a share of the median has no number until ``at`` gives it some.
+    """
+
+    linear = False
+    line: Any = None
+
+    def __init__(self, name: str, line: Line, order: int) -> None:
+        super().__init__(name, "share" if order == 0 else "average")
+        self.order = order
+        if isinstance(line, ShareOfMedian):
+            self.relative, self.described = line.share, str(line)
+            self.detail = f"{line.share:.10g}_median"
+        elif isinstance(line, str):
+            self.column, self.described, self.detail = line, f"each unit's {line!r}", line
+        else:
+            self.line = self.described = finite_number("The poverty line", line)
+            self.detail = f"{self.line:.10g}"
+            if order and self.line <= 0:
+                raise InputError(f"{name} needs a positive poverty line, not {line!r}.")
+
+    def at(self, line: np.ndarray) -> "Poverty":
+        """With a line for each unit, or for each draw."""
+        placed = copy.copy(self)
+        placed.line = line
+        return placed
+
+    def among(self, cells: Cells) -> "Poverty":
+        return self if self.column is None else self.at(cells.line(self.position))
+
+    def term(self, y: np.ndarray) -> np.ndarray:
+        if self.line is None:
+            raise InputError(f"A line at {self.described} needs the whole survey; give a number.")
         if self.order == 0:
             return y < self.line
+        if np.any(self.line <= 0):
+            raise InputError(f"{self.name} needs a positive line, but {self.described} is not.")
         gap = np.maximum(1 - y / self.line, 0)
         return gap if self.order == 1 else gap * gap
 
@@ -212,70 +249,6 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
-def quantile(q: float) -> Indicator:
-    """The value below which a share ``q`` of a domain lies.
-
-    Parameters
-    ----------
-    q : float
-        Between 0 and 1. The result is named as in ``quantile_0.25``.
-
-    Examples
-    --------
-    >>> bs.quantile(0.25)([1, 2, 3, 4, 5])
-    2.0
-    """
-    return Quantile(f"quantile_{probability('q', q):g}", float(q))
-
-
-def poverty_rate(line: float) -> Indicator:
-    """The share of a domain strictly below the poverty line.
-
-    Parameters
-    ----------
-    line : float
-        On the scale of the response.
-
-    Examples
-    --------
-    >>> bs.poverty_rate(10)([5, 10, 20, 40])
-    0.25
-    """
-    return Poverty("poverty_rate", line, 0)
-
-
-def poverty_gap(line: float) -> Indicator:
-    """The mean shortfall from the poverty line, as a share of the line; zero for those above.
-
-    Parameters
-    ----------
-    line : float
-        On the scale of the response.
-
-    Examples
-    --------
-    >>> bs.poverty_gap(10)([5, 10, 20, 40])
-    0.125
-    """
-    return Poverty("poverty_gap", line, 1)
-
-
-def poverty_severity(line: float) -> Indicator:
-    """The mean squared shortfall from the poverty line, as a share of the line.
-
-    Parameters
-    ----------
-    line : float
-        On the scale of the response.
-
-    Examples
-    --------
-    >>> bs.poverty_severity(10)([5, 10, 20, 40])
-    0.0625
-    """
-    return Poverty("poverty_severity", line, 2)
-
-
 Indicators = str | Indicator | Iterable[str | Indicator]
 
 _NAMED = {
@@ -299,6 +272,9 @@ def resolve_indicators(given: Indicators, *, exposure: bool = False) -> list[Any
         if repeats[indicator.name] > 1 and indicator.detail:
             resolved[position] = copy.copy(indicator)
             resolved[position].name = f"{indicator.name}_{indicator.detail}"
+        if indicator.column is not None:
+            resolved[position] = copy.copy(resolved[position])
+            resolved[position].position = line_columns(resolved).index(indicator.column)
     name, count = Counter(indicator.name for indicator in resolved).most_common(1)[0]
     if count > 1:
         raise InputError(f"The indicator {name!r} is asked for more than once.")
@@ -326,5 +302,9 @@ def require_linear(indicators: list[Any], who: str, advice: str) -> None:
         raise InputError(f"{who} gives totals and means only, not {few(others)}. {advice}")
 
 
-def poverty_lines(indicators: Iterable[Any]) -> dict[str, float]:
-    return {i.name: i.line for i in indicators if isinstance(i, Poverty)}
+def poverty_lines(indicators: Iterable[Any]) -> dict[str, float | str]:
+    return {i.name: i.described for i in indicators if isinstance(i, Poverty)}
+
+
+def line_columns(indicators: Iterable[Any]) -> list[str]:
+    return list(dict.fromkeys(i.column for i in indicators if i.column is not None))

@@ -1,15 +1,20 @@
 """Scales on which a response is modelled, and the way back from them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 from scipy.special import boxcox
 
 from bayes_sae.errors import InputError, choose, counted, few, finite_number
 
 # A negative Box-Cox power has a pole; draws stop at this multiple of the largest sampled value.
 CEILING = 100.0
+# An estimated shift goes by the log of the gap that it leaves below the smallest sampled value.
+LOG_GAP = "log_gap"
+RANGES = {"power": (-1.0, 2.0), LOG_GAP: (-12.0, 5.0)}
 
 
 @dataclass(frozen=True)
@@ -18,7 +23,7 @@ class Transform:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is not None or name != "power":
+            if not (self.estimated and name == ("power" if isinstance(self, BoxCox) else "shift")):
                 object.__setattr__(self, name, finite_number(f"The transform's {name}", value))
 
     @property
@@ -26,8 +31,14 @@ class Transform:
         return type(self) is Transform
 
     @property
-    def estimates_power(self) -> bool:
-        return False
+    def estimated(self) -> str:
+        """The name of the parameter that is left to estimate, if any."""
+        return ""
+
+    @property
+    def floor(self) -> Any:
+        """The response at the lower edge of the range."""
+        return -getattr(self, "shift", np.inf)
 
     def forward(self, y: np.ndarray) -> np.ndarray:
         return y
@@ -47,15 +58,13 @@ class Transform:
         return self
 
     def at(self, power: Any) -> "Transform":
-        """Set an estimated power: one number, or a column with one per draw."""
+        """Set the estimated parameter: one number, or a column with one per draw."""
         return self
 
-    def threshold(self, line: float) -> np.ndarray:
+    def threshold(self, line: Any) -> np.ndarray:
         """The z below which the response is below ``line``."""
-        value = np.array([line])
-        return (
-            np.array([-np.inf]) if line <= -getattr(self, "shift", np.inf) else self.forward(value)
-        )
+        with np.errstate(all="ignore"):
+            return np.where(line > self.floor, self.forward(np.atleast_1d(line)), -np.inf)
 
     def describe(self) -> str:
         return "none" if self.is_identity else repr(self)
@@ -77,8 +86,9 @@ class Log(Transform):
 
     Parameters
     ----------
-    shift : float
-        Added to the response so that every value is positive.
+    shift : float or "estimate"
+        Added to the response so that every value is positive. An estimated one makes the errors as
+        nearly normal as it can, and its uncertainty is part of the result's.
 
     Examples
     --------
@@ -86,7 +96,14 @@ class Log(Transform):
     Log(shift=3600.0)
     """
 
-    shift: float = 0.0
+    shift: Any = 0.0
+
+    @property
+    def estimated(self) -> str:
+        return LOG_GAP if isinstance(self.shift, str) and self.shift == "estimate" else ""
+
+    def fitted(self, y: np.ndarray) -> Transform:
+        return FittedShift.of(y) if self.estimated else self
 
     def forward(self, y: np.ndarray) -> np.ndarray:
         return np.log(y + self.shift)
@@ -98,7 +115,7 @@ class Log(Transform):
         return -np.log(y + self.shift)
 
     def outside(self, y: np.ndarray) -> np.ndarray:
-        return y + self.shift <= 0
+        return super().outside(y) if self.estimated else y + self.shift <= 0
 
 
 @dataclass(frozen=True)
@@ -188,8 +205,8 @@ class BoxCox(Transform):
     shift: float = 0.0
 
     @property
-    def estimates_power(self) -> bool:
-        return self.power is None
+    def estimated(self) -> str:
+        return "power" if self.power is None else ""
 
     def outside(self, y: np.ndarray) -> np.ndarray:
         takes_zero = self.power is not None and self.power > 0
@@ -216,8 +233,8 @@ class FittedBoxCox(Transform):
         """The power may be an array, so there is nothing to convert."""
 
     @property
-    def estimates_power(self) -> bool:
-        return self.power is None
+    def estimated(self) -> str:
+        return "power" if self.power is None else ""
 
     def at(self, power: Any) -> Transform:
         return self if power is None else replace(self, power=power)
@@ -238,11 +255,73 @@ class FittedBoxCox(Transform):
         return (self.power - 1) * np.log((y + self.shift) / self.scale) - np.log(self.scale)
 
 
-def _unshift(values: np.ndarray, shift: float) -> np.ndarray:
-    return np.subtract(values, shift, out=values) if shift else values
+@dataclass(frozen=True, eq=False)
+class FittedShift(Transform):
+    """g log((y + shift) / g) / scale, where g is the sample's geometric mean of y + shift.
+
+    So the Jacobian is the same at every shift. ``scale`` is the gap when ``log_gap`` is zero.
+    """
+
+    log_gap: Any
+    least: float
+    scale: float
+    log_mean: Chebyshev  # of g / scale, against log_gap
+
+    def __post_init__(self) -> None:
+        """The gap may be an array, so there is nothing to convert."""
+
+    @classmethod
+    def of(cls, y: np.ndarray) -> "FittedShift":
+        above = y - y.min()
+        scale = float(np.median(above[above > 0])) if above.any() else 1.0
+
+        def log_mean(log_gaps: np.ndarray) -> np.ndarray:
+            return np.array([np.log(above / scale + gap).mean() for gap in np.exp(log_gaps)])
+
+        series = Chebyshev.interpolate(log_mean, 64, RANGES[LOG_GAP])
+        return cls(None, float(y.min()), scale, series)
+
+    @property
+    def estimated(self) -> str:
+        return LOG_GAP if self.log_gap is None else ""
+
+    @property
+    def shift(self) -> Any:
+        return np.inf if self.log_gap is None else self.scale * np.exp(self.log_gap) - self.least
+
+    @cached_property
+    def _mean(self) -> Any:
+        return np.exp(self.log_mean(self.log_gap))
+
+    def _ratio(self, y: np.ndarray) -> np.ndarray:
+        return ((y - self.least) / self.scale + np.exp(self.log_gap)) / self._mean
+
+    def at(self, power: Any) -> Transform:
+        return self if power is None else replace(self, log_gap=power)
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        return self._mean * np.log(self._ratio(y))
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        z /= self._mean
+        return _unshift(np.multiply(np.exp(z, out=z), self._mean * self.scale, out=z), self.shift)
+
+    def log_jacobian(self, y: np.ndarray) -> np.ndarray:
+        return -np.log(self._ratio(y) * self.scale)
+
+    def require_inside(self, best: float) -> None:
+        """The likelihood grows without bound if many values share the smallest."""
+        if best < RANGES[LOG_GAP][0] + 0.5:
+            raise InputError(
+                f"The shift cannot be estimated: it runs to the smallest value, {self.least:g}, as "
+                "when many units share that. Use zeros=True for exact zeros, or fix the shift."
+            )
 
 
-POWER_RANGE = (-1.0, 2.0)
+def _unshift(values: np.ndarray, shift: Any) -> np.ndarray:
+    return np.subtract(values, shift, out=values) if np.any(shift) else values
+
+
 NAMED: dict[str, type[Transform]] = {
     "none": Transform,
     "log": Log,

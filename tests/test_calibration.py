@@ -13,10 +13,10 @@ from support import ROOT
 import bayes_sae as bs
 
 sys.path.append(str(ROOT / "benchmarks"))
-from calibration import registry, trial, worlds
+from calibration import registry, replication, trial, worlds
 from calibration.cells import cell_of, cells
 
-WHOLE = [name for name in registry.ESTIMATORS if "linked" not in name]
+WHOLE = [name for name in registry.ESTIMATORS if "," not in name]
 every_estimator = pytest.mark.parametrize("name", registry.ESTIMATORS)
 
 
@@ -39,7 +39,10 @@ def test_every_estimator_is_in_the_matrix():
 @pytest.mark.parametrize("name", WHOLE)
 def test_every_option_and_every_choice_has_a_level(name):
     entry, tried = registry.ESTIMATORS[name], {"indicators": set()}
-    for level in itertools.chain.from_iterable(axis.values() for axis in entry.axes.values()):
+    entries = [own for key, own in registry.ESTIMATORS.items() if key.split(",")[0] == name]
+    for level in (
+        level for own in entries for axis in own.axes.values() for level in axis.values()
+    ):
         for argument, value in level.items():
             tried.setdefault(argument, set()).add(str(value))
     for function in entry.callables:
@@ -53,6 +56,8 @@ def test_every_way_to_declare_a_survey_is_a_design_or_a_form():
     rng, declared = np.random.default_rng(1), {"unit"}
     for design in registry.DESIGNS:
         declared |= set(worlds.sample(rng, worlds.population(rng, design), design)[1])
+    drawn = worlds.sample(rng, worlds.population(rng, "clusters"), "clusters")
+    declared |= {*replication.with_replicates(*drawn, "brr", 1)[1], "replicate_scale"}
     assert arguments(bs.Survey) == declared
     assert arguments(bs.Population) == {"included", "count", "members", "covers"}
 
@@ -62,7 +67,7 @@ def test_every_pair_of_levels_has_a_cell(name):
     entry = registry.ESTIMATORS[name]
     held = {pair for cell in cells(name) for pair in itertools.combinations(cell.levels, 2)}
     levels = [(axis, level) for axis, own in entry.axes.items() for level in own]
-    ruled_out = [when for when, _ in entry.refuses] + registry.SENSELESS
+    ruled_out = [when for when, _ in entry.refuses] + registry.SENSELESS + entry.skips
     for pair in itertools.combinations(levels, 2):
         if pair[0][0] != pair[1][0] and pair not in held:
             # Then every way to fill in one more axis is refused, or asks for nothing.
@@ -101,6 +106,8 @@ SLICE = [
     cell_of("fay_herriot", design="clusters"),
     cell_of("FayHerriot", design="two-stage", transform="log"),
     cell_of("direct, linked", links="panel", design="clusters", view="change"),
+    cell_of("direct, replicates", design="clusters", replicates="fay", indicator="rate by median"),
+    cell_of("ebp, weighted", indicator="poverty_rate", transform="log"),
     cell_of("FayHerriot, linked", links="both", view="change"),
 ]
 

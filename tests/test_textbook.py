@@ -53,6 +53,13 @@ CASES = {
     "poisson": unit_level(
         make_survey(UNITS.assign(y=UNITS.y // 8)), "y ~ x", family="poisson", exposure="w"
     ),
+    "shift": unit_level(make_survey(UNITS), "y ~ x", transform=bs.Log(shift="estimate")),
+    "binomial": unit_level(
+        make_survey(UNITS.assign(y=UNITS.y // 12, m=9)), "y ~ x", family="binomial", trials="m"
+    ),
+    "categories": unit_level(
+        make_survey(UNITS.assign(y=UNITS.y // 1 % 3)), "y ~ x", family="categorical"
+    ),
     "space and time": unit_level(make_survey(YEARS, **LINKS)),
     "yes/no over space and time": unit_level(
         make_survey(YEARS.assign(y=YEARS.y > 20), **LINKS, unit=None), "y ~ x", family="bernoulli"

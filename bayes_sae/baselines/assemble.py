@@ -108,7 +108,7 @@ class Sampled:
 
         persons, parts = sizes["persons"].to_numpy(dtype=float), {}
         for indicator in self.indicators:
-            if isinstance(indicator, Additive) and indicator.by_members:
+            if isinstance(indicator, Additive) and indicator.by_members and not indicator.relative:
                 terms = indicator.term(self.y) * (1.0 if self.members is None else self.members)
                 parts[indicator.name] = np.nan_to_num(divide(sums(terms), persons))
             elif indicator.kind == "total":

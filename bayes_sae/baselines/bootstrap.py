@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.baselines import misfit
-from bayes_sae.baselines.reml import MixedFit, best_power, fit_mixed
+from bayes_sae.baselines.reml import MixedFit, best_shape, fit_mixed
 from bayes_sae.baselines.two_fold import Nesting
+from bayes_sae.checks import misfit
 from bayes_sae.data.groups import Groups, rows_by_group
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
 from bayes_sae.errors import InputError
 from bayes_sae.execution import progress_bar, serial_blas, stream
-from bayes_sae.predict.engine import Target, check_size, simulate
+from bayes_sae.predict.engine import check_size, simulate
 from bayes_sae.predict.parameters import Parameters, Predictor
+from bayes_sae.predict.simulated import Target
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.transforms import Transform, transform_from
+from bayes_sae.transforms import FittedShift, Transform, transform_from
 
 _SAMPLE_VALUES = 4_000_000  # replicates × sampled units held at once
 _MOST_AT_ONCE = 100  # replicates, so that the progress bar moves
@@ -37,17 +38,20 @@ class FittedModel:
     def of(cls, matrix: ModelMatrix, transform: Transform, method: str) -> "FittedModel":
         """With a cluster effect, if the matrix holds the clusters' codes."""
         transform.check(matrix.y, matrix.formula.response)
-        layout, transform = Layout.of(matrix), transform.fitted(matrix.y)
+        layout, tied = Layout.of(matrix), transform.fitted(matrix.y)
         fit = Nesting(matrix).fit if matrix.inputs.sources else partial(fit_mixed, layout)
 
         def refit(z: np.ndarray) -> MixedFit:
             return fit(layout.moments(z), method)
 
-        if transform.estimates_power:
-            layout.identified(transform.at(0.0).forward(matrix.y))
-            transform = transform.at(best_power(refit, transform, matrix.y))
-        moments = layout.identified(transform.forward(matrix.y))
-        return cls(matrix, transform, fit(moments, method), refit)
+        if transform.estimated:
+            layout.identified(tied.at(0.0).forward(matrix.y))
+            best = best_shape(refit, transform, matrix.y)
+            if isinstance(tied, FittedShift):
+                tied.require_inside(np.log((best.shift + tied.least) / tied.scale))
+            tied = best
+        moments = layout.identified(tied.forward(matrix.y))
+        return cls(matrix, tied, fit(moments, method), refit)
 
     @classmethod
     def behind(cls, result: Estimates | None, matrix: ModelMatrix) -> "FittedModel":
@@ -66,14 +70,25 @@ class FittedModel:
                 return model
         raise InputError("model must be fitted to the same response and the same sample.")
 
+    def residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The regression, the fitted values with their effects, the residuals and their sds."""
+        fit, sample = self.fit, self.matrix.sample
+        effects = np.array([fit.effects(len(self.matrix.survey.labels))])
+        means, variances = fit.expected_clusters([fit], effects)
+        mean = Predictor.by_domain(fit.beta[None], effects[:, 0], *means)
+        fitted = mean.at(sample, sample.domain)[0]
+        # What the effects took of each unit's error is what is left of their own variance.
+        taken = effects[0, 1, sample.domain] + sum(
+            v.at(sample, sample.domain)[0] for v in variances
+        )
+        own = fit.noise / fit.layout.weight
+        residual = self.transform.forward(self.matrix.y) - fitted
+        return sample.x @ fit.beta, fitted, residual, np.sqrt(np.maximum(own - taken, 1e-6 * own))
+
     def misfit(self) -> str:
         """How the sample's residuals belie the model, if they do."""
-        fit, layout = self.fit, self.fit.layout
-        fitted, z = layout.q @ fit.coef, self.transform.forward(self.matrix.y)
-        effect = fit.effects(len(self.matrix.survey.labels))[0][self.matrix.survey.codes]
-        residual = (z - fitted - effect) * np.sqrt(layout.weight)
-        residual /= residual.std()
-        return misfit.faults(misfit.shape(residual) + misfit.pattern(fitted, residual))
+        line, _, residual, sd = self.residuals()
+        return misfit.faults(misfit.shape(residual / sd) + misfit.pattern(line, residual / sd))
 
     def generate(self, replicates: int, rng: np.random.Generator) -> tuple[Parameters, np.ndarray]:
         """Fresh domain effects, and the sample's values under them on the model's scale."""
@@ -153,7 +168,15 @@ def bootstrap_errors(
             targets = groups.targets(y)
             if matrix.survey.census and groups.by is None:
                 targets = _with_stand_ins(targets, matrix, truth, z)
-            true = simulate(targets, len(groups), truth, indicators, own_seed, **execution).values()
+            true = simulate(
+                targets,
+                len(groups),
+                truth,
+                indicators,
+                own_seed,
+                periods=groups.periods,
+                **execution,
+            ).values()
             error = estimate(z, y) - true
             # Two routes to a known value differ by rounding alone.
             errors.append(np.where(np.abs(error) < 1e-14 * np.abs(true), 0, error))

@@ -1,5 +1,6 @@
 """Linear calibration, within each domain (LCAL) or nationally (LCALN)."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -23,7 +24,7 @@ from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, choose, counted, few, warn, whole_number
+from bayes_sae.errors import InputError, choose, counted, few, silenced, warn, whole_number
 from bayes_sae.execution import Client, entropy
 from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
 from bayes_sae.results.estimates import Estimates
@@ -55,12 +56,16 @@ def _within_domains(
     return Weighting(weights, q, projection, spread)
 
 
-def calibrate_domains(matrix: ModelMatrix, reason: str, drop_empty: bool = False) -> Calibrated:
+def calibrate_domains(
+    matrix: ModelMatrix, reason: str, drop_empty: bool = False, start: np.ndarray | None = None
+) -> Calibrated:
     """The LCAL estimator, its weights, and a warning for domains that cannot be calibrated.
 
     With ``drop_empty``, a term that is zero throughout a domain's sample counts for nothing there.
+    ``start`` holds weights in place of the design's.
     """
     survey, layout, breakdown = matrix.survey, Layout.of(matrix), Breakdown.of(matrix.survey)
+    breakdown = breakdown if start is None else replace(breakdown, weights=np.maximum(start, 0))
     codes, q, reported = survey.codes, layout.q, slice(survey.reported)
     counts = (breakdown.sums(np.abs(matrix.x))[reported] > 0) | (not drop_empty)
 
@@ -81,6 +86,11 @@ def calibrate_domains(matrix: ModelMatrix, reason: str, drop_empty: bool = False
         whole = total(values, members is not None)
         return whole.times(divide(1.0, breakdown.size("persons")), codes)
 
+    def reweighted(weights: np.ndarray) -> TotalEstimator:
+        with silenced():
+            return calibrate_domains(matrix, reason, drop_empty, weights)[0]
+
+    estimator = TotalEstimator(survey, breakdown, total, mean, reweighted=reweighted)
     weights, doubts = calibrated(False).weights, []
     if len(failed := survey.domains[np.isnan(breakdown.sums(weights))[reported]]):
         doubts.append(
@@ -90,13 +100,13 @@ def calibrate_domains(matrix: ModelMatrix, reason: str, drop_empty: bool = False
     short = ((matrix.population_x() != 0) & ~counts).any(axis=1) & (survey.n[reported] > 0)
     if short.any():
         doubts.append(f"The estimate is too low in {breakdown.named(short)}, where {reason}.")
-    return TotalEstimator(survey, breakdown, total, mean), weights, list(map(warn, doubts))
+    return estimator, weights, list(map(warn, doubts))
 
 
-def _calibrate_nationally(matrix: ModelMatrix) -> Calibrated:
+def _calibrate_nationally(matrix: ModelMatrix, start: np.ndarray | None = None) -> Calibrated:
     survey, layout, breakdown = matrix.survey, Layout.of(matrix), Breakdown.of(matrix.survey)
     codes, q = survey.codes, layout.q
-    full = survey.weights * (codes < survey.reported)
+    full = (survey.weights if start is None else start) * (codes < survey.reported)
     inverse = np.linalg.pinv((q.T * full) @ q, hermitian=True)
     gap = matrix.population_x().sum(axis=0) @ layout.to_terms - full @ q
     calibrated = full * (1 + q @ (inverse @ gap))
@@ -116,9 +126,13 @@ def _calibrate_nationally(matrix: ModelMatrix) -> Calibrated:
         about_mean = Weighting.about_mean(np.abs(calibrated) * members, breakdown)
         return total(values * members).over(total(members), codes, about_mean)
 
+    def reweighted(weights: np.ndarray) -> TotalEstimator:
+        with silenced():
+            return _calibrate_nationally(matrix, weights)[0]
+
     weights = np.where(codes < survey.reported, calibrated, np.nan)
     doubts = unreached(survey, "of every other domain takes a share of them, and is too high")
-    return TotalEstimator(survey, breakdown, total, mean), weights, doubts
+    return TotalEstimator(survey, breakdown, total, mean, reweighted=reweighted), weights, doubts
 
 
 def _small_sample_bias(estimator: TotalEstimator, y: np.ndarray) -> list[str]:

@@ -34,17 +34,13 @@ def with_clusters(
     return matrix, notes, [*map(warn, declared.warnings)]
 
 
-def ignored_clusters(matrix: ModelMatrix, z: np.ndarray, remedy: str = _REMEDY) -> list[str]:
-    """Warn a model with no cluster effect, by the analysis of variance of its residuals."""
-    survey, layout = matrix.survey, Layout.of(matrix)
-    if survey.cluster is None:
-        return []
-    cluster = labels.encode(survey.sample[survey.cluster])[0]
+def _design_effect(layout: Layout, cluster: np.ndarray, z: np.ndarray) -> float:
+    """By the analysis of variance of the residuals; zero unless it is plain and matters."""
     part = np.unique(cluster * layout.domains + layout.codes, return_inverse=True)[1]
     count, size = np.bincount(part), np.bincount(part, layout.weight)
     between, within = len(count) - layout.domains, layout.units - len(count)
     if min(between, within) < 1:
-        return []
+        return 0.0
     residual = layout.residuals(z)[1]
     residual = residual - layout.mean(residual)[layout.codes]
     means = np.bincount(part, layout.weight * residual) / size
@@ -53,11 +49,41 @@ def ignored_clusters(matrix: ModelMatrix, z: np.ndarray, remedy: str = _REMEDY) 
     # The mean square between clusters, over what it would be with the same units unclustered.
     effect = ratio / (1 + (ratio - 1) / count.mean())
     if effect < PLAIN_DESIGN_EFFECT or fdtrc(between, within, ratio) > PLAIN_P:
+        return 0.0
+    return effect
+
+
+def ignored_clusters(matrix: ModelMatrix, z: np.ndarray, remedy: str = _REMEDY) -> list[str]:
+    """Warn a model with no cluster effect."""
+    survey, layout = matrix.survey, Layout.of(matrix)
+    if survey.cluster is None:
+        return hidden_clusters(matrix, z)
+    cluster = labels.encode(survey.sample[survey.cluster])[0]
+    if not (effect := _design_effect(layout, cluster, z)):
         return []
     return [
         warn(
             f"Units of one {survey.cluster!r} are alike, given the covariates (design effect "
             f"{effect:.1f}). This fit ignores the clusters, so its intervals are too narrow. "
             + remedy
+        )
+    ]
+
+
+def hidden_clusters(matrix: ModelMatrix, z: np.ndarray) -> list[str]:
+    """Warn if replicate weights show clusters that the survey does not name."""
+    survey, layout = matrix.survey, Layout.of(matrix)
+    if survey.replicates is None or survey.cluster is not None:
+        return []
+    # Within a domain, units that every replicate moves alike are in one cluster, or near it.
+    moves = np.round(survey.replicates.weights(survey.sample) / survey.weights, 1).T
+    alike = np.unique(moves, axis=0, return_inverse=True)[1].ravel()
+    if not (effect := _design_effect(layout, alike, z)):
+        return []
+    return [
+        warn(
+            f"Units that the replicate weights move together are alike (design effect {effect:.1f})"
+            ". This fit ignores the clusters, so its intervals are too narrow. Name them with "
+            "Survey(cluster=)."
         )
     ]

@@ -89,6 +89,8 @@ class TotalEstimator:
     fewest_clusters: int = 1  # that give a domain a standard error
     # Using the true value of a domain that happened to be observed in full would bias it.
     unbiased: bool = False
+    # The same estimator under other weights. Without it, replicates are taken to first order.
+    reweighted: Callable[[np.ndarray], "TotalEstimator"] | None = None
 
     def linearised(self, indicator: Additive, y: np.ndarray) -> Linearised:
         term = indicator.term(y).astype(float)
@@ -107,19 +109,32 @@ class TotalEstimator:
         values, members = estimate.value[: self.breakdown.reported].copy(), self.survey.members
         for domain in np.flatnonzero(self.exact):
             rows = self.breakdown.codes == domain
-            values[domain] = indicator(y[rows], None if members is None else members[rows])
+            term, persons = indicator.term(y)[rows], None if members is None else members[rows]
+            values[domain] = (
+                np.average(term, weights=persons) if indicator.by_members else term.sum()
+            )
         return values
 
     def with_errors(
-        self, indicator: Additive, y: np.ndarray, plan: SamplingPlan
+        self,
+        indicator: Additive,
+        y: np.ndarray,
+        plan: SamplingPlan,
+        estimate: Linearised | None = None,
     ) -> tuple[np.ndarray, Errors]:
-        estimate, term = self.linearised(indicator, y), indicator.term(y)
+        term, exact = indicator.term(y), self.exact & (estimate is None)
+        if estimate is None:
+            estimate = self.linearised(indicator, y)
+            if plan.replication is not None and self.reweighted is not None:
+                again = map(self.reweighted, plan.replication.weights)
+                replicated = np.array([own.linearised(indicator, y).value for own in again])
+                estimate = replace(estimate, replicated=replicated)
         binary = bool(np.isin(term, (0, 1)).all())
         errors = plan.errors(estimate, fewest=self.fewest_clusters, check_skewness=not binary)
         if binary or (isinstance(indicator, Poverty) and y.min() >= 0):
-            units = np.where(self.exact, np.inf, plan.effective_n(estimate.weighting))
+            units = np.where(exact, np.inf, plan.effective_n(estimate.weighting))
             errors = replace(errors, effective_n=units)
-        return self.values(indicator, y, estimate), errors.times(1.0 * ~self.exact)
+        return self.values(indicator, y, estimate), errors.times(1.0 * ~exact)
 
 
 def design_estimates(

@@ -8,6 +8,7 @@ from scipy import sparse
 from bayes_sae.baselines.assemble import Errors, divide
 from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.recurring import between_periods
+from bayes_sae.baselines.replication import Replication
 from bayes_sae.baselines.small_samples import Allowance, DomainClusters, Weighting
 from bayes_sae.baselines.stage import Moments
 from bayes_sae.baselines.stages import Stages
@@ -34,6 +35,7 @@ class Linearised:
     shared: list[np.ndarray] = field(default_factory=list)
     loading: list[np.ndarray] = field(default_factory=list)
     bias: Errors | None = None
+    replicated: np.ndarray | None = None  # the estimates under each replicate weight, if made
 
     def over(self, other: "Linearised", codes: np.ndarray, weighting: Weighting) -> "Linearised":
         """The ratio of two estimates."""
@@ -64,7 +66,8 @@ class SamplingPlan:
         self.breakdown, self.stages = breakdown, Stages(survey, whole_domain)
         self._root_chance = survey.domain_weights[survey.codes] ** -0.5
         ultimate = self.stages.ultimate()
-        self.freedom = ultimate.freedom
+        self.replication = Replication(survey, breakdown) if survey.replicates else None
+        self.freedom = (self.replication or ultimate).freedom
         self.clusters = DomainClusters(
             ultimate if breakdown.across_domains else self.stages.within, breakdown
         )
@@ -103,6 +106,14 @@ class SamplingPlan:
     def variance(self, estimate: Linearised, fewest: int = 1) -> Errors:
         """The design variance alone. A group with under ``fewest`` clusters has none."""
         breakdown, domains = self.breakdown, len(self.breakdown.n)
+        if self.replication is not None:
+            replicated = estimate.replicated
+            if replicated is None:
+                replicated = self.replication.linear(
+                    estimate.own, estimate.shared, estimate.loading
+                )
+            errors = self.replication.errors(replicated, estimate.weighting)
+            return errors.times(np.where(self._only_certain, np.nan, 1)[: breakdown.reported])
         keep, rest = slice(breakdown.reported), slice(domains, None)
         units = np.arange(len(breakdown.codes))
         own = sparse.csr_array(

@@ -1,5 +1,6 @@
 """Direct estimators, which use a domain's own sample only."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,13 +19,22 @@ from bayes_sae.baselines.design_based import (
 )
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.influence import rank_errors
+from bayes_sae.baselines.relative_line import below_median
 from bayes_sae.baselines.small_samples import Weighting
 from bayes_sae.data import columns
 from bayes_sae.data.groups import rows_by_group
-from bayes_sae.data.model_matrix import ModelMatrix, require_survey
+from bayes_sae.data.model_matrix import ModelMatrix, require_survey, sample_lines
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, choose, warn
-from bayes_sae.indicators import Additive, Indicator, Indicators, resolve_indicators
+from bayes_sae.errors import InputError, choose, silenced, warn
+from bayes_sae.indicators import (
+    Additive,
+    Indicator,
+    Indicators,
+    Poverty,
+    line_columns,
+    resolve_indicators,
+)
+from bayes_sae.results.comparison import DIRECT
 from bayes_sae.results.estimates import Estimates
 
 _NAMES = {
@@ -57,7 +67,10 @@ def hajek(survey: Survey, breakdown: Breakdown) -> TotalEstimator:
     def total(values: np.ndarray) -> Linearised:
         return mean(values).times(breakdown.size("N"), codes)
 
-    return TotalEstimator(survey, breakdown, total, mean)
+    def reweighted(weights: np.ndarray) -> TotalEstimator:
+        return hajek(survey, replace(breakdown, weights=weights))
+
+    return TotalEstimator(survey, breakdown, total, mean, reweighted=reweighted)
 
 
 def _horvitz_thompson(survey: Survey, breakdown: Breakdown) -> TotalEstimator:
@@ -109,8 +122,16 @@ class _Direct:
         survey, breakdown = self.survey, estimator.breakdown
         y = columns.response(survey.sample[self.response])
         plan, results = SamplingPlan(survey, breakdown, self.whole_domain), []
-        for indicator in self.indicators:
-            if isinstance(indicator, Additive):
+        names = line_columns(self.indicators)
+        lines = sample_lines(survey, names).T if names else np.zeros(0)
+        wanted = [
+            i.at(lines[i.position]) if isinstance(i, Poverty) and i.column is not None else i
+            for i in self.indicators
+        ]
+        for indicator in wanted:
+            if isinstance(indicator, Poverty) and indicator.relative:
+                values, errors = below_median(estimator, indicator, y, plan)
+            elif isinstance(indicator, Additive):
                 values, errors = estimator.with_errors(indicator, y, plan)
             else:
                 values, errors, more = _plug_in(survey, indicator, y, plan)
@@ -138,7 +159,7 @@ class _Direct:
             estimator,
             self.response,
             y,
-            self.indicators,
+            wanted,
             results,
             plan,
             details=details,
@@ -239,6 +260,19 @@ def direct(
     return request.of(Breakdown.of(survey, by), empty)
 
 
+def direct_beside(
+    survey: Survey | None, estimates: Estimates, others: list[Estimates]
+) -> list[Estimates]:
+    """For a report: the direct estimates of what a model estimated, unless they are at hand."""
+    if survey is None or estimates.asked is None or any(r.method in DIRECT for r in others):
+        return []
+    wanted = [i for i in estimates.asked[0] if i.name in estimates.kinds and i.kind != "rate"]
+    # A design that gives no variance is no reason to have no report.
+    with silenced(), suppress(InputError):
+        return [direct(survey, estimates.response, indicators=wanted, by=estimates.asked[1])]
+    return []
+
+
 def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     """Estimate the ratio of a total between two periods, from units observed in both.
 
@@ -274,6 +308,10 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     )
     # A unit's error grows with its size, so the large units carry the variance.
     ratio = now.over(before, survey.codes, Weighting.about_mean(np.abs(before.own), breakdown))
+    if plan.replication is not None:
+        factors = 1 + plan.replication.moves
+        sums = [breakdown.sums((factors * part.own).T).T for part in (now, before)]
+        ratio = replace(ratio, replicated=divide(*sums))
     errors = plan.errors(ratio, fewest=2).times(1.0 * ~breakdown.in_full)
     doubts = [*survey.warnings, *plan.doubts()]
     if survey.N_excluded.any():

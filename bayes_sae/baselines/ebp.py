@@ -10,20 +10,28 @@ from scipy.special import ndtri
 from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, kinds_of
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.baselines.clustering import ignored_clusters, with_clusters
-from bayes_sae.baselines.reml import MixedFit, best_power, describe_fit
-from bayes_sae.baselines.weight_model import ignored_weights
+from bayes_sae.baselines.examination import diagnosis_of
+from bayes_sae.baselines.linear_predictor import LinearPredictor, WeightedFit
+from bayes_sae.baselines.reml import MixedFit, best_shape, describe_fit
+from bayes_sae.baselines.weight_model import ignored_domain_selection, ignored_weights
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.groups import Groups
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, whole_number
 from bayes_sae.execution import Client, entropy, stream
-from bayes_sae.indicators import Indicators, poverty_lines, require_linear, resolve_indicators
+from bayes_sae.indicators import (
+    Indicators,
+    line_columns,
+    poverty_lines,
+    require_linear,
+    resolve_indicators,
+)
 from bayes_sae.predict.closed_forms import has_expectation
 from bayes_sae.predict.effects import DrawnEffect
 from bayes_sae.predict.engine import simulate
 from bayes_sae.predict.parameters import Parameters, Predictor
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.transforms import Transform, resolve_transform
+from bayes_sae.transforms import LOG_GAP, Transform, resolve_transform
 
 # Fewer simulations serve inside the bootstrap, where they add about 1/50 to the MSE.
 _SIMULATIONS_IN_BOOTSTRAP = 50
@@ -81,6 +89,7 @@ class _BestPredictor:
                 wanted,
                 seed,
                 expected=expected,
+                periods=groups.periods,
                 **self.execution,
             )
             return np.array([result.values(), result.excluded[0]])
@@ -119,6 +128,7 @@ def ebp(
     threads: int | None = None,
     progress: bool = True,
     clusters: bool = False,
+    weighted: bool = False,
 ) -> Estimates:
     """The empirical best predictor of any indicator (Molina and Rao 2010).
 
@@ -131,7 +141,7 @@ def ebp(
     formula : str
     indicators : str, Indicator or list
     transform : str or transform, optional
-        As in :class:`NestedError`. An estimated Box-Cox power is re-estimated in the bootstrap.
+        As in :class:`NestedError`. An estimated power or shift is re-estimated in the bootstrap.
     mse : {"bootstrap", None}
     replicates : int
         The number of bootstrap populations.
@@ -149,11 +159,15 @@ def ebp(
     progress : bool
     clusters : bool
         Give an effect to each cluster that the survey declares (Marhuenda et al. 2017).
+    weighted : bool
+        Use the survey weights in the coefficients and the domain effects (Guadarrama, Molina and
+        Rao 2018). That removes most of the bias of informative sampling within domains.
 
     Returns
     -------
     Estimates
-        ``details`` is as in :func:`eblup`, with ``power`` if that was estimated.
+        ``details`` is as in :func:`eblup`, with ``power`` or ``shift`` if that was estimated.
+        ``check()`` and ``residuals()`` examine the model.
 
     Examples
     --------
@@ -168,45 +182,73 @@ def ebp(
     simulations = whole_number("simulations", simulations)
     wanted, root = resolve_indicators(indicators), entropy(seed)
     given = resolve_transform(transform, parse_formula(formula).transform)
+    if weighted not in (True, False):
+        raise InputError(f"weighted is True or False, not {weighted!r}.")
+    if weighted and clusters:
+        raise InputError(
+            "weighted=True does not combine with clusters=True: that needs a weight for each "
+            "stage. NestedError(informative=True) allows for both."
+        )
     matrix, notes, doubts = with_clusters(survey, formula, variance, clusters)
     require_unit_rows(matrix.survey, given, wanted)
+    matrix = matrix.with_lines(line_columns(wanted))
     model, groups, y = FittedModel.of(matrix, given, method), Groups.of(matrix, by), matrix.y
     scale = model.transform
     execution = {"client": client, "threads": threads}
     predict = _BestPredictor(groups, wanted, stream(root, 2), execution)
-    values, excluded = predict(scale, [model.fit], None, y[None], simulations)
+    own, fewer = scale.forward(y), min(simulations, _SIMULATIONS_IN_BOOTSTRAP)
+    fit = WeightedFit.of(matrix, model.fit, own) if weighted else model.fit
+    values, excluded = predict(scale, [fit], None, y[None], simulations)
+
+    def refit(z: np.ndarray) -> MixedFit:
+        return WeightedFit.of(matrix, model.refit(z), z) if weighted else model.refit(z)
+
+    def with_own_shift(row: np.ndarray) -> np.ndarray:
+        again = best_shape(model.refit, given, row)
+        return predict(again, [refit(again.forward(row))], None, row[None], fewer)[0]
 
     def estimate(z: np.ndarray, generated: np.ndarray) -> np.ndarray:
         powers = None
-        if given.estimates_power:
+        if given.estimated == LOG_GAP:
+            return np.concatenate([*map(with_own_shift, generated)], axis=1)
+        if given.estimated:
             # A generated value may sit at the edge of the range, where other powers are undefined.
-            inside = np.maximum(generated, (y.min() - given.shift) / 2)  # type: ignore[attr-defined]
-            powers = np.array([[best_power(model.refit, scale, row)] for row in inside])
+            inside = np.maximum(generated, (y.min() + given.floor) / 2)
+            powers = np.array([[best_shape(model.refit, given, row).power] for row in inside])
             z = scale.at(powers).forward(inside)
-        fewer = min(simulations, _SIMULATIONS_IN_BOOTSTRAP)
-        return predict(scale, [model.refit(row) for row in z], powers, generated, fewer)[0]
+        return predict(scale, [*map(refit, z)], powers, generated, fewer)[0]
 
     errors = [Errors.unknown(len(groups))] * len(wanted)
     if mse:
+        truth = replace(model, fit=fit)
         simulated = bootstrap_errors(
-            model, estimate, wanted, replicates, root, groups, progress=progress, **execution
+            truth, estimate, wanted, replicates, root, groups, progress=progress, **execution
         )
         errors = [Errors.simulated(error) for error in simulated]
-    details, of_fit = describe_fit(matrix, model.fit, given, method)
+    details, of_fit = describe_fit(matrix, fit, given, method)
     doubts += of_fit
-    details |= {"power": scale.power} if given.estimates_power else {}  # type: ignore[attr-defined]
-    doubts += [] if clusters else ignored_clusters(matrix, scale.forward(y))
-    doubts += ignored_weights(matrix, scale.forward(y), "NestedError(informative=True)")
+    if name := given.estimated.replace(LOG_GAP, "shift"):
+        details[name] = getattr(scale, name)
+    doubts += [] if clusters else ignored_clusters(matrix, own)
+    if weighted:
+        doubts += ignored_domain_selection(matrix, own)
+    else:
+        doubts += ignored_weights(matrix, own, "weighted=True or NestedError(informative=True)")
     doubts += groups.unlinked_doubts() if mse and groups.by is not None else []
     names = [indicator.name for indicator in wanted]
     note = f"Model: {formula}, with transform {given.describe()}, fitted by {method.upper()}."
     return assemble(
-        "EBP",
+        "weighted EBP" if weighted else "EBP",
         matrix.formula.response,
         groups.sizes.drop(columns="exposure"),
         kinds_of(wanted, y),
         list(zip(values[:, 0], errors, strict=True)),
-        sampled=Sampled(wanted, y, groups.observed_codes, matrix.survey.members),
+        sampled=Sampled(
+            [i.among(matrix.sample) if i.additive else i for i in wanted],
+            y,
+            groups.observed_codes,
+            matrix.survey.members,
+        ),
         never_negative=bool(y.min() >= 0),
         notes=[note, *notes, *[SAME_MODEL] * bool(matrix.survey.N_excluded.any())],
         warnings=[*matrix.warnings, *groups.warnings, *doubts],
@@ -214,4 +256,8 @@ def ebp(
         details=details,
         excluded_total=excluded[names.index("total"), 0] if "total" in names else None,
         seed=root,
+        asked=(wanted, by),
+        diagnosis=diagnosis_of(
+            model, LinearPredictor(matrix, model.fit, matrix.survey.weights) if weighted else None
+        ),
     )

@@ -16,6 +16,7 @@ from bayes_sae.data.neighbours import Neighbours, islands_note
 from bayes_sae.data.population import Table
 from bayes_sae.errors import choose, warn, whole_number
 from bayes_sae.execution import entropy, serial_blas
+from bayes_sae.results.diagnosis import Diagnosis, coefficient_table, variance_shares
 from bayes_sae.results.estimates import Estimates
 
 _PLAIN_P = 0.001
@@ -26,6 +27,8 @@ class _Fitted:
     """On the model's scale, for a response from which least squares has been taken."""
 
     coef: np.ndarray
+    of_coef: np.ndarray  # their covariance
+    between: float  # the variance of the effects
     mean: np.ndarray
     errors: Errors
     details: dict[str, Any]
@@ -70,7 +73,7 @@ def _independent(areas: Areas, q: np.ndarray, z: np.ndarray, method: str) -> _Fi
         Errors.of(mse, lever @ of_coef, lever),
         [] if variance else [warn_of_zero_variance(method)],
     )
-    return _Fitted(coef, mean, errors, {"var_domain": variance}, gamma, doubts)
+    return _Fitted(coef, of_coef, variance, mean, errors, {"var_domain": variance}, gamma, doubts)
 
 
 def _linked(
@@ -78,6 +81,7 @@ def _linked(
 ) -> _Fitted:
     v, grid = model.fit(z), model.grid
     coef, mean = model.predict(v, z)
+    line = coef, *model.spreads(v)
     details, notes, doubts = {"var_domain": float(v.domain[0])}, [], []
     if grid.neighbours is not None:
         details["rho_space"] = float(v.rho_space[0])
@@ -91,7 +95,7 @@ def _linked(
         )
     if not model.over_time:
         errors, shrinkage = spatial_errors(model, v)
-        return _Fitted(coef, mean, errors, details, shrinkage, doubts, notes)
+        return _Fitted(*line, mean, errors, details, shrinkage, doubts, notes)
     details |= {
         "rho_time": float(v.rho_time[0]),
         "var_time": float((v.marginal * (1 - v.rho_time**2))[0]),
@@ -122,7 +126,7 @@ def _linked(
             )
         )
     drawn = model.bootstrap(v, replicates, seed, progress)
-    return _Fitted(coef, mean, Errors.simulated(drawn), details, None, doubts, notes, drawn)
+    return _Fitted(*line, mean, Errors.simulated(drawn), details, None, doubts, notes, drawn)
 
 
 def _back_transformed(areas: Areas, mean: np.ndarray, errors: Errors) -> tuple[np.ndarray, Errors]:
@@ -141,7 +145,7 @@ def fay_herriot(
     table: Table | Estimates,
     formula: str,
     *,
-    domain: str | None = None,
+    domain: str | list[str] | None = None,
     se: str | None = None,
     method: str = "reml",
     transform: str | None = None,
@@ -154,6 +158,7 @@ def fay_herriot(
     replicates: int = 200,
     seed: int | None = None,
     progress: bool = True,
+    smooth_se: bool = False,
 ) -> Estimates:
     """Shrink direct estimates of domain means towards a regression (Fay and Herriot 1979).
 
@@ -167,9 +172,9 @@ def fay_herriot(
     formula : str
     domain, se : str
         The columns of domain labels and of standard errors. With a result of ``direct``,
-        ``domain`` names the column of ``covariates``.
+        ``domain`` names the column of ``covariates``. A list of columns is crossed.
     method : {"reml", "ml"}
-    transform : {None, "log", "arcsine"}
+    transform : {None, "log", "arcsine", "logit"}
         The scale of the model. Estimates and errors are given and returned untransformed.
     n, size : str, optional
         Columns of sample and population sizes. ``aggregate`` and ``benchmark`` need ``size``.
@@ -187,6 +192,9 @@ def fay_herriot(
         gets a further AR(1) effect (Rao and Yu 1994), and the MSE is bootstrapped.
     replicates, seed, progress
         Of that bootstrap.
+    smooth_se : bool
+        Replace the sampling variances, on the model's scale, by a power of ``n`` fitted to them.
+        Use it where domains have few units, whose own standard errors are noisy.
 
     Returns
     -------
@@ -216,6 +224,7 @@ def fay_herriot(
         unknown_se=unknown_se,
         neighbours=neighbours,
         time=time,
+        smooth_se=smooth_se,
     )
     used, layout, grid = areas.used, area_layout(areas), areas.grid
     centre, q = layout.residuals(areas.z[used])[0], areas.x @ layout.to_terms
@@ -235,7 +244,8 @@ def fay_herriot(
     coefficients = pd.Series(
         layout.to_terms @ (centre + fitted.coef), pd.Index(areas.terms, name="term")
     )
-    details = {"coefficients": coefficients, **fitted.details}
+    details = {"coefficients": coefficients, **fitted.details, **areas.details}
+    of_terms = np.sqrt((layout.to_terms @ fitted.of_coef @ layout.to_terms.T).diagonal())
     if fitted.shrinkage is not None:
         shrinkage = np.where(areas.exact, 1, fitted.shrinkage)
         details["shrinkage"] = pd.Series(shrinkage, pd.Index(areas.sizes["domain"]))
@@ -248,16 +258,20 @@ def fay_herriot(
         areas.response,
         areas.sizes,
         {areas.indicator: areas.kind},
-        [(np.where(areas.exact, areas.y, estimate), errors)],
+        [(np.where(areas.exact, areas.y, areas.in_range(estimate)), errors)],
         never_negative=bool(np.nanmin(areas.y) >= 0),
         notes=[
-            f"Model: {formula}, on the {scale or 'original'} scale. Sampling "
-            "variances are taken as known.",
+            f"Model: {formula}, on the {scale or 'original'} scale. {areas.note}",
             *fitted.notes,
         ],
         warnings=[*areas.warnings, *fitted.doubts],
         lines=areas.lines,
         details=details,
         log_normal=scale == "log",
+        logit_normal=scale == "logit",
+        diagnosis=Diagnosis(
+            coefficient_table(areas.terms, coefficients.to_numpy(), of_terms),
+            variance_shares((areas.x @ coefficients.to_numpy())[used].var(), fitted.between),
+        ),
         **fields,
     )

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, divide, kinds_of
+from bayes_sae.baselines.bootstrap import FittedModel
 from bayes_sae.baselines.clustering import ignored_clusters
 from bayes_sae.baselines.design_based import require_untransformed
-from bayes_sae.baselines.eblup import LinearPredictor
+from bayes_sae.baselines.examination import diagnosis_of
+from bayes_sae.baselines.linear_predictor import LinearPredictor
 from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
 from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, taken_whole
 from bayes_sae.data.model_matrix import ModelMatrix
@@ -219,4 +221,5 @@ def pfeffermann_sverchkov(
         warnings=[*matrix.warnings, *doubts],
         details=details | {"tilt": tilt.value, "tilt_se": tilt.se},
         seed=root,
+        diagnosis=diagnosis_of(FittedModel.of(matrix, Transform(), "reml")),
     )

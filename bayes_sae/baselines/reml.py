@@ -1,7 +1,7 @@
 """REML and ML for the nested-error model, from its sufficient statistics."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout, Moments
 from bayes_sae.errors import warn
 from bayes_sae.predict.effects import DrawnEffect
-from bayes_sae.transforms import POWER_RANGE, BoxCox, Transform, transform_record
+from bayes_sae.transforms import RANGES, FittedShift, Log, Transform, transform_record
 
 RATIO_GRID = np.r_[0.0, np.logspace(-5, 11, 33)]
 
@@ -131,15 +131,19 @@ def fit_mixed(layout: Layout, moments: Moments, method: str = "reml") -> MixedFi
     return MixedFit(layout, moments, coef, information, noise * float(ratio[0]), noise, deviance)
 
 
-def best_power(fit: Callable[[np.ndarray], MixedFit], transform: Transform, y: np.ndarray) -> float:
-    """The Box-Cox power of highest likelihood."""
-    # With y scaled by its geometric mean the Jacobian is one at every power.
-    transform = BoxCox(shift=transform.shift).fitted(y)  # type: ignore[attr-defined]
+def best_shape(fit: Callable[[np.ndarray], MixedFit], transform: Any, y: np.ndarray) -> Any:
+    """The transform with the power or the shift of highest likelihood."""
+    # Tied to these values, its Jacobian is the same whatever the parameter.
+    tied = transform.fitted(y)
 
-    def deviance(power: float) -> float:
-        return fit(transform.at(power).forward(y)).deviance
+    def deviance(value: float) -> float:
+        return fit(tied.at(value).forward(y)).deviance
 
-    return float(minimize_scalar(deviance, bounds=POWER_RANGE, options={"xatol": 1e-4}).x)
+    bounds = RANGES[transform.estimated]
+    best = float(minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-4}).x)
+    if not isinstance(tied, FittedShift):
+        return tied.at(best)
+    return Log(replace(tied, log_gap=best).shift)
 
 
 _UNLINKED = (

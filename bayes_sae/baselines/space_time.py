@@ -154,6 +154,15 @@ class LinkedAreas:
         ] @ covariance
         return coef, self.q @ coef + effects[self.grid.area, self.grid.period]
 
+    def spreads(self, v: Variances) -> tuple[np.ndarray, float]:
+        """The covariance of the coefficients, and the typical variance of a domain's effects."""
+        lasting = np.random.default_rng(0).standard_normal((len(self.grid.areas), 50))
+        if self.over_space:
+            lasting = splu(self.precision(v.rho_space[0])).solve(lasting)
+        spread = lasting.var(axis=0).mean() if self.over_space else 1.0
+        information = self._reduced(v, self._on_grid(self.q))[0][0]
+        return np.linalg.inv(information), float((spread * v.domain + v.marginal)[0])
+
     def precision(self, rho: float) -> sparse.csc_array:
         """I − ρW, whose cross-product is the precision of the lasting effects."""
         return sparse.csc_array(sparse.eye_array(self.w.shape[0]) - rho * self.w)

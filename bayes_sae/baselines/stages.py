@@ -24,6 +24,8 @@ class Stages:
 
     def __init__(self, survey: Survey, whole_domain: bool = False) -> None:
         self.survey, units = survey, len(survey.codes)
+        if survey.replicates is not None and whole_domain:
+            raise InputError("Replicate weights give the design's variance, not 'whole_domain'.")
         self.warnings: list[str] = []
         self._aside = aside = self._rows_set_aside()
         self.set_aside = len(aside)
@@ -31,20 +33,23 @@ class Stages:
         domain = np.r_[survey.codes, labels.locate(others, survey.labels)]
         domain[domain < 0] = len(survey.labels)
         stratum, names = 0 * domain, pd.Index(["the sample"])
-        if survey.strata is not None:
+        if survey.replicates is not None:
+            pass  # they carry the design; all that is read here is which units were certain
+        elif survey.strata is not None:
             stratum, names = self._encoded(survey.key_of(survey.strata))
         elif survey.weight is None or survey.domain_weight is not None:
             stratum, names = domain, pd.Index([*survey.labels, None], tupleize_cols=False)
         elif survey.time is not None:
             stratum, names = self._encoded(survey.key_of(survey.time))
         declared, cluster = stratum, np.arange(len(domain))
-        if survey.cluster is not None:
-            cluster = self._encoded(Key(survey.cluster))[0]
+        clustered = survey.cluster is not None and survey.replicates is None
+        if clustered:
+            cluster = self._encoded(Key(str(survey.cluster)))[0]
         if survey.domain_weight is not None:
             stratum = _pairs(stratum, domain)
             if _pairs(cluster, domain).max() + 1 == len(np.unique(domain)):
                 cluster = np.arange(len(domain))  # the declared clusters are the domains
-        if survey.cluster is not None:
+        if clustered:
             cluster = _pairs(stratum, cluster)
         of_cluster = np.zeros(cluster.max() + 1, dtype=int)
         of_cluster[cluster] = stratum
@@ -100,6 +105,11 @@ class Stages:
             weights[units:] = given.to_numpy(dtype=float, na_value=np.nan)
             weights[~(np.isfinite(weights) & (weights > 0))] = np.nan
         within = weights / np.append(survey.domain_weights, np.nan)[domain]
+        if survey.replicates is not None:
+            fixed = np.ptp(survey.replicates.weights(survey.sample), axis=0) == 0
+            return np.r_[
+                1.0 * fixed * (survey.weights < 1 + WEIGHT_ROUNDING), np.zeros(self.set_aside)
+            ]
         if survey.weight is None and survey.population is None:
             return np.zeros(len(domain))
         if survey.weight is not None and (reason := self._not_probabilities(within, domain)):

@@ -24,6 +24,7 @@ from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError
 from bayes_sae.execution import Workers
 from bayes_sae.indicators import Indicators
+from bayes_sae.results.diagnosis import Diagnosis
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Header, Location, coordinate
@@ -52,6 +53,7 @@ class Request:
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     details: Mapping[str, object] = field(default_factory=dict)
+    diagnosis: Diagnosis | None = None
 
 
 class Analysis(ABC):
@@ -69,6 +71,7 @@ class Analysis(ABC):
     domain: str | None  # the column that names them
     atoms = 0  # how many values get a probability rather than a density
     binary = False
+    notes: Sequence[str] = ()  # on how to read the posterior
 
     @property
     def variable_name(self) -> str:
@@ -155,6 +158,14 @@ class Analysis(ABC):
     @abstractmethod
     def residuals(self, draw: Draws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Fitted values, and residuals that are standard normal in a sound model (Johnson 2007)."""
+
+    @abstractmethod
+    def fitted(self, posterior: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The units' values on the model's scale, and their means and variances in each draw."""
+
+    def unit_variance(self, draw: Draws) -> float | None:
+        """The typical variance of a unit about the linear predictor, if there are units."""
+        return None
 
     @abstractmethod
     def domain_residuals(self, posterior: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:

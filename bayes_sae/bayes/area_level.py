@@ -90,7 +90,8 @@ class AreaLevel(Analysis):
             raise InputError(
                 "An area-level model has no units: it gives 'mean' only, with no excluded= or by=."
             )
-        means = np.where(areas.exact, areas.y, areas.to_response(self._means(request.posterior)))
+        means = areas.in_range(areas.to_response(self._means(request.posterior)))
+        means = np.where(areas.exact, areas.y, means)
         return Estimates(
             method="Bayesian Fay-Herriot",
             response=areas.response,
@@ -99,14 +100,15 @@ class AreaLevel(Analysis):
             lines=areas.lines,
             draws=draws_dataset({own: means}, request.chains, self.labels),
             notes=(
-                f"Model: {self.model!r}. Sampling variances are taken as known.",
+                f"Model: {self.model!r}. {areas.note}",
                 *(note for part in self.regressions[0].components for note in part.notes),
                 *["Sampling errors are taken as independent over time."]
                 * (len(self.grid.places) > 1),
                 *request.notes,
             ),
             warnings=tuple(request.warnings),
-            details=dict(request.details),
+            details={**request.details, **areas.details},
+            diagnosis=request.diagnosis,
             seed=request.seed,
         )
 
@@ -127,11 +129,9 @@ class AreaLevel(Analysis):
     def log_likelihood(self, posterior: Draws) -> np.ndarray:
         """With each domain's own effect integrated out, as leaving the domain out requires."""
         density = stats.norm.logpdf(self._z, *self._left_out(posterior))
-        if self.areas.scale == "arcsine":
-            # An estimate of 0 or 1 has no finite Jacobian, and is left on the model's scale.
-            slope = 4 * self.y * (1 - self.y)
-            return density - np.log(np.where(slope > 0, slope, 1)) / 2
-        return density - self._z * (self.areas.scale == "log")
+        # An estimate of 0 or 1 has no finite Jacobian, and is left on the model's scale.
+        slope = self.areas.slope[self.codes]
+        return density - np.log(np.where(slope > 0, slope, 1))
 
     def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
         return self.areas.to_response(rng.normal(self._means(posterior)[:, self.codes], self._sd))
@@ -139,6 +139,9 @@ class AreaLevel(Analysis):
     def residuals(self, draw: Draws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         fitted, sd = (part[0] for part in self._left_out(draw))
         return fitted, (self._z - fitted) / sd
+
+    def fitted(self, posterior: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._z, self._means(posterior)[:, self.codes], self._sd**2
 
     def domain_residuals(self, posterior: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
         return (
@@ -149,6 +152,5 @@ class AreaLevel(Analysis):
 
     def against_direct(self, request: Request) -> Check:
         areas, y = self.areas, self.areas.y
-        slope = {None: 1.0, "log": y**2, "arcsine": 4 * y * (1 - y)}[areas.scale]
         means = self.predict(request, None).flat_draws(areas.indicator).mean(axis=0)
-        return agreement(self.labels, y, areas.variance * slope, means)
+        return agreement(self.labels, y, areas.variance * areas.slope**2, means)

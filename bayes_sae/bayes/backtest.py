@@ -8,12 +8,12 @@ import pandas as pd
 import pymc as pm
 from scipy.special import logit
 
-from bayes_sae.bayes.excluded import ExcludedPrior
+from bayes_sae.bayes.excluded import NO_CATEGORIES, ExcludedPrior
 from bayes_sae.bayes.nested_error import NestedError
 from bayes_sae.bayes.unit_level import UnitLevel
 from bayes_sae.checks.result import Check
 from bayes_sae.data import columns, labels
-from bayes_sae.data.grid import with_time_column
+from bayes_sae.data.grid import with_key_columns
 from bayes_sae.data.model_matrix import require_survey
 from bayes_sae.data.population import Population
 from bayes_sae.data.survey import Survey
@@ -112,6 +112,8 @@ def backtest(
     """
     if not isinstance(model, NestedError):
         raise InputError("backtest takes the unfitted NestedError model, then the survey.")
+    if model.family == "categorical":
+        raise InputError(NO_CATEGORIES)
     require_survey(survey)
     level, root = probability("level", level), entropy(seed)
     shares = sorted({probability("hide", share) for share in np.atleast_1d(hide).tolist()})
@@ -122,7 +124,8 @@ def backtest(
     sizes, codes = columns.numbers(sample[size], "sample"), analysis.survey.codes
     places, present = _places(analysis.survey), np.unique(codes)
     present = present[np.lexsort([analysis.grid.period[present], analysis.grid.area[present]])]
-    as_ratio = model.family != "bernoulli" and y.min() >= 0
+    as_ratio = not analysis.binary and y.min() >= 0
+    each = analysis.matrix.sample.or_ones("exposure") if model.trials else 1
     rows, tables, errors = [], [], []
     with progress_bar("Backtest", len(shares), progress) as advance:
         for position, share in enumerate(shares):
@@ -154,7 +157,7 @@ def backtest(
                 raise InputError(f"With the smallest {share:.0%} hidden: {error}") from error
             for message in fit.warnings:
                 warn(f"With the smallest {share:.0%} hidden: {message}")
-            count, actual = (np.bincount(codes, w)[present] for w in (hidden, y * hidden))
+            count, actual = (np.bincount(codes, w)[present] for w in (hidden * each, y * hidden))
             by_domain = _scored(predicted, actual, count, level).assign(
                 cut_off=cut_off, domain=analysis.survey.labels[present]
             )
@@ -171,7 +174,7 @@ def backtest(
     table, domains = pd.concat(rows, ignore_index=True), pd.concat(tables, ignore_index=True)
     table.insert(0, "cut_off", table.pop("cut_off"))
     domains = domains[["cut_off", "domain", *domains.columns[:-2]]]
-    return Backtest(table, with_time_column(domains), _suggested(errors, as_ratio), level)
+    return Backtest(table, with_key_columns(domains), _suggested(errors, as_ratio), level)
 
 
 def _places(survey: Survey) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
@@ -215,7 +218,8 @@ def _error(
     least = 0.5 * np.abs(analysis.matrix.y).mean() / len(analysis.matrix.y)
     if as_ratio:
         return np.log(max(actual, least) / np.maximum(predicted, least))
-    if model.family == "bernoulli":
+    if analysis.binary:
+        least /= analysis.matrix.sample.or_ones("exposure").mean()
         return logit(np.clip(actual, least, 1 - least)) - logit(
             np.clip(predicted, least, 1 - least)
         )

@@ -81,7 +81,9 @@ def measure(
         observed = np.log(np.where(true > 0, true, least)) - drawn.mean(axis=(0, 1))
         noise, whole_noise = (np.mean((v[0] - v[1]) ** 2, axis=0) / 2 for v in (drawn, whole))
     else:
-        observed, noise = _shifts(parameters.family, z, mean, scale * sd, codes)
+        observed, noise = _shifts(
+            parameters.family, z, mean, scale * sd, codes, cells.or_ones("exposure")
+        )
         drawn = np.array([domain_sums(codes, means.T, len(present)).T / np.bincount(codes)] * 2)
         whole, whole_noise = drawn.mean(axis=2, keepdims=True), np.zeros(1)
     centre, centre_sd, spread, own, own_sd = _shrunk(
@@ -152,15 +154,20 @@ def _totals(
 
 
 def _shifts(
-    family: str, z: np.ndarray, mean: np.ndarray, sd: np.ndarray, codes: np.ndarray
+    family: str,
+    z: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    codes: np.ndarray,
+    trials: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """By domain: the shift on the model's scale, and its sampling variance."""
-    if family == "bernoulli":
-        events = np.clip(z.sum(), 0.5, len(z) - 0.5)
-        common = brentq(lambda shift: expit(mean + shift).sum() - events, -50, 50)
+    if family in ("bernoulli", "binomial"):
+        events = np.clip(z.sum(), 0.5, trials.sum() - 0.5)
+        common = brentq(lambda shift: expit(mean + shift) @ trials - events, -50, 50)
         chance = expit(mean + common)
-        weight = chance * (1 - chance) + 1e-12
-        residual = common + (z - chance) / weight
+        weight = trials * chance * (1 - chance) + 1e-12
+        residual = common + (z - trials * chance) / weight
     else:
         weight, residual = np.where(np.isnan(z), 1e-12, 1) / sd**2, np.nan_to_num(z - mean)
     precision = np.bincount(codes, weight)

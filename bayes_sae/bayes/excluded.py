@@ -19,6 +19,7 @@ from bayes_sae.bayes.priors.distributions import (
     require_distribution,
 )
 from bayes_sae.data import columns, labels
+from bayes_sae.data.crossing import parts_of
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.population import Table, as_frame
 from bayes_sae.errors import InputError, few, finite_number, nearest, probability
@@ -28,6 +29,10 @@ from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.predict.parameters import Departure
 
 Part: TypeAlias = float | Distribution
+NO_CATEGORIES = (
+    "family='categorical' does not combine with a departure of the excluded units, which would "
+    "need a direction for each category. Model the one in doubt with family='bernoulli'."
+)
 NEUTRAL = {"ratio": 1.0, "shift": 0.0, "domain_sd": 0.0, "scale": 1.0}
 _NOT_NEGATIVE = ("ratio", "domain_sd", "scale")
 
@@ -95,7 +100,13 @@ class ExcludedPrior:
 
     @classmethod
     def from_census(
-        cls, model: "_Model", census: Table, *, domain: str, included: str, seed: int | None = None
+        cls,
+        model: "_Model",
+        census: Table,
+        *,
+        domain: str | list[str],
+        included: str,
+        seed: int | None = None,
     ) -> "ExcludedPrior":
         """How excluded units departed from a model in an earlier period, when all were observed.
 
@@ -123,7 +134,7 @@ class ExcludedPrior:
         if not hasattr(model, "_census_fit"):
             raise InputError("from_census takes the unfitted NestedError model, then the census.")
         table, root = as_frame(census, "census"), entropy(seed)
-        columns.require_columns(table.columns, [domain, included], "census")
+        columns.require_columns(table.columns, [*parts_of(domain), included], "census")
         inside = columns.flags(table[included], "census")
         if inside.all() or not inside.any():
             raise InputError(f"The census needs units on both sides of {included!r}.")
@@ -222,7 +233,9 @@ class _Fit(Protocol):
 
 
 class _Model(Protocol):
-    def _census_fit(self, census: pd.DataFrame, domain: str, included: str, seed: int) -> _Fit: ...
+    def _census_fit(
+        self, census: pd.DataFrame, domain: str | list[str], included: str, seed: int
+    ) -> _Fit: ...
 
 
 Scenarios: TypeAlias = Mapping[str, ExcludedPrior] | Sequence[ExcludedPrior] | ExcludedPrior | None
@@ -247,6 +260,8 @@ def require_applicable(prior: object, family: str, terms: Sequence[str]) -> None
         raise InputError(
             f"Expected an ExcludedPrior, such as ExcludedPrior(ratio=0.8), not {prior!r}."
         )
+    if family == "categorical" and prior._summary():
+        raise InputError(NO_CATEGORIES)
     for term in prior.slope_shift or {}:
         if term not in terms:
             raise InputError(
@@ -254,7 +269,7 @@ def require_applicable(prior: object, family: str, terms: Sequence[str]) -> None
             )
     if family != "normal" and "scale" in prior._parts():
         raise InputError(f"family={family!r} has no error sd for scale= to multiply.")
-    if family == "bernoulli" and "ratio" in prior._parts():
+    if family in ("bernoulli", "binomial") and "ratio" in prior._parts():
         raise InputError("A yes/no value cannot be multiplied by ratio=. Use shift=, in log-odds.")
 
 

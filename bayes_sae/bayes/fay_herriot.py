@@ -9,11 +9,13 @@ import pymc as pm
 from bayes_sae.bayes.analysis import Restorable
 from bayes_sae.bayes.area_level import AreaLevel
 from bayes_sae.bayes.effects import registry
-from bayes_sae.bayes.fit import Fit, fit_from_draws, sampled_fit
+from bayes_sae.bayes.fit import Fit
+from bayes_sae.bayes.fitting import fit_from_draws, sampled_fit
 from bayes_sae.bayes.inference.compat import InferenceData
 from bayes_sae.bayes.inference.sampling import Settings
 from bayes_sae.bayes.priors.scalars import Priors, checked_priors, describe_priors, restored_priors
 from bayes_sae.data.areas import Areas, area_scale, read_areas
+from bayes_sae.data.crossing import name_of
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.population import Table
@@ -24,7 +26,7 @@ from bayes_sae.results.storage import Header, Location
 
 
 class _Columns(TypedDict, total=False):
-    domain: str | None
+    domain: str | list[str] | None
     se: str | None
     n: str | None
     size: str | None
@@ -32,6 +34,7 @@ class _Columns(TypedDict, total=False):
     unknown_se: str | None
     neighbours: Neighbours
     time: str | None
+    smooth_se: bool
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,9 +47,11 @@ class FayHerriot(Restorable):
     ----------
     formula : str
         It may hold ``s(x)`` and ``(x | g)``, as in :class:`NestedError`.
-    transform : {None, "log", "arcsine"}
+    transform : {None, "log", "arcsine", "logit"}
     priors : dict or "flat", optional
         As in :class:`NestedError`. ``"flat"`` is flat in β and in the domain variance.
+    smooth_se : bool
+        As in :func:`fay_herriot`. It may be given to :meth:`fit` instead.
 
     Examples
     --------
@@ -60,6 +65,7 @@ class FayHerriot(Restorable):
     _: KW_ONLY
     transform: str | None = None
     priors: Priors = None
+    smooth_se: bool = False
     saved_as = "areas"
 
     def __post_init__(self) -> None:
@@ -67,8 +73,9 @@ class FayHerriot(Restorable):
         object.__setattr__(self, "priors", checked_priors(self.priors))
 
     def _applied(self, table: Table | Estimates, **columns: Unpack[_Columns]) -> AreaLevel:
-        wanted = registry.Wanted(parse_formula(self.formula), columns.get("domain"))
+        wanted = registry.Wanted(parse_formula(self.formula), name_of(columns.get("domain")))
         inputs = registry.inputs_of(registry.components(wanted))
+        columns["smooth_se"] = columns.get("smooth_se") or self.smooth_se
         areas = read_areas(table, self.formula, self.transform, **columns, inputs=inputs)
         return AreaLevel(self, areas, wanted)
 
@@ -93,7 +100,7 @@ class FayHerriot(Restorable):
         self,
         table: Table | Estimates,
         *,
-        domain: str | None = None,
+        domain: str | list[str] | None = None,
         se: str | None = None,
         n: str | None = None,
         size: str | None = None,
@@ -101,6 +108,7 @@ class FayHerriot(Restorable):
         unknown_se: str | None = None,
         neighbours: Neighbours = None,
         time: str | None = None,
+        smooth_se: bool = False,
         draws: int = 1000,
         tune: int | None = None,
         chains: int = 4,
@@ -128,13 +136,15 @@ class FayHerriot(Restorable):
             unknown_se=unknown_se,
             neighbours=neighbours,
             time=time,
+            smooth_se=smooth_se,
         )
         return sampled_fit(analysis, settings, seed)
 
     def _record(self) -> Header:
         components = registry.components(registry.Wanted(parse_formula(self.formula)))
         priors = describe_priors(self.priors, (s for part in components for s in part.scalars))
-        return {"formula": self.formula, "transform": self.transform, "priors": priors}
+        record = {"formula": self.formula, "transform": self.transform, "priors": priors}
+        return record | ({"smooth_se": True} if self.smooth_se else {})
 
     @classmethod
     def _restored(cls, header: Header, survey: Survey | None, path: Location) -> AreaLevel:
@@ -144,7 +154,7 @@ class FayHerriot(Restorable):
             )
         record, areas = header["model"], header["areas"]
         model = cls(**record | {"priors": restored_priors(record["priors"])})
-        names = ("x", "y", "z", "variance", "exact", "inputs", "neighbours")
+        names = ("x", "y", "z", "variance", "exact", "inputs", "neighbours", "se")
         arrays = {name: np.array(areas[name]) for name in names if areas.get(name) is not None}
         wanted = registry.Wanted(parse_formula(model.formula), header.get("domain"))
         return AreaLevel(model, Areas(**areas | arrays), wanted, header)

@@ -1,33 +1,33 @@
 """A sampled model: its posterior, its predictions and its checks."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from bayes_sae.baselines.direct import direct_beside
+from bayes_sae.bayes import checking, posterior
 from bayes_sae.bayes import groups as more_groups
-from bayes_sae.bayes import posterior
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.analysis import Analysis, Request, Restorable
-from bayes_sae.bayes.checking import run_checks
 from bayes_sae.bayes.departures import Measured
 from bayes_sae.bayes.excluded import ExcludedPrior, Scenarios
-from bayes_sae.bayes.inference import compat, sampling
+from bayes_sae.bayes.inference import compat
 from bayes_sae.bayes.inference.compat import InferenceData, LeaveOneOut
-from bayes_sae.checks.convergence import NOT_CONVERGED, convergence
+from bayes_sae.checks.convergence import NOT_CONVERGED
 from bayes_sae.checks.result import Checks
 from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, probability, warn
-from bayes_sae.execution import Client, Seed, Workers, entropy, stream
+from bayes_sae.execution import Client, Seed, Workers, entropy
 from bayes_sae.indicators import Indicators
 from bayes_sae.plots import effects as effect_plots
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
-from bayes_sae.predict.engine import check_size
 from bayes_sae.results import storage
+from bayes_sae.results.diagnosis import Diagnosis, failures
 from bayes_sae.results.display import Displayed, remarks
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
@@ -67,6 +67,11 @@ class Fit(Displayed):
         self.model, self.survey = analysis.model, analysis.survey
         self.idata, self.seed, self.warnings = idata, seed, tuple(warnings)
         self._analysis, self._own_draws = analysis, own_draws
+        self._saved_verdicts: dict[str, list[str]] = {}
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        return checking.diagnosis_of(self._analysis, self.idata, self.seed, self._saved_verdicts)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients and the single parameters, with intervals, R-hat and ESS."""
@@ -100,6 +105,7 @@ class Fit(Displayed):
             self.warnings,
             [_OWN_DRAWS] * self._own_draws,
             {"fit_seed": self.seed} | ({"survey": repr(self.survey)} if self.survey else {}),
+            self._diagnosis,
         )
 
     def predict(
@@ -119,7 +125,8 @@ class Fit(Displayed):
         Parameters
         ----------
         indicators : str, Indicator or list
-            By default ``("total", "mean")``. An area-level model has ``"mean"`` only.
+            By default ``("total", "mean")``. An area-level model has ``"mean"`` only. For
+            categories it is ``"mean"``, which gives each one's share.
         excluded : ExcludedPrior, optional
             By default, excluded units follow the fitted model.
         by : str, optional
@@ -174,6 +181,21 @@ class Fit(Displayed):
 
     def _measured(self, units: pd.DataFrame, weight: str | None, where: str, seed: int) -> Measured:
         return self._analysis.measured(self._draws(), units, weight, where, seed)
+
+    def residuals(self) -> pd.DataFrame:
+        """A row for each sampled unit, indexed like the sample, or for each direct estimate.
+
+        ``fitted`` is the posterior mean with all effects, and ``residual`` what it leaves, both on
+        the model's scale. ``standardised`` divides that by the error sd. A discrete family has
+        expected values and Pearson residuals; the zeros of ``zeros=True`` have neither.
+
+        Examples
+        --------
+        >>> fit = bs.NestedError("sales ~ purchases").fit(bs.example_survey(), seed=1)
+        >>> list(fit.residuals().columns)
+        ['domain', 'fitted', 'residual', 'standardised']
+        """
+        return checking.residuals(self._analysis, self.idata)
 
     def outliers(self) -> pd.DataFrame:
         """The sampled units that ``errors="student"`` sets aside, the farthest first.
@@ -244,6 +266,9 @@ class Fit(Displayed):
     def check(self, *, neighbours: Neighbours = None, seed: int | None = None) -> Checks:
         """Check the sampler and the model. Each check ends in a verdict and has a plot.
 
+        Every result of the fit, earlier or later, then shows the checks that failed. Those of the
+        residuals and the domain effects are shown even without this call.
+
         Parameters
         ----------
         neighbours : DataFrame, GeoDataFrame, libpysal graph or path, optional
@@ -252,7 +277,11 @@ class Fit(Displayed):
         seed : int, optional
         """
         root = self.seed if seed is None else entropy(seed)
-        return run_checks(self._analysis, self.idata, root, not self._own_draws, neighbours)
+        checks = checking.run_checks(
+            self._analysis, self.idata, root, not self._own_draws, neighbours
+        )
+        self._diagnosis.learn(checks)
+        return checks
 
     def report(
         self,
@@ -265,7 +294,8 @@ class Fit(Displayed):
         """Write an HTML report of the estimates, with the checks and any sensitivity.
 
         By default it predicts totals and means and, where units are excluded, varies ``ratio``
-        (for a yes/no response, ``shift``). ``options`` go to :meth:`Estimates.report`.
+        (for a yes/no response, ``shift``). Direct estimates are set beside them.
+        ``options`` go to :meth:`Estimates.report`.
         """
         estimates = self.predict(seed=self.seed) if estimates is None else estimates
         if not any(repr(self.model) in note for note in estimates.notes):
@@ -273,13 +303,17 @@ class Fit(Displayed):
                 "These estimates are not from this fit, whose checks the report would carry. "
                 "Pass them as beside=[...], or call their own report()."
             )
-        if sensitivity is None and self.survey is not None and self.survey.N_excluded.any():
+        cut_off = self.survey is not None and self.survey.N_excluded.any()
+        if sensitivity is None and cut_off and getattr(self.model, "family", "") != "categorical":
             steps = np.linspace(-1, 1, 5)
             grid = (
                 {"shift": steps} if self._analysis.binary else {"ratio": np.linspace(0.6, 1.4, 5)}
             )
             request = self._request("total", None, None, self.seed, True, {})
             sensitivity = self._analysis.sensitivity(request, None, grid)
+        beside = options.pop("beside", ())
+        beside = [beside] if isinstance(beside, Estimates) else list(beside)
+        options["beside"] = beside + direct_beside(self.survey, estimates, beside)
         checks = options.pop("checks") if "checks" in options else self.check()
         estimates.report(path, checks=checks, sensitivity=sensitivity, **options)
 
@@ -293,6 +327,7 @@ class Fit(Displayed):
         dimensions = (str(name) for group in groups.values() for name in group.dims)
         by_unit = self.survey is not None and any(name.endswith("unit") for name in dimensions)
         header |= analysis.header() | {"own_draws": self._own_draws}
+        header["verdicts"] = self._diagnosis.verdicts
         storage.write(path, "Fit", header, groups, unit_records=by_unit)
 
     @classmethod
@@ -305,57 +340,12 @@ class Fit(Displayed):
             if "domain" in group.dims:
                 groups[name] = group.assign_coords(domain=storage.coordinate(analysis.grid.areas))
         warnings, own = [*map(warn, header["warnings"])], header.get("own_draws", False)
-        return cls(analysis, compat.make_idata(groups), header["seed"], warnings, own)
+        fit = cls(analysis, compat.make_idata(groups), header["seed"], warnings, own)
+        fit._saved_verdicts = header.get("verdicts", {})
+        return fit
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         sizes = compat.groups_of(self.idata)["posterior"].sizes
         title = f"{self.model!r}: {sizes['chain']} chains of {sizes['draw']:,} draws"
-        return title, self.summary().round({"ess": 0}), remarks((), self.warnings)
-
-
-def sampled_fit(analysis: Analysis, settings: sampling.Settings, seed: Seed) -> Fit:
-    root = entropy(seed)
-    check_size(settings.draws * settings.chains, len(analysis.labels))
-    doubts, parts = analysis.doubts(), []
-    for position, regression in enumerate(analysis.regressions):
-        target = sampling.target_of(regression, analysis.selection_of(regression))
-        parts.append(sampling.sample(target, settings, stream(root, 6, position)))
-    drawn = {name: values for part in parts for name, values in part.draws.items()}
-    doubts += dict.fromkeys(message for part in parts for message in part.warnings)
-    statistics = posterior.sampler_statistics([part.statistics for part in parts])
-    exact = all(part.exact_coefficients for part in parts)
-    return Fit(analysis, *_assembled(analysis, drawn, statistics, root, doubts, not exact))
-
-
-def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
-    if not hasattr(idata, "posterior"):
-        raise InputError("from_draws takes what pm.sample returns, with a group 'posterior'.")
-    groups = compat.groups_of(idata)
-    drawn, chains = posterior.selected(groups["posterior"], analysis.dimensions)
-    for regression in analysis.regressions:
-        for scalar in regression.scalars:
-            if drawn[name := regression.named(scalar.name)].min() < scalar.lower:
-                raise InputError(f"Some draws of {name!r} are below {scalar.lower:g}.")
-    diverging = np.zeros(len(drawn["beta"]), dtype=bool)
-    statistics = posterior.labelled({"diverging": diverging}, chains, {})
-    if "diverging" in groups.get("sample_stats", ()):
-        statistics["diverging"] = ("chain", "draw"), groups["sample_stats"]["diverging"].values
-    parts = _assembled(analysis, drawn, statistics, entropy(seed), analysis.doubts(), True)
-    return Fit(analysis, *parts, own_draws=True)
-
-
-def _assembled(
-    analysis: Analysis,
-    drawn: Draws,
-    statistics: xr.Dataset,
-    seed: int,
-    doubts: list[str],
-    check_coefficients: bool,
-) -> tuple[InferenceData, int, list[str]]:
-    drawn = analysis.completed(drawn, stream(seed, 9))
-    doubts = doubts + analysis.doubts_after(drawn, stream(seed, 10))
-    group = posterior.labelled(drawn, statistics.sizes["chain"], analysis.dimensions)
-    table = posterior.diagnostics(group, vectors=check_coefficients)
-    if not (check := convergence(table, statistics["diverging"].values)).passed:
-        doubts = [*doubts, warn(check.message)]
-    return compat.make_idata({"posterior": group, "sample_stats": statistics}), seed, doubts
+        doubts = remarks(self._analysis.notes, self.warnings, failures(self._diagnosis))
+        return title, self.summary().round({"ess": 0}), doubts

@@ -8,7 +8,8 @@ import pymc as pm
 
 from bayes_sae.bayes.analysis import Restorable
 from bayes_sae.bayes.fingerprint import require_same
-from bayes_sae.bayes.fit import Fit, fit_from_draws, sampled_fit
+from bayes_sae.bayes.fit import Fit
+from bayes_sae.bayes.fitting import fit_from_draws, sampled_fit
 from bayes_sae.bayes.inference.compat import InferenceData
 from bayes_sae.bayes.inference.sampling import Settings
 from bayes_sae.bayes.options import UnitOptions
@@ -34,8 +35,9 @@ class NestedError(UnitOptions, Restorable):
         ``s(x)`` adds a penalised curve, and ``(1 | g)`` or ``(x | g)`` an intercept, or also a
         slope, for each level of ``g``.
     transform : {"log", "sqrt", "boxcox", "asinh"} or transform, optional
-        The scale on which the response is normal. ``"boxcox"`` estimates the power. See
-        :class:`Log`, :class:`Sqrt`, :class:`BoxCox` and :class:`Asinh`.
+        The scale on which the response is normal. ``"boxcox"`` estimates the power, and
+        ``Log(shift="estimate")`` the shift. See :class:`Log`, :class:`Sqrt`, :class:`BoxCox` and
+        :class:`Asinh`.
     variance : str, optional
         A column to which the error variance is proportional.
     informative : bool
@@ -46,7 +48,9 @@ class NestedError(UnitOptions, Restorable):
         bending as much below the cut-off.
     zeros : bool
         Model whether a value is zero by logistic regression, and the other values as usual.
-    family : {"normal", "bernoulli", "poisson"}
+    family : {"normal", "bernoulli", "binomial", "categorical", "poisson"}
+        For yes or no, for successes in ``trials``, for one of several categories, or for counts.
+        The ``"mean"`` of the first three is a share.
     exposure : str, optional
         For ``"poisson"``, a column to which the expected count is proportional.
     priors : dict or "flat", optional
@@ -59,6 +63,9 @@ class NestedError(UnitOptions, Restorable):
         With ``"student"``, outlying values do not move the fit. See :meth:`Fit.outliers`.
     clusters : bool
         Give an effect to each cluster that the survey declares.
+    trials : str, optional
+        For ``"binomial"``, the column of each row's trials: in the sample those observed, and in
+        the population all. A population without it has one trial for each unit.
 
     Examples
     --------
@@ -141,7 +148,9 @@ class NestedError(UnitOptions, Restorable):
         """
         return fit_from_draws(UnitLevel(self, survey), idata, seed)
 
-    def _census_fit(self, census: pd.DataFrame, domain: str, included: str, seed: int) -> Fit:
+    def _census_fit(
+        self, census: pd.DataFrame, domain: str | list[str], included: str, seed: int
+    ) -> Fit:
         units = census.assign(_unit=range(len(census)))
         sample = units[columns.flags(census[included], "census")]
         try:

@@ -6,7 +6,7 @@ from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.effects.base import Component
 from bayes_sae.bayes.priors.scalars import Priors, Scalar, checked_priors, describe_priors
 from bayes_sae.bayes.responses.normal import SIGMA_UNIT
-from bayes_sae.bayes.responses.power import POWER
+from bayes_sae.bayes.responses.power import SHAPES
 from bayes_sae.bayes.responses.student import NU
 from bayes_sae.bayes.responses.zeros import PREFIX
 from bayes_sae.bayes.selection.weights import TILT
@@ -32,6 +32,7 @@ class UnitOptions:
     flexible: bool = False
     errors: str = "normal"
     clusters: bool = True
+    trials: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(
@@ -40,13 +41,13 @@ class UnitOptions:
             resolve_transform(self.transform, parse_formula(self.formula).transform),
         )
         object.__setattr__(self, "priors", checked_priors(self.priors))
-        choose("family", self.family, ["normal", "bernoulli", "poisson"])
+        choose("family", self.family, ["normal", "bernoulli", "binomial", "categorical", "poisson"])
         choose("errors", self.errors, ["normal", "student"])
         for name in ("informative", "zeros", "flexible", "clusters"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} is True or False, not {getattr(self, name)!r}.")
             object.__setattr__(self, name, bool(getattr(self, name)))
-        for name in ("variance", "drift", "exposure"):
+        for name in ("variance", "drift", "exposure", "trials"):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} is the name of a column, not {getattr(self, name)!r}.")
         self._refuse_unsupported()
@@ -87,13 +88,17 @@ class UnitOptions:
                 "errors='student' does not combine with informative=True: the density of the units "
                 "that were not selected is derived for normal errors."
             )
-        if self.errors == "student" and self.transform.estimates_power:
+        if self.errors == "student" and self.transform.estimated:
             raise InputError(
-                "errors='student' does not combine with an estimated power: an outlier cannot be "
-                "told from skewness. Fix the power, as in BoxCox(power=0.3)."
+                "errors='student' does not combine with an estimated power or shift: an outlier "
+                "cannot be told from skewness. Fix it, as in BoxCox(power=0.3)."
             )
         if self.exposure is not None and self.family != "poisson":
             raise InputError("exposure= belongs to family='poisson'.")
+        if (self.trials is None) == (self.family == "binomial"):
+            raise InputError(
+                "family='binomial' and trials=, the column of their number, go together."
+            )
 
     @property
     def is_linear(self) -> bool:
@@ -112,7 +117,7 @@ class UnitOptions:
             first,
             *[SIGMA_UNIT] * (self.family == "normal"),
             *[NU] * (self.errors == "student"),
-            *[POWER] * self.transform.estimates_power,
+            *(scalar for name, scalar in SHAPES.items() if name == self.transform.estimated),
             *[TILT] * self.informative,
             *others,
             *[replace(scalar, name=PREFIX + scalar.name) for scalar in twice] * self.zeros,

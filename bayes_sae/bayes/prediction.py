@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,20 @@ from bayes_sae.bayes.priors.distributions import is_distribution
 from bayes_sae.bayes.scenarios import Scenario, scenarios_of
 from bayes_sae.bayes.selection.ignorable import Selection
 from bayes_sae.data.groups import Groups
+from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.errors import InputError, counted, few, warn
-from bayes_sae.indicators import poverty_lines, resolve_indicators
-from bayes_sae.predict.engine import Simulated, check_size, simulate
+from bayes_sae.indicators import (
+    Additive,
+    Category,
+    Indicators,
+    Kind,
+    line_columns,
+    poverty_lines,
+    require_linear,
+    resolve_indicators,
+)
+from bayes_sae.predict.engine import check_size, simulate
+from bayes_sae.predict.simulated import Simulated
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.figures import draws_dataset
 from bayes_sae.results.sensitivity import Sensitivity
@@ -31,6 +43,25 @@ def _skewed(draws: np.ndarray) -> bool:
         return bool(whole.mean() - np.median(whole) > 0.1 * whole.std())
 
 
+def _indicators(model: UnitOptions, matrix: ModelMatrix, asked: Indicators | None) -> list[Any]:
+    family = model.family
+    default = "mean" if family == "categorical" else ("total", "mean")
+    per_exposure = family in ("poisson", "binomial")
+    wanted = resolve_indicators(default if asked is None else asked, exposure=per_exposure)
+    if family in ("binomial", "categorical"):
+        require_linear(wanted, f"family={family!r}", "Its mean is the share.")
+    if family == "binomial":
+        return [Additive(i.name, "rate") if i.name == "mean" else i for i in wanted]
+    if family != "categorical":
+        return wanted
+    kinds: list[Kind] = ["total" if i.kind == "total" else "share" for i in wanted]
+    return [
+        Category(f"{kind}_{matrix.categories[code]}", kind, code)
+        for kind in kinds
+        for code in matrix.by_label
+    ]
+
+
 class Prediction:
     """One request for indicators, to be answered under any scenarios with common random numbers."""
 
@@ -39,11 +70,10 @@ class Prediction:
         self.matrix, self.survey = selection.matrix, selection.matrix.survey
         self.seed, self.count = request.seed, len(request.posterior["beta"])
         self.warnings = list(request.warnings)
-        wanted = ("total", "mean") if request.indicators is None else request.indicators
-        self.indicators = resolve_indicators(wanted, exposure=model.family == "poisson")
+        self.indicators = _indicators(model, self.matrix, request.indicators)
         require_unit_rows(self.survey, model.transform, self.indicators)
         check_size(self.count, self.survey.reported, len(self.indicators))
-        self.groups = Groups.of(self.matrix, request.by)
+        self.groups = Groups.of(self.matrix.with_lines(line_columns(self.indicators)), request.by)
         self.sizes = self.groups.sizes.drop(columns=[] if model.family == "poisson" else "exposure")
 
     def run(self, scenarios: list[Scenario]) -> list[Callable[[], Estimates]]:
@@ -93,6 +123,7 @@ class Prediction:
             self.indicators,
             self.seed,
             departures,
+            periods=self.groups.periods,
             progress=request.progress,
             **request.workers,
         )
@@ -131,7 +162,10 @@ class Prediction:
             notes.append(f"The tilt is set to {scenario.tilt:g}.")
         if self.survey.census:
             notes.append("The sample is not linked to the population, so every unit is predicted.")
-        shares = {"mean": "share"} if model.family == "bernoulli" else {}
+        shares = dict.fromkeys(
+            ("mean", "rate") if model.family in ("bernoulli", "binomial") else (), "share"
+        )
+        by_unit = model.family not in ("binomial", "categorical")
         return Estimates(
             method="Bayesian",
             response=self.matrix.formula.response,
@@ -150,6 +184,8 @@ class Prediction:
                 dict.fromkeys([*self.matrix.warnings, *self.groups.warnings, *self.warnings])
             ),
             details=dict(self.request.details),
+            asked=(self.indicators, self.request.by) if by_unit else None,
+            diagnosis=self.request.diagnosis,
             seed=self.seed,
         )
 
@@ -229,13 +265,15 @@ class Prediction:
             estimates, warnings=(*estimates.warnings, *self.with_doubts(estimates, [prior]))
         )
 
-    def included_totals(self) -> np.ndarray:
-        """The posterior mean of each total over the units that could have been sampled."""
-        parts = self.run([Scenario(ExcludedPrior())])[0]().flat_draws("total_parts")
-        return parts[..., :2].sum(axis=2).mean(axis=0)
+    def included(self) -> np.ndarray:
+        """The posterior mean of each indicator over the units that could have been sampled."""
+        simulated = self._simulate(None, [{}])
+        return (simulated.sampled + simulated.nonsampled).mean(axis=1)
 
     def sensitivity(self, priors: object, grids: Mapping[str, object]) -> Sensitivity:
         model = self.model
+        if model.family == "categorical":
+            raise InputError(excluded.NO_CATEGORIES)
         if "tilt" in grids and (model.zeros or {model.family, model.errors} != {"normal"}):
             raise InputError("A tilt needs a normal model without zeros=True or Student errors.")
         scenarios, settings = scenarios_of(priors, grids)

@@ -7,9 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_sae.baselines import misfit
 from bayes_sae.baselines.breakdown import Breakdown
-from bayes_sae.baselines.clustering import ignored_clusters
+from bayes_sae.baselines.clustering import hidden_clusters, ignored_clusters
 from bayes_sae.baselines.design_variance import SamplingPlan
 from bayes_sae.baselines.direct import hajek
 from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, ignored_weights
@@ -17,7 +16,7 @@ from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.analysis import Analysis, Request
 from bayes_sae.bayes.departures import Measured, measure
 from bayes_sae.bayes.effects import registry
-from bayes_sae.bayes.excluded import ExcludedPrior
+from bayes_sae.bayes.excluded import NO_CATEGORIES, ExcludedPrior
 from bayes_sae.bayes.fingerprint import fingerprint
 from bayes_sae.bayes.inference import textbook
 from bayes_sae.bayes.inference.collapsed import Collapsed
@@ -26,7 +25,8 @@ from bayes_sae.bayes.prediction import Prediction
 from bayes_sae.bayes.priors.scalars import require_known
 from bayes_sae.bayes.responses import normal
 from bayes_sae.bayes.responses.base import Response
-from bayes_sae.bayes.responses.binomial import Bernoulli
+from bayes_sae.bayes.responses.binomial import Bernoulli, Binomial
+from bayes_sae.bayes.responses.categorical import Categorical
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.bayes.responses.poisson import Poisson
 from bayes_sae.bayes.responses.regression import Specification
@@ -35,11 +35,13 @@ from bayes_sae.bayes.responses.zeros import Zeros
 from bayes_sae.bayes.selection import weights
 from bayes_sae.bayes.selection.ignorable import Selection
 from bayes_sae.bayes.selection.take_all import FEW_TAKE_ALL, TakeAll
+from bayes_sae.checks import misfit
 from bayes_sae.checks.agreement import agreement
 from bayes_sae.checks.result import Check
 from bayes_sae.data import columns, labels
-from bayes_sae.data.formula import require_full_rank
-from bayes_sae.data.grid import with_time_column
+from bayes_sae.data.crossing import with_crossed
+from bayes_sae.data.encoder import require_full_rank
+from bayes_sae.data.grid import with_key_columns
 from bayes_sae.data.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, few, warn
@@ -47,9 +49,9 @@ from bayes_sae.execution import stream
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Header
-from bayes_sae.transforms import Transform
+from bayes_sae.transforms import LOG_GAP, FittedShift, Transform
 
-FAMILIES = {"bernoulli": Bernoulli, "poisson": Poisson}
+FAMILIES = {"bernoulli": Bernoulli, "binomial": Binomial, "poisson": Poisson}
 
 
 def _other_effects(response: Normal) -> np.ndarray | None:
@@ -76,9 +78,9 @@ class UnitLevel(Analysis):
         require_survey(survey)
         self.model, self.components = model, model._components(survey)
         inputs = registry.inputs_of(self.components)
-        self.matrix = matrix = ModelMatrix.of(
-            survey, model.formula, inputs, variance=model.variance, exposure=model.exposure
-        )
+        roles = {name: getattr(model, name) for name in ("variance", "exposure", "trials")}
+        categorical = model.family == "categorical"
+        self.matrix = matrix = ModelMatrix.of(survey, model.formula, inputs, categorical, **roles)
         self.survey, self.y, self.response_name = matrix.survey, matrix.y, matrix.formula.response
         self.codes, self.labels = self.survey.codes, self.survey.labels
         self.grid, self.domain = self.survey.grid, survey.domain
@@ -96,26 +98,29 @@ class UnitLevel(Analysis):
             self.selection = Selection(matrix, self._response(asked))
         self.response = self.selection.response
         self.regressions, self.atoms = self.response.regressions, self.response.atoms
-        self.binary = model.family == "bernoulli"
+        self.binary, self.notes = model.family in ("bernoulli", "binomial"), self.response.notes
 
     def _require_suitable_data(self) -> None:
         model, y, name = self.model, self.y, self.response_name
         values, population = self.survey.sample[name], self.survey.population
         if model.family == "bernoulli":
             columns.flags(values, "sample")
-        elif model.family == "poisson":
+        elif model.family in ("poisson", "binomial"):
             columns.counts(values.astype(float) if values.dtype == bool else values, "sample")
+        most = self.matrix.sample.or_ones("exposure") if model.family != "poisson" else np.inf
+        if model.family == "binomial":
+            advice = "The response is the number of successes among them."
+            columns.refuse_rows(y > most, values, "sample", f"exceeds {model.trials!r}", advice)
         if model.zeros:
             advice = "zeros=True is for values of zero or more; Asinh() takes negative ones."
             columns.refuse_rows(y < 0, values, "sample", "is negative", advice)
             if y.all():
                 raise InputError(f"{name!r} has no zeros in the sample, so leave out zeros=True.")
             require_full_rank(self.matrix.x[y > 0], self.matrix.terms, "the units above zero")
-        elif model.family != "normal" and (
-            not y.any() or (model.family == "bernoulli" and y.all())
-        ):
+        elif model.family in FAMILIES and (not y.any() or (y == most).all()):
+            always = repr(model.trials) if model.trials and y.any() else f"{y[0]:g}"
             raise InputError(
-                f"{name!r} is {y[0]:g} throughout the sample, so there is nothing to model."
+                f"{name!r} is {always} throughout the sample, so there is nothing to model."
             )
         model.transform.check(y[y > 0] if model.zeros else y, name)
         if population is not None and population.means_only and not model._is_linear(self.survey):
@@ -129,6 +134,10 @@ class UnitLevel(Analysis):
         model = self.model
         if model.family in FAMILIES:
             return FAMILIES[model.family](asked)
+        if model.family == "categorical":
+            return Categorical(
+                asked, self.matrix.categories, partial(model._components, self.survey)
+            )
         continuous = partial(
             Student if model.errors == "student" else Normal, transform=model.transform
         )
@@ -147,12 +156,12 @@ class UnitLevel(Analysis):
         if not model.constant and (control := _other_effects(response)) is not None:
             model = WeightModel(matrix, self.survey.inverse_probabilities(), control=control)
         many = not model.constant and model.censored_share > FEW_TAKE_ALL
-        if many and not transform.estimates_power:
+        if many and not transform.estimated:
             return TakeAll(matrix, response, model)
         selection = weights.Weights(matrix, response, model)
         selection.warnings += many * [
-            f"{model.censored_share:.0%} of the sample is take-all. With an estimated power their "
-            "weights are left out, which makes the correction too small."
+            f"{model.censored_share:.0%} of the sample is take-all. With an estimated power or "
+            "shift their weights are left out, which makes the correction too small."
         ]
         return selection
 
@@ -161,14 +170,22 @@ class UnitLevel(Analysis):
         """The transform, with an estimated power at its best value."""
         return getattr(self.regressions[0], "rough_scale", Transform())
 
+    def completed(self, posterior: Draws, rng: np.random.Generator) -> Draws:
+        if isinstance(scale := self.rough_scale, FittedShift):
+            posterior = posterior | {"shift": replace(scale, log_gap=posterior[LOG_GAP]).shift}
+        return super().completed(posterior, rng)
+
     def doubts(self) -> list[str]:
         model, y = self.model, self.y
         plain = model.family == "normal" and not model.zeros
         z = self.rough_scale.forward(y) if plain else y
+        z = z / self.matrix.sample.or_ones("exposure").clip(1) if model.trials else z
         own = (message for part in self.components for message in part.warnings)
         doubts = [*map(warn, (*self.selection.warnings, *own))]
         if not model.clusters:
             doubts += ignored_clusters(self.matrix, z, "Leave out clusters=False.")
+        else:
+            doubts += hidden_clusters(self.matrix, z)
         if model.informative:
             return doubts
         if plain and np.isin(y, (0, 1)).all():
@@ -180,6 +197,9 @@ class UnitLevel(Analysis):
         self, posterior: Draws, units: pd.DataFrame, weight: str | None, where: str, seed: int
     ) -> Measured:
         key, name = self.survey.key, self.response_name
+        if self.model.family == "categorical":
+            raise InputError(NO_CATEGORIES)
+        units = with_crossed(units, self.survey.parts, where)
         columns.require_columns(units.columns, [*key.needs, name, *[weight] * bool(weight)], where)
         flag = self.survey.population and self.survey.population.included
         if where == "pilot" and flag in units and columns.flags(units[flag], where).any():
@@ -213,7 +233,7 @@ class UnitLevel(Analysis):
         table = {"domain": self.labels[self.codes[rows]], "value": self.y[rows]}
         index = self.survey.sample.index[rows]
         table |= {"standardised": found[1], "outlying": found[0]}
-        return with_time_column(pd.DataFrame(table, index))
+        return with_key_columns(pd.DataFrame(table, index))
 
     def doubts_after(self, posterior: Draws, rng: np.random.Generator) -> list[str]:
         model, regression, doubts = self.model, self.regressions[0], []
@@ -232,6 +252,12 @@ class UnitLevel(Analysis):
             doubts.append(
                 f"The residuals show outliers (index {few(rows)}), which move the fit and widen "
                 "every interval. Check those values, or use errors='student'."
+            )
+        elif model.family in ("binomial", "poisson") and misfit.overdispersed(residual):
+            doubts.append(
+                f"The rows vary more than family={model.family!r} allows, so the intervals are too "
+                "narrow. Give each row an effect: add (1 | id) for a column that names it in both "
+                "tables."
             )
         x = dict(zip(self.matrix.terms, regression.cells.x.T, strict=True))
         if not model.flexible and (
@@ -283,6 +309,12 @@ class UnitLevel(Analysis):
         cells = self.regressions[0].cells
         return shared.moments(cells, cells.domain)[0][0], self.selection.residuals(draw, rng)
 
+    def fitted(self, posterior: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.response.fitted(self.selection.parameters(posterior))
+
+    def unit_variance(self, draw: Draws) -> float:
+        return self.response.unit_variance(self.selection.parameters(draw))
+
     def domain_residuals(self, posterior: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
         average = {name: values.mean(axis=0, keepdims=True) for name, values in posterior.items()}
         regression, effect = self.regressions[0], average["domain_effect"][0]
@@ -301,14 +333,20 @@ class UnitLevel(Analysis):
 
     def against_direct(self, request: Request) -> Check:
         """Hájek totals of each domain's included units, beside the model's."""
-        survey = self.survey
+        survey, y = self.survey, self.y
+        if self.model.trials is not None:
+            return Check("direct estimates", "not run", "Cells of trials have no design variance.")
         try:
             survey.require_population("This check")
             breakdown, included = Breakdown.of(survey), survey.N - survey.N_excluded
-            mean = hajek(survey, breakdown).mean(self.y, None)
-            variance = SamplingPlan(survey, breakdown).variance(mean).variance
+            plan = SamplingPlan(survey, breakdown)
         except InputError as error:
             return Check("direct estimates", "not run", str(error))
-        totals = self._prediction(replace(request, indicators="total")).included_totals()
-        direct = included * mean.value[: survey.reported]
-        return agreement(survey.domains, direct, included**2 * variance, totals)
+        prediction, checks = self._prediction(replace(request, indicators="total")), []
+        for indicator, totals in zip(prediction.indicators, prediction.included(), strict=True):
+            mean = hajek(survey, breakdown).mean(1.0 * indicator.term(y), None)
+            direct, variance = mean.value[: survey.reported], plan.variance(mean).variance
+            checks.append(
+                agreement(survey.domains, included * direct, included**2 * variance, totals)
+            )
+        return next((check for check in checks if not check.passed), checks[0])

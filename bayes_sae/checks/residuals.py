@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_sae.baselines import misfit
+from bayes_sae.checks import misfit
 from bayes_sae.checks.result import Check
+from bayes_sae.data.grid import with_key_columns
 from bayes_sae.plots import diagnostics
 
 
@@ -41,3 +42,17 @@ def residual_pattern(fitted: np.ndarray, residual: np.ndarray) -> Check:
     )
     draw = partial(diagnostics.points, fitted, residual, labels, lines=[0], trend=True)
     return Check("residual pattern", "fail" if faults else "pass", message, table, draw)
+
+
+def residual_table(
+    index: pd.Index,
+    domains: pd.Index,
+    codes: np.ndarray,
+    fitted: np.ndarray,
+    residual: np.ndarray,
+    sd: np.ndarray,
+) -> pd.DataFrame:
+    table = {"domain": domains[codes], "fitted": fitted, "residual": residual}
+    return with_key_columns(
+        pd.DataFrame(table | {"standardised": residual / np.where(sd > 0, sd, np.nan)}, index)
+    )

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data.grid import with_time_column
+from bayes_sae.data.grid import with_key_columns
 from bayes_sae.errors import InputError, nearest
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
+from bayes_sae.results.diagnosis import PASSING
 from bayes_sae.results.display import Displayed
 
 
@@ -32,12 +33,12 @@ class Check(Displayed):
         draw: Callable[[OptionalAxes], Axes] | None = None,
     ) -> None:
         self.name, self.verdict, self.message = name, verdict, message
-        self._table, self._draw = pd.DataFrame() if table is None else with_time_column(table), draw
+        self._table, self._draw = pd.DataFrame() if table is None else with_key_columns(table), draw
 
     @property
     def passed(self) -> bool:
         """Whether the check found nothing to doubt."""
-        return self.verdict in ("pass", "not run")
+        return self.verdict in PASSING
 
     def table(self) -> pd.DataFrame:
         """The figures behind the verdict."""

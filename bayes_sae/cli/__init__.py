@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from bayes_sae.cli import demo, estimate
+from bayes_sae.cli.arguments import add_arguments
 from bayes_sae.errors import InputError, SAEWarning
 from bayes_sae.terminal import printable
 from bayes_sae.version import __version__
@@ -17,7 +18,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"bayes-sae {__version__}")
     commands = parser.add_subparsers(required=True, metavar="command")
-    for name, module in (("demo", demo), ("estimate", estimate)):
+    for name, module, add in (
+        ("demo", demo, demo.add_arguments),
+        ("estimate", estimate, add_arguments),
+    ):
         text = module.__doc__ or ""
         command = commands.add_parser(
             name,
@@ -25,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
             description=text,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
-        module.add_arguments(command)
+        add(command)
         command.set_defaults(run=module.run)
     return parser
 

@@ -14,6 +14,7 @@ import bayes_sae as bs
 from bayes_sae.cli.output import folder, require_writable, save_figure
 from bayes_sae.errors import silenced
 from bayes_sae.plots import style
+from bayes_sae.results.display import remarks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,21 +62,24 @@ def run(arguments: argparse.Namespace) -> None:
         f"{truth.between(own['lower'], own['upper']).sum()} of {len(truth)} "
         "provinces."
     )
-    print(*totals.assumptions(), sep="\n")
+    print(*remarks(totals.assumptions(), (), totals.failed_checks), sep="\n")
 
     sensitivity = fit.sensitivity("total", ratio=[0.6, 0.8, 1.0, 1.2], seed=seed)
-    print(f"\nWhat if excluded outlets sell a multiple of what the model says?\n{sensitivity}")
+    national = sensitivity.aggregate().table()[["scenario", "estimate", "lower", "upper"]]
+    print("\nWhat if excluded outlets sell a multiple of what the model says? In all provinces:")
+    print(national.to_string(index=False, float_format="{:,.0f}".format))
 
     arguments.out.mkdir(parents=True, exist_ok=True)
     left, right = style.panels(2)
     left.figure.set_size_inches(11, 4.2)
+    colours = style.method_colours({"Bayesian": "Bayesian", "EBLUP": "EBLUP", "direct": "Hájek"})
     for position, name in enumerate(wide.columns[::-1]):
         error = 100 * (wide[name] / truth - 1)
         left.scatter(
             truth,
             error,
             s=18,
-            color=style.colour(position),
+            color=colours[name],
             label=name,
             linewidth=0,
             zorder=5 - position,

@@ -2,7 +2,7 @@
 
 Files may be delimited text, workbooks, Parquet, Stata, SPSS, SAS or R. DIR gets estimates.csv,
 estimates.xlsx, estimates.png, estimates.nc and report.html; a Bayesian run adds fit.nc, and
---compare, --sensitivity, --change and --errors student add a table each.
+--compare, --sensitivity, --change, --select and --errors student add a table each.
 
 example:
   bayes-sae estimate --sample sample.csv --population register.csv --domain province \\
@@ -11,12 +11,15 @@ example:
 """
 
 import argparse
+import fnmatch
 from dataclasses import replace
 from typing import Any
 
 import bayes_sae as bs
+from bayes_sae.baselines.direct import direct_beside
 from bayes_sae.cli import values
-from bayes_sae.cli.output import folder, require_writable, save_figure
+from bayes_sae.cli.arguments import DIRECT, REGRESSION
+from bayes_sae.cli.output import require_writable, save_figure
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.periods import locate_period
 from bayes_sae.errors import InputError, probability, warn
@@ -25,186 +28,23 @@ from bayes_sae.files.reading import open_table
 from bayes_sae.files.table import Options
 from bayes_sae.indicators import resolve_indicators
 from bayes_sae.results.export import write_csv
-from bayes_sae.transforms import NAMED, Transform, resolve_transform
+from bayes_sae.results.workbook import USUAL_THRESHOLD
+from bayes_sae.transforms import Transform, resolve_transform
 
-_DIRECT = ("hajek", "horvitz_thompson", "post_stratified")
-_REGRESSION = ("synthetic", "reg", "alt", "mre")
-_LINEAR_MODELS = ("eblup", "pseudo_eblup", "pfeffermann_sverchkov")
-BASELINES = ("direct", *_DIRECT, "lcal", "lcaln", *_REGRESSION, "composite", *_LINEAR_MODELS, "ebp")
 _RESULTS = (*(f"estimates.{kind}" for kind in ("csv", "xlsx", "nc", "png")), "report.html")
 # Options that only some methods read. Giving one that nothing reads is an error.
-_MODEL = ("drift", "informative", "zeros", "family", "exposure", "flexible", "errors")
+_MODEL = ("drift", "informative", "zeros", "family", "exposure", "trials", "flexible", "errors")
 _SAMPLER = ("draws", "tune", "chains")
 _READERS = {
     **dict.fromkeys((*_MODEL, *_SAMPLER, "flat_priors"), ("bayes",)),
     **dict.fromkeys(("excluded", "census", "pilot", "sensitivity", "neighbours"), ("bayes",)),
     **dict.fromkeys(("transform", "by"), ("bayes", "ebp")),
     "clusters": ("bayes", "ebp", "eblup"),
-    "variance": ("bayes", "ebp", "eblup", "pseudo_eblup", *_REGRESSION),
+    "variance": ("bayes", "ebp", "eblup", "pseudo_eblup", *REGRESSION),
+    "weighted": ("ebp",),
     "group": ("post_stratified", "composite"),
     "ratio_to": ("composite",),
 }
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    def column(group: Any, name: str, text: str, **options: Any) -> None:
-        group.add_argument(name, metavar="COLUMN", help=text, **options)
-
-    def flag(group: Any, name: str, text: str) -> None:
-        group.add_argument(name, action="store_const", const=True, help=text)
-
-    main = parser.add_argument_group("required")
-    main.add_argument("--sample", required=True, metavar="FILE", help="one row per sampled unit")
-    main.add_argument("--population", required=True, metavar="FILE", help="the register or census")
-    main.add_argument("--formula", required=True, help="such as 'sales ~ log(purchases) + sector'")
-    column(main, "--domain", "names each unit's domain, in both files", required=True)
-    main.add_argument(
-        "--out", required=True, type=folder, metavar="DIR", help="folder for the results"
-    )
-
-    population = parser.add_argument_group("the population")
-    column(population, "--unit", "id that links the files, so that observed values are used")
-    column(population, "--included", "false, 0 or no for units below the cut-off")
-    column(population, "--count", "how many like units a row stands for")
-    column(population, "--members", "persons per unit; weights all but totals")
-    population.add_argument(
-        "--covers",
-        choices=["all", "nonsampled"],
-        default="all",
-        help="whether it holds the sampled units too",
-    )
-    column(population, "--means-size", "the file holds domain means, and this is the domains' size")
-
-    design = parser.add_argument_group("the design")
-    column(design, "--weight", "the full design weight")
-    column(design, "--domain-weight", "its first-stage factor, where domains were sampled")
-    column(design, "--strata", "for design-based standard errors")
-    column(design, "--cluster", "likewise; the Bayesian model gives each an effect")
-    design.add_argument(
-        "--single-cluster",
-        choices=["error", "certainty", "centre"],
-        default="error",
-        help="what to do with a stratum of one cluster",
-    )
-    design.add_argument(
-        "--missing",
-        choices=["error", "drop"],
-        default="error",
-        help="what to do with incomplete sample rows",
-    )
-
-    linked = parser.add_argument_group("space and time")
-    linked.add_argument(
-        "--neighbours",
-        metavar="FILE",
-        help="two columns of domains that touch, or a map with --domain",
-    )
-    column(linked, "--time", "the period, in both files")
-    linked.add_argument(
-        "--change", nargs=2, metavar=("START", "END"), help="write change.csv for two periods"
-    )
-
-    model = parser.add_argument_group("the model")
-    model.add_argument(
-        "--transform", choices=list(NAMED), help="the scale on which the response is normal"
-    )
-    model.add_argument(
-        "--shift", type=float, metavar="X", help="added to the response before the transform"
-    )
-    model.add_argument("--power", type=float, metavar="X", help="fixes the Box-Cox power")
-    flag(model, "--flexible", "add curves, slopes by domain and a changing spread (recommended)")
-    model.add_argument(
-        "--errors", choices=["normal", "student"], help="with student, outliers do not move the fit"
-    )
-    model.add_argument(
-        "--clusters",
-        action=argparse.BooleanOptionalAction,
-        help="an effect for each --cluster; on by default for bayes, off for eblup and ebp",
-    )
-    column(model, "--variance", "the error variance is proportional to it")
-    flag(model, "--informative", "selection depends on the response; needs --weight")
-    flag(model, "--zeros", "a two-part model, for many exact zeros")
-    model.add_argument(
-        "--family", choices=["normal", "bernoulli", "poisson"], help="for yes/no values or counts"
-    )
-    column(model, "--exposure", "of a Poisson count")
-    flag(model, "--flat-priors", "instead of the weak default priors")
-
-    cut_off = parser.add_argument_group("units below the cut-off")
-    column(cut_off, "--drift", "a size along which the regression may bend")
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    source = cut_off.add_mutually_exclusive_group()
-    source.add_argument(
-        "--excluded",
-        metavar="NAME=VALUE",
-        **several,
-        help="how they differ: ratio, shift, domain_sd, scale or slope_shift[TERM], each a "
-        "number or normal:MEAN,SD, lognormal:MU,SIGMA or uniform:LOW,HIGH",
-    )
-    source.add_argument(
-        "--census", metavar="FILE", help="take that from an earlier census, with --included in it"
-    )
-    source.add_argument("--pilot", metavar="FILE", help="or from a random sample of them")
-    column(cut_off, "--pilot-weight", "the pilot's design weight, if it varies")
-    cut_off.add_argument(
-        "--sensitivity", metavar="NAME=X,Y", **several, help="a grid of the same names, or of tilt"
-    )
-
-    results = parser.add_argument_group("what to estimate")
-    results.add_argument(
-        "--indicator",
-        "--indicators",
-        metavar="NAME",
-        **several,
-        help="total, mean, median, gini, quintile_share, rate, quantile:Q, poverty_rate:LINE, "
-        "poverty_gap:LINE or poverty_severity:LINE (default: total mean)",
-    )
-    column(results, "--by", "report by this column instead of the domain")
-    results.add_argument(
-        "--method",
-        choices=["bayes", *BASELINES],
-        default="bayes",
-        metavar="METHOD",
-        help=f"bayes (the default), {', '.join(BASELINES)}",
-    )
-    results.add_argument(
-        "--compare",
-        choices=BASELINES,
-        metavar="METHOD",
-        default=[],
-        **several,
-        help="baselines to set beside it; the linear ones take the response untransformed",
-    )
-    column(results, "--group", "classes of the post_stratified and composite methods")
-    column(results, "--ratio-to", "the covariate of the composite ratio estimator")
-    results.add_argument(
-        "--level", type=float, default=0.95, metavar="P", help="of the intervals (default: 0.95)"
-    )
-
-    work = parser.add_argument_group("computation and files")
-    for name, text in (
-        ("seed", "makes the run repeatable"),
-        ("draws", "per chain (default: 1000)"),
-        ("tune", "warm-up draws per chain"),
-        ("chains", "(default: 4)"),
-    ):
-        work.add_argument(f"--{name}", type=int, metavar="N", help=text)
-    work.add_argument(
-        "--replicates", type=int, default=200, metavar="N", help="of a bootstrap (default: 200)"
-    )
-    work.add_argument(
-        "--no-checks", action="store_true", help="leave the model checks out of the report"
-    )
-    work.add_argument("--encoding", metavar="NAME", help="of text files, if it is not detected")
-    work.add_argument("--separator", metavar="CHAR", help="likewise")
-    work.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="likewise: . or ,")
-    for name in ("sample", "population"):
-        work.add_argument(
-            f"--{name}-sheet", metavar="NAME", help="for a workbook with several sheets"
-        )
-        work.add_argument(
-            f"--{name}-header", type=int, metavar="LINE", help="of the names, if not detected"
-        )
 
 
 def _reading(a: argparse.Namespace, sheet: str | None = None, header: int | None = None) -> Options:
@@ -233,8 +73,16 @@ def _survey(a: argparse.Namespace) -> bs.Survey:
         "single_cluster",
         "neighbours",
         "time",
+        "replicate_type",
+        "replicate_scale",
     )
-    return bs.Survey(sample, population, **{name: getattr(a, name) for name in names})
+    replicates = a.replicate_weights and [
+        name
+        for pattern in a.replicate_weights
+        for name in fnmatch.filter(map(str, sample.columns), pattern) or [pattern]
+    ]
+    design = {name: getattr(a, name) for name in names}
+    return bs.Survey(sample, population, replicate_weights=replicates, **design)
 
 
 def _baseline(
@@ -242,7 +90,7 @@ def _baseline(
 ) -> bs.Estimates:
     if method != a.method and method not in ("direct", "hajek", "ebp"):
         # Beside another method, a baseline gives those of the indicators that it can.
-        kind = "additive" if method in _DIRECT else "linear"
+        kind = "additive" if method in DIRECT else "linear"
         known = resolve_indicators(indicators, exposure=True)
         indicators = [i for i in known if getattr(i, kind)] or indicators
     parsed, wanted = parse_formula(a.formula), {"indicators": indicators}
@@ -252,10 +100,19 @@ def _baseline(
     model = {"variance": a.variance, "clusters": bool(a.clusters)}
     if method == "ebp":
         scale = resolve_transform(transform, parsed.transform)
-        return bs.ebp(survey, formula, indicators, transform=scale, by=a.by, **model, **bootstrap)
+        return bs.ebp(
+            survey,
+            formula,
+            indicators,
+            transform=scale,
+            by=a.by,
+            weighted=bool(a.weighted),
+            **model,
+            **bootstrap,
+        )
     if a.by is not None:
         raise InputError(f"{method} reports by domain only, so it does not go with --by.")
-    if method in ("direct", *_DIRECT):
+    if method in ("direct", *DIRECT):
         group = a.group if method == "post_stratified" else None
         return bs.direct(
             survey, parsed.response, method=method.replace("direct", "hajek"), group=group, **wanted
@@ -267,7 +124,7 @@ def _baseline(
             calibrate="domain" if method == "lcal" else "national",
             indicators=indicators,
         )
-    if method in _REGRESSION:
+    if method in REGRESSION:
         return bs.regression(survey, formula, method=method, variance=a.variance, **wanted)
     if method == "composite":
         return bs.composite(survey, parsed.response, group=a.group, ratio_to=a.ratio_to, **wanted)
@@ -319,7 +176,7 @@ def _bayesian(
 def run(a: argparse.Namespace) -> None:
     optional = {"fit.nc": a.method == "bayes", "comparison.csv": a.compare}
     optional |= {"sensitivity.csv": a.sensitivity, "outliers.csv": a.errors == "student"}
-    optional["change.csv"] = a.change
+    optional |= {"change.csv": a.change, "selection.csv": a.select}
     results = [*_RESULTS, *(name for name, wanted in optional.items() if wanted)]
     require_writable(
         a.out,
@@ -328,7 +185,9 @@ def run(a: argparse.Namespace) -> None:
     )
     _require_readers(a)
     level, a.seed = probability("--level", a.level), entropy(a.seed)
-    indicators = [values.indicator(text) for text in a.indicator or ("total", "mean")]
+    threshold = USUAL_THRESHOLD if a.threshold is None else probability("--threshold", a.threshold)
+    usual = ("mean",) if a.family == "categorical" else ("total", "mean")
+    indicators = [values.indicator(text) for text in a.indicator or usual]
     transform, grids = (
         values.transform(a.transform, a.shift, a.power),
         values.grids(a.sensitivity or []),
@@ -336,6 +195,9 @@ def run(a: argparse.Namespace) -> None:
     survey = _survey(a)
     for period in a.change or ():
         locate_period(period, survey.grid.periods)
+    if a.select:
+        selection = bs.select_terms(survey, a.formula, transform=transform, seed=a.seed)
+        a.formula = selection.formula
     beside = [_baseline(method, survey, a, indicators, transform) for method in a.compare]
     fit = checks = sensitivity = None
     if a.method == "bayes":
@@ -349,12 +211,19 @@ def run(a: argparse.Namespace) -> None:
 
     a.out.mkdir(parents=True, exist_ok=True)
     result.to_csv(a.out / "estimates.csv", level)
-    result.to_excel(a.out / "estimates.xlsx", level)
+    result.to_excel(a.out / "estimates.xlsx", level, threshold=a.threshold)
     result.save(a.out / "estimates.nc")
     save_figure(result.plot(level=level), a.out / "estimates.png")
-    result.report(
-        a.out / "report.html", checks=checks, sensitivity=sensitivity, beside=beside, level=level
-    )
+    shown: dict[str, Any] = {
+        "checks": checks,
+        "sensitivity": sensitivity,
+        "level": level,
+        "threshold": threshold,
+    }
+    direct = direct_beside(survey, result, beside)
+    result.report(a.out / "report.html", beside=[*beside, *direct], **shown)
+    if a.select:
+        write_csv(selection.table(), a.out / "selection.csv")
     if fit is not None:
         fit.save(a.out / "fit.nc")
         if a.errors == "student":
@@ -365,10 +234,10 @@ def run(a: argparse.Namespace) -> None:
         bs.compare(result, *beside).to_csv(a.out / "comparison.csv", level)
     if sensitivity is not None:
         write_csv(sensitivity.table(level), a.out / "sensitivity.csv")
-    print(
-        *(part for part in (survey, replace(result, warnings=()), checks) if part is not None),
-        sep="\n\n",
-    )
+    # Warnings follow on the error stream, and the result names the checks that failed.
+    print(f"{survey}\n\n{replace(result, warnings=())}")
+    if checks is not None:
+        print(f"\n{checks.table().drop(columns='message').to_string(index=False)}")
     print(f"\nWrote the results to {a.out}; start with report.html. Seed: {a.seed}.")
     if stale := [name for name in optional if name not in results and (a.out / name).exists()]:
         warn(f"{', '.join(stale)} in {a.out} came from an earlier run, not from this one.")

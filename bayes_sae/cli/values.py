@@ -1,12 +1,13 @@
 """Read indicators, transforms and priors from the text of an option. Nothing is evaluated."""
 
+import re
 from typing import Any
 
 import bayes_sae as bs
 from bayes_sae.errors import InputError, choose
 from bayes_sae.transforms import NAMED
 
-_WITH_NUMBER = {
+_WITH_NUMBER: dict[str, Any] = {
     f.__name__: f for f in (bs.quantile, bs.poverty_rate, bs.poverty_gap, bs.poverty_severity)
 }
 _DISTRIBUTIONS = {"normal": "Normal", "lognormal": "LogNormal", "uniform": "Uniform"}
@@ -23,12 +24,21 @@ def indicator(text: str) -> Any:
     name, _, number = text.partition(":")
     if name not in _WITH_NUMBER:
         return text
+    if name != "quantile" and number:
+        if share := re.fullmatch(r"([\d.]+)\*?median", number):
+            return _WITH_NUMBER[name](bs.share_of_median(numbers(share[1], "--indicator")[0]))
+        if not re.match(r"[-+.\d]", number):
+            return _WITH_NUMBER[name](number)
     if not number or "," in number:
         raise InputError(f"--indicator {name} needs one number, as in {name}:0.25.")
     return _WITH_NUMBER[name](numbers(number, "--indicator")[0])
 
 
-def transform(name: str | None, shift: float | None, power: float | None) -> Any:
+def shift(text: str) -> float | str:
+    return text if text == "estimate" else float(text)
+
+
+def transform(name: str | None, shift: float | str | None, power: float | None) -> Any:
     if shift is not None and name not in ("log", "sqrt", "boxcox"):
         raise InputError("--shift goes with --transform log, sqrt or boxcox.")
     if power is not None and name != "boxcox":

@@ -21,6 +21,8 @@ def scale_bias(scale: str | None, y: np.ndarray, variance: np.ndarray) -> list[s
         reason = "the direct estimates are too noisy for the log scale"
     elif scale == "arcsine" and typical * (1 - 2 * rare) > _MATERIAL * rare:
         reason = "the outcome is too rare, or too common, for the arcsine scale in such samples"
+    elif scale == "logit" and typical * (1 - 2 * rare) / 2 > _MATERIAL:
+        reason = "the samples hold too few of the rarer outcome for the logit scale"
     else:
         return []
     advice = "Drop the transform, benchmark the result, or use NestedError on the units."
@@ -34,8 +36,8 @@ def noisy_variances(freedom: np.ndarray) -> list[str]:
     return [
         warn(
             f"The sampling variances are taken as known, but rest on about {np.median(known):.0f} "
-            "degrees of freedom each, so the intervals are too narrow. Give smoothed standard "
-            "errors in a table, or use NestedError on the units."
+            "degrees of freedom each, so the intervals are too narrow. Set smooth_se=True, "
+            "or use NestedError on the units."
         )
     ]
 

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
-from bayes_sae.data import area_doubts, columns, labels, value_labels
+from bayes_sae.data import area_doubts, columns, labels, sampling_variances, value_labels
+from bayes_sae.data.crossing import name_of, parts_of
+from bayes_sae.data.declaration import refuse_crossed_neighbours
 from bayes_sae.data.direct_results import OWN, distinct_domains, from_estimates, modelled
-from bayes_sae.data.formula import Encoder, parse_formula, require_full_rank
+from bayes_sae.data.encoder import Encoder, require_full_rank
+from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.inputs import Input
 from bayes_sae.data.neighbours import Neighbours
@@ -18,9 +22,8 @@ from bayes_sae.data.periods import Key, Periods
 from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.transforms import Log
 
-AREA_SCALES = [None, "log", "arcsine"]
-# A standard error this far below the largest is a zero but for rounding.
-_ROUNDING = 1e-6
+AREA_SCALES = [None, "log", "arcsine", "logit"]
+_FOR_SHARES = ("arcsine", "logit")
 
 
 def area_scale(formula: str, transform: Any) -> str | None:
@@ -29,8 +32,10 @@ def area_scale(formula: str, transform: Any) -> str | None:
     choose("transform", transform, AREA_SCALES)
     if written.is_identity:
         return transform
-    if written != Log() or transform == "arcsine":
-        raise InputError("An area-level model takes one transform: 'log' (unshifted) or 'arcsine'.")
+    if written != Log() or transform in _FOR_SHARES:
+        raise InputError(
+            "An area-level model takes one transform: 'log' (unshifted), 'arcsine' or 'logit'."
+        )
     return "log"
 
 
@@ -49,11 +54,14 @@ class Areas:
     exact: np.ndarray  # known without error: reported as given, and left out of the fit
     warnings: list[str]
     indicator: str = "mean"
-    lines: dict[str, float] = field(default_factory=dict)
+    lines: dict[str, float | str] = field(default_factory=dict)
     # What the model's effects read of each domain, and the labels of those that are codes.
     inputs: np.ndarray | None = None
     levels: list[list[str] | None] = field(default_factory=list)
     neighbours: np.ndarray | None = None
+    se: np.ndarray | None = None  # as given
+    share: bool = False  # whether the direct result was of one
+    smoothed: bool = False
 
     @property
     def grid(self) -> Grid:
@@ -65,12 +73,36 @@ class Areas:
 
     @property
     def kind(self) -> str:
-        return "share" if self.scale == "arcsine" or self.indicator == "poverty_rate" else "average"
+        share = self.share or self.scale in _FOR_SHARES or self.indicator == "poverty_rate"
+        return "share" if share else "average"
+
+    @property
+    def details(self) -> dict[str, pd.DataFrame]:
+        table = {"estimate": self.y, "se": self.se}
+        return {} if self.se is None else {"direct": pd.DataFrame(table, self.sizes["domain"])}
+
+    @property
+    def note(self) -> str:
+        how = "smoothed by a function of n, and " * self.smoothed
+        return f"Sampling variances are {how}taken as known."
 
     def to_response(self, z: np.ndarray) -> np.ndarray:
         if self.scale == "arcsine":
             return np.sin(np.clip(z, 0, np.pi / 2)) ** 2
-        return np.exp(z) if self.scale == "log" else z
+        return expit(z) if self.scale == "logit" else np.exp(z) if self.scale == "log" else z
+
+    def in_range(self, values: np.ndarray) -> np.ndarray:
+        """A rate or a poverty measure stays between 0 and 1."""
+        bounded = (self.kind == "share" or self.lines) and np.nanmax(self.y) <= 1
+        return np.clip(values, 0, 1) if bounded else values
+
+    @property
+    def slope(self) -> np.ndarray:
+        """Of the response against the model's scale, at each direct estimate."""
+        y = self.to_response(self.z)
+        if self.scale == "arcsine":
+            return 2 * np.sqrt(y * (1 - y))
+        return y * (1 - y) if self.scale == "logit" else y if self.scale == "log" else 1 + 0 * y
 
 
 def read_areas(
@@ -78,7 +110,7 @@ def read_areas(
     formula: str,
     scale: str | None,
     *,
-    domain: str | None = None,
+    domain: Any = None,
     se: str | None = None,
     n: str | None = None,
     size: str | None = None,
@@ -87,13 +119,20 @@ def read_areas(
     neighbours: Neighbours = None,
     time: str | None = None,
     inputs: Sequence[Input] | None = None,
+    smooth_se: bool = False,
 ) -> Areas:
     choose("unknown_se", unknown_se, [None, "pool", "predict", "exact"])
+    if smooth_se not in (True, False):
+        raise InputError(f"smooth_se is True or False, not {smooth_se!r}.")
     parsed, where, doubts = parse_formula(formula), "table", []
+    from_result, parts = hasattr(table, "kinds"), parts_of(domain)
+    if from_result and domain is None and labels.are_crossed(table.grid.areas):
+        parts = table.grid.areas[0].names
+    domain = name_of(parts)
+    refuse_crossed_neighbours(parts, neighbours)
     if inputs is None:
         parsed.require_no_effects(domain)
     needs = [*parsed.variables, *(name for source in inputs or () for name in source.needs)]
-    from_result = hasattr(table, "kinds")
     if from_result:
         if parsed.response not in (table.response, "estimate", *table.kinds):
             raise InputError(
@@ -105,9 +144,13 @@ def read_areas(
             domain or "domain",
             time or ("time" if table.grid.periods is not None else None),
         )
-        if covariates is None and (needs := [name for name in needs if name != time]):
+        if covariates is None and (
+            needs := [k for k in needs if k != time and k not in parts[len(parts) < 2 :]]
+        ):
             raise InputError(f"Give {few(needs)} as covariates=, a table with one row per domain.")
-        table, notes = from_estimates(table, parsed.response, covariates, named, time)
+        table, notes = from_estimates(
+            table, parsed.response, covariates, parts if domain else named, time
+        )
         domain, se = OWN["domain"], OWN["se"]
         # n= and size= name columns of the covariates, or else of the result.
         n, size = (k if k in table else OWN.get(k, k) for k in (n or OWN["n"], size or OWN["N"]))
@@ -116,7 +159,7 @@ def read_areas(
             "With a table, name its columns domain= and se=, and put the covariates in it."
         )
     else:
-        (table, notes), response = read_by_domain(table, where, domain), parsed.response
+        (table, notes), response = read_by_domain(table, where, parts), parsed.response
         named = domain
     optional = [name for name in (n, size, time) if name is not None]
     columns.require_columns(table.columns, [domain, se, parsed.response, *needs, *optional], where)
@@ -143,7 +186,8 @@ def read_areas(
         return values
 
     y, variance, count, units = read(parsed.response, True), read(se) ** 2, read(n), read(size)
-    variance = _without_rounding(y, variance, scale)
+    variance = sampling_variances.without_rounding(y, variance, scale)
+    given, freedom = np.sqrt(variance), read(OWN["freedom"], True) if from_result else count - 1
     sizes = pd.DataFrame(
         {"domain": names, "n": count, "N": units, "N_excluded": 0.0, "persons": units}
     )
@@ -153,16 +197,24 @@ def read_areas(
         sizes["persons"] = np.where(np.isnan(persons), units, persons)
     exact = np.isfinite(y) & ((count == units) | ((variance == 0) & (unknown_se == "exact")))
     z, variance = _on_scale(np.where(exact, np.nan, y), variance, scale, table[parsed.response])
+    if (ends := np.isinf(z)).any():
+        doubts.append(_off_the_ends(z, variance, y, count, names))
     unknown = np.isfinite(z) & ~(variance > 0)
+    if smooth_se:
+        own = np.where(np.isnan(z) | ends, np.nan, variance)
+        variance, more = sampling_variances.smoothed(own, count, units, freedom)
+        doubts, unknown = doubts + more, unknown & (unknown_se == "predict")
+        unknown |= np.isfinite(z) & ~(variance > 0)
     variance = np.where(unknown | np.isnan(z), np.nan, variance)
     if unknown.any():
-        doubts.append(_fill_variances(variance, unknown, count, unknown_se, names))
+        doubts.append(sampling_variances.fill_unknown(variance, unknown, count, unknown_se, names))
     encoder = Encoder(parsed, table, where)
     doubts += encoder.warnings
     areas = Areas(
         response, scale, sizes, encoder.terms, encoder.sample_matrix, y, z, variance, exact, doubts
     )
-    areas = replace(areas, neighbours=areas.grid.with_neighbours(neighbours, named).neighbours)
+    pairs = areas.grid.with_neighbours(neighbours, named).neighbours
+    areas = replace(areas, neighbours=pairs, se=given, smoothed=bool(smooth_se))
     if readers := [source.reader(table) for source in inputs or ()]:
         areas = replace(
             areas,
@@ -175,9 +227,9 @@ def read_areas(
             f"{counted(int(areas.used.sum()), 'direct estimate')} and "
             f"{counted(len(areas.terms), 'term')} leave nothing to estimate the domain variance."
         )
-    used, freedom = areas.used, read(OWN["freedom"], True) if from_result else count - 1
+    used = areas.used
     doubts += area_doubts.scale_bias(scale, y[used], variance[used])
-    doubts += area_doubts.noisy_variances(freedom[used])
+    doubts += [] if smooth_se else area_doubts.noisy_variances(freedom[used])
     if from_result:
         name, first_stage = modelled(source), read(OWN["domain_weight"])
         doubts += area_doubts.selected_domains(areas.x[used], z[used], first_stage[used])
@@ -188,17 +240,9 @@ def read_areas(
                 # The log of an unbiased estimate is too low by half its squared CV.
                 bias = bias - error**2 / np.where(error > 0, 2 * source.point[name], np.nan)
             doubts += area_doubts.summed_bias(bias, error)
-        return replace(areas, indicator=name, lines=dict(source.select(name).lines))
+        lines, share = dict(source.select(name).lines), source.kinds[name] == "share"
+        return replace(areas, indicator=name, lines=lines, share=share)
     return areas
-
-
-def _without_rounding(y: np.ndarray, variance: np.ndarray, scale: str | None) -> np.ndarray:
-    """Sampling variances, with zero for those that only rounding keeps from it."""
-    se = np.sqrt(variance)
-    relative = se / np.where(y == 0, np.nan, np.abs(y))
-    size = relative if scale == "log" else se
-    largest = np.max(size, where=np.isfinite(size), initial=0)
-    return np.where((size <= _ROUNDING * largest) | (relative < 1e-14), 0, variance)
 
 
 def _on_scale(
@@ -210,34 +254,39 @@ def _on_scale(
             y <= 0, column, "table", "is not positive", "It has no log: drop the transform."
         )
         return np.log(y), variance / y**2
-    if scale == "arcsine":
-        advice = "The arcsine scale is for proportions."
-        y = np.where(np.abs(y - np.rint(y)) < 1e-12, np.rint(y), y)
-        columns.refuse_rows((y < 0) | (y > 1), column, "table", "is outside 0 to 1", advice)
-        slope = 4 * y * (1 - y)
-        return np.arcsin(np.sqrt(y)), variance / np.where(slope > 0, slope, np.nan)
-    return y, variance
+    if scale not in _FOR_SHARES:
+        return y, variance
+    advice = f"The {scale} scale is for proportions."
+    y = np.where(np.abs(y - np.rint(y)) < 1e-12, np.rint(y), y)
+    columns.refuse_rows((y < 0) | (y > 1), column, "table", "is outside 0 to 1", advice)
+    spread = np.where(y * (1 - y) > 0, y * (1 - y), np.nan)
+    if scale == "logit":
+        return logit(y), variance / spread**2
+    return np.arcsin(np.sqrt(y)), variance / (4 * spread)
 
 
-def _fill_variances(
-    variance: np.ndarray, unknown: np.ndarray, n: np.ndarray, policy: str | None, names: pd.Index
+def _off_the_ends(
+    z: np.ndarray, variance: np.ndarray, y: np.ndarray, n: np.ndarray, names: pd.Index
 ) -> str:
-    """Treat the sampling variances that are zero or missing, in place, and say how."""
-    known = np.isfinite(variance) & (n > 0)
-    can_pool = known.any() and bool((n[unknown] > 0).all())
-    if policy == "pool" and not can_pool:
+    """Give rates of 0 and 1 a logit and its variance, in place, and say how.
+
+    Adding half a unit instead would give 0 of 100 so large a variance that it counted for nothing.
+    """
+    ends = np.isinf(z)
+    found = f"The rate is 0 or 1 in {counted(int(ends.sum()), 'domain')} ({few(names[ends])})"
+    if not (n[ends] > 0).all():
         raise InputError(
-            "unknown_se='pool' needs each domain's sample size: name its column with n=."
+            f"{found}, which has no logit. Name the column of sample sizes with n=, or use "
+            "transform='arcsine'."
         )
-    found = (
-        f"The standard error is zero or missing in {counted(int(unknown.sum()), 'domain')} "
-        f"({few(names[unknown])}). "
-    )
-    if can_pool and policy != "predict":
-        pooled = np.average(variance[known] * n[known], weights=np.maximum(n[known] - 1, 1))
-        variance[unknown] = pooled / n[unknown]
-        return warn(found + "They get the other domains' pooled unit variance over their own n.")
-    return warn(
-        found + "Their direct estimates are set aside, and they are predicted as if not sampled. "
-        "Give sample sizes with n= to pool the variance, or unknown_se='exact' for a census."
-    )
+    inside = np.isfinite(z) & (variance > 0) & (n > 0)
+    effect = np.median((variance * n * y * (1 - y))[inside]) if inside.any() else 1.0
+    known, size = np.isfinite(y) & (n > 0), n[ends] / effect
+    mean = np.clip(np.average(y[known], weights=n[known]), 1e-6, 1 - 1e-6)
+    # How alike the domains are, as a share of one unit's variance; by moments.
+    alike = np.mean((y[known] - mean) ** 2 / (mean * (1 - mean)) - effect / n[known])
+    prior_size = 1 / np.clip(alike, 0.002, 0.5) - 1
+    near = (size * y[ends] + prior_size * mean) / (size + prior_size)
+    spread = near * (1 - near)
+    z[ends], variance[ends] = logit(near) + (y[ends] - near) / spread, 1 / (size * spread)
+    return warn(f"{found}, which has no logit. It is linearised about a shrunken rate instead.")

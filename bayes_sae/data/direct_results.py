@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import columns, labels, value_labels
+from bayes_sae.data.crossing import name_of
 from bayes_sae.data.pairing import comparable, read_by_domain
 from bayes_sae.data.periods import Key, Periods
 from bayes_sae.errors import InputError, counted, few
@@ -37,7 +38,7 @@ def distinct_domains(values: pd.Series, where: str) -> tuple[np.ndarray, pd.Inde
 
 
 def from_estimates(
-    result: Any, response: str, covariates: Any, domain: str, time: str | None
+    result: Any, response: str, covariates: Any, domain: Any, time: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """The means of a direct result beside the user's covariates, and doubts of their join."""
     name, sizes, grid, label = modelled(result), result.sizes, result.grid, OWN["domain"]
@@ -51,8 +52,12 @@ def from_estimates(
     )
     own = own[["estimate", *OWN]].rename(columns={"estimate": response, **OWN})
     if covariates is None:
+        if labels.are_crossed(grid.areas):
+            parts = [area.parts for area in grid.areas[grid.area]]
+            own[list(grid.areas[0].names)] = pd.DataFrame(parts)
         return own if time is None else own.assign(**{time: grid.periods[grid.period]}), []
     table, notes = read_by_domain(covariates, _WHERE, domain)
+    domain = name_of(domain)
     columns.require_columns(table.columns, [domain], _WHERE)
     codes = value_labels.of(sizes).get("domain"), value_labels.of(table).get(domain)
     if time is not None and time not in table and not table[domain].duplicated().any():

@@ -73,12 +73,21 @@ class Grid:
         return whole
 
 
-def with_time_column(table: pd.DataFrame) -> pd.DataFrame:
-    """A table as users get it: a period has a column of its own, after the domain."""
-    if "domain" not in table or not labels.are_dated(table["domain"]):
+def with_key_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """A table as users get it: after the domain come the columns crossed in it, and the period."""
+    if "domain" not in table:
         return table
-    grid = Grid.of(table["domain"])
-    table = table.assign(domain=grid.areas[grid.area])
-    assert grid.periods is not None
-    table.insert(table.columns.get_loc("domain") + 1, "time", grid.periods[grid.period])
+    domains, added = table["domain"], {}
+    if labels.are_dated(domains):
+        grid = Grid.of(domains)
+        assert grid.periods is not None
+        domains, added["time"] = grid.areas[grid.area], grid.periods[grid.period]
+    if labels.are_crossed(domains):
+        parts = pd.DataFrame([own.parts for own in domains], columns=next(iter(domains)).names)
+        taken = {*table, *added}
+        added = {name + "_" * (name in taken): parts[name].array for name in parts} | added
+        domains = [*map(str, domains)]
+    table = table.assign(domain=domains) if added else table
+    for name, values in reversed(added.items()):
+        table.insert(table.columns.get_loc("domain") + 1, name, values)
     return table

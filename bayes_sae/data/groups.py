@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from bayes_sae.cells import Cells
 from bayes_sae.data import columns, labels
+from bayes_sae.data.grid import Grid
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, few, warn
@@ -92,11 +94,16 @@ class Groups:
             self._store(cells, rows_by_group(group, count))
         splits = len({pair // count for pair in pairs}) < len(pairs)
         self.warnings = [warn(_SPLIT.format(by))] if splits and by not in matrix.needs else []
-        n = np.bincount(codes[known], minlength=count) if known.any() else np.full(count, np.nan)
+        units = self._units(matrix.sample)[known]
+        n = np.bincount(codes[known], units, count) if known.any() else np.full(count, np.nan)
         names = ("N", "N_excluded", "persons", "exposure")
         self.sizes = pd.DataFrame(
             {"domain": self.labels, "n": n, **dict(zip(names, tallies, strict=True))}
         ).assign(persons_observed=persons_observed)
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        return Grid.of(self.labels).period
 
     def unlinked_doubts(self) -> list[str]:
         """Warn if simulating the sampled units afresh adds much to the error."""
@@ -104,6 +111,9 @@ class Groups:
         if not survey.census:
             return []
         fraction = survey.n[: survey.reported] / np.maximum(survey.N, 1)
+        if "trials" in self.matrix.roles:
+            sizes = self.sizes if self.by is None else Groups.of(self.matrix).sizes
+            fraction = (sizes["n"] / sizes["N"].clip(1)).to_numpy()
         large = (fraction > _LARGE_FRACTION) & (fraction < 1 if self.by is None else True)
         message = (
             f"The sample holds over {_LARGE_FRACTION:.0%} of the units in "
@@ -124,11 +134,17 @@ class Groups:
             matrix.cache["groups"] = cls(matrix, None)
         return matrix.cache["groups"]
 
-    @staticmethod
-    def _tally(tallies: np.ndarray, cells: Cells, group: np.ndarray) -> None:
-        factors = (1, cells.excluded, cells.members, cells.exposure)
-        for tally, factor in zip(tallies, factors, strict=True):
-            tally += np.bincount(group, cells.count * (1 if factor is None else factor), len(tally))
+    def _units(self, cells: Cells) -> np.ndarray:
+        """What each row counts for in the sizes. In a binomial model that is its trials."""
+        return cells.count * (cells.or_ones("exposure") if "trials" in self.matrix.roles else 1)
+
+    def _tally(self, tallies: np.ndarray, cells: Cells, group: np.ndarray) -> None:
+        units = self._units(cells)
+        amounts = units, units * cells.excluded, units * cells.or_ones("members")
+        for tally, own in zip(
+            tallies, (*amounts, cells.count * cells.or_ones("exposure")), strict=True
+        ):
+            tally += np.bincount(group, own, len(tally))
 
     def _store(self, cells: Cells, parts: list[np.ndarray]) -> None:
         if not self.matrix.survey.population.streamed:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from bayes_sae.cells import UNNAMED
 from bayes_sae.data import columns, labels
-from bayes_sae.data.formula import Encoder, Formula, parse_formula
+from bayes_sae.data.encoder import Encoder
+from bayes_sae.data.formula import Formula, parse_formula
 from bayes_sae.errors import InputError
 
 _CODES = 2**44  # for levels that the sample lacks: too many to collide, and exact as floats

@@ -25,6 +25,30 @@ class Dated:
         return f"{key(self.domain)} in {period_text(self.time)}"
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class Crossed:
+    """The label of a domain that is crossed from several columns. It equals its own text."""
+
+    names: tuple[str, ...]
+    parts: tuple[Hashable, ...]
+
+    def __str__(self) -> str:
+        return ":".join(repr(text) if ":" in text else text for text in map(key, self.parts))
+
+    def __repr__(self) -> str:
+        return repr(str(self))
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, str | Crossed) and str(self) == str(other)
+
+
+def are_crossed(labels: Iterable[Hashable]) -> bool:
+    return isinstance(next(iter(labels), None), Crossed)
+
+
 def period_text(period: Hashable) -> str:
     return key(period).removesuffix(" 00:00:00")
 
@@ -55,6 +79,8 @@ def folded(label: Hashable) -> str:
     """A label without its case, spaces, accents and leading zeros."""
     if isinstance(label, Dated):
         return f"{folded(label.domain)} in {key(label.time)}"
+    if isinstance(label, Crossed):
+        return ":".join(map(folded, label.parts))
     letters = unicodedata.normalize("NFKD", key(label).casefold())
     text = "".join(c for c in letters if not (c.isspace() or unicodedata.combining(c)))
     # 1.1 and 1.10 are honestly two codes.
@@ -68,6 +94,8 @@ def distinct(labels: list[Hashable]) -> pd.Index:
     def position(label: Hashable) -> tuple[object, ...]:
         if isinstance(label, Dated):
             return *position(label.domain), label.place
+        if isinstance(label, Crossed):
+            return 2, *map(position, label.parts)
         text = key(label)
         if isinstance(label, numbers.Real) or (text.isascii() and text.isdigit()):
             return 0, float(text), text
@@ -83,23 +111,30 @@ def encode(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return lookup(pd.Index(list(found), tupleize_cols=False), labels)[codes], labels
 
 
+def _parts(labels: pd.Index) -> list[pd.Series]:
+    """Labels that are made of several are matched part by part, since each has its own type."""
+    if are_dated(labels):
+        return [pd.Series([getattr(own, part) for own in labels]) for part in ("domain", "time")]
+    if len(labels) and all(isinstance(own, Crossed | tuple) for own in labels):
+        rows = [own if isinstance(own, tuple) else own.parts for own in labels]
+        if len(set(map(len, rows))) == 1:
+            return [pd.Series(list(part)) for part in zip(*rows, strict=True)]
+    return []
+
+
 def lookup(labels: pd.Index, known: pd.Index) -> np.ndarray:
     """The position of each label among the known ones, or -1.
 
     Against a numeric column, which cannot keep them, leading zeros do not count.
     """
-    if are_dated(labels) and are_dated(known):
-        areas = distinct([own.domain for own in known])
-        pairs = [
-            zip(
-                locate(pd.Series([own.domain for own in side]), areas),
-                (own.time for own in side),
-                strict=True,
-            )
-            for side in (labels, known)
-        ]
-        rows = {pair: row for row, pair in enumerate(pairs[1])}
-        return np.array([rows.get(pair, -1) for pair in pairs[0]], dtype=np.int64)
+    if (own := _parts(labels)) and (others := _parts(known)) and len(own) == len(others):
+        codes: list[list[np.ndarray]] = [[], []]
+        for wanted_part, known_part in zip(own, others, strict=True):
+            levels = distinct(list(known_part))
+            codes[0].append(locate(wanted_part, levels))
+            codes[1].append(locate(known_part, levels))
+        rows = {cell: row for row, cell in enumerate(zip(*codes[1], strict=True))}
+        return np.array([rows.get(cell, -1) for cell in zip(*codes[0], strict=True)], np.int64)
     wanted, available = [key(label) for label in labels], [key(label) for label in known]
     if len(labels) and len(known) and holds_numbers(labels) != holds_numbers(known):
         for spellings in (wanted, available):

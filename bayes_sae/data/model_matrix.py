@@ -1,5 +1,6 @@
 """A formula applied to a survey: arrays for the sample, and for the units to be predicted."""
 
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,8 +11,10 @@ import pandas as pd
 
 from bayes_sae.cells import UNNAMED, Cells
 from bayes_sae.data import columns
-from bayes_sae.data.formula import Encoder, Formula, parse_formula, require_full_rank
+from bayes_sae.data.encoder import Encoder, require_full_rank
+from bayes_sae.data.formula import Formula, parse_formula
 from bayes_sae.data.inputs import Columns, Input
+from bayes_sae.data.outcomes import by_trials, categories_of, trials_of
 from bayes_sae.data.register import Rows
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, few, warn
@@ -43,12 +46,25 @@ class ModelMatrix:
     """The response and the covariates of a survey, checked and encoded."""
 
     def __init__(
-        self, survey: Survey, formula: Formula, roles: dict[str, str], inputs: Sequence[Input]
+        self,
+        survey: Survey,
+        formula: Formula,
+        roles: dict[str, str],
+        inputs: Sequence[Input],
+        categorical: bool = False,
     ) -> None:
         self.formula, self.roles, self._sources = formula, roles, inputs
+        self._lines: Sequence[str] = ()
         sampled = [name for source in inputs for name in source.needs]
-        self.survey = survey = survey.with_columns([*self.needs, *sampled], formula.response)
-        self.y = columns.response(survey.sample[formula.response])
+        needed = [*formula.variables, *roles.values(), *sampled]
+        if categorical:
+            columns.require_columns(survey.sample.columns, [formula.response], "sample")
+            survey = survey.with_columns([formula.response, *needed])
+            self.y, self.categories, self.by_label = categories_of(survey.sample, formula.response)
+        else:
+            survey = survey.with_columns(needed, formula.response)
+            self.y = columns.response(survey.sample[formula.response])
+        self.survey = survey = by_trials(survey, roles["trials"]) if "trials" in roles else survey
         self.encoder = Encoder(formula, survey.sample, told=survey.warnings)
         self.x, self.terms = self.encoder.sample_matrix, self.encoder.terms
         require_full_rank(self.x, self.terms)
@@ -77,38 +93,60 @@ class ModelMatrix:
         survey: Survey,
         formula: str,
         inputs: Iterable[Input] | None = None,
+        categorical: bool = False,
         **roles: str | None,
     ) -> "ModelMatrix":
-        """For a formula, its effects' inputs, and its ``variance`` and ``exposure`` columns."""
+        """For a formula, its effects' inputs, and any ``variance``, ``exposure`` or ``trials``."""
         require_survey(survey)
         given = {role: name for role, name in roles.items() if name is not None}
         parsed, distinct = parse_formula(formula), tuple(dict.fromkeys(inputs or ()))
         if inputs is None:
             parsed.require_no_effects(survey.domain)
-        key = (parsed.response, parsed.right, repr(given), distinct)
+        key = (parsed.response, parsed.right, repr(given), distinct, categorical)
         matrix = survey.cache.get(key)
         if matrix is None:
             if len(survey.cache) >= 4:
                 del survey.cache[next(iter(survey.cache))]
-            matrix = survey.cache[key] = cls(survey, parsed, given, distinct)
+            matrix = survey.cache[key] = cls(survey, parsed, given, distinct, categorical)
         else:
             for message in matrix.warnings[len(survey.warnings) :]:
                 warn(message)
         return matrix
 
+    def with_lines(self, names: Sequence[str]) -> "ModelMatrix":
+        """The same units, each with its poverty lines from these columns."""
+        if not names:
+            return self
+        if (key := ("lines", *names)) not in self.cache:
+            columns.require_columns(self.survey.population.columns, names, "population")
+            other = copy.copy(self)
+            other._lines, other.cache = names, {}
+            other.sample = replace(self.sample, lines=sample_lines(self.survey, names))
+            self.cache[key] = other
+        return self.cache[key]
+
     @property
     def needs(self) -> list[str]:
         read = (name for part in self._sources if not part.sample_only for name in part.needs)
-        return [*self.formula.variables, *self.roles.values(), *read]
+        known = getattr(self.survey.population, "columns", ())
+        roles = (name for role, name in self.roles.items() if role != "trials" or name in known)
+        return [*self.formula.variables, *roles, *read, *self._lines]
 
     def _by_role(self, table: pd.DataFrame, where: str) -> dict[str, np.ndarray]:
         meaning = {"variance": "A variance", "exposure": "An exposure"}
         arrays = {
             role: columns.positive(table[name], where, meaning[role])
             for role, name in self.roles.items()
+            if role != "trials"
         }
+        if "trials" in self.roles:
+            arrays["exposure"] = trials_of(table, self.roles["trials"], where)
         if self._readers:
             arrays["inputs"] = np.column_stack([own.read(table, where) for own in self._readers])
+        if self._lines:
+            arrays["lines"] = np.column_stack(
+                [columns.numbers(table[k], where) for k in self._lines]
+            )
         return arrays
 
     def unobserved(self, by: str | None = None) -> Iterator[tuple[Cells, pd.Series | None]]:
@@ -128,6 +166,9 @@ class ModelMatrix:
             if survey.population.means_only:
                 cells = self._less_the_sample(cells)
             keep = (rows.sample_row < 0) & (cells.count > 0)
+            if "trials" in self.roles:
+                cells = self._less_sampled_trials(cells, rows)
+                keep = cells.count * cells.or_ones("exposure") > 0
             if survey.census and by is None:
                 keep &= ~survey.known[cells.domain]
             cells = cells if keep.all() else cells.take(keep)
@@ -153,6 +194,18 @@ class ModelMatrix:
         columns.require_columns(table.columns, self.needs, where)
         x, ones = self.encoder.matrix(table, where), np.ones(len(table), dtype=np.int64)
         return Cells(x, domain, ones > 0, ones, **self._by_role(table, where))
+
+    def _less_sampled_trials(self, cells: Cells, rows: Rows) -> Cells:
+        """A linked cell may have more trials than were sampled of it."""
+        sampled = np.append(self.sample.or_ones("exposure"), 0)[rows.sample_row]
+        left = cells.or_ones("exposure") - sampled
+        if (left < 0).any():
+            raise InputError(
+                f"The sample has more {self.roles['trials']!r} than the population in "
+                f"{counted(int((left < 0).sum()), 'linked row')} of it (index "
+                f"{few(rows.frame.index[left < 0])}). Give it the whole number in each cell."
+            )
+        return replace(cells, exposure=left)
 
     def _less_the_sample(self, means: Cells) -> Cells:
         """Turn means over all included units into means over the non-sampled ones."""
@@ -203,6 +256,14 @@ class ModelMatrix:
     def population_x(self, by_members: bool = False) -> np.ndarray:
         """Each domain's total of the covariates over all its units."""
         return self.totals(by_members).x + self.observed_sum(self.x, by_members)
+
+
+def sample_lines(survey: Survey, names: Sequence[str]) -> np.ndarray:
+    """The sampled units' poverty lines. No row can be dropped for want of one."""
+    strict = copy.copy(survey)
+    strict.missing = "error"
+    table = strict.with_columns(names).sample
+    return np.column_stack([columns.numbers(table[name], "sampled units") for name in names])
 
 
 def require_survey(survey: object) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from bayes_sae.data.formula import well_conditioned
+from bayes_sae.data.encoder import well_conditioned
 from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
 from bayes_sae.errors import InputError, counted
 

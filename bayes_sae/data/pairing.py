@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import columns, labels, value_labels
+from bayes_sae.data.crossing import parts_of, with_crossed
 from bayes_sae.data.population import Population, as_file, as_frame
 from bayes_sae.data.value_labels import Codes, Join
 from bayes_sae.errors import InputError, few, warn
@@ -44,20 +45,25 @@ class Pair:
         return sizes
 
 
-def pair(sample: object, population: Population | None, names: Sequence[str | None]) -> Pair:
-    """``names`` are the columns of codes, the domain first."""
-    keys = [name for name in names if isinstance(name, str)]
+def pair(
+    sample: object,
+    population: Population | None,
+    domain: Sequence[str],
+    names: Sequence[str | None],
+) -> Pair:
+    """``domain`` holds the columns that name the domains, and ``names`` the other ones of codes."""
+    keys = [name for name in (*domain, *names) if isinstance(name, str)]
     roles: dict[str, Role] = dict.fromkeys(keys, "code")
     file = as_file(sample)
     if file is not None and population is not None and population.file is not None:
         # If 1.1 and 1.10 differ in one file, the other's 1.1 is no number either.
-        for name in set(keys[:1]) & set(file.columns) & set(population.columns):
+        for name in set(keys[: len(domain)]) & set(file.columns) & set(population.columns):
             if file.would_merge(name) or population.file.would_merge(name):
                 roles[name] = "text"
     table = as_frame(sample, "sample") if file is None else file.read(roles=roles)
     notes = () if file is None else tuple(file.source.notes)
     if population is None:
-        return Pair(table, None, notes)
+        return Pair(with_crossed(table, domain, "sample"), None, notes)
     population = population.read_as(roles=roles)
     own, other = value_labels.of(table), population.value_labels
     shared = [n for n in own | other if n in population.columns and list(table).count(n) == 1]
@@ -66,7 +72,8 @@ def pair(sample: object, population: Population | None, names: Sequence[str | No
     for name in set(by_label) & set(own):
         table[name] = value_labels.spelt_out(table[name], own[name])
     population = population.read_as(spelt_out=[name for name in by_label if name in other])
-    return Pair(table, population, notes, joins)
+    population = population.crossing(domain) if len(domain) > 1 else population
+    return Pair(with_crossed(table, domain, "sample"), population, notes, joins)
 
 
 def _plan(values: pd.Series, own: Codes | None, population: Population) -> Join:
@@ -80,11 +87,13 @@ def _plan(values: pd.Series, own: Codes | None, population: Population) -> Join:
     return value_labels.plan_join_with_text(own or other or {}, values)
 
 
-def read_by_domain(table: object, what: str, domain: str) -> tuple[pd.DataFrame, list[str]]:
-    """A table with a column of domain codes, and what was guessed or skipped in its file."""
+def read_by_domain(table: object, what: str, domain: object) -> tuple[pd.DataFrame, list[str]]:
+    """A table with its column ``name_of(domain)``, and what was guessed or skipped in its file."""
+    parts = parts_of(domain)
     if (file := as_file(table)) is None:
-        return as_frame(table, what), []
-    return file.read(roles={str(domain): "code"}), file.source.notes
+        return with_crossed(as_frame(table, what), parts, what), []
+    read = file.read(roles=dict.fromkeys(map(str, parts), "code"))
+    return with_crossed(read, parts, what), file.source.notes
 
 
 def comparable(

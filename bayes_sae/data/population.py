@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_sae.data import value_labels
 from bayes_sae.data.columns import require_columns
+from bayes_sae.data.crossing import name_of, with_crossed
 from bayes_sae.errors import InputError, choose
 from bayes_sae.files.reading import open_table
 from bayes_sae.files.table import VALUE_LABELS, Role, Roles, TableFile, ValueLabels
@@ -83,6 +84,7 @@ class Population:
         self._loaded: dict[tuple[str, Role | None], pd.Series] = {}
         self._roles: Roles = {}
         self._spelt_out: dict[str, value_labels.Codes] = {}
+        self._crossed: dict[str, Sequence[str]] = {}
         self.value_labels: dict[str, value_labels.Codes] = {}
         if self.file is not None:
             self.columns, self._rows = list(self.file.columns), self.file.count_rows()
@@ -144,15 +146,25 @@ class Population:
         other.value_labels = {n: c for n, c in self.value_labels.items() if n not in spelt_out}
         return other
 
+    def crossing(self, parts: Sequence[str]) -> "Population":
+        """This population with one more column, which crosses these."""
+        require_columns(self.columns, parts, "population")
+        other, name = copy.copy(self), name_of(parts)
+        other.columns, other._crossed = list(dict.fromkeys([*self.columns, name])), {name: parts}
+        return other
+
     def frames(self, columns: list[str]) -> Iterator[pd.DataFrame]:
         """Yield the named columns, a manageable number of rows at a time."""
-        columns = list(dict.fromkeys(columns))
         require_columns(self.columns, columns, "population")
+        crossed = [parts for name, parts in self._crossed.items() if name in columns]
+        columns = list(
+            dict.fromkeys(k for name in columns for k in self._crossed.get(name, [name]))
+        )
         for frame in self._pieces(columns) if self.streamed else [self._whole(columns)]:
             for name in set(columns) & set(self._spelt_out):
                 spelt = value_labels.spelt_out(frame[name], self._spelt_out[name])
                 frame = frame.assign(**{name: spelt})
-            yield frame
+            yield with_crossed(frame, crossed[0], "population") if crossed else frame
 
     def _whole(self, columns: list[str]) -> pd.DataFrame:
         if self._frame is not None:

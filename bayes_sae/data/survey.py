@@ -1,7 +1,7 @@
 """A sample, its design and its population, declared once for every estimator."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import columns, labels
+from bayes_sae.data.crossing import name_of, parts_of
+from bayes_sae.data.declaration import describe, refuse_clashes
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.pairing import doubts_of_domains, pair
 from bayes_sae.data.periods import Key, Periods
 from bayes_sae.data.population import Population, Table
 from bayes_sae.data.register import Register
+from bayes_sae.data.replicates import declared_replicates
 from bayes_sae.errors import InputError, choose, counted, few, warn
-from bayes_sae.terminal import printable
 
 # Weights read from a file may miss 1 by rounding.
 WEIGHT_ROUNDING = 1e-6
@@ -31,8 +33,9 @@ class Survey:
         One row per sampled unit.
     population : Population, DataFrame or path, optional
         Results cover its domains, sampled or not.
-    domain : str
-        The column, in both tables, that names each unit's domain.
+    domain : str or list
+        The column, in both tables, that names each unit's domain. Several are crossed: a domain is
+        then labelled as in ``"north:retail"``, and tables keep those columns too.
     unit : str, optional
         The id column that links the tables. Observed values are then used as they are, and
         covariates that the sample lacks come from the population. Without it, a population that
@@ -56,6 +59,12 @@ class Survey:
     time : str, optional
         The column of periods, in both tables. Results are then by domain and period, and a
         ``unit`` may recur. Weights and strata count within their period.
+    replicate_weights : list, optional
+        Columns of replicates of ``weight``. Design variances then come from them alone.
+    replicate_type : {"jk1", "jkn", "brr", "fay", "bootstrap", "sdr"}
+    replicate_scale : float or list, optional
+        What multiplies the squared departure of each replicate's estimate: R's ``scale`` times its
+        ``rscales``. By default it follows from the type, and for "jkn" and "fay" from the weights.
 
     Attributes
     ----------
@@ -78,7 +87,7 @@ class Survey:
         sample: Table,
         population: Any = None,
         *,
-        domain: str,
+        domain: str | Sequence[str],
         unit: str | None = None,
         weight: str | None = None,
         domain_weight: str | None = None,
@@ -88,21 +97,17 @@ class Survey:
         single_cluster: str = "error",
         neighbours: Neighbours = None,
         time: str | None = None,
+        replicate_weights: Sequence[str] | None = None,
+        replicate_type: str | None = None,
+        replicate_scale: float | Sequence[float] | None = None,
     ) -> None:
         choose("missing", missing, ["error", "drop"])
         choose("single_cluster", single_cluster, ["error", "certainty", "centre"])
         if population is not None and not isinstance(population, Population):
             population = Population(population)
-        if domain_weight is not None and weight is None:
-            raise InputError(
-                "domain_weight is a factor of the full design weight: give weight too."
-            )
-        if domain_weight is not None and time is not None:
-            raise InputError(
-                "domain_weight does not combine with time: the errors depend on whether domains "
-                "were drawn once or in each period. Declare a Survey for each period."
-            )
-        self._pair = pair(sample, population, [domain, unit, strata, cluster, time])
+        self.parts, domain = parts_of(domain), name_of(domain)
+        refuse_clashes(self.parts, weight, domain_weight, time, neighbours, replicate_weights)
+        self._pair = pair(sample, population, self.parts, [unit, strata, cluster, time])
         self.sample = self._pair.sample
         self.population: Any = self._pair.population
         self.domain, self.unit, self.time = domain, unit, time
@@ -110,17 +115,19 @@ class Survey:
         self.strata, self.cluster = strata, cluster
         self.missing, self.single_cluster = missing, single_cluster
         self.warnings: tuple[str, ...] = self._pair.notes
-        design = [domain, unit, weight, domain_weight, strata, cluster, time]
-        declared = [domain, *(name for name in design[1:] if name is not None)]
+        design = [unit, weight, domain_weight, strata, cluster, time]
+        declared = [*self.parts, *(name for name in design if name is not None)]
         columns.require_columns(self.sample.columns, declared, "sample")
         self._warn(*self._pair.doubts(declared, weight))
         # Rows that were drawn but give no value: design variances still count them.
-        self.set_aside = self.sample.iloc[:0][list(dict.fromkeys(declared))]
+        self.set_aside = self.sample.iloc[:0][list(dict.fromkeys([domain, *declared]))]
         self._drop_incomplete(declared)
         self._drop_weightless()
         for name in declared:
             columns.complete(self.sample[name], "sample")
         self.key = Key(domain, None if time is None else Periods.of(self.sample[time]))
+        replication = replicate_weights, replicate_type, replicate_scale
+        self.replicates = declared_replicates(self.sample, weight, *replication)
         self._neighbours = neighbours
         self._declare()
 
@@ -378,23 +385,4 @@ class Survey:
         return self.labels if self.register is None else self.register.labels
 
     def __repr__(self) -> str:
-        grid, area = self.grid, self.grid.area[: self.reported]
-        sampled = len(np.unique(area[self.n[: self.reported] > 0]))
-        lines = [
-            f"Survey of {counted(len(self.sample), 'unit')} in {sampled:,} of "
-            f"{counted(len(np.unique(area)), 'domain')} ({self.domain!r})"
-        ]
-        if grid.periods is not None:
-            lines[0] += f", over {counted(len(grid.periods), 'period')} ({self.time!r})"
-        if grid.neighbours is not None:
-            lines[0] += f", with {counted(len(grid.neighbours), 'pair')} of neighbours"
-        if self.population is not None:
-            link = f"linked by {self.unit!r}" if self.linked else "sampled units added"
-            link = "not linked, so predicted whole" if self.census else link
-            link = "known by domain means" if self.population.means_only else link
-            excluded = f"{self.N_excluded.sum():,.0f} excluded"
-            lines.append(f"Population: {self.N.sum():,.0f} units, {excluded}; {link}")
-        names = ("weight", "domain_weight", "strata", "cluster")
-        design = [f"{name}={getattr(self, name)!r}" for name in names if getattr(self, name)]
-        design = design if self.weight else ["simple random within domains", *design]
-        return printable("\n".join([*lines, f"Design: {', '.join(design)}"]))
+        return describe(self)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from bayes_sae.plots import style
@@ -73,3 +74,19 @@ def bars(
     ax.barh([style.text(name, 28) for name in names], values, color=style.colour(0), height=0.5)
     ax.axvline(limit, color=style.GREY, linewidth=0.8, linestyle="--")
     return style.finish(ax, title, x, "")
+
+
+def search(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
+    """The held-out deviance after each step of a search, with the chosen terms filled in."""
+    ax, colour = style.axes(ax, 6.5, 1.4 + 0.19 * len(table)), style.colour(0)
+    steps, deviance = table["step"], table["deviance"]
+    ax.plot(deviance, steps, color=colour, linewidth=0.8)
+    ax.hlines(steps, deviance - table["se"], deviance + table["se"], color=colour, alpha=0.35)
+    inside = np.where(table["selected"], colour, "white")
+    ax.scatter(deviance, steps, s=24, facecolors=inside, edgecolors=colour, zorder=3)
+    ax.set_yticks(steps, [style.text(term, 30) for term in table["term"]], fontsize=8)
+    ax.set_ylim(len(table) - 0.4, -0.6)
+    ax.set_xscale("symlog", linthresh=10)
+    ax.xaxis.set_major_formatter(style.number)
+    x = "deviance of held-out domains above the best, with its se"
+    return style.finish(ax, "Terms in order of entry; filled ones are chosen", x, "")

@@ -1,4 +1,7 @@
-"""Plots of a table of estimates of one indicator, by one method or several."""
+"""Plots of a table of estimates of one indicator, by one method or several.
+
+The table has a column ``colour``, which each method keeps from plot to plot.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,15 @@ def _by_method(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {str(m): rows.set_index("domain") for m, rows in table.groupby("method", sort=False)}
 
 
+def _dots(rows: pd.DataFrame) -> style.Look:
+    size = style.marker_size(len(rows))
+    return {"color": rows["colour"].iloc[0], "s": size, "alpha": 0.75, "linewidth": 0}
+
+
+def _apart(first: pd.Series, second: pd.Series, logged: bool) -> pd.Series:
+    return (np.log(first / second) if logged else first - second).abs()
+
+
 def intervals(table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes = None) -> Axes:
     """Estimates with their intervals, in the order of the first method's estimates."""
     methods = _by_method(table)
@@ -21,7 +33,7 @@ def intervals(table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes =
     for position, (method, rows) in enumerate(methods.items()):
         rows = rows.reindex(order.index)
         at = np.arange(1, count + 1) - 0.7 * ((position + 0.5) / len(methods) - 0.5)
-        look: style.Look = {"color": style.colour(position), "zorder": 10 - position}
+        look: style.Look = {"color": rows["colour"].dropna().iloc[0], "zorder": 10 - position}
         dots: style.Look = {"label": style.text(method), "linewidth": 0, **look}
         if named:
             ax.hlines(at, rows["lower"], rows["upper"], linewidth=1.2, **look)
@@ -37,6 +49,8 @@ def intervals(table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes =
         getattr(ax, f"set_{which}lim")(0.85 * np.fmin(floor, table["estimate"].min()), None)
     several = len(methods) > 1
     if not named:
+        ends = np.abs(np.arange(count) - (count - 1) / 2)
+        style.name_points(ax, np.arange(1, count + 1), order, order.index, ends + 0 * order, 4)
         return style.finish(ax, title, f"{count:,} domains, ranked by estimate", quantity, several)
     ax.set_yticks(np.arange(1, count + 1), [style.text(d, 28) for d in order.index], fontsize=8)
     ax.set_ylim(0.3, count + 0.7)
@@ -50,15 +64,15 @@ def against(table: pd.DataFrame, reference: str, quantity: str, ax: OptionalAxes
     methods = _by_method(table)
     base = methods[reference]["estimate"]
     ax = style.axes(ax, 5.6, 5.2)
-    for position, (method, rows) in enumerate(methods.items()):
-        if method != reference:
-            values, size = rows["estimate"].reindex(base.index), style.marker_size(len(base))
-            look: style.Look = {"color": style.colour(position), "alpha": 0.75, "linewidth": 0}
-            ax.scatter(base, values, s=size, label=style.text(method), **look)
+    others = {k: r["estimate"].reindex(base.index) for k, r in methods.items() if k != reference}
+    for method, values in others.items():
+        ax.scatter(base, values, label=style.text(method), **_dots(methods[method]))
     ends = [table["estimate"].min(), table["estimate"].max()]
     ax.plot(ends, ends, color=style.GREY, linewidth=0.8, linestyle="--", label="equal")
     for which in "xy":
-        style.value_axis(ax, which, ends)
+        logged = style.value_axis(ax, which, ends)
+    first = next(iter(others.values()))
+    style.name_points(ax, base, first, base.index, _apart(base, first, logged))
     return style.finish(ax, quantity, reference, "estimate", legend=True)
 
 
@@ -67,17 +81,27 @@ def precision(
 ) -> Axes:
     """Coefficients of variation against sample size, with the threshold for publication."""
     ax = style.axes(ax)
-    sized = table["n"].notna().any()
-    for position, (method, rows) in enumerate(_by_method(table).items()):
+    sized, finite = table["n"].notna().any(), table["cv"][np.isfinite(table["cv"])]
+    # The axis ends above the bulk of every method, and what lies beyond sits on its edge.
+    bulk = finite.groupby(table["method"]).quantile(0.9, interpolation="lower").max()
+    top = 100 * np.fmax(1.25 * threshold, np.fmin(finite.max(), 1.6 * bulk))
+    place = table["n"] if sized else table.groupby("method").cumcount() + 1
+    table = table.assign(place=place, shown=np.minimum(100 * table["cv"], top))
+    for method, rows in _by_method(table).items():
         passing = f"{style.text(method)}: {(rows['cv'] <= threshold).sum():,} of {len(rows):,} pass"
-        at = rows["n"] if sized else np.arange(1, len(rows) + 1)
-        look: style.Look = {"color": style.colour(position), "alpha": 0.75, "linewidth": 0}
-        ax.scatter(at, 100 * rows["cv"], s=style.marker_size(len(rows)), label=passing, **look)
+        beyond = 100 * rows["cv"] > top
+        ax.scatter(rows["place"], rows["shown"].mask(beyond), label=passing, **_dots(rows))
+        if beyond.any():
+            ax.scatter(rows["place"][beyond], rows["shown"][beyond], marker="^", **_dots(rows))
     ax.axhline(100 * threshold, color=style.GREY, linestyle="--", label=f"CV of {threshold:.0%}")
     _sample_size_axis(ax, table["n"])
-    ax.set_ylim(0, None)
+    ax.set_ylim(0, 1.05 * top)
+    names = [f"{d}: {cv:.0%}" for d, cv in zip(table["domain"], table["cv"], strict=True)]
+    style.name_points(ax, place, table["shown"], names, table["cv"].where(table["cv"] > threshold))
     x = "sample size" if sized else "domain"
-    return style.finish(ax, f"Precision: {quantity}", x, "coefficient of variation, %", True)
+    x += "; triangles lie above the axis" * bool(100 * finite.max() > top)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, fontsize=9, frameon=False)
+    return style.finish(ax, f"Precision: {quantity}", x, "coefficient of variation, %")
 
 
 def shrinkage(table: pd.DataFrame, reference: str, quantity: str, ax: OptionalAxes = None) -> Axes:
@@ -87,13 +111,13 @@ def shrinkage(table: pd.DataFrame, reference: str, quantity: str, ax: OptionalAx
     base = methods[reference]
     moved = methods[name]["estimate"].reindex(base.index)
     at = base["n"] if base["n"].notna().any() else pd.Series(np.arange(1, len(base) + 1))
-    ax, size = style.axes(ax), style.marker_size(len(base))
+    ax = style.axes(ax)
     ax.vlines(at, base["estimate"], moved, color="#BBBBBB", linewidth=0.7, zorder=1)
     for label, values in ((reference, base["estimate"]), (name, moved)):
-        look: style.Look = {"color": style.colour(list(methods).index(label)), "linewidth": 0}
-        ax.scatter(at, values, s=size, label=style.text(label), **look)
+        ax.scatter(at, values, label=style.text(label), **_dots(methods[label]))
     _sample_size_axis(ax, base["n"])
-    style.value_axis(ax, "y", table["estimate"])
+    logged = style.value_axis(ax, "y", table["estimate"])
+    style.name_points(ax, at, base["estimate"], base.index, _apart(base["estimate"], moved, logged))
     x = "sample size" if base["n"].notna().any() else "domain"
     return style.finish(ax, "Shrinkage", x, quantity, legend=True)
 

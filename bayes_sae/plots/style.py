@@ -1,6 +1,7 @@
 """The one look of every plot. It is set on the axes, and leaves the user's settings alone."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
+from itertools import cycle
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -19,10 +20,56 @@ Look: TypeAlias = dict[str, Any]  # keywords that several matplotlib calls share
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 GREY = "#666666"
 MAX_LABELLED = 60  # domains that an axis can name
+_MOST_NAMED = 5  # points within a plot
+# The further colours are Tol's (2021).
+_OF_METHOD = {
+    **dict(zip(("Bayesian", "Hájek", "EBLUP", "EBP", "Fay-Herriot"), COLOURS, strict=False)),
+    **{"Bayesian Fay-Herriot": "#332288", "pseudo-EBLUP": "#56B4E9", "weighted EBP": "#882255"},
+    **{"Horvitz-Thompson": "#000000", "post-stratified": "#999999", "LCAL": "#999933"},
+    **{"LCALN": "#DDCC77", "SYN": "#44AA99", "REG": "#117733", "ALT": "#AA4499"},
+    **{"MRE": "#CC6677", "composite": "#664433", "Pfeffermann-Sverchkov": "#88CCEE"},
+}
+_SPARE = ("#555555", "#EE3377", "#33BBEE", "#7744CC", "#AA7700")
 
 
 def colour(position: int) -> str:
     return COLOURS[position % len(COLOURS)]
+
+
+def method_colours(methods: Mapping[str, str]) -> dict[str, str]:
+    """For each name, its method's own colour; or, if that is taken, one that is free."""
+    own = {name: _OF_METHOD.get(method) for name, method in methods.items()}
+    first = {shade: name for name, shade in reversed(own.items()) if shade}
+    spare = cycle([shade for shade in (*_SPARE, *COLOURS) if shade not in first])
+    return {k: shade if shade and first[shade] == k else next(spare) for k, shade in own.items()}
+
+
+def name_points(
+    ax: Axes, x: Any, y: Any, names: Any, interest: Any, count: int = _MOST_NAMED
+) -> None:
+    """Name the points of most interest, as far as their names do not run into each other."""
+    x, y, interest = (np.asarray(values, dtype=float) for values in (x, y, interest))
+    ax.autoscale_view()
+    with np.errstate(all="ignore"):
+        places = (ax.transData + ax.transAxes.inverted()).transform(np.column_stack([x, y]))
+    taken: list[np.ndarray] = []
+    for row in np.argsort(-np.nan_to_num(interest, nan=-np.inf))[: 2 * count]:
+        if len(taken) == count or not np.isfinite([*places[row], interest[row]]).all():
+            break
+        if any((np.abs(places[row] - other) < (0.17, 0.04)).all() for other in taken):
+            continue
+        taken.append(places[row])
+        side = -1 if places[row, 0] > 0.75 else 1
+        ax.annotate(
+            text(names[row], 24),
+            (x[row], y[row]),
+            xytext=(5 * side, 0),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="center",
+            fontsize=7.5,
+            color="#333333",
+        ).set_in_layout(False)
 
 
 def text(label: Hashable, limit: int = 60) -> str:

@@ -106,14 +106,16 @@ def binomial_sums(
     block: Block, parameters: Parameters, indicator: Poverty, rng: np.random.Generator
 ) -> np.ndarray:
     mean, sd = parameters.population_moments(block.cells, block.domain)
-    below = ndtr((parameters.scale.threshold(indicator.line) - mean) / sd)
+    line = indicator.among(block.cells).line
+    below = ndtr((parameters.scale.threshold(line) - mean) / sd)
     count = block.cells.count.astype(np.int64)
     return rng.binomial(count, below) @ unit_weights(block.cells, indicator)
 
 
 def has_expectation(transform: Transform, indicator: Any) -> bool:
     if isinstance(indicator, Poverty):
-        return indicator.order == 0 or type(transform) in (Transform, Log)
+        closed = indicator.order == 0 or type(transform) in (Transform, Log)
+        return closed and not indicator.relative
     return indicator.linear and type(transform) in (Transform, Log, Sqrt, Asinh)
 
 
@@ -163,7 +165,7 @@ def expected_sums(block: Block, parameters: Parameters, indicators: Sequence[Any
     sd = np.sqrt(sd**2 + sum(part.at(cells, block.domain) for part in parameters.effect_variance))
     return np.array(
         [
-            expectation(parameters.scale, indicator, mean, sd)
+            expectation(parameters.scale, indicator.among(cells), mean, sd)
             @ (cells.count * unit_weights(cells, indicator))
             for indicator in indicators
         ]

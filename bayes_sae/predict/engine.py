@@ -12,34 +12,18 @@ import numpy as np
 
 from bayes_sae.cells import Cells
 from bayes_sae.errors import InputError
-from bayes_sae.execution import Client, progress_bar, run_tasks, stream
-from bayes_sae.indicators import Values
+from bayes_sae.execution import Client, Workers, progress_bar, run_tasks, stream
 from bayes_sae.predict import closed_forms
+from bayes_sae.predict.nationwide import simulate_nationwide
 from bayes_sae.predict.parameters import Departure, Parameters
+from bayes_sae.predict.simulated import Simulated, Target
 from bayes_sae.predict.units import BLOCK_UNITS, Block, blocks, simulate_units
+from bayes_sae.ranks import Values
 
 MAX_VALUES = 200_000_000  # draws × groups × indicators × scenarios in one result
 _CACHE_VALUES = 262_144  # draws × units in one step; with fewer, threads queue for the interpreter
 _TASK_VALUES = 20_000_000  # draws × units in one task: about a tenth of a second
 _RANKED_VALUES = 2_000_000  # draws × units held for sorting
-
-Target = tuple[Cells, Cells, np.ndarray]
-
-
-@dataclass(frozen=True)
-class Simulated:
-    """Indicator draws by part, with axes (scenario, indicator, draw, group).
-
-    An additive indicator is the sum of its three parts. Any other is whole in ``excluded``, the
-    only part with the scenario axis.
-    """
-
-    sampled: np.ndarray
-    nonsampled: np.ndarray
-    excluded: np.ndarray
-
-    def values(self, scenario: int = 0) -> np.ndarray:
-        return self.sampled + self.nonsampled + self.excluded[scenario]
 
 
 def check_size(draws: int, groups: int, results: int = 1) -> None:
@@ -59,6 +43,7 @@ def simulate(
     departures: Sequence[Departure] = (Departure(),),
     *,
     expected: bool = False,
+    periods: np.ndarray | None = None,
     client: Client = None,
     threads: int | None = None,
     progress: bool = False,
@@ -67,9 +52,16 @@ def simulate(
 
     A target is a group's units to be predicted, its sampled units, and their values: one row, or
     one per draw. With ``expected``, additive indicators get their expectation instead of a draw.
+    ``periods`` says which groups share a median, if not all do.
     """
     draws = len(parameters)
     check_size(draws, groups, len(indicators) * len(departures))
+    if any(indicator.relative for indicator in indicators):
+        periods = np.zeros(groups, dtype=int) if periods is None else periods
+        workers = Workers(client=client, threads=threads)
+        return simulate_nationwide(
+            list(targets), periods, parameters, indicators, seed, departures, workers, progress
+        )
     shape = (len(indicators), draws, groups)
     nonsampled, excluded = np.zeros(shape), np.zeros((len(departures), *shape))
     sampled = []
@@ -109,7 +101,7 @@ def simulate(
 
 
 def _sum(y: np.ndarray, cells: Cells, indicator: Any) -> np.ndarray:
-    terms = indicator.term(y)
+    terms = indicator.among(cells).term(y)
     if cells.fractional:
         return terms @ (cells.count * closed_forms.unit_weights(cells, indicator))
     if indicator.by_members and cells.members is not None:

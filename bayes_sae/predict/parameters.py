@@ -115,6 +115,7 @@ class Parameters(_Draws):
     spread: DrawnSpread | None = None
     selection: DrawnSelection | None = None
     nonzero: Predictor | None = None  # the log-odds that a value is not zero
+    later: tuple[Predictor, ...] = ()  # of each category after the first, against those after it
     # What is left of the effects' variance, for closed-form expectations.
     effect_variance: tuple[DrawnEffect, ...] = ()
     freedom: np.ndarray | None = None  # of Student errors
@@ -141,7 +142,7 @@ class Parameters(_Draws):
         ``domain`` is the units' domain index, of length one if they share it.
         """
         mean, sd, selection = self.mean.at(cells, domain), self.sigma, self.selection
-        if cells.exposure is not None:
+        if cells.exposure is not None and self.family == "poisson":
             mean += np.log(cells.exposure)
         if selection is not None and selection.shift is not None:
             mean -= selection.shift * selection.selected[:, domain] * cells.or_ones("variance")

@@ -80,7 +80,7 @@ def simulate_units(
             cells, rng
         )
         positive = rng.random(mean.shape) < expit(log_odds)
-    count_seed = rng.integers(2**63) if parameters.family == "poisson" else 0
+    count_seed = rng.integers(2**63) if parameters.family in ("poisson", "binomial") else 0
     for departure in departures:
         centre = departure.moved(mean, cells.x, domain)
         if normal:
@@ -89,6 +89,15 @@ def simulate_units(
             y = parameters.scale.inverse(y)
         elif parameters.family == "bernoulli":
             y = (noise < expit(centre)).astype(float)
+        elif parameters.family == "binomial":
+            trials = cells.or_ones("exposure").astype(np.int64)
+            y = np.random.default_rng(count_seed).binomial(trials, expit(centre)).astype(float)
+        elif parameters.family == "categorical":
+            y = 1.0 * (passing := noise >= expit(centre))
+            for later in parameters.later:
+                log_odds = later.at(cells, domain) + later.hidden_noise(cells, rng)
+                passing &= rng.random(y.shape) >= expit(log_odds)
+                y += passing
         else:
             rate = np.exp(np.minimum(centre, LARGEST_LOG_RATE))
             y = np.random.default_rng(count_seed).poisson(rate).astype(float)

@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_sae.data import labels
-from bayes_sae.errors import InputError, counted, few, warn
+from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.results.figures import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
 from bayes_sae.results.intervals import ratio_bias_doubts
 
 Result = TypeVar("Result", bound=Figures)
 # From each domain to its group.
-Grouping: TypeAlias = Mapping[Hashable, Hashable] | pd.Series | None
+Grouping: TypeAlias = Mapping[Hashable, Hashable] | pd.Series | str | None
 
 
 def by_label(given: Any, wanted: pd.Index, name: str, noun: str) -> pd.Series:
@@ -39,6 +39,9 @@ def group_codes(estimates: Figures, groups: Grouping) -> tuple[np.ndarray, pd.In
     """Over time, each group has a code for each period."""
     grid = estimates.grid
     codes, names = np.zeros(len(grid.areas), dtype=int), pd.Index(["all"])
+    if isinstance(groups, str) and labels.are_crossed(grid.areas):
+        choose("groups", groups, crossed := grid.areas[0].names)
+        groups = {area: area.parts[crossed.index(groups)] for area in grid.areas}
     if groups is not None:
         codes, names = labels.encode(by_label(groups, grid.areas, "groups", "domain"))
     if grid.periods is None:
@@ -91,6 +94,7 @@ def aggregate(estimates: Result, groups: Grouping) -> Result:
         observed={name: joins[name] @ part for name, part in estimates.observed.items()},
         details={k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")},
         afresh=None,
+        asked=None,
         serial={},
     )
     if estimates.draws is not None:

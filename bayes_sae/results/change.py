@@ -11,8 +11,8 @@ from bayes_sae.errors import InputError, counted, few, warn
 from bayes_sae.results.aggregation import Result
 from bayes_sae.results.figures import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
 
-# A start nearer to zero than this many standard errors leaves a ratio with no useful mean.
-_CLEAR_OF_ZERO = 3
+# Past these CVs of the start, the draws of a ratio have no useful mean, and its estimate is biased.
+_MOST_CV = {"draws": 1 / 3, "points": 0.15}
 
 
 def _rows(estimates: Figures, start: int, end: int) -> tuple[np.ndarray, np.ndarray]:
@@ -46,9 +46,10 @@ def change(estimates: Result, start: object, end: object, relative: bool) -> Res
         fields["draws"] = draws_dataset(arrays, estimates.draws.sizes["chain"], areas)
     if relative:
         cv = estimates.rows()["cv"].to_numpy().reshape(len(estimates.kinds), -1)[:, before]
-        if (vague := (cv * _CLEAR_OF_ZERO > 1).any(axis=0)).any():
+        most = _MOST_CV["points" if estimates.draws is None else "draws"]
+        if (vague := (cv > most).any(axis=0)).any():
             doubts.append(
-                f"The starting value is not clear of zero in {counted(int(vague.sum()), 'domain')} "
+                f"The starting value is too uncertain in {counted(int(vague.sum()), 'domain')} "
                 f"({few(areas[vague])}), so a relative change is unstable. Use the plain change."
             )
     notes = [*estimates.assumptions(), "Sample and population sizes are those of the end."]
@@ -63,7 +64,9 @@ def change(estimates: Result, start: object, end: object, relative: bool) -> Res
         kinds=dict.fromkeys(estimates.kinds, "change"),
         lines={},
         log_normal=False,
+        logit_normal=False,
         afresh=None,
+        asked=None,
         excluded_total=None,
         details={k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")},
         notes=tuple(notes),

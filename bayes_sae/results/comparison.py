@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import labels
-from bayes_sae.data.grid import with_time_column
+from bayes_sae.data.grid import with_key_columns
 from bayes_sae.errors import InputError, choose, few, probability, warn
 from bayes_sae.plots import estimates as plots
+from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
-from bayes_sae.results import export
-from bayes_sae.results.display import Displayed
+from bayes_sae.results import export, workbook
+from bayes_sae.results.display import Displayed, remarks
 from bayes_sae.results.figures import Figures, pick_indicator
 from bayes_sae.results.storage import Location
 
-_DIRECT = ("Hájek", "Horvitz-Thompson", "post-stratified")
+DIRECT = ("Hájek", "Horvitz-Thompson", "post-stratified")
 
 
 class Comparison(Displayed):
@@ -40,7 +41,7 @@ class Comparison(Displayed):
 
     def table(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
         """The methods' tables, one under the other."""
-        return with_time_column(self._rows(level, point))
+        return with_key_columns(self._rows(level, point))
 
     def _rows(self, level: float, point: str = "mean") -> pd.DataFrame:
         tables = [r.rows(level, point).assign(method=name) for name, r in self.estimates.items()]
@@ -49,7 +50,7 @@ class Comparison(Displayed):
     def wide(self, indicator: str | None = None, value: str = "estimate") -> pd.DataFrame:
         """One row per domain and one column per method, for one column of the table."""
         choose("value", value, ["estimate", "se", "cv", "lower", "upper"])
-        table = with_time_column(self._of(pick_indicator(indicator, self.indicators), 0.95))
+        table = with_key_columns(self._of(pick_indicator(indicator, self.indicators), 0.95))
         keys = ["domain", "time"] if "time" in table else "domain"
         by_method = table.set_index(keys).groupby("method", sort=False)[value]
         return pd.concat(dict(list(by_method)), axis=1).rename_axis(
@@ -89,6 +90,8 @@ class Comparison(Displayed):
         name = pick_indicator(indicator, self.indicators)
         source = next(result for result in self.estimates.values() if name in result.kinds)
         table, quantity = self._of(name, level), source.quantity(name)
+        colours = style.method_colours({key: r.method for key, r in self.estimates.items()})
+        table = table.assign(colour=table["method"].map(colours))
         if kind == "intervals":
             return plots.intervals(
                 table, f"Estimates with {100 * level:g}% intervals", quantity, ax
@@ -100,7 +103,7 @@ class Comparison(Displayed):
             raise InputError(f"A {kind} plot needs two methods that estimate {name!r}.")
         if reference is None:
             reference = next(
-                (m for m in methods if self.estimates[m].method in _DIRECT), methods[-1]
+                (m for m in methods if self.estimates[m].method in DIRECT), methods[-1]
             )
         choose("reference", reference, methods)
         return (plots.against if kind == "scatter" else plots.shrinkage)(
@@ -111,13 +114,21 @@ class Comparison(Displayed):
         """Write the table, as :meth:`Estimates.to_csv` does."""
         export.write_csv(self.table(level), path)
 
-    def to_excel(self, path: Location, level: float = 0.95) -> None:
-        """Write the table, with the warnings on a second sheet."""
-        notes = pd.DataFrame({"note": [f"Intervals are at {100 * level:g}%.", *self._doubts()]})
-        export.write_excel({"estimates": self.table(level), "notes": notes}, path)
+    def to_excel(
+        self, path: Location, level: float = 0.95, *, threshold: float | None = None
+    ) -> None:
+        """Write the table, as :meth:`Estimates.to_excel` does."""
+        table = self.table(level)
+        failed = {name: ", ".join(r.failed_checks) for name, r in self.estimates.items()}
+        workbook.write(path, table, table["method"].map(failed), self._doubts(), level, threshold)
 
     def _doubts(self) -> list[str]:
-        return [f"Warning ({name}): {w}" for name, r in self.estimates.items() for w in r.warnings]
+        """Each once, with the methods that it concerns."""
+        methods: dict[str, list[str]] = {}
+        for name, result in self.estimates.items():
+            for line in remarks((), result.warnings, result.failed_checks):
+                methods.setdefault(line, []).append(name)
+        return [line.replace(":", f" ({', '.join(own)}):", 1) for line, own in methods.items()]
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         title = (
@@ -167,5 +178,7 @@ def compare(*estimates: Figures, **named: Figures) -> Comparison:
         warn(f"The results are about different variables: {few(sorted(responses))}.")
     for name in dict.fromkeys(name for result in given for name in result.lines):
         if len(lines := {r.lines[name] for r in given if name in r.lines}) > 1:
-            raise InputError(f"The results have different lines for {name}: {few(sorted(lines))}.")
+            raise InputError(
+                f"The results have different lines for {name}: {few(sorted(lines, key=str))}."
+            )
     return Comparison(results)

@@ -1,7 +1,7 @@
 """Show a titled table with notes, in a terminal and in a notebook."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 
 import numpy as np
@@ -33,7 +33,14 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     def percent(value: float) -> str:
         return f"{value:.1%}" if np.isfinite(value) else "–"
 
-    styles = {"domain": str, "time": period_text, "scenario": str, "cv": percent}
+    # The columns of crossed domains hold labels too.
+    keys = list(table)[: list(table).index("indicator")] if "indicator" in table else []
+    styles = dict.fromkeys(keys, str) | {
+        "domain": str,
+        "time": period_text,
+        "scenario": str,
+        "cv": percent,
+    }
     return pd.DataFrame(
         {
             visible(str(name)): table[name].astype(object).map(styles.get(name, cell)).map(visible)
@@ -79,5 +86,13 @@ class Displayed:
         )
 
 
-def remarks(notes: Sequence[str], warnings: Sequence[str]) -> list[str]:
-    return [*notes, *(f"Warning: {message}" for message in warnings)]
+def remarks(
+    notes: Sequence[str], warnings: Sequence[str], failed: Mapping[str, str] | None = None
+) -> list[str]:
+    """Failed checks come first, and nothing is said twice."""
+    failed = failed or {}
+    return [
+        *(f"Failed check, {name}: {message}" for name, message in failed.items()),
+        *notes,
+        *(f"Warning: {text}" for text in dict.fromkeys(warnings) if text not in failed.values()),
+    ]

@@ -14,19 +14,21 @@ from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.plots.assumptions import prior_and_posterior
 from bayes_sae.plots.maps import choropleths
 from bayes_sae.plots.style import Axes, OptionalAxes
-from bayes_sae.results import export, storage
+from bayes_sae.results import export, storage, workbook
 from bayes_sae.results.aggregation import Grouping, aggregate
 from bayes_sae.results.benchmarking import benchmark
 from bayes_sae.results.change import change
+from bayes_sae.results.diagnosis import Diagnosis
 from bayes_sae.results.display import remarks
 from bayes_sae.results.figures import ARRAYS, COLUMNS, Figures, pick_indicator
 from bayes_sae.results.report import write_report
 
 _HEADER = (
     *("method", "response", "sizes", "kinds", "lines", "log_normal", "excluded_total"),
-    *("design_freedom", "details", "notes", "warnings", "seed"),
+    *("logit_normal", "design_freedom", "details", "notes", "warnings", "seed"),
 )
 _DATASETS = ("draws", "assumed", "assumed_before")
+_NO_UNITS = "They need a model of the units, and are not kept in a saved result."
 
 
 class Estimates(Figures):
@@ -44,6 +46,8 @@ class Estimates(Figures):
         ``shrinkage`` or calibrated ``weights``.
     notes, warnings : tuple of str
         The assumptions behind the result, and the doubts about it.
+    failed_checks : dict
+        The checks of its fit that did not pass, with their messages.
 
     Examples
     --------
@@ -61,8 +65,9 @@ class Estimates(Figures):
 
         Parameters
         ----------
-        groups : mapping or Series, optional
-            From each domain to its group. By default all domains form one, called "all".
+        groups : mapping, Series or str, optional
+            From each domain to its group, or one of the columns of crossed domains. By default
+            all domains form one, called "all".
         """
         return aggregate(self, groups)
 
@@ -113,6 +118,24 @@ class Estimates(Figures):
             By default, the seed of the prediction.
         """
         return benchmark(self, target, groups, se, indicator, seed)
+
+    def check(self) -> Any:
+        """The ``Checks`` of the model behind the result: of its residuals and domain effects.
+
+        Examples
+        --------
+        >>> bs.eblup(bs.example_survey(), "sales ~ purchases").check().table().check.tolist()
+        ['residual shape', 'residual pattern', 'domain effects']
+        """
+        if self.diagnosis is None or self.diagnosis.checks is None:
+            raise InputError(f"There is nothing to check. {_NO_UNITS}")
+        return self.diagnosis.checks
+
+    def residuals(self) -> pd.DataFrame:
+        """Those of :func:`eblup`, :func:`ebp` and their kin, as in :meth:`Fit.residuals`."""
+        if self.diagnosis is None or self.diagnosis.residuals is None:
+            raise InputError(f"There are no residuals. {_NO_UNITS} A Fit has its own residuals().")
+        return self.diagnosis.residuals()
 
     def plot_excluded_prior(self, parameter: str | None = None, *, ax: OptionalAxes = None) -> Axes:
         """Draw the prior of a part of the ``ExcludedPrior`` beside its benchmarked posterior."""
@@ -169,12 +192,23 @@ class Estimates(Figures):
         """Write the table. A label that a spreadsheet would run gets a leading apostrophe."""
         export.write_csv(self.table(level), path)
 
-    def to_excel(self, path: storage.Location, level: float = 0.95) -> None:
-        """Write the table, with the assumptions and warnings on a second sheet."""
-        lines = [f"Intervals are at {100 * level:g}%.", *remarks(self.assumptions(), self.warnings)]
-        export.write_excel(
-            {"estimates": self.table(level), "notes": pd.DataFrame({"note": lines})}, path
-        )
+    def to_excel(
+        self, path: storage.Location, level: float = 0.95, *, threshold: float | None = None
+    ) -> None:
+        """Write the table, with any failed checks; and on a second sheet, assumptions and doubts.
+
+        Parameters
+        ----------
+        path : str or path
+        level : float
+        threshold : float, optional
+            The largest CV that you would publish. It adds a column ``unreliable``. Such rows are
+            shaded, by default above 20%.
+        """
+        table = self.table(level)
+        lines = remarks(self.assumptions(), self.warnings, self.failed_checks)
+        failed = [", ".join(self.failed_checks)] * len(table)
+        workbook.write(path, table, failed, lines, level, threshold)
 
     def report(
         self,
@@ -185,13 +219,30 @@ class Estimates(Figures):
         beside: Sequence["Estimates"] = (),
         title: str | None = None,
         level: float = 0.95,
+        threshold: float = 0.2,
     ) -> None:
-        """Write a self-contained HTML report, with any checks, sensitivity and other methods."""
-        write_report(path, self, checks, sensitivity, beside, title, level)
+        """Write a self-contained HTML report, whose first page sums it up.
+
+        Parameters
+        ----------
+        path : str or path
+        checks : Checks, optional
+            By default, those that the result carries.
+        sensitivity : Sensitivity, optional
+        beside : list of Estimates
+            Other methods. Against a direct one, the report gives the gain in precision.
+        title : str, optional
+        level : float
+        threshold : float
+            The largest CV that you would publish.
+        """
+        others = [beside] if isinstance(beside, Figures) else list(beside)
+        write_report(path, self, checks, sensitivity, others, title, level, threshold)
 
     def save(self, path: storage.Location) -> None:
         """Save as netCDF. The file holds unit records only if ``details`` has ``weights``."""
         header = {name: getattr(self, name) for name in _HEADER}
+        header["diagnosis"] = self.diagnosis and self.diagnosis.record()
         groups = {
             name: getattr(self, name) for name in _DATASETS if getattr(self, name) is not None
         }
@@ -214,5 +265,7 @@ class Estimates(Figures):
             header["observed"] = dict.fromkeys(
                 header["kinds"], np.full(len(header["sizes"]), np.nan)
             )
+        if header.get("diagnosis"):
+            header["diagnosis"] = Diagnosis.restored(header["diagnosis"])
         header.update(groups)
         return cls(**header)

@@ -10,11 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from bayes_sae.data import labels
-from bayes_sae.data.grid import Grid, with_time_column
+from bayes_sae.data.grid import Grid, with_key_columns
 from bayes_sae.errors import InputError, choose, counted, few, nearest, probability
 from bayes_sae.plots import estimates as plots
+from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import intervals, storage
+from bayes_sae.results.diagnosis import Diagnosis, failures
 from bayes_sae.results.display import Displayed, remarks
 
 PARTS = ["sampled", "nonsampled", "excluded"]
@@ -41,7 +43,7 @@ class Figures(Displayed):
     response: str
     sizes: pd.DataFrame  # domain, n, N, N_excluded, persons; perhaps persons_observed, exposure
     kinds: Mapping[str, str]  # how each indicator combines over domains
-    lines: Mapping[str, float] = field(default_factory=dict)  # of the poverty measures
+    lines: Mapping[str, float | str] = field(default_factory=dict)  # of the poverty measures
     draws: Any = None
     # Without draws: estimates, standard errors and their covariances, by indicator.
     point: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -50,6 +52,7 @@ class Figures(Displayed):
     # The covariances with the same area's other periods, kept however many the domains.
     serial: Mapping[str, np.ndarray] = field(default_factory=dict)
     log_normal: bool = False
+    logit_normal: bool = False
     # What the sampled units alone add to each additive indicator.
     observed: Mapping[str, np.ndarray] = field(default_factory=dict)
     # For design-based intervals: degrees of freedom, the factor that makes a small domain's
@@ -70,15 +73,23 @@ class Figures(Displayed):
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     seed: int | None = None
+    diagnosis: Diagnosis | None = None
+    # What a fit was asked for: the indicators, and the column to report by.
+    asked: tuple[Sequence[Any], str | None] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A result that is passed on must not take the unit records along.
-        return vars(self) | {"afresh": None}
+        return vars(self) | {"afresh": None, "asked": None}
 
     @property
     def indicators(self) -> list[str]:
         """The names of the indicators."""
         return list(self.kinds)
+
+    @property
+    def failed_checks(self) -> dict[str, str]:
+        """The checks of the fit behind this result that did not pass, with their messages."""
+        return failures(self.diagnosis)
 
     @cached_property
     def grid(self) -> Grid:
@@ -108,7 +119,7 @@ class Figures(Displayed):
         point : {"mean", "median"}
             Which summary of the posterior ``estimate`` is. ``se`` is the posterior sd.
         """
-        return with_time_column(self.rows(level, point))
+        return with_key_columns(self.rows(level, point))
 
     def rows(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
         """The table, with a domain and its period as one label."""
@@ -152,6 +163,8 @@ class Figures(Displayed):
         ends = (estimate - critical * sd, estimate + critical * sd)
         if self.log_normal:
             ends = intervals.log_normal(estimate, sd, critical)
+        if self.logit_normal:
+            ends = intervals.logit_normal(estimate, sd, critical)
         if name in self.effective_n:
             whole = self.sizes["N"].to_numpy(dtype=float) if self.kinds[name] == "total" else 1.0
             whole = np.where(whole, whole, np.nan)
@@ -159,9 +172,10 @@ class Figures(Displayed):
                 estimate / whole, sd / whole, self.freedom[name], self.effective_n[name], tail
             )
             ends = tuple(np.where(np.isnan(whole), np.maximum(ends, 0), whole * np.array(wilson)))
-        elif self.kinds[name] == "share" or name in self.lines:
-            most = np.maximum(estimate, 1) if self.kinds[name] == "share" else np.inf
-            ends = tuple(np.clip(ends, np.minimum(estimate, 0), most))
+        if self.kinds[name] == "share" or name in self.lines or name == "gini":
+            # Where values are negative, a gap or a Gini may really exceed one.
+            most = 1 if self.kinds[name] == "share" else np.where(estimate > 1, np.inf, 1)
+            ends = ends if self.kinds[name] == "change" else tuple(np.clip(ends, 0, most))
         return estimate, se, *ends
 
     def select(self, *indicators: str) -> Self:
@@ -187,7 +201,7 @@ class Figures(Displayed):
         excluded, total = self._excluded_and_total()
         share = excluded / np.where(total == 0, np.nan, total)
         table["share_of_total"] = np.where(table["N_excluded"] == 0, 0.0, share)
-        return with_time_column(table)
+        return with_key_columns(table)
 
     def _excluded_and_total(self) -> tuple[np.ndarray, np.ndarray]:
         if self.draws is not None and "total_parts" in self.draws:
@@ -201,7 +215,7 @@ class Figures(Displayed):
     def assumptions(self) -> list[str]:
         """The notes, and how much of the result rests on excluded units."""
         units = self.sizes["N_excluded"].sum()
-        lines = [f"The line of {k} is {v:,.10g}." for k, v in self.lines.items() if k in self.kinds]
+        lines = [f"The line of {k} is {self._line(k)}." for k in self.lines if k in self.kinds]
         if not units or "change" in self.kinds.values():
             return [*self.notes, *lines]
         excluded, total = (part.sum() for part in self._excluded_and_total())
@@ -242,7 +256,7 @@ class Figures(Displayed):
         if self.grid.periods is not None:
             return self.plot_series(indicator=indicator, level=level, ax=ax)
         name = pick_indicator(indicator, self.indicators)
-        table = self.table(level)
+        table = self.table(level).assign(colour=style.method_colours({"": self.method})[""])
         title = f"{self.method} estimates, with {100 * level:g}% intervals"
         return plots.intervals(table[table["indicator"] == name], title, self.quantity(name), ax)
 
@@ -279,9 +293,13 @@ class Figures(Displayed):
         shown = pd.concat([table[grid.area == area] for area in chosen])
         return plots.series(shown, title, self.quantity(name), ax)
 
+    def _line(self, indicator: str) -> str:
+        line = self.lines[indicator]
+        return line if isinstance(line, str) else f"{line:,.10g}"
+
     def quantity(self, indicator: str) -> str:
         """What an indicator measures, in words."""
-        line = f" below {self.lines[indicator]:,.10g}" if indicator in self.lines else ""
+        line = f" below {self._line(indicator)}" if indicator in self.lines else ""
         return f"{indicator.replace('_', ' ')} of {self.response}{line}"
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
@@ -291,7 +309,7 @@ class Figures(Displayed):
         return (
             title,
             self.table().drop(columns="method"),
-            remarks(self.assumptions(), self.warnings),
+            remarks(self.assumptions(), self.warnings, self.failed_checks),
         )
 
 

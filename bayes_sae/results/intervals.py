@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import expit, logit, ndtri, stdtrit
 
 from bayes_sae.errors import warn
 
@@ -24,6 +24,22 @@ def log_normal(estimate: np.ndarray, se: np.ndarray, critical: np.ndarray) -> En
     sd = np.sqrt(np.log1p((se / estimate) ** 2))
     centre = estimate * np.exp(-(sd**2) / 2)
     return centre * np.exp(-critical * sd), centre * np.exp(critical * sd)
+
+
+def logit_normal(estimate: np.ndarray, se: np.ndarray, critical: np.ndarray) -> Ends:
+    """The quantiles of the logit-normal distribution that has this mean and sd."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(31)
+    p, weights = np.clip(estimate, 1e-12, 1 - 1e-12), weights / weights.sum()
+    centre, sd = logit(p), np.minimum(se / (p * (1 - p)), 3)
+    for _ in range(25):
+        values = expit(centre[:, None] + sd[:, None] * nodes)
+        mean = np.clip(values @ weights, 1e-300, 1 - 1e-15)
+        spread = np.sqrt((values - mean[:, None]) ** 2 @ weights)
+        centre = centre + logit(p) - logit(mean)
+        ratio = se / (p * (1 - p)) * mean * (1 - mean) / np.maximum(spread, 1e-300)
+        sd = np.minimum(sd * ratio, 10)
+    lower, upper = expit(centre - critical * sd), expit(centre + critical * sd)
+    return np.where(se == 0, estimate, lower), np.where(se == 0, estimate, upper)
 
 
 def proportion(

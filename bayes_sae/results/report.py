@@ -3,7 +3,7 @@
 import base64
 import io
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
 from importlib import metadata
@@ -11,25 +11,43 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_sae.results.comparison import compare
+from bayes_sae.errors import probability
+from bayes_sae.results import first_page
+from bayes_sae.results.comparison import DIRECT, compare
+from bayes_sae.results.diagnosis import all_verdicts, failures
 from bayes_sae.results.display import html_table
 from bayes_sae.results.figures import Figures
 from bayes_sae.results.storage import Location, replacing
+from bayes_sae.results.workbook import unreliable
 from bayes_sae.version import __version__
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62em; margin: 2em auto;
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 62em; margin: 1.2em auto;
        padding: 0 1em }
+h1 { font-size: 1.6em; margin: 0 0 .3em }
 h2 { border-bottom: 1px solid #ddd; margin-top: 1.8em }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { padding: 3px 12px; text-align: right; border-bottom: 1px solid #eee }
+th:first-child, td:first-child { text-align: left }
 th { position: sticky; top: 0; background: #f3f5f7 }
-.rows { max-height: 32em; overflow: auto; margin: 1em 0 }
+ul { margin: .4em 0; padding-left: 1.3em }
+summary { cursor: pointer; color: #0b5cad; margin: .5em 0 }
+.rows { max-height: 32em; overflow: auto; margin: .8em 0 }
 .words th, .words td { text-align: left; vertical-align: top }
-.doubts { background: #fff4e5; border-left: 4px solid #d55e00; padding: .6em 1em .6em 2em }
+.box { padding: .5em 1em; margin: .8em 0; border-left: 4px solid #999; background: #f3f5f7 }
+.good { border-color: #009e73; background: #eaf7f2 }
+.bad { border-color: #b3261e; background: #fdecea }
+.doubts { border-color: #e69f00; background: #fff6e5 }
+.small { font-size: 13px; color: #555; margin: .4em 0 }
 img { max-width: 100% }
-@media print { .rows { max-height: none } }
+@media print { .rows { max-height: none } h2 { break-after: avoid } header { break-after: page }
+               img, .box { break-inside: avoid } }
 """
+_MOST_UNFOLDED, _MOST_WARNINGS = 25, 3  # rows of a table, and warnings on the first page
+_MEASURES = {
+    "r_squared": "R²: the covariates explain {:.0%} of the variance on the model's scale.",
+    "between_domains": "Of what they leave, {:.0%} lies between domains.",
+}
 
 
 def _image(draw: Callable[[], Any], description: str) -> str:
@@ -46,13 +64,108 @@ def _image(draw: Callable[[], Any], description: str) -> str:
     return f'<p><img alt="{escape(description)}" width="{width}" src="{source}"></p>'
 
 
+def _folded(summary: str, content: str) -> str:
+    return f"<details><summary>{escape(summary)}</summary>{content}</details>"
+
+
 def _rows(table: pd.DataFrame, look: str = "rows") -> str:
-    return f'<div class="{look}">{html_table(table, len(table))}</div>'
+    rows = f'<div class="{look}">{html_table(table, len(table))}</div>'
+    return _folded(f"Table of {len(table):,} rows", rows) if len(table) > _MOST_UNFOLDED else rows
 
 
-def _list(lines: Sequence[str], look: str = "") -> str:
+def _list(lines: Sequence[str]) -> str:
     items = "".join(f"<li>{escape(line)}</li>" for line in lines)
-    return f'<ul class="{look}">{items}</ul>' if lines else ""
+    return f"<ul>{items}</ul>" if lines else ""
+
+
+def _first_page(
+    estimates: Figures, checks: Any, beside: Sequence[Figures], threshold: float
+) -> Iterator[str]:
+    yield f"<p>{escape(first_page.what_was_estimated(estimates))}</p>"
+    failed = failures(estimates.diagnosis, checks)
+    headline, good = first_page.verdict(all_verdicts(estimates.diagnosis, checks))
+    reasons = _list([f"{name.capitalize()}: {message}" for name, message in failed.items()])
+    look = "bad" if failed else "good" * good
+    yield f'<div class="box {look}"><strong>{headline}</strong>{reasons}</div>'
+    direct = None if estimates.method in DIRECT else first_page.direct_beside(estimates, beside)
+    yield _rows(first_page.precision(estimates, direct, threshold))
+    notes = []
+    if direct is not None:
+        notes.append("The last column is the median gain or loss in standard error.")
+    if estimates.sizes["N_excluded"].any() and "change" not in estimates.kinds.values():
+        notes.append(estimates.assumptions()[0] + " No check can test the model for them.")
+        notes += ["The direct estimates' errors leave out the bias from that."] * bool(direct)
+    yield f'<p class="small">{escape(" ".join(notes))}</p>'
+    if doubts := [
+        text for text in dict.fromkeys(estimates.warnings) if text not in failed.values()
+    ]:
+        more = doubts[_MOST_WARNINGS:]
+        rest = _folded(f"{len(more)} more", _list(more)) if more else ""
+        shown = _list(doubts[:_MOST_WARNINGS])
+        yield f'<div class="box doubts"><strong>Warnings</strong>{shown}{rest}</div>'
+    both = compare(estimates, *[direct] if direct else [])
+    draw = partial(both.plot, estimates.indicators[0], kind="cv", threshold=threshold)
+    yield _image(draw, "precision")
+
+
+def _model(estimates: Figures, level: float) -> Iterator[str]:
+    if (diagnosis := estimates.diagnosis) is not None:
+        known = {name: v for name, v in diagnosis.measures.items() if pd.notna(v)}
+        yield "<h2>Model</h2>"
+        yield f"<p>{' '.join(_MEASURES[name].format(v) for name, v in known.items())}</p>"
+        yield _rows(diagnosis.coefficients)
+    design = [f"{line}." for line in estimates.details.get("survey", "").splitlines()]
+    yield "<h2>Assumptions</h2>"
+    yield _list([*design, f"Method: {estimates.method}.", *estimates.assumptions()])
+    if estimates.assumed is not None:
+        yield _rows(estimates.excluded_prior(level))
+
+
+def _estimates(estimates: Figures, level: float, threshold: float) -> Iterator[str]:
+    table = estimates.table(level)
+    table["unreliable"] = unreliable(table, threshold).map({True: "yes", False: ""})
+    idle = ["indicator", "method", *["N_excluded"] * (not table["N_excluded"].any())]
+    yield f"<h2>Estimates</h2><p>Intervals are at {100 * level:g}%.</p>"
+    for name in estimates.indicators:
+        yield f"<h3>{escape(estimates.quantity(name))}</h3>"
+        yield _image(partial(estimates.plot, name, level=level), name)
+        yield _rows(table[table["indicator"] == name].drop(columns=idle))
+
+
+def _other_methods(
+    estimates: Figures, beside: Sequence[Figures], threshold: float
+) -> Iterator[str]:
+    methods = compare(estimates, *beside)
+    yield "<h2>Other methods</h2>"
+    for name in methods.indicators:
+        both = methods.wide(name).join(methods.wide(name, "se").add_suffix(" se"))
+        if both.shape[1] > 2:
+            yield f"<h3>{escape(name.replace('_', ' '))}</h3>"
+            yield _image(partial(methods.plot, name, kind="scatter"), "one against another")
+            if len(beside) > 1:
+                draw = partial(methods.plot, name, kind="cv", threshold=threshold)
+                yield _image(draw, "precision")
+            yield _rows(both.reset_index())
+
+
+def _checks(estimates: Figures, checks: Any) -> Iterator[str]:
+    diagnosis = estimates.diagnosis
+    if verdicts := all_verdicts(diagnosis, checks):
+        rows = [(name, *own) for name, own in verdicts.items()]
+        yield "<h2>Checks</h2>"
+        yield _rows(pd.DataFrame(rows, columns=["check", "verdict", "message"]), "words")
+    checks = checks or (diagnosis and diagnosis.checks)
+    if any(check.verdict != "not run" for check in checks or ()):
+        yield _image(checks.plot, "checks")
+
+
+def _versions(estimates: Figures) -> str:
+    names = ("pymc", "arviz", "nutpie", "numpy")
+    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in names)
+    versions = f"bayes_sae {__version__}, Python {platform.python_version()}, {libraries}."
+    seeds = {"fit": estimates.details.get("fit_seed"), "estimates": estimates.seed}
+    used = [f"Seed of the {name}: {seed}." for name, seed in seeds.items() if seed is not None]
+    return "<h2>Versions and seed</h2>" + _list([versions, *(used or ["No seed is used."])])
 
 
 def write_report(
@@ -63,50 +176,23 @@ def write_report(
     beside: Sequence[Figures],
     title: str | None,
     level: float,
+    threshold: float,
 ) -> None:
     title = escape(title or f"Small area estimates of {estimates.response}")
-    table = estimates.table(level)
-    design = [f"{line}." for line in estimates.details.get("survey", "").splitlines()]
-    body = [f"<h1>{title}</h1>", _list(estimates.warnings, "doubts"), "<h2>Assumptions</h2>"]
-    body.append(_list([*design, f"Method: {estimates.method}.", *estimates.assumptions()]))
-    if estimates.assumed is not None:
-        body.append(_rows(estimates.excluded_prior(level)))
-    body.append(f"<h2>Estimates</h2><p>Intervals are at {100 * level:g}%.</p>")
-    for name in estimates.indicators:
-        rows = table[table["indicator"] == name].drop(columns=["indicator", "method"])
-        body.append(f"<h3>{escape(estimates.quantity(name))}</h3>")
-        body += [_image(partial(estimates.plot, name, level=level), name), _rows(rows)]
-    if beside:
-        methods = compare(estimates, *([beside] if isinstance(beside, Figures) else beside))
-        body.append("<h2>Other methods</h2>")
-        for name in methods.indicators:
-            both = methods.wide(name).join(methods.wide(name, "se").add_suffix(" se"))
-            body.append(f"<h3>{escape(name.replace('_', ' '))}</h3>")
-            body += [
-                _image(partial(methods.plot, name, kind="cv"), "precision"),
-                _rows(both.reset_index()),
-            ]
-    if checks is not None:
-        body += ["<h2>Checks</h2>", _rows(checks.table(), "words"), _image(checks.plot, "checks")]
+    threshold = probability("threshold", threshold)
+    body = [f"<header><h1>{title}</h1>", *_first_page(estimates, checks, beside, threshold)]
+    body += ["</header>", *_model(estimates, level), *_estimates(estimates, level, threshold)]
+    body += _other_methods(estimates, beside, threshold) if beside else ()
+    body += _checks(estimates, checks)
     if sensitivity is not None:
         body += ["<h2>Sensitivity</h2>", _image(sensitivity.plot, "sensitivity")]
-        body += [
-            "<p>Domains, by how far the scenarios move them:</p>",
-            _rows(sensitivity.exposure()),
-        ]
-    libraries = [
-        f"{name} {metadata.version(name)}" for name in ("pymc", "arviz", "nutpie", "numpy")
-    ]
-    versions = (
-        f"bayes_sae {__version__}, Python {platform.python_version()}, {', '.join(libraries)}"
-    )
-    seeds = {"fit": estimates.details.get("fit_seed"), "estimates": estimates.seed}
-    used = [f"Seed of the {name}: {seed}." for name, seed in seeds.items() if seed is not None]
-    body += ["<h2>Versions and seed</h2>", _list([f"{versions}.", *(used or ["No seed is used."])])]
+        body += ["<p>Domains, by how far the scenarios move them:</p>"]
+        body += [_rows(sensitivity.exposure())]
     page = (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{title}</title><style>{_STYLE}</style></head><body>{''.join(body)}</body></html>"
+        f"<title>{title}</title><style>{_STYLE}</style></head>"
+        f"<body>{''.join(body)}{_versions(estimates)}</body></html>"
     )
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8")

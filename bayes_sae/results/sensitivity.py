@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_sae.data import labels
-from bayes_sae.data.grid import with_time_column
+from bayes_sae.data.grid import with_key_columns
 from bayes_sae.data.periods import locate_period
 from bayes_sae.errors import InputError, choose, few, finite_number, nearest, warn
 from bayes_sae.execution import run_tasks
@@ -101,7 +101,7 @@ class Sensitivity(Displayed):
         table = pd.DataFrame({"lowest": means.min(), "highest": means.max()})
         table["exposure"] = (table["highest"] - table["lowest"]) / means.mean().abs()
         table["prior_share"] = shares.loc[shares["scenario"] == POOLED, "prior_share"].to_numpy()
-        table = with_time_column(table.reset_index())
+        table = with_key_columns(table.reset_index())
         return table.sort_values("exposure", ascending=False, ignore_index=True)
 
     def variance_share(self, indicator: str | None = None) -> pd.DataFrame:
@@ -121,7 +121,7 @@ class Sensitivity(Displayed):
         )
         share = (1 - rest / whole.where(whole > 0)).clip(0, 1).mask(whole == 0, 0.0)
         table = share.rename_axis("scenario").stack().rename("prior_share").reset_index()
-        return with_time_column(table)
+        return with_key_columns(table)
 
     def _period(self, time: Any = None) -> tuple[int, str]:
         """The period that is asked for, or else the last, and words that name it."""
@@ -241,7 +241,8 @@ class Sensitivity(Displayed):
         )
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        name, doubts = self._first.indicators[0], remarks((), self._first.warnings)
+        name = self._first.indicators[0]
+        doubts = remarks((), self._first.warnings, self._first.failed_checks)
         exposed = self.exposure()
         if self._first.kinds[name] == "other":
             return f"Sensitivity of the {self._first.quantity(name)}", exposed, doubts

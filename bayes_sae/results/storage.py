@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_sae.data.labels import Dated
+from bayes_sae.data.labels import Crossed, Dated, are_crossed
 from bayes_sae.errors import InputError
 from bayes_sae.version import __version__
 
@@ -55,6 +55,8 @@ def _encode(value: Any) -> Any:
         return {"__time__": value.isoformat()}
     if isinstance(value, pd.Period):
         return {"__period__": [value.ordinal, value.freqstr]}
+    if isinstance(value, Crossed):
+        return {"__crossed__": [value.names, value.parts]}
     if isinstance(value, Dated):
         return {"__dated__": [value.domain, value.time, value.place]}
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
@@ -70,6 +72,8 @@ def _decode(entry: dict[str, Any]) -> Any:
         return pd.Index(labels, name=entry["name"], tupleize_cols=False)
     if "__period__" in entry:
         return pd.Period(ordinal=entry["__period__"][0], freq=entry["__period__"][1])
+    if "__crossed__" in entry:
+        return Crossed(*map(tuple, entry["__crossed__"]))
     if "__dated__" in entry:
         return Dated(*entry["__dated__"])
     return pd.Timestamp(entry["__time__"]) if "__time__" in entry else entry
@@ -165,5 +169,5 @@ def _require_readable(file: Path, attributes: dict[Any, Any], kind: str) -> None
 
 def coordinate(labels: Any) -> np.ndarray:
     """Labels as a plain array, which xarray and ArviZ take in every version."""
-    index = pd.Index(list(labels), tupleize_cols=False)
+    index = pd.Index([*map(str, labels)] if are_crossed(labels) else [*labels], tupleize_cols=False)
     return index.to_numpy(dtype=None if index.dtype.kind in "iufM" else object)

@@ -9,7 +9,8 @@ from bayes_sae.baselines.design_based import require_untransformed
 from bayes_sae.baselines.reml import fit_mixed
 from bayes_sae.baselines.stage import Stage
 from bayes_sae.data import columns, labels
-from bayes_sae.data.formula import Encoder, parse_formula, require_full_rank
+from bayes_sae.data.encoder import Encoder, require_full_rank
+from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.model_matrix import domain_sums
 from bayes_sae.data.moments import Layout
@@ -173,7 +174,7 @@ def design_bias(
         raise InputError(f"design must be a design such as Stratified(10), not {design!r}.")
     require_untransformed(formula, "design_bias")
     plan = design._plan(population, domain)
-    known = _KnownPopulation(plan, formula, domain)
+    known = _KnownPopulation(plan, formula, plan.options["domain"])
     if np.abs(known.centred(plan.chance)[known.inside]).max() > 1e-9:
         warn(
             "Inclusion probabilities vary within domains, so the figures for blup, which assume "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data import columns, labels
+from bayes_sae.data.crossing import name_of
 from bayes_sae.data.pairing import read_by_domain
 from bayes_sae.data.population import Population, Table
 from bayes_sae.data.survey import Survey
@@ -87,6 +88,7 @@ class SamplingDesign:
         included: str | None = None,
     ) -> Plan:
         table = read_by_domain(table, "population", domain)[0].reset_index(drop=True)
+        domain = name_of(domain)
         table[UNIT], included = table.index, included or self.included
         open_rows = (
             np.ones(len(table), dtype=bool)

@@ -159,7 +159,7 @@ def run_study(
     columns.require_columns(plan.table.columns, [response], "population")
     y, domains = (
         columns.response(plan.table[response], "population"),
-        labels.encode(plan.table[domain])[1],
+        labels.encode(plan.table[plan.options["domain"]])[1],
     )
     check_size(replicates, len(domains), 3 * len(estimators))
     persons = (

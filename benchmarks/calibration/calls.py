@@ -40,7 +40,14 @@ def nested_error(survey, indicators, world, by=None, excluded=(), formula=FORMUL
         prior = bs.ExcludedPrior.from_census(model, census, **places)
     else:
         prior = excluded_prior(excluded, world.get("scale", "identity"))
-    return fit.predict(indicators, by=by, excluded=prior, threads=1, **seeded)
+    result = fit.predict(indicators, by=by, excluded=prior, threads=1, **seeded)
+    return result.select(result.indicators[-1])  # of categories, the last in the chain
+
+
+def chosen_terms(survey, indicators, world, seed, **options):
+    candidates = " + ".join([FORMULA, *(f"noise{k}" for k in range(world["noise"]))])
+    formula = bs.select_terms(survey, candidates, seed=seed).formula
+    return bs.eblup(survey, formula, indicators=indicators, **options)
 
 
 def area_level(bayesian):

@@ -60,7 +60,11 @@ def cells(estimator):
 
     def rank(rows):
         """0 must hold, 1 may warn, 2 is refused and 3 asks for nothing."""
-        rules = ([when for when, _ in entry.limits], [when for when, _ in entry.refuses], SENSELESS)
+        rules = (
+            [when for when, _ in entry.limits],
+            [when for when, _ in entry.refuses],
+            SENSELESS + entry.skips,
+        )
         return np.max([k * meets(rows, own) for k, own in enumerate(rules, 1)], axis=0)
 
     def candidates(pair):

@@ -1,10 +1,9 @@
 """The cells of surveys with neighbours or periods. Each estimator has a second, smaller cover."""
 
-from dataclasses import replace
-
 import bayes_sae as bs
 
 from .calls import FORMULA, plain
+from .narrowing import narrowed
 
 LINKS = {
     name: {"world": {"links": parts}}
@@ -31,26 +30,8 @@ CORRELATED = ({"links": PANELS}, "successive periods are correlated")
 
 
 def _narrowed(entry, links, limits=(), call=None, **kept):
-    """The entry with some levels of some axes, and all others at their defaults."""
-    axes = {
-        axis: {level: own.get(level, {}) for level in kept.get(axis, list(own)[:1])}
-        for axis, own in entry.axes.items()
-    } | {"links": {name: LINKS[name] for name in links}}
-
-    def applicable(rules):
-        rules = [
-            ({a: [v for v in own if v in axes.get(a, ())] for a, own in when.items()}, words)
-            for when, words in rules
-        ]
-        return [(when, words) for when, words in rules if all(when.values())]
-
-    return replace(
-        entry,
-        call=call or entry.call,
-        axes=axes,
-        refuses=applicable([*entry.refuses, NO_PERIODS, TWO_STAGE]),
-        limits=applicable([*entry.limits, *limits]),
-    )
+    links = {name: LINKS[name] for name in links}
+    return narrowed(entry, limits, [NO_PERIODS, TWO_STAGE], call, **kept, links=links)
 
 
 def linked(estimators):
@@ -66,6 +47,7 @@ def linked(estimators):
         "direct": _narrowed(
             estimators["direct"],
             ["time", "panel"],
+            [({"view": ["relative change"]}, "relative change is unstable")],
             design=["unweighted", "simple random", "take-all", "PPS", "clusters", "nonresponse"],
             form=["linked", "nonsampled", "means"],
             indicator=["total", "mean", "poverty_rate"],
@@ -131,4 +113,6 @@ def linked(estimators):
             priors=["None", "flat"],
         ),
     }
+    # With the links these have too many scalars for the quick sampler: a cell takes ten minutes.
+    entries["NestedError"].skips = [{"drift": ["x"], "flexible": ["True"]}]
     return {f"{name}, linked": entry for name, entry in entries.items()}

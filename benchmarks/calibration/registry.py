@@ -12,6 +12,7 @@ import bayes_sae as bs
 
 from .calls import FORMULA, area_level, nested_error, plain
 from .linked import linked
+from .production import production
 
 # Arguments that name the data or steer the computation, and so have no levels.
 NOT_OPTIONS = {
@@ -44,6 +45,7 @@ class Estimator:
     limits: list = field(default_factory=list)
     replicates: int = 30
     costly: tuple = ()  # axes that stay at their defaults where no pair needs otherwise
+    skips: list = field(default_factory=list)  # conditions that are too slow to try
     slow: tuple = ()  # axes of which any level but the default halves the replicates
 
 
@@ -394,7 +396,7 @@ ESTIMATORS = {
         replicates=20,
     ),
 }
-ESTIMATORS |= linked(ESTIMATORS)
+ESTIMATORS |= linked(ESTIMATORS) | production(ESTIMATORS)
 # Settings that ask for nothing: a rank of a yes/no value, or a prior for no excluded unit.
 SENSELESS = [
     {"response": ["bernoulli"], "indicator": POVERTY + RANKED},

@@ -10,6 +10,7 @@ import bayes_sae as bs
 
 from . import worlds
 from .registry import ESTIMATORS, EXCUSES, POVERTY, SAMPLE_LACKS
+from .replication import with_replicates
 
 LEVEL = 0.9
 # What an asymptotic method may miss by, beyond three Monte Carlo errors: the bias over the RMSE,
@@ -18,16 +19,31 @@ SLACK = {"bias": (-0.1, 0.1), "ratio": (-0.1, 0.1), "coverage": (-0.02, 0.04)}
 FAULTS = {f"{side} {name}" for side in ("low", "high") for name in SLACK}
 # A cell that lies outside the slack by a Monte Carlo error gets this many times the replicates.
 MORE = 4
+_SHARE = 0.85  # of the median: the generated values vary less than incomes
 
 
 def _indicator(name, units):
     """As the package takes it, and as ``worlds.truth`` does."""
+    if " by " in name:
+        order = int(name.startswith("gap"))
+        line = "line" if name.endswith("unit") else bs.share_of_median(_SHARE)
+        return getattr(bs, POVERTY[order])(line), ("line", order)
     if name in POVERTY:
         line = float(np.quantile(units.y[units.y > 0], 0.3)) * 1.0001
         return getattr(bs, name)(line), (line, POVERTY.index(name))
     return bs.Indicator(
         "own", lambda y, w: np.average(y**2, weights=w)
     ) if name == "own" else name, name
+
+
+def _with_lines(units, rows, name, other, members):
+    """The tables with a column ``line``: one that varies by unit, or the true relative one."""
+    if name.endswith("unit"):
+        line = np.quantile(other.y[other.y > 0], 0.3) * (0.9 + 0.2 * units.g)
+    else:
+        periods = units.get("year", units["all"])
+        line = _SHARE * periods.map(worlds.truth(units, "median", periods, members))
+    return units.assign(line=line), rows.assign(line=line)
 
 
 def replicate(cell, number):
@@ -37,11 +53,21 @@ def replicate(cell, number):
         own = dict(entry.axes[axis][level])
         world |= own.pop("world", {})
         options |= own
+    kind, crossed = world.pop("replicates", None), world.pop("crossed", False)
     units, rows, declared = worlds.drawn(levels["design"], number, **world)
-    survey = worlds.survey(units, rows, declared, levels["form"])
+    if kind:
+        rows, declared = with_replicates(rows, declared, kind, number)
+    declared = declared | ({"domain": ["region", "block"]} if crossed else {})
     # A poverty line set on this population would give away what the estimator does not know.
-    other = worlds.drawn(levels["design"], 10**6, **world)[0]
+    other, members = worlds.drawn(levels["design"], 10**6, **world)[0], levels["form"] == "members"
     indicator, known_as = _indicator(levels["indicator"], other)
+    if " by " in levels["indicator"]:
+        units, rows = _with_lines(units, rows, levels["indicator"], other, members)
+    survey = worlds.survey(units, rows, declared, levels["form"])
+    if world.get("scale") == "categorical":
+        units = units.assign(y=1.0 * (units.y == 2))
+    elif world.get("scale") == "binomial" and known_as == "mean":
+        known_as = "rate"
     result = entry.call(
         survey, indicators=indicator, world=world | {"units": units}, seed=number, **options
     )
@@ -50,14 +76,14 @@ def replicate(cell, number):
 
     def truth(by):
         groups = [by, "year"] if dated else by
-        return worlds.truth(units, known_as, groups, levels["form"] == "members")
+        return worlds.truth(units, known_as, groups, members)
 
     by, view = options.get("by", "area"), levels["view"]
     if view == "aggregate":
         groups = {group: group % (6 if by == "area" else 3) for group in units[by].unique()}
         result, by = result.aggregate(groups), units[by].map(groups)
     elif "national" in view:
-        result, by = result.aggregate(dict.fromkeys(units[by].unique(), 0)), "all"
+        result, by = result.aggregate(dict.fromkeys(result.grid.areas, 0)), "all"
     elif "benchmark" in view:
         target = truth("all")[0]
         se = 0.01 * abs(target) * (view == "uncertain benchmark")
@@ -74,6 +100,8 @@ def replicate(cell, number):
             true.index.levels[0],
         )
     table = result.table(LEVEL)
+    if "block" in table:
+        table["domain"] = table.region + worlds.REGIONS * table.block
     table = table.set_index(["domain", "time"] if "time" in table else "domain")
     true = true[table.index]
     # A domain observed in full must be exact, and then says nothing of the errors.

@@ -29,7 +29,8 @@ SCALES = {
     "sqrt": (lambda z: np.maximum(z / 3, 0) ** 2, 1 / 3),
     "asinh": (lambda z: np.sinh(z / 8), 1 / 8),
     "skewed": (lambda z: np.exp(z / 3), 1 / 3),
-    "bernoulli": (None, 1 / 3),
+    "shifted": (lambda z: np.exp(z / 5) - 20, 1 / 5),
+    **dict.fromkeys(("bernoulli", "binomial", "categorical"), (None, 1 / 3)),
     "poisson": (None, 1 / 8),
 }
 # The sds with which excluded units depart, on z's scale; ratio and scale are log-normal.
@@ -69,7 +70,7 @@ def _over_time(rng, units):
 
 def population(rng, design, *, scale="identity", cut_off=False, unequal=False, zeros=False,
                drift=False, exposure=False, departs=(), terms=None,
-               flexible=False, student=False, links=()):  # fmt: skip
+               flexible=False, student=False, links=(), noise=0):  # fmt: skip
     area = np.repeat(np.arange(DOMAINS), 4 * rng.integers(35, 70, DOMAINS))
     size = len(area)
     units = pd.DataFrame(
@@ -85,6 +86,10 @@ def population(rng, design, *, scale="identity", cut_off=False, unequal=False, z
         }
     )
     units["inside"] = units.x >= CUT_OFF * cut_off
+    units["block"], units["trials"] = area // REGIONS, 3 * units.persons - 2
+    # Candidate covariates that mean nothing: of the units, and of the domains.
+    for k in range(noise):
+        units[f"noise{k}"] = rng.normal(size=size) if k % 2 else rng.normal(size=DOMAINS)[area]
     units["v"] = (units.x / 6.5) ** 2
     # Clusters of about four included units; the excluded ones join them.
     units["village"] = 1000 * area + units.groupby("area").inside.cumsum().clip(1).sub(1) // 4
@@ -123,6 +128,11 @@ def population(rng, design, *, scale="identity", cut_off=False, unequal=False, z
         if scale == "bernoulli":
             y = 1.0 * (rng.random(size) < expit((mean - 18) / 3))
             error = 4 * (y - 0.5)
+        elif scale == "binomial":
+            y = rng.binomial(units.trials, expit((mean - 18) / 3))
+        elif scale == "categorical":
+            second = expit(1.5 - 0.1 * units.x + rng.normal(0, 0.4, DOMAINS)[area])
+            y = (rng.random(size) > expit((mean - 16) / 3)) * (1 + (rng.random(size) > second))
         elif scale == "poisson":
             rate = np.exp(mean / 8 - 1) * (units.hours if exposure else 1)
             y = rng.poisson(rate)
@@ -269,7 +279,7 @@ def survey(units, rows, declared, form):
     else:
         known = bs.Population(register, members="persons" if form == "members" else None, **options)
     unit = "id" if form in ("linked", "members") or year else None
-    return bs.Survey(rows, known, domain="area", unit=unit, **declared)
+    return bs.Survey(rows, known, unit=unit, **{"domain": "area"} | declared)
 
 
 def truth(units, indicator, by, members):
@@ -291,6 +301,11 @@ def truth(units, indicator, by, members):
             return (y.sum() - lorenz[1]) / lorenz[0]
         if isinstance(indicator, tuple):
             line, order = indicator
+            if isinstance(line, str):
+                y, line = (
+                    np.repeat(v[rows], persons[rows] if members else 1)
+                    for v in (values, units[line].to_numpy())
+                )
             return np.mean((y < line) * np.abs(1 - y / line) ** order)
         return np.mean(y**2) if indicator == "own" else getattr(np, indicator)(y)
 
@@ -305,6 +320,7 @@ def drawn(design, number, times=1, **world):
     )
     units = population(rng, design, **world)
     exposure = units.hours if world.get("exposure") else 1
+    exposure = units.trials if world.get("scale") == "binomial" else exposure
     links = world.get("links")
     rows = (
         linked_sample(rng, units, design, times, links)

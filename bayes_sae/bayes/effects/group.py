@@ -25,6 +25,13 @@ def _measured_from(centre: float, position: int, cells: Cells) -> np.ndarray:
     return cells.input(position)[:, None] - centre
 
 
+def _names(term: Grouped, column: str | None) -> bool:
+    """Whether its levels are those of the column, which may be crossed from several."""
+    return column is not None and sorted(":".join(term.by).split(":")) == sorted(
+        f"{column}".split(":")
+    )
+
+
 class Group(Effect):
     """A slope turns about the sample's mean, where it is independent of the level's intercept."""
 
@@ -34,7 +41,7 @@ class Group(Effect):
         by = ":".join(term.by).replace("/", "_")
         self.name, self.dimension = f"{term.slope or 1}|{by}".replace("/", "÷"), f"{by}_level"
         self.scalars = (Scalar(f"sigma_{self.name}", _PRIOR, 0.4),)
-        self.by = None if term.by == (domain,) else Levels(term.by)
+        self.by = None if _names(term, domain) else Levels(term.by)
         self.slope = None if term.slope is None else Expression(term.slope)
         self.inputs = [source for source in (self.by, self.slope) if source is not None]
         self.centred = term.centred
@@ -99,4 +106,6 @@ def clusters(wanted: bool, survey: Survey | None) -> list[Cluster]:
 
 def groups(terms: tuple[Grouped, ...], domain: str | None, cluster: str | None) -> list[Group]:
     """The intercepts of the domains, and of declared clusters, are there already."""
-    return [Group(t, domain) for t in terms if t.slope or t.by not in ((domain,), (cluster,))]
+    return [
+        Group(t, domain) for t in terms if t.slope or not (_names(t, domain) or _names(t, cluster))
+    ]

@@ -39,6 +39,7 @@ class Response(ABC):
     family: ClassVar[str]  # as the prediction engine knows it
     cells: Cells
     y: np.ndarray
+    notes: Sequence[str] = ()
 
     @property
     @abstractmethod
@@ -63,6 +64,14 @@ class Response(ABC):
     @abstractmethod
     def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         """For the same units, the log-likelihood's slope in the mean, and its curvature."""
+
+    @abstractmethod
+    def fitted(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every unit's value, mean and variance: on the model's scale, or else the response's."""
+
+    @abstractmethod
+    def unit_variance(self, parameters: Parameters) -> float:
+        """Typically, about the first regression's linear predictor."""
 
     @property
     def atoms(self) -> int:

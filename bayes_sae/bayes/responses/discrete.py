@@ -72,8 +72,15 @@ class Discrete(IterativeRegression, Response):
         return parameters.moments(self.cells, self.cells.domain)[0]
 
     def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = self.expected(self._predicted(parameters))
-        return self.y - mean, variance
+        y, mean, variance = self.fitted(parameters)
+        return y - mean, variance
+
+    def fitted(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.y, *self.expected(self._predicted(parameters))
+
+    def unit_variance(self, parameters: Parameters) -> float:
+        """Of the logistic distribution, or roughly of the log of a count."""
+        return np.pi**2 / 3 if self.bounded else np.log1p(1 / self.y.mean())
 
     def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
         """Randomised, as in Dunn and Smyth (1996)."""

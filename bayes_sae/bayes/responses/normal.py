@@ -18,7 +18,7 @@ from bayes_sae.bayes.responses.power import PowerSeries
 from bayes_sae.bayes.responses.regression import GaussianRegression, Regression, Specification
 from bayes_sae.cells import Cells
 from bayes_sae.predict.parameters import DrawnSpread, Parameters
-from bayes_sae.transforms import Asinh, FittedBoxCox, Log, Sqrt, Transform
+from bayes_sae.transforms import Asinh, FittedBoxCox, FittedShift, Log, Sqrt, Transform
 
 SIGMA_UNIT = Scalar("sigma_unit", Default(pm.HalfStudentT, nu=4, sigma=2.5), 1.0)
 # 1/σe² on (σe², σu²/σe²), as a density of the two sds.
@@ -34,7 +34,7 @@ class Normal(GaussianRegression, Response):
         # A flat prior needs more domains to give a proper posterior.
         between = 3 if isinstance(asked.given.get("sigma_domain"), Improper) else 1
         self.transform = self.rough_scale = transform.fitted(y)
-        if transform.estimates_power:
+        if transform.estimated:
             layout.identified(self.transform.at(0.0).forward(y), between)
             self.power = PowerSeries(self.transform, y, layout, asked.given)
             self.rough_scale = self.transform.at(self.power.best)
@@ -63,7 +63,13 @@ class Normal(GaussianRegression, Response):
         return [power.narrowed if power and s is power.scalar else s for s in super().sampled]
 
     def mix(self, xp: Algebra, values: Values) -> Tensor:
-        return super().mix(xp, values) if not self.power else self.power.mix(xp, values["power"])
+        if self.power is None:
+            return super().mix(xp, values)
+        return self.power.mix(xp, self.shape(values))
+
+    def shape(self, values: Values) -> Tensor:
+        """The transform's estimated parameter, or a number in its stead."""
+        return 1.0 if self.power is None else values[self.power.name]
 
     def error_sd(self, xp: Algebra, values: Values) -> Tensor:
         return values["sigma_unit"] / xp.data(self._unit_scale)
@@ -85,7 +91,7 @@ class Normal(GaussianRegression, Response):
             self.predictor(posterior),
             posterior["sigma_unit"][:, None],
             self.transform,
-            None if self.power is None else posterior["power"][:, None],
+            None if self.power is None else posterior[self.power.name][:, None],
             spread=spread,
         )
 
@@ -101,6 +107,10 @@ class Normal(GaussianRegression, Response):
             case FittedBoxCox(fixed, shift, scale):
                 power = power if fixed is None else fixed
                 return pt.expm1(power * pt.log((y + shift) / scale)) / power
+            case FittedShift(_, least, scale):
+                log_mean = pt.log((self.y - least) / scale + pt.exp(pt.mean(power))).mean()
+                own = pt.log((y - least) / scale + pt.exp(power))
+                return pt.exp(log_mean) * (own - log_mean)
         return y
 
     def error_logp(self, z: Tensor, mean: Tensor, sd: Tensor, nu: Tensor) -> Tensor:
@@ -120,7 +130,7 @@ class Normal(GaussianRegression, Response):
             z = self.on_model_scale(y, power)
             slope = pt.grad(z.sum(), y)
             # At the edge of a transform's range the slope is no finite number, whatever the fit.
-            jacobian = pt.log(pt.switch(y + getattr(self.transform, "shift", np.inf) > 0, slope, 1))
+            jacobian = pt.log(pt.switch(y > self.transform.floor, slope, 1))
             return self.error_logp(z, mean, sd, nu) + jacobian
 
         def random(rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
@@ -129,7 +139,7 @@ class Normal(GaussianRegression, Response):
                 scale = self.transform.at(self.power and power)
                 return scale.inverse(mean + sd * self.errors(rng, nu))
 
-        shapes = values.get("power", 1.0), values.get("nu", 1.0)
+        shapes = self.shape(values), values.get("nu", 1.0)
         return Law([mean, self.unit_sd(PYTENSOR, values, cells), *shapes], logp, random)
 
     def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
@@ -142,7 +152,7 @@ class Normal(GaussianRegression, Response):
     @property
     def _at_edge(self) -> np.ndarray:
         """At the edge of a transform's range, a value stands for everything below it."""
-        return self.y == -getattr(self.transform, "shift", np.nan)
+        return self.y == self.transform.floor
 
     @property
     def atoms(self) -> int:
@@ -163,6 +173,13 @@ class Normal(GaussianRegression, Response):
         mean, sd = parameters.moments(self.cells, self.cells.domain)
         precision = np.broadcast_to(sd**-2, mean.shape)
         return precision * (parameters.scale.forward(self.y) - mean), precision
+
+    def fitted(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        mean, sd = parameters.moments(self.cells, self.cells.domain)
+        return parameters.scale.forward(self.y), mean, sd**2
+
+    def unit_variance(self, parameters: Parameters) -> float:
+        return float(self.fitted(parameters)[2].mean())
 
     def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
         score, precision = self.scores(parameters)

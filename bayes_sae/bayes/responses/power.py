@@ -1,4 +1,4 @@
-"""An estimated Box-Cox power, at no cost per unit.
+"""An estimated Box-Cox power, at no cost per unit. The shift of a log is treated alike.
 
 Over the powers that the data allow, the transformed response is a Chebyshev series in the power,
 exact to rounding. So the likelihood's sums are taken once, of the series' coefficients.
@@ -14,20 +14,27 @@ from bayes_sae.bayes.algebra import NUMPY, Algebra, Tensor
 from bayes_sae.bayes.priors.laws import Given, Own
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.data.moments import Layout
-from bayes_sae.transforms import POWER_RANGE, Transform
+from bayes_sae.transforms import RANGES, FittedShift, Transform
 
-POWER = Scalar("power", Own(pm.Uniform.dist(*POWER_RANGE)), 0.5, *POWER_RANGE, units=0)
+SHAPES = {
+    name: Scalar(name, Own(pm.Uniform.dist(*ends)), 0.5, *ends, units=0)
+    for name, ends in RANGES.items()
+}
 # Powers this far below the best in log posterior density hold no mass worth sampling.
 _NEGLIGIBLE = 25.0
 
 
 class PowerSeries:
     def __init__(self, transform: Transform, y: np.ndarray, layout: Layout, given: Given) -> None:
-        self.scalar = POWER.settled(given, 1.0)
+        self.name = transform.estimated
+        self.scalar = SHAPES[self.name].settled(given, 1.0)
         # A saved prior cannot be evaluated, and a saved fit has no more need of it.
-        known = self.scalar if isinstance(self.scalar.prior, Own) else POWER
+        known = self.scalar if isinstance(self.scalar.prior, Own) else SHAPES[self.name]
         self.low, self.best, self.high = _plausible(transform, y, layout, known)
         reach = (self.high - self.low) / 2 * np.abs(transform.at(0.0).forward(y)).max()
+        if isinstance(transform, FittedShift):
+            transform.require_inside(self.best)
+            reach = 2 * (self.high - self.low)
         self.order = np.arange(int(1.5 * reach) + 10)
         angles = np.pi * (self.order + 0.5) / len(self.order)
         nodes = self.low + (self.high - self.low) * (1 + np.cos(angles)) / 2

@@ -83,5 +83,13 @@ class Zeros(Response):
     def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         return self.normal.scores(parameters)
 
+    def fitted(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        whole = np.full((3, len(parameters), len(self.y)), np.nan)
+        whole[..., self.positive] = np.broadcast_arrays(*self.normal.fitted(parameters))
+        return whole[0], whole[1], whole[2]
+
+    def unit_variance(self, parameters: Parameters) -> float:
+        return self.normal.unit_variance(parameters)
+
     def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
         return self.normal.residuals(parameters, rng)

@@ -158,7 +158,7 @@ class Weights(Selection):
         if self.scalars:
             sd, drawn = self.noise_variable(), np.unique(domain[model.rows])
             level = pm.Normal("weight_level", model.log_weight.mean(), _WIDE, shape=len(drawn))
-            z = normal.on_model_scale(pt.as_tensor(normal.y), values.get("power", 1.0))
+            z = normal.on_model_scale(pt.as_tensor(normal.y), normal.shape(values))
             expected = level[drawn.searchsorted(domain).clip(0, len(drawn) - 1)]
             expected += tilt * (z - z.mean())
             if len(coef):

@@ -71,11 +71,10 @@ class Informativeness(Check):
         return self._effects.copy()
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        return (
-            f"The design {'is' if self.informative else 'does not appear'} informative",
-            self._table,
-            [self.message],
-        )
+        judged = self.informative or self._table["p_value"].notna().all()
+        what = "design" if judged else "selection of units"
+        verdict = "is" if self.informative else "does not appear"
+        return f"The {what} {verdict} informative", self._table, [self.message]
 
 
 def _curvature(model: WeightModel, z: np.ndarray, tilt: Slope) -> Slope:
@@ -181,6 +180,8 @@ def informativeness(
         )
         for name, s in slopes.items()
     ]
+    if unknown := survey.domain_weight is None:
+        rows[1] = ("domains", np.nan, np.nan, np.nan, "cannot judge without domain_weight")
     bias = _bias(fitted, z, weights, tilt.value)
     known = bias.dropna()
     average = np.average(known["bias"], weights=known["n"]) if len(known) else np.nan
@@ -197,6 +198,9 @@ def informativeness(
             " Ignoring the selection of domains would bias a non-sampled domain's by about "
             f"{gap:.3g} (se {se:.2g})."
         )
+    if unknown:
+        message += " Without domain_weight, it cannot judge the selection of domains"
+        message += "; here all have a sample." if survey.register and survey.n.all() else "."
     if model.take_all.any():
         message += (
             f" Take-all units, {model.take_all.mean():.0%} of the sample, "

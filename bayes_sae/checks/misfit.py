@@ -89,3 +89,7 @@ def outlying(residual: np.ndarray) -> np.ndarray:
         return np.zeros(len(residual), dtype=bool)
     # The robust sd is as precise as an ordinary one from 37% of the units.
     return apart > sd * max(5, -stdtrit(0.37 * len(residual), CLEAR / len(residual) / 2))
+
+
+def overdispersed(residual: np.ndarray) -> bool:
+    return any(m.value > m.limit and m.p_value < CLEAR for m in shape(residual)[2:])

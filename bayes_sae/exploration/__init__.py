@@ -1,0 +1,1 @@
+"""What to ask of a survey before any model is fitted."""

@@ -1,0 +1,25 @@
+"""What the engine takes for each group, and what it gives back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_sae.cells import Cells
+
+Target = tuple[Cells, Cells, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Indicator draws by part, with axes (scenario, indicator, draw, group).
+
+    An additive indicator is the sum of its three parts. Any other, and one whose line moves with
+    the median, is whole in ``excluded``, the only part with the scenario axis.
+    """
+
+    sampled: np.ndarray
+    nonsampled: np.ndarray
+    excluded: np.ndarray
+
+    def values(self, scenario: int = 0) -> np.ndarray:
+        return self.sampled + self.nonsampled + self.excluded[scenario]

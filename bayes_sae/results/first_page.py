@@ -1,0 +1,87 @@
+"""What a report says first: what was estimated, how precisely, and whether the checks passed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.errors import counted
+from bayes_sae.results.comparison import DIRECT, compare
+from bayes_sae.results.diagnosis import PASSING
+from bayes_sae.results.figures import Figures
+from bayes_sae.results.workbook import unreliable
+
+
+def what_was_estimated(estimates: Figures) -> str:
+    grid, sizes = estimates.grid, estimates.sizes
+    text = f"{estimates.method} estimates for {counted(len(grid.areas), 'domain')}"
+    text += "" if grid.periods is None else f" in {counted(len(grid.periods), 'period')}"
+    if sizes["n"].notna().all():
+        text += f", from a sample of {sizes['n'].sum():,.0f}"
+        text += f" among {sizes['N'].sum():,.0f} units" * bool(sizes["N"].notna().all())
+        if empty := int((sizes["n"] == 0).sum()):
+            text += f". {empty:,} of the {len(sizes):,} estimates have no sample of their own"
+    return f"{text}."
+
+
+def verdict(verdicts: Mapping[str, Any]) -> tuple[str, bool]:
+    """A headline, and whether it is good news."""
+    ran = [own for own, _ in verdicts.values() if own != "not run"]
+    if failed := sum(own not in PASSING for own in ran):
+        return f"{failed} of {counted(len(ran), 'check')} did not pass.", False
+    return f"All {len(ran)} checks passed." if ran else "No check was run.", bool(ran)
+
+
+def direct_beside(estimates: Figures, beside: Sequence[Figures]) -> Figures | None:
+    """Among the other methods, or else from an area-level model's own table."""
+    if found := [other for other in beside if other.method in DIRECT]:
+        return found[0]
+    if (own := estimates.details.get("direct")) is None:
+        return None
+    point, se = (
+        {estimates.indicators[0]: own[k].to_numpy(dtype=float)} for k in ("estimate", "se")
+    )
+    fields = {key: getattr(estimates, key) for key in ("response", "sizes", "kinds", "lines")}
+    return Figures(method="direct", point=point, se=se, **fields)
+
+
+def precision(estimates: Figures, direct: Figures | None, threshold: float) -> pd.DataFrame:
+    """A row for each indicator."""
+    both = compare(own=estimates, **({"direct": direct} if direct else {}))._rows(0.95)
+    rows = []
+    for name in estimates.indicators:
+        own, other = (
+            both[(both["method"] == method) & (both["indicator"] == name)].set_index("domain")
+            for method in ("own", "direct")
+        )
+        row = {
+            "quantity": estimates.quantity(name),
+            "median CV": _percent(own["cv"].dropna()),
+            f"CV within {100 * threshold:g}%": _passing(own, threshold, len(own)),
+        }
+        if len(other):
+            other = other.reindex(own.index)
+            # A direct standard error of zero says only that a small sample did not vary.
+            known = other["se"] > 0
+            row |= {
+                "direct: median CV": _percent(other["cv"][known].dropna()),
+                "direct: CV within": _passing(
+                    other[known | (other["n"] == other["N"])], threshold, len(own)
+                ),
+                "error against direct": _percent(
+                    (own["se"] / other["se"] - 1)[known].dropna(), "+"
+                ),
+            }
+        rows.append(row)
+    return pd.DataFrame(rows).fillna("–")
+
+
+def _percent(values: pd.Series, sign: str = "") -> str:
+    if not len(values):
+        return "–"
+    return f"{np.median(values):{sign}.{0 if sign else 1}%}".replace("-", "−")
+
+
+def _passing(rows: pd.DataFrame, threshold: float, count: int) -> str:
+    return f"{(~unreliable(rows, threshold)).sum():,} of {count:,}"

@@ -1,0 +1,133 @@
+"""The cells of replicate weights, crossed domains, lines that vary, and some further models."""
+
+import bayes_sae as bs
+
+from .calls import FORMULA, chosen_terms, plain
+from .linked import LINKS
+from .narrowing import narrowed
+
+KINDS = ["jk1", "jkn", "brr", "fay", "bootstrap", "sdr"]
+REPLICATES = {kind: {"world": {"replicates": kind}} for kind in KINDS}
+SOME_REPLICATES = {"None": {}, "fay": REPLICATES["fay"]}
+CROSSED = {"no": {}, "yes": {"world": {"crossed": True}}}
+LINES = ["rate by unit", "gap by unit", "rate by median", "gap by median"]
+SHIFT = {"transform": bs.Log(shift="estimate"), "world": {"scale": "shifted"}}
+LOGIT = {"transform": "logit", "world": {"scale": "bernoulli"}}
+SMOOTH = {"True": {"smooth_se": True}, "False": {"smooth_se": False}}
+FAMILIES = {
+    "binomial": {"family": "binomial", "trials": "trials", "world": {"scale": "binomial"}},
+    "categorical": {"family": "categorical", "world": {"scale": "categorical"}},
+}
+TWO_VIEWS = ["domains", "national"]
+HIDDEN_CLUSTERS = ({"design": ["clusters"], "replicates": ["fay"]}, "ignores the clusters")
+
+
+def production(estimators):
+    def scales(name, *kept):
+        return {"shift": SHIFT} | {k: estimators[name].axes["transform"][k] for k in kept}
+
+    designs = ["simple random", "clusters", "PPS"]
+    replicated = {"design": designs[:2], "replicates": REPLICATES}
+    few = {"design": designs[:2], "replicates": {k: REPLICATES[k] for k in ("jk1", "fay")}}
+    area_limits = [({"transform": ["logit"]}, "for the logit scale")]
+    entries = {
+        "direct, replicates": narrowed(
+            estimators["direct"],
+            **replicated,
+            indicator=["mean", "total", "poverty_rate", "rate by median", "gini"],
+            view=TWO_VIEWS,
+        ),
+        "change_ratio, replicates": narrowed(estimators["change_ratio"], **few),
+        "greg, replicates": narrowed(
+            estimators["greg"], **few, calibrate=["national", "domain"], view=TWO_VIEWS
+        ),
+        "regression, replicates": narrowed(estimators["regression"], **few, view=TWO_VIEWS),
+        "composite, replicates": narrowed(estimators["composite"], **few, view=TWO_VIEWS),
+        "direct, lines": narrowed(
+            estimators["direct"],
+            [({"indicator": LINES[1::2]}, "too skewed")],
+            design=designs,
+            form=["linked", "members"],
+            indicator=LINES,
+            view=TWO_VIEWS,
+            crossed=CROSSED,
+        ),
+        "eblup, chosen terms": narrowed(
+            estimators["eblup"],
+            call=chosen_terms,
+            view=TWO_VIEWS,
+            terms={"among 22": {"world": {"noise": 20}}},
+            crossed=CROSSED,
+        ),
+        "ebp, production": narrowed(
+            estimators["ebp"],
+            [HIDDEN_CLUSTERS],
+            call=plain(bs.ebp, FORMULA, replicates=30, simulations=20, threads=1),
+            design=["simple random", "clusters"],
+            form=["linked", "unlinked", "members"],
+            indicator=["mean", *LINES[:3]],
+            view=TWO_VIEWS,
+            transform=scales("ebp", "log"),
+            replicates=SOME_REPLICATES,
+        ),
+        "ebp, weighted": narrowed(
+            estimators["ebp"],
+            [({"design": ["informative two-stage"]}, "selection of domains")],
+            [({"clusters": ["True"]}, "does not combine")],
+            weighted={"True": {"weighted": True}},
+            design=["informative", "PPS", "take-all", "informative two-stage"],
+            form=["linked", "unlinked", "counts"],
+            indicator=["mean", "poverty_rate"],
+            view=TWO_VIEWS,
+            cut_off=["no", "yes"],
+            transform=["None", "log"],
+            clusters=["False", "True"],
+        ),
+        "NestedError, production": narrowed(
+            estimators["NestedError"],
+            [HIDDEN_CLUSTERS],
+            design=["simple random", "clusters", "informative"],
+            form=["linked", "unlinked", "members"],
+            indicator=["mean", *LINES[:3]],
+            view=TWO_VIEWS,
+            cut_off=["no", "yes"],
+            transform=scales("NestedError", "log"),
+            informative=["False", "True"],
+            excluded=["None", "ratio"],
+            crossed=CROSSED,
+            replicates=SOME_REPLICATES,
+        ),
+        "NestedError, median by period": narrowed(
+            estimators["NestedError"],
+            indicator=["rate by median"],
+            view=["domains", "change"],
+            links={"time": LINKS["time"]},
+        ),
+        "NestedError, families": narrowed(
+            estimators["NestedError"],
+            refuses=[({"family": ["categorical"], "excluded": ["shifts"]}, "does not combine")],
+            family=FAMILIES,
+            design=["unweighted", "clusters"],
+            form=["linked", "nonsampled"],
+            indicator=["mean", "total"],
+            view=TWO_VIEWS,
+            cut_off=["no", "yes"],
+            excluded=["None", "shifts"],
+        ),
+        **{
+            f"{name}, production": narrowed(
+                estimators[name],
+                area_limits,
+                design=["unweighted", "simple random", "clusters"],
+                view=TWO_VIEWS,
+                transform={"logit": LOGIT}
+                | {k: estimators[name].axes["transform"][k] for k in ("None", "log")},
+                smooth_se=SMOOTH,
+                sample=["large", "small"],
+            )
+            for name in ("fay_herriot", "FayHerriot")
+        },
+    }
+    weighted = entries["ebp, weighted"]
+    weighted.limits = [rule for rule in weighted.limits if rule[1] != "ignores the weights"]
+    return entries

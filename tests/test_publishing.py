@@ -1,0 +1,161 @@
+"""Residuals, failed checks that travel, and what reports, workbooks and plots show."""
+
+import pickle
+import re
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from matplotlib.colors import to_hex
+from numpy.testing import assert_allclose
+from support import QUICK, column, flat, make_survey, make_units
+from writers import saved
+
+import bayes_sae as bs
+from bayes_sae.cli import main
+
+UNITS = make_units(domains=30, sampled=15)
+SURVEY = make_survey(UNITS)
+SKEWED = make_survey(UNITS.eval("y = y ** 3"))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return bs.NestedError("log(y) ~ x").fit(SURVEY, **QUICK)
+
+
+def first_page(path="report.html"):
+    page = Path(path).read_text(encoding="utf-8")
+    return re.sub("<img.*?>", "", page[page.index("<header>") : page.index("</header>")])
+
+
+def test_residuals_are_the_values_less_the_posterior_mean(fit):
+    table, rows = fit.residuals(), SURVEY.sample
+    mean = flat(fit, "beta") @ [rows.x**0, rows.x] + flat(fit, "domain_effect")[:, rows.area - 1]
+    assert table.index.equals(rows.index) and table.domain.tolist() == rows.area.tolist()
+    assert_allclose(table[["fitted", "residual"]].T, [mean.mean(0), np.log(rows.y) - mean.mean(0)])
+    assert_allclose(table.standardised, table.residual / flat(fit, "sigma_unit").mean(), rtol=0.01)
+    frequentist = bs.ebp(SURVEY, "log(y) ~ x", mse=None)
+    assert_allclose(frequentist.residuals().fitted, table.fitted, atol=0.02)
+    assert frequentist.check().passed
+
+
+@pytest.mark.parametrize("clusters", [False, True])
+def test_standardised_residuals_have_unit_variance_in_tiny_domains(clusters):
+    units = make_units(domains=600, size=12, sampled=4).assign(y=lambda t: np.log(t.y), v=1.0)
+    units["village"] = units.area * 10 + units.groupby("area").sampled.cumsum() // 2
+    units["y"] += np.random.default_rng(1).normal(0, 0.3 * clusters, 7000)[units.village]
+    survey = make_survey(units, cluster="village")
+    table = bs.eblup(survey, "y ~ x", mse=None, clusters=clusters).residuals()
+    assert table.standardised.var() == pytest.approx(1, abs=0.02)
+
+
+def test_the_shares_of_variance_are_the_population_s(fit):
+    explained, between, within = 0.09 * SURVEY.sample.x.var(), 0.04, 0.09
+    for result in (fit.predict(draws=2), bs.ebp(SURVEY, "log(y) ~ x", mse=None)):
+        measures = result.diagnosis.measures
+        assert measures["r_squared"] == pytest.approx(explained / (explained + 0.13), abs=0.08)
+        assert measures["between_domains"] == pytest.approx(between / (between + within), abs=0.15)
+        assert_allclose(result.diagnosis.coefficients.se, fit.summary().sd[:2], rtol=0.15)
+
+
+@pytest.mark.parametrize("bayesian", [False, True])
+def test_a_failed_check_travels(bayesian):
+    result = bs.eblup(SKEWED, "y ~ x")
+    if bayesian:
+        result = bs.NestedError("y ~ x").fit(SKEWED, **QUICK).predict(seed=1)
+    result.save("result.nc")
+    derived = [result.aggregate(), result.select("mean"), result.benchmark(2e7)]
+    for own in (
+        result,
+        *derived,
+        bs.Estimates.load("result.nc"),
+        pickle.loads(pickle.dumps(result)),
+    ):
+        assert repr(own).count("Failed check, residual shape") == 1
+    both = bs.compare(bs.direct(SKEWED, "y"), result)
+    assert "Failed check, residual shape" in both._repr_html_()
+    both.to_excel("table.xlsx")
+    sheet = pd.read_excel("table.xlsx")
+    assert sheet["failed checks"].notna().tolist() == [False] * 60 + [True] * 60
+    bs.Estimates.load("result.nc").report("report.html")
+    assert "Residual shape: The residuals are not normal" in first_page()
+
+
+def test_a_later_check_reaches_earlier_results_and_the_saved_fit():
+    fit = bs.NestedError("log(y) ~ x").fit(SURVEY, draws=60, chains=2, seed=1)
+    result = fit.predict(seed=1)
+    assert not result.failed_checks
+    fit.check(), fit.save("fit.nc")
+    for own in (result, bs.Fit.load("fit.nc", SURVEY).predict()):
+        assert "convergence" in own.failed_checks
+        assert repr(own).count("has not converged") == 1
+
+
+def test_the_first_page_gives_the_gain_and_long_tables_fold(fit):
+    result = fit.predict("mean", seed=1)
+    fit.report("report.html", result, threshold=0.06)
+    direct = bs.direct(SURVEY, "y", indicators="mean")
+    gain = np.nanmedian(column(result, "se") / column(direct, "se")) - 1
+    passing = [f"{(column(own, 'cv') <= 0.06).sum()} of 30" for own in (result, direct)]
+    assert all(words in first_page() for words in (*passing, f"−{-gain:.0%}", "checks passed"))
+    assert "<summary>Table of 30 rows" in Path("report.html").read_text(encoding="utf-8")
+    bs.fay_herriot(direct, "y ~ 1").report("report.html")
+    assert "against direct" in first_page()
+
+
+def test_the_workbook_is_formatted_and_flags_unreliable_rows():
+    result = bs.direct(SURVEY, "y", indicators=["total", bs.poverty_rate(18)])
+    result.to_excel("table.xlsx", threshold=0.1)
+    table, sheet = pd.read_excel("table.xlsx"), openpyxl.load_workbook("table.xlsx").active
+    assert table.unreliable.tolist() == (~(result.table().cv <= 0.1)).tolist()
+    assert [sheet[cell].number_format for cell in ("D2", "D40", "F2")] == [
+        "#,##0",
+        "#,##0.00",
+        "0.0%",
+    ]
+    assert sheet.freeze_panes == "A2"
+    assert [cell.fill.fill_type == "solid" for cell in sheet["A"][1:]] == table.unreliable.tolist()
+
+
+def test_a_method_keeps_its_colour_and_an_outlier_flattens_nothing(fit):
+    own, direct = fit.predict("mean", seed=1), bs.direct(SURVEY, "y", indicators="mean")
+    direct.se["mean"][4] *= 1000
+
+    def colour(ax):
+        dots = next(c for c in ax.collections if c.get_label().startswith("Bayesian"))
+        return to_hex(dots.get_facecolor()[0])
+
+    plots = [
+        bs.compare(direct, own).plot(kind=k) for k in ("cv", "intervals", "scatter", "shrinkage")
+    ]
+    assert len({*map(colour, [*plots, own.plot(), bs.compare(own, direct).plot()])}) == 1
+    assert plots[0].get_ylim()[1] < 40
+    assert plots[0].texts[0].get_text().startswith("5: ")
+
+
+def test_the_command_line_takes_the_options_of_a_production_run(capsys):
+    units = UNITS.assign(region=UNITS.area % 5, block=UNITS.area // 5, line=17)
+    halves = np.random.default_rng(1).choice([0.5, 1.5], (len(units), 8))
+    sample = units.join(pd.DataFrame(halves * units[["w"]].to_numpy()).add_prefix("rep"))
+    saved(sample[units.sampled], "sample.csv"), saved(units, "register.csv")
+    words = (
+        "estimate --sample sample.csv --population register.csv --domain region block --out out "
+        "--weight w --replicate-weights rep* --replicate-type fay --method ebp --weighted --select "
+        "--transform log --shift estimate --replicates 3 --threshold 0.3 --seed 1 --unit id "
+        "--indicator poverty_rate:0.6median poverty_gap:line --formula y~x+persons"
+    )
+    assert main(words.split()) == 0
+    table = pd.read_excel("out/estimates.xlsx")
+    assert {"region", "block", "unreliable"} <= set(table) and table.method[0] == "weighted EBP"
+    assert pd.read_csv("out/selection.csv").term[1] == "x"
+    assert "against direct" in first_page("out/report.html")
+
+
+def test_the_demo_says_nothing_twice(capsys):
+    assert main(["demo"]) == 0
+    said = " ".join(" ".join(capsys.readouterr()).split())
+    doubts = re.findall(r"(?:Warning|Failed check).{50}", said)
+    assert len(doubts) == len(set(doubts)) > 0
