@@ -69,6 +69,9 @@ def run(case):
         )
     else:
         methods["EBP"] = partial(bs.ebp, formula=formula, indicators=indicator, mse=None)
+    methods["weighted EBP"] = partial(
+        bs.ebp, formula=formula, indicators=indicator, weighted=True, replicates=50
+    )
     study = bs.run_study(
         units,
         design,

@@ -91,7 +91,9 @@ def assert_same_fit(first, second, effective):
     assert set(first.idata.posterior) == set(second.idata.posterior)
     for variable in first.idata.posterior:
         assert_same_draws(flat(first, variable), flat(second, variable), effective)
-    means = (fit.predict("mean", seed=1).flat_draws("mean") for fit in (first, second))
+    means = (
+        r.flat_draws(r.indicators[-1]) for r in (f.predict("mean", seed=1) for f in (first, second))
+    )
     assert_same_draws(*means, effective)
 
 

@@ -13,7 +13,11 @@ from bayes_sae.baselines.ebp import ebp
 from bayes_sae.baselines.examination import diagnosis_of
 from bayes_sae.baselines.linear_predictor import LinearPredictor
 from bayes_sae.baselines.reml import describe_fit, fit_mixed
-from bayes_sae.baselines.weight_model import ignored_domain_selection, ignored_weights
+from bayes_sae.baselines.weight_model import (
+    ignored_domain_selection,
+    ignored_weights,
+    leaning_means,
+)
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import choose, whole_number
@@ -74,7 +78,7 @@ def _estimate(
     if weights is None:
         doubts += ignored_weights(matrix, y, "pseudo_eblup or NestedError(informative=True)")
     else:
-        doubts += ignored_domain_selection(matrix, y)
+        doubts += ignored_domain_selection(matrix, y) + leaning_means(matrix, y)
     return assemble(
         name,
         matrix.formula.response,

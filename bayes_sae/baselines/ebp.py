@@ -13,7 +13,11 @@ from bayes_sae.baselines.clustering import ignored_clusters, with_clusters
 from bayes_sae.baselines.examination import diagnosis_of
 from bayes_sae.baselines.linear_predictor import LinearPredictor, WeightedFit
 from bayes_sae.baselines.reml import MixedFit, best_shape, describe_fit
-from bayes_sae.baselines.weight_model import ignored_domain_selection, ignored_weights
+from bayes_sae.baselines.weight_model import (
+    ignored_domain_selection,
+    ignored_weights,
+    leaning_means,
+)
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.groups import Groups
 from bayes_sae.data.survey import Survey
@@ -231,7 +235,7 @@ def ebp(
         details[name] = getattr(scale, name)
     doubts += [] if clusters else ignored_clusters(matrix, own)
     if weighted:
-        doubts += ignored_domain_selection(matrix, own)
+        doubts += ignored_domain_selection(matrix, own) + leaning_means(matrix, own)
     else:
         doubts += ignored_weights(matrix, own, "weighted=True or NestedError(informative=True)")
     doubts += groups.unlinked_doubts() if mse and groups.by is not None else []

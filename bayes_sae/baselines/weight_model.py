@@ -14,6 +14,7 @@ from bayes_sae.errors import warn
 # A design is plainly informative past this p-value, if ignoring it shifts a mean by this many sds.
 PLAIN_P, PLAIN_SHIFT = 0.001, 0.05
 _PERIODS_P = 0.01
+_LEANING = 0.15  # standard errors
 
 
 @dataclass(frozen=True)
@@ -185,3 +186,19 @@ def ignored_domain_selection(matrix: ModelMatrix, z: np.ndarray) -> list[str]:
             "pfeffermann_sverchkov allow for it."
         )
     ]
+
+
+def leaning_means(matrix: ModelMatrix, z: np.ndarray) -> list[str]:
+    """Warn a method that takes weighted means by domain, if their biases as ratios add up."""
+    survey, residual = matrix.survey, Layout.of(matrix).residuals(z)[1]
+    codes, whole = survey.codes, np.bincount(survey.codes, survey.weights)[survey.codes]
+    share = survey.weights / whole
+    own = survey.weights * (residual - np.bincount(codes, share * residual)[codes])
+    unsampled = np.maximum(1 - 1 / survey.within_weights, 0)
+    lean = -(unsampled * share) @ own / np.sqrt(max(unsampled @ own**2, 1e-300))
+    message = (
+        "Weighted means of few units keep some of the bias of selection: in a sum over all "
+        f"domains, about {lean:.1f} standard errors. Benchmark the result, or use "
+        "NestedError(informative=True)."
+    )
+    return [warn(message)] if abs(lean) > _LEANING else []

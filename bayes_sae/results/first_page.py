@@ -73,8 +73,23 @@ def precision(estimates: Figures, direct: Figures | None, threshold: float) -> p
                     (own["se"] / other["se"] - 1)[known].dropna(), "+"
                 ),
             }
+            if estimates.kinds[name] != "other" and not estimates.sizes["N_excluded"].any():
+                per = 1 if estimates.kinds[name] == "total" else own["N"].fillna(1)
+                row["level against direct"] = _level(own, other, per)
         rows.append(row)
     return pd.DataFrame(rows).fillna("–")
+
+
+def _level(own: pd.DataFrame, direct: pd.DataFrame, per: Any) -> str:
+    """Over the domains that have both. A model of the wrong shape may bias a rate alone."""
+    gap = ((own["estimate"] - direct["estimate"]) * per).dropna()
+    whole, se = (
+        (direct["estimate"] * per)[gap.index].sum(),
+        np.sqrt(((direct["se"] * per) ** 2).sum()),
+    )
+    if not (whole and se):
+        return "–"
+    return f"{gap.sum() / abs(whole):+.1%} ({abs(gap.sum()) / se:.1f} se)".replace("-", "−")
 
 
 def _percent(values: pd.Series, sign: str = "") -> str:

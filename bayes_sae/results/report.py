@@ -91,7 +91,7 @@ def _first_page(
     yield _rows(first_page.precision(estimates, direct, threshold))
     notes = []
     if direct is not None:
-        notes.append("The last column is the median gain or loss in standard error.")
+        notes.append("The error against direct estimates is the median change in standard error.")
     if estimates.sizes["N_excluded"].any() and "change" not in estimates.kinds.values():
         notes.append(estimates.assumptions()[0] + " No check can test the model for them.")
         notes += ["The direct estimates' errors leave out the bias from that."] * bool(direct)

@@ -28,7 +28,7 @@ def production(estimators):
 
     designs = ["simple random", "clusters", "PPS"]
     replicated = {"design": designs[:2], "replicates": REPLICATES}
-    few = {"design": designs[:2], "replicates": {k: REPLICATES[k] for k in ("jk1", "fay")}}
+    few = {"design": designs[:2], "replicates": {k: REPLICATES[k] for k in ("jkn", "fay")}}
     area_limits = [({"transform": ["logit"]}, "for the logit scale")]
     entries = {
         "direct, replicates": narrowed(
@@ -72,7 +72,13 @@ def production(estimators):
         ),
         "ebp, weighted": narrowed(
             estimators["ebp"],
-            [({"design": ["informative two-stage"]}, "selection of domains")],
+            [
+                ({"design": ["informative two-stage"]}, "selection of domains"),
+                (
+                    {"design": ["informative", "informative two-stage"], "view": ["national"]},
+                    "means of few units",
+                ),
+            ],
             [({"clusters": ["True"]}, "does not combine")],
             weighted={"True": {"weighted": True}},
             design=["informative", "PPS", "take-all", "informative two-stage"],
