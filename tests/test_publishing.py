@@ -110,7 +110,7 @@ def test_the_workbook_is_formatted_and_flags_unreliable_rows():
     result = bs.direct(SURVEY, "y", indicators=["total", bs.poverty_rate(18)])
     result.to_excel("table.xlsx", threshold=0.1)
     table, sheet = pd.read_excel("table.xlsx"), openpyxl.load_workbook("table.xlsx").active
-    assert table.unreliable.tolist() == (~(result.table().cv <= 0.1)).tolist()
+    assert table.unreliable.tolist() == (~result.table().cv.between(1e-9, 0.1)).tolist()
     assert [sheet[cell].number_format for cell in ("D2", "D40", "F2")] == [
         "#,##0",
         "#,##0.00",

@@ -86,9 +86,12 @@ def precision(
     bulk = finite.groupby(table["method"]).quantile(0.9, interpolation="lower").max()
     top = 100 * np.fmax(1.25 * threshold, np.fmin(finite.max(), 1.6 * bulk))
     place = table["n"] if sized else table.groupby("method").cumcount() + 1
+    rank = pd.factorize(table["method"])[0]
+    # Methods sit side by side, lest many domains of one size hide each other.
+    place = place + 0.3 * (rank - rank.max() / 2) / max(rank.max(), 1) * (len(table) > 400)
     table = table.assign(place=place, shown=np.minimum(100 * table["cv"], top))
     for method, rows in _by_method(table).items():
-        passing = f"{style.text(method)}: {(rows['cv'] <= threshold).sum():,} of {len(rows):,} pass"
+        passing = f"{style.text(method)}: {rows['passes'].sum():,} of {len(rows):,} pass"
         beyond = 100 * rows["cv"] > top
         ax.scatter(rows["place"], rows["shown"].mask(beyond), label=passing, **_dots(rows))
         if beyond.any():
@@ -100,7 +103,12 @@ def precision(
     style.name_points(ax, place, table["shown"], names, table["cv"].where(table["cv"] > threshold))
     x = "sample size" if sized else "domain"
     x += "; triangles lie above the axis" * bool(100 * finite.max() > top)
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, fontsize=9, frameon=False)
+    look: style.Look = {
+        "fontsize": 9,
+        "frameon": False,
+        "markerscale": (28 / _dots(rows)["s"]) ** 0.5,
+    }
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, **look)
     return style.finish(ax, f"Precision: {quantity}", x, "coefficient of variation, %")
 
 

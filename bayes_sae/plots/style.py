@@ -69,6 +69,8 @@ def name_points(
             va="center",
             fontsize=7.5,
             color="#333333",
+            zorder=20,
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.8},
         ).set_in_layout(False)
 
 

@@ -16,6 +16,7 @@ from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export, workbook
 from bayes_sae.results.display import Displayed, remarks
 from bayes_sae.results.figures import Figures, pick_indicator
+from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location
 
 DIRECT = ("Hájek", "Horvitz-Thompson", "post-stratified")
@@ -97,7 +98,8 @@ class Comparison(Displayed):
                 table, f"Estimates with {100 * level:g}% intervals", quantity, ax
             )
         if kind == "cv":
-            return plots.precision(table, probability("threshold", threshold), quantity, ax)
+            table = table.assign(passes=~unreliable(table, probability("threshold", threshold)))
+            return plots.precision(table, threshold, quantity, ax)
         methods = list(table["method"].unique())
         if len(methods) < 2:
             raise InputError(f"A {kind} plot needs two methods that estimate {name!r}.")

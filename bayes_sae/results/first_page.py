@@ -10,7 +10,7 @@ from bayes_sae.errors import counted
 from bayes_sae.results.comparison import DIRECT, compare
 from bayes_sae.results.diagnosis import PASSING
 from bayes_sae.results.figures import Figures
-from bayes_sae.results.workbook import unreliable
+from bayes_sae.results.intervals import unreliable
 
 
 def what_was_estimated(estimates: Figures) -> str:
@@ -47,37 +47,31 @@ def direct_beside(estimates: Figures, beside: Sequence[Figures]) -> Figures | No
 
 
 def precision(estimates: Figures, direct: Figures | None, threshold: float) -> pd.DataFrame:
-    """A row for each indicator."""
+    """A column for each indicator."""
     both = compare(own=estimates, **({"direct": direct} if direct else {}))._rows(0.95)
-    rows = []
+    columns = {}
     for name in estimates.indicators:
         own, other = (
             both[(both["method"] == method) & (both["indicator"] == name)].set_index("domain")
             for method in ("own", "direct")
         )
-        row = {
-            "quantity": estimates.quantity(name),
-            "median CV": _percent(own["cv"].dropna()),
-            f"CV within {100 * threshold:g}%": _passing(own, threshold, len(own)),
-        }
+        within = f"domains with a CV within {100 * threshold:g}%"
+        row = {"median CV": _percent(own["cv"].dropna()), within: _passing(own, threshold)}
         if len(other):
             other = other.reindex(own.index)
             # A direct standard error of zero says only that a small sample did not vary.
             known = other["se"] > 0
+            change = (own["se"] / other["se"] - 1)[known].dropna()
             row |= {
-                "direct: median CV": _percent(other["cv"][known].dropna()),
-                "direct: CV within": _passing(
-                    other[known | (other["n"] == other["N"])], threshold, len(own)
-                ),
-                "error against direct": _percent(
-                    (own["se"] / other["se"] - 1)[known].dropna(), "+"
-                ),
+                "median CV, direct": _percent(other["cv"][known].dropna()),
+                f"{within}, direct": _passing(other, threshold),
+                "standard error against direct, median": _percent(change, "+"),
             }
             if estimates.kinds[name] != "other" and not estimates.sizes["N_excluded"].any():
                 per = 1 if estimates.kinds[name] == "total" else own["N"].fillna(1)
-                row["level against direct"] = _level(own, other, per)
-        rows.append(row)
-    return pd.DataFrame(rows).fillna("–")
+                row["overall level against direct"] = _level(own, other, per)
+        columns[estimates.quantity(name)] = pd.Series(row)
+    return pd.concat(columns, axis=1).fillna("–").reset_index(names=" ")
 
 
 def _level(own: pd.DataFrame, direct: pd.DataFrame, per: Any) -> str:
@@ -98,5 +92,5 @@ def _percent(values: pd.Series, sign: str = "") -> str:
     return f"{np.median(values):{sign}.{0 if sign else 1}%}".replace("-", "−")
 
 
-def _passing(rows: pd.DataFrame, threshold: float, count: int) -> str:
-    return f"{(~unreliable(rows, threshold)).sum():,} of {count:,}"
+def _passing(rows: pd.DataFrame, threshold: float) -> str:
+    return f"{(~unreliable(rows, threshold)).sum():,} of {len(rows):,}"

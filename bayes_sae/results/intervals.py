@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit, ndtri, stdtrit
 
 from bayes_sae.errors import warn
@@ -76,3 +77,11 @@ def ratio_bias_doubts(bias: Mapping[str, np.ndarray], se: Mapping[str, np.ndarra
                 )
             ]
     return []
+
+
+def unreliable(table: pd.DataFrame, threshold: float) -> pd.Series:
+    """A CV above the threshold or unknown. An error of zero counts only if all units were seen."""
+    exact = table["se"] == 0
+    return ~(
+        (table["cv"] <= threshold) & ~exact | exact & ~(table["n"] < table["N"].fillna(np.inf))
+    )

@@ -17,8 +17,8 @@ from bayes_sae.results.comparison import DIRECT, compare
 from bayes_sae.results.diagnosis import all_verdicts, failures
 from bayes_sae.results.display import html_table
 from bayes_sae.results.figures import Figures
+from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location, replacing
-from bayes_sae.results.workbook import unreliable
 from bayes_sae.version import __version__
 
 _STYLE = """
@@ -88,10 +88,10 @@ def _first_page(
     look = "bad" if failed else "good" * good
     yield f'<div class="box {look}"><strong>{headline}</strong>{reasons}</div>'
     direct = None if estimates.method in DIRECT else first_page.direct_beside(estimates, beside)
-    yield _rows(first_page.precision(estimates, direct, threshold))
     notes = []
-    if direct is not None:
-        notes.append("The error against direct estimates is the median change in standard error.")
+    if direct is not None and not (direct.table()["se"] > 0).any():
+        direct, notes = None, ["The direct estimates have no sampling error to compare with."]
+    yield _rows(first_page.precision(estimates, direct, threshold))
     if estimates.sizes["N_excluded"].any() and "change" not in estimates.kinds.values():
         notes.append(estimates.assumptions()[0] + " No check can test the model for them.")
         notes += ["The direct estimates' errors leave out the bias from that."] * bool(direct)

@@ -7,16 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.errors import probability
+from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location, replacing
 
 USUAL_THRESHOLD = 0.2
 _FIGURES = ("estimate", "se", "lower", "upper")
 _FAILED = "failed checks"
-
-
-def unreliable(table: pd.DataFrame, threshold: float) -> pd.Series:
-    """A CV above the threshold or unknown. A zero that is known exactly is reliable."""
-    return ~((table["cv"] <= threshold) | (table["lower"] == table["upper"]))
 
 
 def _decimals(table: pd.DataFrame) -> pd.Series:
