@@ -75,8 +75,8 @@ class Transform:
             raise InputError(
                 f"{name!r} has {counted(int(bad.sum()), 'value')} outside the range of "
                 f"{self.describe()}, such as {few(np.unique(y[bad]), 3)}. Add a shift, as in "
-                f"transform=Log(shift={1 - np.floor(y.min()):g}), or model exact zeros with "
-                "zeros=True."
+                f"transform=Log(shift={1 - np.floor(y.min()):g}) or Log(shift='estimate'), or "
+                "model exact zeros with zeros=True."
             )
 
 

@@ -67,7 +67,7 @@ def test_every_pair_of_levels_has_a_cell(name):
     entry = registry.ESTIMATORS[name]
     held = {pair for cell in cells(name) for pair in itertools.combinations(cell.levels, 2)}
     levels = [(axis, level) for axis, own in entry.axes.items() for level in own]
-    ruled_out = [when for when, _ in entry.refuses] + registry.SENSELESS + entry.skips
+    ruled_out = [when for when, _ in entry.refuses] + registry.SENSELESS
     for pair in itertools.combinations(levels, 2):
         if pair[0][0] != pair[1][0] and pair not in held:
             # Then every way to fill in one more axis is refused, or asks for nothing.

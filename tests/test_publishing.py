@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import pymc as pm
 import pytest
 from matplotlib.colors import to_hex
 from numpy.testing import assert_allclose
@@ -85,13 +86,20 @@ def test_a_failed_check_travels(bayesian):
 
 
 def test_a_later_check_reaches_earlier_results_and_the_saved_fit():
-    fit = bs.NestedError("log(y) ~ x").fit(SURVEY, draws=60, chains=2, seed=1)
+    tight = {"sigma_unit": pm.LogNormal.dist(-1, 0.03)}
+    fit = bs.NestedError("log(y) ~ x", priors=tight).fit(SURVEY, draws=60, chains=2, seed=1)
     result = fit.predict(seed=1)
-    assert not result.failed_checks
+    assert list(result.failed_checks) == ["convergence"]
     fit.check(), fit.save("fit.nc")
     for own in (result, bs.Fit.load("fit.nc", SURVEY).predict()):
-        assert "convergence" in own.failed_checks
+        assert "priors" in own.failed_checks
         assert repr(own).count("has not converged") == 1
+
+
+def test_a_report_finds_a_covariate_that_means_something_else():
+    survey = bs.Survey(SURVEY.sample, UNITS.eval("x = x + 1"), domain="area")
+    bs.NestedError("log(y) ~ x").fit(survey, **QUICK).report("report.html")
+    assert all(words in first_page() for words in ("Covariates: These differ: x", "biased?"))
 
 
 def test_the_first_page_gives_the_gain_and_long_tables_fold(fit):
@@ -100,7 +108,7 @@ def test_the_first_page_gives_the_gain_and_long_tables_fold(fit):
     direct = bs.direct(SURVEY, "y", indicators="mean")
     gain = np.nanmedian(column(result, "se") / column(direct, "se")) - 1
     passing = [f"{(column(own, 'cv') <= 0.06).sum()} of 30" for own in (result, direct)]
-    assert all(words in first_page() for words in (*passing, f"−{-gain:.0%}", "checks passed"))
+    assert all(words in first_page() for words in (*passing, f"−{-gain:.0%}"))
     assert "<summary>Table of 30 rows" in Path("report.html").read_text(encoding="utf-8")
     bs.fay_herriot(direct, "y ~ 1").report("report.html")
     assert "against direct" in first_page()

@@ -91,3 +91,11 @@ def test_a_model_warns_of_clusters_that_only_the_replicates_show():
 def test_what_is_refused(kind, options, words):
     with pytest.raises(bs.InputError, match=words):
         survey(kind, **options)
+
+
+def test_a_group_with_a_domain_that_has_no_sample_is_estimated_whole():
+    own = survey("fay", SAMPLE[SAMPLE.area > 1])
+    joined = bs.direct(own, "y", indicators="mean").aggregate()
+    assert_allclose(
+        column(joined, "se"), column(bs.direct(own, "y", by="by_cluster"), "se", "mean")[True]
+    )

@@ -75,8 +75,9 @@ def hidden_clusters(matrix: ModelMatrix, z: np.ndarray) -> list[str]:
     survey, layout = matrix.survey, Layout.of(matrix)
     if survey.replicates is None or survey.cluster is not None:
         return []
-    # Within a domain, units that every replicate moves alike are in one cluster, or near it.
-    moves = np.round(survey.replicates.weights(survey.sample) / survey.weights, 1).T
+    # Within a domain, units that every replicate moves alike are in one cluster, or near it. The
+    # classes are wide, since calibration blurs the factors.
+    moves = np.digitize(survey.replicates.weights(survey.sample) / survey.weights, [0.75, 1.4]).T
     alike = np.unique(moves, axis=0, return_inverse=True)[1].ravel()
     if not (effect := _design_effect(layout, alike, z)):
         return []

@@ -269,7 +269,8 @@ def direct_beside(
     wanted = [i for i in estimates.asked[0] if i.name in estimates.kinds and i.kind != "rate"]
     # A design that gives no variance is no reason to have no report.
     with silenced(), suppress(InputError):
-        return [direct(survey, estimates.response, indicators=wanted, by=estimates.asked[1])]
+        found = direct(survey, estimates.response, indicators=wanted, by=estimates.asked[1])
+        return [found] if any((se > 0).any() for se in found.se.values()) else []
     return []
 
 

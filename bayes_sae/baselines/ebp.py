@@ -233,10 +233,12 @@ def ebp(
     doubts += of_fit
     if name := given.estimated.replace(LOG_GAP, "shift"):
         details[name] = getattr(scale, name)
-    doubts += [] if clusters else ignored_clusters(matrix, own)
+        notes.append(f"The {name} is estimated as {details[name]:,.4g}.")
     if weighted:
+        doubts += ignored_clusters(matrix, own, "NestedError(informative=True) allows for both.")
         doubts += ignored_domain_selection(matrix, own) + leaning_means(matrix, own)
     else:
+        doubts += [] if clusters else ignored_clusters(matrix, own)
         doubts += ignored_weights(matrix, own, "weighted=True or NestedError(informative=True)")
     doubts += groups.unlinked_doubts() if mse and groups.by is not None else []
     names = [indicator.name for indicator in wanted]

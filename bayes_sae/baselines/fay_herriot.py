@@ -73,6 +73,14 @@ def _independent(areas: Areas, q: np.ndarray, z: np.ndarray, method: str) -> _Fi
         Errors.of(mse, lever @ of_coef, lever),
         [] if variance else [warn_of_zero_variance(method)],
     )
+    if 0 < variance < np.sqrt(of_variance) / 2:
+        doubts.append(
+            warn(
+                "The direct estimates hardly show how far domains differ, and get "
+                f"{gamma[used].mean():.0%} of the weight. If they differ more, the errors are too "
+                "small."
+            )
+        )
     return _Fitted(coef, of_coef, variance, mean, errors, {"var_domain": variance}, gamma, doubts)
 
 

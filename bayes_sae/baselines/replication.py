@@ -40,7 +40,9 @@ class Replication:
         errors = Errors.of((apart**2).sum(axis=0), apart.T, apart.T)
         freedom = self._freedom_by_group(weighting)
         variance = np.where(np.isnan(freedom), np.nan, errors.variance)
-        return Errors(variance, errors.covariance, np.fmin(freedom, self.freedom))
+        return Errors(
+            variance, errors.covariance, np.fmin(freedom, self.freedom), np.ones(len(variance))
+        )
 
     def _freedom_by_group(self, weighting: Weighting) -> np.ndarray:
         """Satterthwaite's, for errors of equal spread; NaN where all of a group moves as one."""

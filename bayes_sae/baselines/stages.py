@@ -34,7 +34,8 @@ class Stages:
         domain[domain < 0] = len(survey.labels)
         stratum, names = 0 * domain, pd.Index(["the sample"])
         if survey.replicates is not None:
-            pass  # they carry the design; all that is read here is which units were certain
+            # They carry the design. All that is read here is which units were certain.
+            names = pd.Index(["the replicated sample"])
         elif survey.strata is not None:
             stratum, names = self._encoded(survey.key_of(survey.strata))
         elif survey.weight is None or survey.domain_weight is not None:

@@ -134,7 +134,10 @@ class Analysis(ABC):
         raise InputError("An area-level model has no excluded units.")
 
     def outliers(self, posterior: Draws) -> pd.DataFrame:
-        raise InputError("Only a model with errors='student' sets outlying values aside.")
+        raise InputError(
+            "Only a model with errors='student' sets outlying values aside. "
+            "For others, see fit.residuals()."
+        )
 
     @abstractmethod
     def header(self) -> Header:

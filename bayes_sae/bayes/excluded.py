@@ -120,7 +120,7 @@ class ExcludedPrior:
         census : DataFrame or path
             One row per unit, with the response and the covariates.
         domain, included : str
-            Its columns of domains, and of whether a unit lies above the cut-off.
+            Its column or columns of domains, and that of whether a unit lies above the cut-off.
         seed : int, optional
 
         Examples

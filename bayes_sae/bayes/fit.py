@@ -22,6 +22,7 @@ from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, probability, warn
 from bayes_sae.execution import Client, Seed, Workers, entropy
+from bayes_sae.exploration.covariates import covariates_check
 from bayes_sae.indicators import Indicators
 from bayes_sae.plots import effects as effect_plots
 from bayes_sae.plots import style
@@ -68,10 +69,13 @@ class Fit(Displayed):
         self.idata, self.seed, self.warnings = idata, seed, tuple(warnings)
         self._analysis, self._own_draws = analysis, own_draws
         self._saved_verdicts: dict[str, list[str]] = {}
+        self._unconverged = next((w for w in warnings if w.startswith(NOT_CONVERGED)), "")
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
-        return checking.diagnosis_of(self._analysis, self.idata, self.seed, self._saved_verdicts)
+        known = {"convergence": ["fail", self._unconverged]} if self._unconverged else {}
+        known |= self._saved_verdicts
+        return checking.diagnosis_of(self._analysis, self.idata, self.seed, known)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients and the single parameters, with intervals, R-hat and ESS."""
@@ -91,9 +95,8 @@ class Fit(Displayed):
         workers: Workers,
     ) -> Request:
         """Every result repeats any warning about the sampler."""
-        for message in self.warnings:
-            if message.startswith(NOT_CONVERGED):
-                warn(message)
+        if self._unconverged:
+            warn(self._unconverged)
         return Request(
             *posterior.thinned(compat.groups_of(self.idata)["posterior"], draws),
             # An area-level model has no units to simulate, so its draws are the fit's.
@@ -291,7 +294,7 @@ class Fit(Displayed):
         sensitivity: Sensitivity | None = None,
         **options: Any,
     ) -> None:
-        """Write an HTML report of the estimates, with the checks and any sensitivity.
+        """Write an HTML report of the estimates, with all checks and any sensitivity.
 
         By default it predicts totals and means and, where units are excluded, varies ``ratio``
         (for a yes/no response, ``shift``). Direct estimates are set beside them.
@@ -314,8 +317,15 @@ class Fit(Displayed):
         beside = options.pop("beside", ())
         beside = [beside] if isinstance(beside, Estimates) else list(beside)
         options["beside"] = beside + direct_beside(self.survey, estimates, beside)
-        checks = options.pop("checks") if "checks" in options else self.check()
+        checks = options.pop("checks") if "checks" in options else self._checks_for_report()
         estimates.report(path, checks=checks, sensitivity=sensitivity, **options)
+
+    def _checks_for_report(self) -> Checks:
+        checks, model = [*self.check()], self.model._record()
+        if self.survey is not None and not model["trials"]:
+            checks += covariates_check(self.survey, model["formula"])
+        self._diagnosis.learn(whole := Checks(checks))
+        return whole
 
     def save(self, path: Location) -> None:
         """Save as netCDF. It holds unit records only if units recur, or after :meth:`extend`."""

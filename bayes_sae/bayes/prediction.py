@@ -158,6 +158,13 @@ class Prediction:
         ]
         if self.survey.N_excluded.any():
             notes.append(excluded.assumption(prior, model.drift))
+        for name in {"shift", "power"} & self.request.posterior.keys():
+            notes.append(
+                f"The {name} is estimated as {np.median(self.request.posterior[name]):,.4g}."
+            )
+        if simulated.medians is not None:
+            medians = (f"{value:,.5g}" for value in simulated.medians[position].mean(axis=0))
+            notes.append(f"The population's median is estimated as {'; '.join(medians)}.")
         if scenario.tilt is not None:
             notes.append(f"The tilt is set to {scenario.tilt:g}.")
         if self.survey.census:

@@ -73,6 +73,7 @@ class UnitLevel(Analysis):
     model: UnitOptions
     survey: Survey
     selection: Selection
+    notes: list[str]
 
     def __init__(self, model: UnitOptions, survey: Survey, saved: Header | None = None) -> None:
         require_survey(survey)
@@ -98,7 +99,11 @@ class UnitLevel(Analysis):
             self.selection = Selection(matrix, self._response(asked))
         self.response = self.selection.response
         self.regressions, self.atoms = self.response.regressions, self.response.atoms
-        self.binary, self.notes = model.family in ("bernoulli", "binomial"), self.response.notes
+        self.binary, self.notes = model.family in ("bernoulli", "binomial"), [*self.response.notes]
+        if model.transform.estimated:
+            self.notes.append("The coefficients and sds are on a rescaled form of the transform.")
+        if model.trials is not None:
+            self.notes.append(f"The sizes n and N count {model.trials!r}, not rows.")
 
     def _require_suitable_data(self) -> None:
         model, y, name = self.model, self.y, self.response_name
@@ -249,9 +254,10 @@ class UnitLevel(Analysis):
                 )
         elif model.family == "normal" and (far := misfit.outlying(residual)).any():
             rows = self.survey.sample.index[self.y > 0 if model.zeros else slice(None)][far]
+            rows = rows[np.argsort(-np.abs(residual[far]))]
             doubts.append(
                 f"The residuals show outliers (index {few(rows)}), which move the fit and widen "
-                "every interval. Check those values, or use errors='student'."
+                "every interval. Check those values in fit.residuals(), or use errors='student'."
             )
         elif model.family in ("binomial", "poisson") and misfit.overdispersed(residual):
             doubts.append(
@@ -288,6 +294,7 @@ class UnitLevel(Analysis):
             regression.observe(textbook.free_name("nonzero"), [predictor], values)
 
     def _prediction(self, request: Request) -> Prediction:
+        request = replace(request, notes=[*request.notes, *self.notes])
         return Prediction(self.model, self.selection, request)
 
     def predict(self, request: Request, excluded: ExcludedPrior | None) -> Estimates:

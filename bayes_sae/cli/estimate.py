@@ -7,7 +7,7 @@ estimates.xlsx, estimates.png, estimates.nc and report.html; a Bayesian run adds
 example:
   bayes-sae estimate --sample sample.csv --population register.csv --domain province \\
       --unit firm --included above_cutoff --formula "sales ~ log(purchases)" --transform log \\
-      --drift purchases --compare hajek eblup --sensitivity ratio=0.8,1,1.2 --seed 1 --out results
+      --drift purchases --compare hajek ebp --sensitivity ratio=0.8,1,1.2 --seed 1 --out results
 """
 
 import argparse
@@ -22,7 +22,7 @@ from bayes_sae.cli.arguments import DIRECT, REGRESSION
 from bayes_sae.cli.output import require_writable, save_figure
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.periods import locate_period
-from bayes_sae.errors import InputError, probability, warn
+from bayes_sae.errors import InputError, few, probability, silenced, warn
 from bayes_sae.execution import entropy
 from bayes_sae.files.reading import open_table
 from bayes_sae.files.table import Options
@@ -198,17 +198,25 @@ def run(a: argparse.Namespace) -> None:
     if a.select:
         selection = bs.select_terms(survey, a.formula, transform=transform, seed=a.seed)
         a.formula = selection.formula
-    beside = [_baseline(method, survey, a, indicators, transform) for method in a.compare]
+        print(f"Chosen: {a.formula}\n")
+    with silenced():
+        beside = [_baseline(method, survey, a, indicators, transform) for method in a.compare]
+    transformed = not resolve_transform(transform, parse_formula(a.formula).transform).is_identity
+    if transformed and (linear := set(a.compare) - {"direct", *DIRECT, "composite", "ebp"}):
+        warn(f"{few(sorted(linear))} will fit the raw response. Only ebp keeps the transform.")
     fit = checks = sensitivity = None
     if a.method == "bayes":
         fit, prior = _bayesian(survey, a, transform)
         result = fit.predict(indicators, excluded=prior, by=a.by, seed=a.seed)
-        checks = None if a.no_checks else fit.check()
+        checks = None if a.no_checks else fit._checks_for_report()
         if grids:
             sensitivity = fit.sensitivity(indicators, priors=prior, by=a.by, seed=a.seed, **grids)
     else:
         result = _baseline(a.method, survey, a, indicators, transform)
 
+    for other in beside:
+        for message in (text for text in other.warnings if text not in result.warnings):
+            warn(f"{other.method}: {message}")
     a.out.mkdir(parents=True, exist_ok=True)
     result.to_csv(a.out / "estimates.csv", level)
     result.to_excel(a.out / "estimates.xlsx", level, threshold=a.threshold)
@@ -234,8 +242,11 @@ def run(a: argparse.Namespace) -> None:
         bs.compare(result, *beside).to_csv(a.out / "comparison.csv", level)
     if sensitivity is not None:
         write_csv(sensitivity.table(level), a.out / "sensitivity.csv")
-    # Warnings follow on the error stream, and the result names the checks that failed.
-    print(f"{survey}\n\n{replace(result, warnings=())}")
+    # Warnings follow on the error stream, the sampler's among them.
+    print(f"{survey}\n\n{replace(result, warnings=(), diagnosis=None)}")
+    for name, message in result.failed_checks.items():
+        if name != "convergence":
+            warn(f"Failed check, {name}: {message}")
     if checks is not None:
         print(f"\n{checks.table().drop(columns='message').to_string(index=False)}")
     print(f"\nWrote the results to {a.out}; start with report.html. Seed: {a.seed}.")

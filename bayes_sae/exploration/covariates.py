@@ -1,6 +1,7 @@
 """Whether each covariate means the same in the sample and in the population."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -16,7 +17,7 @@ from bayes_sae.data import columns, labels
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.model_matrix import require_survey
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, few
+from bayes_sae.errors import InputError, few, silenced
 from bayes_sae.plots import diagnostics
 
 FALSE_ALARMS = 0.01  # over all covariates
@@ -78,7 +79,7 @@ class _Covariate:
             table[["sample", "population"]] += self.centre
             names, row = [self.name], table.iloc[0]
             reason = f"mean {row['sample']:.4g} against {row['population']:.4g}"
-            reason = reason if found["differs"][0] else "its spread or shape"
+            reason = reason if found["distance"][0] > MATERIAL else "its spread or shape"
         else:
             levels = [*map(labels.key, self.levels), "others"]
             names = [f"{self.name}[{level}]" for level in levels]
@@ -177,8 +178,9 @@ def compare_covariates(survey: Survey, formula: str) -> Check:
     -------
     Check
         Its table has a row for each numeric covariate and each category. ``distance`` is the
-        largest difference in population sds, of the mean or of the share below a quantile. One
-        ``differs`` if that exceeds 0.1 beyond chance, or if over 5% of linked units disagree.
+        largest difference in population sds, of the mean or of the share below a quantile, and
+        ``p_value`` allows for that choice. One ``differs`` if the distance exceeds 0.1 beyond
+        chance, or if over 5% of linked units ``disagree``.
 
     Examples
     --------
@@ -214,13 +216,21 @@ def compare_covariates(survey: Survey, formula: str) -> Check:
         tolerance = MATERIAL * values.std() * (covariate.levels is None)
         disagree = np.mean(np.abs(there - values) > tolerance + 1e-9 * abs(covariate.centre))
         table, reason = covariate.summary(found)
-        if (apart := disagree > _MOST_DISAGREEING) and not covariate.unseen:
+        apart = disagree > _MOST_DISAGREEING
+        if (apart or (reason and disagree)) and not covariate.unseen:
             reason = f"{disagree:.0%} of the linked units disagree"
         differs = table.pop("differs") | apart
         tables.append(table.assign(disagree=disagree, differs=differs))
         reasons |= {covariate.name: reason} if reason else {}
     table = pd.concat(tables, ignore_index=True)
     return _verdict(table if survey.linked else table.drop(columns="disagree"), reasons, survey)
+
+
+def covariates_check(survey: Survey, formula: str) -> list[Check]:
+    """For a report: the comparison, if there are covariates and the design gives variances."""
+    with silenced(), suppress(InputError):
+        return [compare_covariates(survey, formula)]
+    return []
 
 
 def _verdict(table: pd.DataFrame, reasons: dict[str, str], survey: Survey) -> Check:
@@ -230,7 +240,9 @@ def _verdict(table: pd.DataFrame, reasons: dict[str, str], survey: Survey) -> Ch
             f"These differ: {'; '.join(f'{name} ({why})' for name, why in reasons.items())}. Check "
             "how each was asked, coded and dated, and leave out those that mean something else."
         )
-        message += " The survey has no weight=, which may be the cause." * (survey.weight is None)
+        message += " The survey has no weight=, which may be the cause." * (
+            survey.weight is None and not any("disagree" in why for why in reasons.values())
+        )
     shown = table.nlargest(_MOST_DRAWN, "distance")[::-1]
     words = "Sample against population", "largest difference, in sds"
     draw = partial(diagnostics.bars, shown["covariate"], shown["distance"], MATERIAL, *words)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import chdtrc, log_ndtr
 
 from bayes_sae.data.model_matrix import domain_sums
 
@@ -75,38 +74,35 @@ def forward(sums: Sums, spans: Sequence[list[int]], before: Sequence[set[int]]) 
 
     ``spans`` holds each term's columns, and ``before`` the terms that must precede it.
     """
-    step = Step.fitted(sums, -1, [0])
+    step, width = Step.fitted(sums, -1, [0]), np.array([*map(len, spans)], dtype=int)
     chosen: set[int] = set()
+    whole = np.diag(sums.cross(0.0, slice(None)))
+    between = np.diag(sums.within) <= _COLLINEAR * whole
+    first = np.array([span[0] for span in spans], dtype=int)
+    of_domains = np.array([between[span].sum() for span in spans])
     while True:
         yield step
         cross, used = sums.cross(step.ratio, slice(None)), step.columns
         known = solve_triangular(np.linalg.cholesky(cross[used][:, used]), cross[used], lower=True)
-        left, scores = cross - known.T @ known, {}
+        left, least = cross - known.T @ known, _COLLINEAR * np.diag(cross)
         # Both variances need something left to estimate them from.
-        between = np.diag(sums.within) <= _COLLINEAR * np.diag(cross)
-        room = (
-            len(sums.n) - between[used].sum() - 3,
-            (sums.n.sum() - len(sums.n)) / 2 - (~between[used]).sum(),
-        )
-        for term, span in enumerate(spans):
-            if term in chosen or not before[term] <= chosen:
-                continue
-            if between[span].sum() > max(room[0], 0) or (~between[span]).sum() > max(room[1], 0):
-                continue
-            own = left[span][:, span]
-            if np.linalg.eigvalsh(own)[0] > _COLLINEAR * np.diag(cross)[span].max():
-                gain = left[span, -1] @ np.linalg.solve(own, left[span, -1]) / step.noise
-                scores[term] = _log_p(gain, len(span))
-        if not scores:
+        across = len(sums.n) - between[used].sum()
+        inside = (sums.n.sum() - len(sums.n)) / 2 - (~between[used]).sum()
+        free = np.array([k not in chosen and own <= chosen for k, own in enumerate(before)], bool)
+        free &= (of_domains <= max(across - 3, 0)) & (width - of_domains <= max(inside, 0))
+        free &= np.diag(left)[first] > least[first]
+        gain = left[first, -1] ** 2 / np.where(free, np.diag(left)[first], np.inf)
+        for term in np.flatnonzero(free & (width > 1)):
+            span = spans[term]
+            free[term] = np.linalg.eigvalsh(own := left[span][:, span])[0] > least[span].max()
+            gain[term] = free[term] and left[span, -1] @ np.linalg.solve(own, left[span, -1])
+        if not free.any():
             return
-        term = min(scores, key=scores.__getitem__)
-        chosen.add(term)
-        step = Step.fitted(sums, term, [*used, *spans[term]])
-
-
-def _log_p(gain: float, freedom: int) -> float:
-    """Of a chi-square; far out by the approximation of Wilson and Hilferty (1931)."""
-    if (p := chdtrc(freedom, gain)) > 1e-300:
-        return float(np.log(p))
-    variance = 2 / (9 * freedom)
-    return float(log_ndtr((1 - variance - np.cbrt(gain / freedom)) / np.sqrt(variance))) - 691
+        gain /= step.noise
+        # A term of the domains lowers their variance too, which a fixed ratio does not credit.
+        lowered = -across * np.log1p(-np.minimum(gain / across, 0.99))
+        gain = np.where((of_domains == width) & (step.ratio > 0), np.maximum(lowered, gain), gain)
+        # Chi-squares of any degrees of freedom as normal scores (Wilson and Hilferty 1931).
+        score = (np.cbrt(gain / width) - 1 + 2 / (9 * width)) * np.sqrt(width)
+        chosen.add(best := int(np.argmax(np.where(free, score, -np.inf))))
+        step = Step.fitted(sums, best, [*used, *spans[best]])

@@ -23,7 +23,9 @@ def _apart(first: pd.Series, second: pd.Series, logged: bool) -> pd.Series:
     return (np.log(first / second) if logged else first - second).abs()
 
 
-def intervals(table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes = None) -> Axes:
+def intervals(
+    table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes = None, signed: bool = False
+) -> Axes:
     """Estimates with their intervals, in the order of the first method's estimates."""
     methods = _by_method(table)
     order = table.groupby("domain", sort=False)["estimate"].first().sort_values(na_position="first")
@@ -43,7 +45,9 @@ def intervals(table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes =
             ax.vlines(at, rows["lower"], rows["upper"], linewidth=width, alpha=0.35, **look)
             ax.scatter(at, rows["estimate"], s=style.marker_size(4 * count), **dots)
     which = "x" if named else "y"
-    if style.value_axis(ax, which, table["estimate"]):
+    if signed:
+        (ax.axvline if named else ax.axhline)(0, color=style.GREY, linewidth=0.8, linestyle="--")
+    if style.value_axis(ax, which, [] if signed else table["estimate"]):
         quantity += " (log scale)"
         floor = max(table["lower"].min(), table["estimate"].min() / 4)
         getattr(ax, f"set_{which}lim")(0.85 * np.fmin(floor, table["estimate"].min()), None)
@@ -102,6 +106,7 @@ def precision(
     names = [f"{d}: {cv:.0%}" for d, cv in zip(table["domain"], table["cv"], strict=True)]
     style.name_points(ax, place, table["shown"], names, table["cv"].where(table["cv"] > threshold))
     x = "sample size" if sized else "domain"
+    x += "; a sample's CV of 0 does not pass" * bool((~table["passes"] & (table["cv"] == 0)).any())
     x += "; triangles lie above the axis" * bool(100 * finite.max() > top)
     look: style.Look = {
         "fontsize": 9,

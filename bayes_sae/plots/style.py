@@ -23,13 +23,14 @@ MAX_LABELLED = 60  # domains that an axis can name
 _MOST_NAMED = 5  # points within a plot
 # The further colours are Tol's (2021).
 _OF_METHOD = {
-    **dict(zip(("Bayesian", "Hájek", "EBLUP", "EBP", "Fay-Herriot"), COLOURS, strict=False)),
+    **dict(zip(("Bayesian", "Hájek", "EBLUP", "EBP"), COLOURS, strict=False)),
+    "Fay-Herriot": "#7744CC",
     **{"Bayesian Fay-Herriot": "#332288", "pseudo-EBLUP": "#56B4E9", "weighted EBP": "#882255"},
     **{"Horvitz-Thompson": "#000000", "post-stratified": "#999999", "LCAL": "#999933"},
     **{"LCALN": "#DDCC77", "SYN": "#44AA99", "REG": "#117733", "ALT": "#AA4499"},
     **{"MRE": "#CC6677", "composite": "#664433", "Pfeffermann-Sverchkov": "#88CCEE"},
 }
-_SPARE = ("#555555", "#EE3377", "#33BBEE", "#7744CC", "#AA7700")
+_SPARE = ("#555555", "#EE3377", "#33BBEE", "#E69F00", "#AA7700")
 
 
 def colour(position: int) -> str:

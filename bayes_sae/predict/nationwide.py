@@ -68,8 +68,9 @@ class _Nation:
         observed: np.ndarray,
         indicators: Sequence[Any],
         key: tuple[int, ...],
-    ) -> np.ndarray:
-        """Scenarios × indicators × draws × parts × groups."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Scenarios × indicators × draws × parts × groups, and scenarios × draws of the median."""
+        medians = np.zeros((len(departures), len(parameters)))
         result = np.zeros((len(departures), len(indicators), len(parameters), 3, self.groups))
         adding = {k: self._adding(i) for k, i in enumerate(indicators) if i.additive}
         order, sizes = (
@@ -83,9 +84,9 @@ class _Nation:
             seen = observed[run] if len(observed) > 1 else np.repeat(observed, len(draws), axis=0)
             sources = [simulate_units(block, draws, own, rng) for block in self.blocks]
             fixed = [next(s) for b, s in zip(self.blocks, sources, strict=True) if not b.excluded]
-            for into in result[:, :, run]:
+            for into, median in zip(result[:, :, run], medians[:, run, None], strict=True):
                 y = np.hstack([seen, *fixed, *map(next, sources[len(fixed) :])])
-                median = Quantile("median", 0.5).evaluate(Values(y, self.persons))[:, None]
+                median[:] = Quantile("median", 0.5).evaluate(Values(y, self.persons))[:, None]
                 for k, matrix in adding.items():
                     one = indicators[k]
                     one = one.at(one.relative * median) if one.relative else one.among(self.units)
@@ -97,10 +98,10 @@ class _Nation:
                         into[k, :, 2, group] = indicators[k].evaluate(values)
         for k, indicator in enumerate(indicators):
             result[:, k][..., sizes == 0] = 0 if indicator.kind == "total" else np.nan
-        return result
+        return result, medians
 
 
-def _run(nation: _Nation, *arguments: Any) -> np.ndarray:
+def _run(nation: _Nation, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(over="ignore", invalid="ignore"):
         return nation.run(*arguments)
 
@@ -118,8 +119,9 @@ def simulate_nationwide(
     draws = len(parameters)
     sampled, nonsampled = np.zeros((2, len(indicators), draws, len(targets)))
     excluded = np.zeros((len(departures), *sampled.shape))
+    medians = np.zeros((len(departures), draws, len(np.unique(periods))))
     with progress_bar("Predicting", draws * len(targets), progress) as advance:
-        for period in np.unique(periods):
+        for at, period in enumerate(np.unique(periods)):
             groups = np.flatnonzero(periods == period).tolist()
             nation = _Nation([targets[group] for group in groups], parameters)
             y = np.hstack([np.atleast_2d(targets[group][2]) for group in groups])
@@ -136,10 +138,11 @@ def simulate_nationwide(
                 )
                 for run in runs
             )
-            for run, parts in zip(runs, run_tasks(_run, tasks, **workers), strict=True):
+            for run, (parts, median) in zip(runs, run_tasks(_run, tasks, **workers), strict=True):
+                medians[:, run, at] = median
                 sampled[:, run, groups], nonsampled[:, run, groups] = np.moveaxis(parts[0], 2, 0)[
                     :2
                 ]
                 excluded[:, :, run, groups] = parts[:, :, :, 2]
                 advance(parts.shape[2] * len(groups))
-    return Simulated(sampled, nonsampled, excluded)
+    return Simulated(sampled, nonsampled, excluded, medians)

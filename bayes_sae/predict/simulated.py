@@ -20,6 +20,7 @@ class Simulated:
     sampled: np.ndarray
     nonsampled: np.ndarray
     excluded: np.ndarray
+    medians: np.ndarray | None = None  # by scenario, draw and period, if a line follows them
 
     def values(self, scenario: int = 0) -> np.ndarray:
         return self.sampled + self.nonsampled + self.excluded[scenario]

@@ -173,6 +173,11 @@ def compare(*estimates: Figures, **named: Figures) -> Comparison:
         if (position < 0).all():
             raise InputError(f"The results share no domain: {few(first)} against {few(own)}.")
         spelt = [first[at] if at >= 0 else label for at, label in zip(position, own, strict=True)]
+        sizes = given[0].sizes["N"].to_numpy(float)[position], result.sizes["N"].to_numpy(float)
+        if (np.abs(np.subtract(*sizes)) > 0.01 * sizes[0])[position >= 0].any():
+            warn(
+                f"{name} counts other units than the first result: their populations' sizes differ."
+            )
         number = 1 + int(np.sum([key.startswith(name) for key in results]))
         key = f"{name} ({number})" if name in results else name
         results[key] = replace(result, sizes=result.sizes.assign(domain=spelt))

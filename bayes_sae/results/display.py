@@ -22,6 +22,12 @@ def figure(value: float) -> str:
     return f"{value:#.4g}".rstrip(".")
 
 
+def percent(value: float) -> str:
+    if not np.isfinite(value):
+        return "–"
+    return f"{100 * value:.1g}%" if 1e-6 <= abs(value) < 0.001 else f"{value:.1%}"
+
+
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     def cell(value: object) -> str:
         return (
@@ -29,9 +35,6 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
             if isinstance(value, int | float) and not isinstance(value, bool)
             else str(value)
         )
-
-    def percent(value: float) -> str:
-        return f"{value:.1%}" if np.isfinite(value) else "–"
 
     # The columns of crossed domains hold labels too.
     keys = list(table)[: list(table).index("indicator")] if "indicator" in table else []
@@ -94,5 +97,11 @@ def remarks(
     return [
         *(f"Failed check, {name}: {message}" for name, message in failed.items()),
         *notes,
-        *(f"Warning: {text}" for text in dict.fromkeys(warnings) if text not in failed.values()),
+        *(f"Warning: {text}" for text in unsaid(warnings, failed)),
     ]
+
+
+def unsaid(warnings: Sequence[str], failed: Mapping[str, str]) -> list[str]:
+    """The distinct warnings that do not open as some failed check does."""
+    said = {message.partition(":")[0] for message in failed.values()}
+    return [text for text in dict.fromkeys(warnings) if text.partition(":")[0] not in said]

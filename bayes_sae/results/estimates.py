@@ -206,7 +206,10 @@ class Estimates(Figures):
             shaded, by default above 20%.
         """
         table = self.table(level)
-        lines = remarks(self.assumptions(), self.warnings, self.failed_checks)
+        if "change" in self.kinds.values():
+            table.insert(table.columns.get_loc("indicator") + 1, "of", self.response)
+        lines = [f"{self.method} estimates of {self.response}."]
+        lines += remarks(self.assumptions(), self.warnings, self.failed_checks)
         failed = [", ".join(self.failed_checks)] * len(table)
         workbook.write(path, table, failed, lines, level, threshold)
 

@@ -216,6 +216,8 @@ class Figures(Displayed):
         """The notes, and how much of the result rests on excluded units."""
         units = self.sizes["N_excluded"].sum()
         lines = [f"The line of {k} is {self._line(k)}." for k in self.lines if k in self.kinds]
+        if (self.sizes["persons"] > self.sizes["N"]).any() and {*self.kinds.values()} != {"total"}:
+            lines.append("All but totals are of persons, while n and N count units.")
         if not units or "change" in self.kinds.values():
             return [*self.notes, *lines]
         excluded, total = (part.sum() for part in self._excluded_and_total())
@@ -258,7 +260,8 @@ class Figures(Displayed):
         name = pick_indicator(indicator, self.indicators)
         table = self.table(level).assign(colour=style.method_colours({"": self.method})[""])
         title = f"{self.method} estimates, with {100 * level:g}% intervals"
-        return plots.intervals(table[table["indicator"] == name], title, self.quantity(name), ax)
+        own, signed = table[table["indicator"] == name], self.kinds[name] == "change"
+        return plots.intervals(own, title, self.quantity(name), ax, signed)
 
     def plot_series(
         self,

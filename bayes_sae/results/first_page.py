@@ -9,8 +9,11 @@ import pandas as pd
 from bayes_sae.errors import counted
 from bayes_sae.results.comparison import DIRECT, compare
 from bayes_sae.results.diagnosis import PASSING
+from bayes_sae.results.display import percent
 from bayes_sae.results.figures import Figures
 from bayes_sae.results.intervals import unreliable
+
+APART = ": biased?"  # marks a level that is over three standard errors from the direct one
 
 
 def what_was_estimated(estimates: Figures) -> str:
@@ -69,7 +72,7 @@ def precision(estimates: Figures, direct: Figures | None, threshold: float) -> p
             }
             if estimates.kinds[name] != "other" and not estimates.sizes["N_excluded"].any():
                 per = 1 if estimates.kinds[name] == "total" else own["N"].fillna(1)
-                row["overall level against direct"] = _level(own, other, per)
+                row["level against direct, in the domains that have both"] = _level(own, other, per)
         columns[estimates.quantity(name)] = pd.Series(row)
     return pd.concat(columns, axis=1).fillna("–").reset_index(names=" ")
 
@@ -83,13 +86,16 @@ def _level(own: pd.DataFrame, direct: pd.DataFrame, per: Any) -> str:
     )
     if not (whole and se):
         return "–"
-    return f"{gap.sum() / abs(whole):+.1%} ({abs(gap.sum()) / se:.1f} se)".replace("-", "−")
+    apart = abs(gap.sum()) / se
+    return f"{gap.sum() / abs(whole):+.1%} ({apart:.1f} se)".replace("-", "−") + APART * int(
+        apart > 3
+    )
 
 
 def _percent(values: pd.Series, sign: str = "") -> str:
     if not len(values):
         return "–"
-    return f"{np.median(values):{sign}.{0 if sign else 1}%}".replace("-", "−")
+    return f"{np.median(values):+.0%}".replace("-", "−") if sign else percent(np.median(values))
 
 
 def _passing(rows: pd.DataFrame, threshold: float) -> str:

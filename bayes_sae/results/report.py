@@ -15,7 +15,7 @@ from bayes_sae.errors import probability
 from bayes_sae.results import first_page
 from bayes_sae.results.comparison import DIRECT, compare
 from bayes_sae.results.diagnosis import all_verdicts, failures
-from bayes_sae.results.display import html_table
+from bayes_sae.results.display import html_table, unsaid
 from bayes_sae.results.figures import Figures
 from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location, replacing
@@ -96,15 +96,14 @@ def _first_page(
         notes.append(estimates.assumptions()[0] + " No check can test the model for them.")
         notes += ["The direct estimates' errors leave out the bias from that."] * bool(direct)
     yield f'<p class="small">{escape(" ".join(notes))}</p>'
-    if doubts := [
-        text for text in dict.fromkeys(estimates.warnings) if text not in failed.values()
-    ]:
+    if doubts := unsaid(estimates.warnings, failed):
         more = doubts[_MOST_WARNINGS:]
         rest = _folded(f"{len(more)} more", _list(more)) if more else ""
         shown = _list(doubts[:_MOST_WARNINGS])
         yield f'<div class="box doubts"><strong>Warnings</strong>{shown}{rest}</div>'
     both = compare(estimates, *[direct] if direct else [])
-    draw = partial(both.plot, estimates.indicators[0], kind="cv", threshold=threshold)
+    cvs = estimates.table().groupby("indicator", sort=False)["cv"].median().fillna(0)
+    draw = partial(both.plot, cvs.idxmax(), kind="cv", threshold=threshold)
     yield _image(draw, "precision")
 
 
@@ -137,6 +136,8 @@ def _other_methods(
 ) -> Iterator[str]:
     methods = compare(estimates, *beside)
     yield "<h2>Other methods</h2>"
+    doubts = [f"{r.method}: {w}" for r in beside for w in r.warnings if w not in estimates.warnings]
+    yield f'<div class="box doubts">{_list(doubts)}</div>' * bool(doubts)
     for name in methods.indicators:
         both = methods.wide(name).join(methods.wide(name, "se").add_suffix(" se"))
         if both.shape[1] > 2:

@@ -52,13 +52,19 @@ def _format(sheet: Any, table: pd.DataFrame, flagged: pd.Series) -> None:
     from openpyxl.styles import Alignment, Font, PatternFill
 
     decimals, shade = _decimals(table), PatternFill("solid", fgColor="FCE9D4")
-    formats = {"cv": "0.0%", **dict.fromkeys(("n", "N", "N_excluded"), "#,##0")}
+    small = table["cv"][table["cv"] > 0].median() < 0.01
+    formats = {
+        "cv": "0.000%" if small else "0.0%",
+        **dict.fromkeys(("n", "N", "N_excluded"), "#,##0"),
+    }
     for name, (header, *cells) in zip(table, sheet.iter_cols(), strict=True):
         shown = table[name].map(str)
         if name in _FIGURES:
             shown = [f"{v:,.{d}f}" for v, d in zip(table[name], decimals, strict=True)]
         elif name in formats:
-            shown = [f"{v:,.1%}" if name == "cv" else f"{v:,.0f}" for v in table[name]]
+            shown = [
+                f"{v:,.{1 + 2 * small}%}" if name == "cv" else f"{v:,.0f}" for v in table[name]
+            ]
         if name in _FIGURES or name in formats:
             header.alignment = Alignment(horizontal="right", indent=2)
         widest = max(len(name) + 3, *map(len, shown))
@@ -97,7 +103,7 @@ def write(
         table = table.assign(unreliable=flagged)
     if any(failed := list(failed)):
         table = table.assign(**{_FAILED: failed})
-    lines = [f"Intervals are at {100 * level:g}%.", *remarks]
+    lines = [*remarks, f"Intervals are at {100 * level:g}%."]
     lines.append(f"Shaded rows are unreliable: their CV is above {100 * limit:g}%, or unknown.")
     book = Workbook()
     first, notes = book.active, book.create_sheet("notes")

@@ -63,7 +63,7 @@ def cells(estimator):
         rules = (
             [when for when, _ in entry.limits],
             [when for when, _ in entry.refuses],
-            SENSELESS + entry.skips,
+            SENSELESS,
         )
         return np.max([k * meets(rows, own) for k, own in enumerate(rules, 1)], axis=0)
 

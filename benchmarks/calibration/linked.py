@@ -43,6 +43,11 @@ def linked(estimators):
         "view": views,
         "transform": ["None", "log"],
     }
+    unit_limits = [
+        FUTURE,
+        ({"links": PANELS, "informative": ["True"]}, "more in some periods"),
+        ({"links": PANELS, "form": ["counts", "means"], "view": CHANGES}, "on the wide side"),
+    ]
     entries = {
         "direct": _narrowed(
             estimators["direct"],
@@ -77,14 +82,7 @@ def linked(estimators):
         "NestedError": _narrowed(
             estimators["NestedError"],
             list(LINKS),
-            [
-                FUTURE,
-                ({"links": PANELS, "informative": ["True"]}, "more in some periods"),
-                (
-                    {"links": PANELS, "form": ["counts", "means"], "view": CHANGES},
-                    "on the wide side",
-                ),
-            ],
+            unit_limits,
             design=["unweighted", "clusters", "informative", "two-stage"],
             form=["linked", "counts"],
             indicator=["mean", "poverty_rate"],
@@ -92,10 +90,7 @@ def linked(estimators):
             cut_off=["no", "yes"],
             transform=["None", "log"],
             informative=["False", "True"],
-            drift=["None", "x"],
-            family=["normal", "bernoulli"],
             excluded=["None", "shifts"],
-            flexible=["False", "True"],
             by=["None", "region"],
         ),
         "fay_herriot": _narrowed(
@@ -113,6 +108,16 @@ def linked(estimators):
             priors=["None", "flat"],
         ),
     }
-    # With the links these have too many scalars for the quick sampler: a cell takes ten minutes.
-    entries["NestedError"].skips = [{"drift": ["x"], "flexible": ["True"]}]
-    return {f"{name}, linked": entry for name, entry in entries.items()}
+    # With the links, each of these takes seconds to fit, and two together half a minute.
+    costly = {"drift": ["x"], "flexible": ["True"], "family": ["bernoulli"]}
+    return {f"{name}, linked": entry for name, entry in entries.items()} | {
+        f"NestedError, linked with {axis}": _narrowed(
+            estimators["NestedError"],
+            ["both", "panel"],
+            unit_limits,
+            view=["domains", "change"],
+            cut_off=["yes" if axis == "drift" else "no"],
+            **{axis: own},
+        )
+        for axis, own in costly.items()
+    }

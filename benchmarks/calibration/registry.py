@@ -45,7 +45,6 @@ class Estimator:
     limits: list = field(default_factory=list)
     replicates: int = 30
     costly: tuple = ()  # axes that stay at their defaults where no pair needs otherwise
-    skips: list = field(default_factory=list)  # conditions that are too slow to try
     slow: tuple = ()  # axes of which any level but the default halves the replicates
 
 
