@@ -11,7 +11,7 @@ from bayes_sae.data.encoder import Encoder
 from bayes_sae.data.formula import Formula, parse_formula
 from bayes_sae.data.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, counted, silenced
+from bayes_sae.errors import InputError, counted, silenced, warn
 from bayes_sae.execution import entropy, serial_blas, stream
 from bayes_sae.exploration.stepwise import Step, Sums, forward
 from bayes_sae.plots import diagnostics
@@ -20,6 +20,7 @@ from bayes_sae.results.display import Displayed
 from bayes_sae.transforms import Transform, resolve_transform
 
 _FOLDS, _FEWEST_DOMAINS = 10, 6
+_MANY = 10  # candidates that are constant within domains
 _PATIENCE = 10  # steps past the best, after which the search ends
 
 
@@ -115,6 +116,14 @@ def _searched(
         }
     )
     right = " + ".join(names[term] for term in sorted(order[1 : best + 1])) or "1"
+    known = Sums.joined(folds).within.diagonal() < 1e-8 * len(z)
+    of_domains = {term for term, span in enumerate(spans) if known[span].all()}
+    if len(of_domains) >= _MANY and of_domains & set(order[: best + 1]) and not survey.n.all():
+        warn(
+            f"Terms of the domains were chosen among {len(of_domains)}, on {len(areas)} domains. "
+            "They fit those better than they will the others, so the intervals of domains with no "
+            "sample will be somewhat too narrow."
+        )
     return Selection(f"{parsed.left} ~ {right}", table, len(names), seed)
 
 

@@ -92,7 +92,7 @@ def forward(sums: Sums, spans: Sequence[list[int]], before: Sequence[set[int]]) 
         free &= (of_domains <= max(across - 3, 0)) & (width - of_domains <= max(inside, 0))
         free &= np.diag(left)[first] > least[first]
         gain = left[first, -1] ** 2 / np.where(free, np.diag(left)[first], np.inf)
-        for term in np.flatnonzero(free & (width > 1)):
+        for term in np.flatnonzero(free & (width > 1)).tolist():
             span = spans[term]
             free[term] = np.linalg.eigvalsh(own := left[span][:, span])[0] > least[span].max()
             gain[term] = free[term] and left[span, -1] @ np.linalg.solve(own, left[span, -1])
