@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from scipy import sparse
+from scipy import sparse, special
 
 Tensor: TypeAlias = np.ndarray | pt.TensorVariable
 Values: TypeAlias = Mapping[str, Tensor]
@@ -28,7 +28,12 @@ class Algebra:
     data: Callable[[np.ndarray | float], Tensor]
 
     def __getattr__(self, name: str) -> Callable[..., Tensor]:
-        return getattr(self.library, name)
+        return getattr(self.library, name, None) or getattr(special, name)
+
+    def softplus(self, x: Tensor) -> Tensor:
+        if self.symbolic:
+            return pt.softplus(x)
+        return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
     @property
     def symbolic(self) -> bool:

@@ -47,8 +47,6 @@ class Collapsed(Target):
     def log_densities(
         self, positions: np.ndarray, advance: Advance = lambda amount: None
     ) -> np.ndarray:
-        """Of positions by the row; minus infinity where one is too wild to work out."""
-
         def of_run(run: slice) -> np.ndarray:
             advance(len(positions[run]))
             with np.errstate(all="ignore"):

@@ -1,19 +1,24 @@
-"""An independence Metropolis sampler (Tierney 1994), for a posterior of a few scalars.
+"""An independence Metropolis sampler (Tierney 1994), for a few scalars and some whitened effects.
 
 Its proposals do not depend on the chain's state, so all are evaluated together, with no
 gradient. The proposal is fixed before the chains start, and has heavier tails than the posterior.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import ndtr, poch, stdtrit
 
 from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.inference.space import Approximation
 
 MOST_DIMENSIONS = 12
+MOST_WHITENED = 200  # further coordinates, which are already near to standard normal
+_MOST_REFITTED = 100  # of them, since the curvature costs their number squared
+_WHITENED_FREEDOM = 25
 _FREEDOM = 12
 _SHARES = ndtr(np.array([-2.1, -1.3, -0.6, 0, 0.6, 1.3, 2.1]))
 _SCORES = stdtrit(_FREEDOM, _SHARES)
@@ -83,6 +88,61 @@ class _Proposal:
         return cls(np.array(quantiles), root, np.linalg.solve(root, np.array(scores)[:, short]).T)
 
 
+@dataclass(frozen=True)
+class _Joint:
+    """The scalars' proposal, and Student errors about a regression on them for the rest."""
+
+    scalars: _Proposal
+    line: np.ndarray  # an intercept, then a slope for each scalar
+    root: np.ndarray
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        points, density = self.scalars.draw(count, rng)
+        if not len(self.root):
+            return points, density
+        noise = rng.standard_t(_WHITENED_FREEDOM, (count, len(self.root)))
+        density -= np.log1p(noise**2 / _WHITENED_FREEDOM).sum(axis=1) * (_WHITENED_FREEDOM + 1) / 2
+        rest = self.line[0] + points @ self.line[1:] + noise @ self.root.T
+        return np.hstack([points, rest]), density
+
+    def fitted(self, points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Self:
+        few = len(self.line) - 1
+        scalars = _Proposal.fitted(points[:, :few], weights, rng)
+        if not len(self.root):
+            return replace(self, scalars=scalars)
+        while _efficiency(weights) < 0.1:
+            weights = weights**0.7
+        mean, covariance = np.average(points, 0, weights), np.cov(points.T, aweights=weights)
+        return self.about(
+            scalars, mean, covariance, 3 / np.sqrt(_efficiency(weights) * len(weights))
+        )
+
+    @classmethod
+    def about(
+        cls, scalars: _Proposal, mean: np.ndarray, covariance: np.ndarray, chance: float = 0.0
+    ) -> Self:
+        """Correlations within ``chance`` are left out, as each that is noise costs efficiency."""
+        few = len(scalars.root)
+        slopes = np.linalg.solve(covariance[:few, :few], covariance[:few, few:])
+        left = covariance[few:, few:] - covariance[few:, :few] @ slopes
+        sd = np.sqrt(left.diagonal())
+        sizes, axes = np.linalg.eigh(left * (np.abs(left) > min(chance, 0.9) * np.outer(sd, sd)))
+        root = axes * np.sqrt(np.maximum(sizes, 0.01 * sd.min() ** 2)) @ axes.T
+        line = np.vstack([mean[few:] - mean[:few] @ slopes, slopes])
+        return cls(scalars, line, root * np.sqrt(1 - 1.5 / _WHITENED_FREEDOM))
+
+    @classmethod
+    def at_mode(
+        cls, log_density: Callable[[np.ndarray], np.ndarray], root: np.ndarray, few: int
+    ) -> Self:
+        mode = Approximation(np.zeros(len(root)), root)
+        mode.approximate(lambda positions: log_density(mode.centre + positions @ mode.root.T), 8)
+        covariance = mode.root @ mode.root.T
+        scalars = _Proposal.normal(np.linalg.cholesky(covariance[:few, :few]))
+        scalars = replace(scalars, quantiles=scalars.quantiles + mode.centre[:few, None])
+        return cls.about(scalars, mode.centre, covariance)
+
+
 def _efficiency(weights: np.ndarray) -> float:
     return weights.mean() ** 2 / np.mean(weights**2)
 
@@ -109,13 +169,16 @@ def sample(
     chains: int,
     rng: np.random.Generator,
     costly: bool = False,
+    whitened: int = 0,
 ) -> tuple[np.ndarray, Draws] | None:
     """Positions by the row, and statistics by chain and draw; or None if no proposal fits.
 
     ``root`` maps positions to the parameters' own axes, along which their skewness lies. Where
-    the density is ``costly``, fewer proposals are made, and more of the draws repeat.
+    the density is ``costly``, fewer proposals are made, and more of the draws repeat. So many
+    ``whitened`` coordinates follow those of the scalars.
     """
-    size, proposal, to_position = len(root), _Proposal.normal(root), np.linalg.inv(root).T
+    size, to_position = len(root), block_diag(np.linalg.inv(root).T, np.eye(whitened))
+    proposal = _Joint(_Proposal.normal(root), np.zeros((1 + size, whitened)), np.eye(whitened))
 
     def propose(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         points, proposed = proposal.draw(count, rng)
@@ -123,11 +186,17 @@ def sample(
         return points, density, np.exp(density - proposed - (density - proposed).max())
 
     trial, repeated = (100 * size, 2 * _REPEATED) if costly else (max(600, 150 * size), _REPEATED)
+    trial += 40 * whitened
     points, _, weights = propose(trial)
-    for attempt in range(8):
-        if (weights > 0).mean() < 0.2:
+    if 0 < whitened <= _MOST_REFITTED and _efficiency(weights) < 0.1:
+        # The approximation that whitened them was too rough.
+        start = np.linalg.inv(to_position).T
+        proposal = _Joint.at_mode(lambda own: log_densities(own @ to_position), start, size)
+        points, _, weights = propose(trial)
+    for attempt in range(5 if whitened else 8):
+        if (weights > 0).mean() < 0.2 or (whitened and attempt > 1 and _efficiency(weights) < 0.05):
             return None
-        proposal = _Proposal.fitted(points, weights, rng)
+        proposal = proposal.fitted(points, weights, rng)
         points, _, weights = propose(trial)
         if _efficiency(weights) < (0.25 if attempt else 0.5):
             continue
@@ -147,7 +216,7 @@ def sample(
     return points[kept.ravel()] @ to_position, {
         "diverging": np.zeros(kept.shape, dtype=bool),
         # As a Hamiltonian sampler would have it, with a fresh momentum.
-        "energy": rng.chisquare(size, kept.shape) / 2 - density[kept],
+        "energy": rng.chisquare(size + whitened, kept.shape) / 2 - density[kept],
         "tree_depth": np.zeros(kept.shape, dtype=int),
         "n_steps": np.full(kept.shape, thin),
         "step_size": np.zeros(kept.shape),

@@ -87,13 +87,15 @@ def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Samp
 
 def _fast_route(target: Target, settings: Settings, seed: int) -> tuple[np.ndarray, Draws]:
     free_choice = settings.sampler == "auto" and settings.target_accept is None
+    whitened = sum(target.sizes[1:])
     few = len(target.space) <= independence.MOST_DIMENSIONS
-    if isinstance(target, Collapsed) and free_choice and few:
+    if free_choice and few and whitened <= independence.MOST_WHITENED:
         count, rng = settings.draws * settings.chains, np.random.default_rng(seed)
         with serial_blas, progress_bar("Sampling", 3 * count, settings.progress) as advance:
             densities = partial(target.log_densities, advance=advance)
-            shape, costly = (settings.draws, settings.chains), target.mixed.field is not None
-            if result := independence.sample(densities, target.space.root, *shape, rng, costly):
+            costly = target.mixed.field is not None or whitened > 0
+            shape = settings.draws, settings.chains, rng, costly, whitened
+            if result := independence.sample(densities, target.space.root, *shape):
                 return result
     # Imported here, so that a name which a library has moved fails this route alone.
     from bayes_sae.bayes.inference import nuts

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_sae.bayes.algebra import Algebra, Draws, Tensor
 from bayes_sae.bayes.inference.mixed_model import MixedModel
 from bayes_sae.bayes.inference.space import Space
-from bayes_sae.execution import run_tasks, stream
+from bayes_sae.execution import Advance, run_tasks, stream
 
 _VALUES_AT_ONCE = 400_000  # few enough for the cache
 Result = TypeVar("Result")
@@ -41,6 +41,10 @@ class Target(ABC):
 
     @abstractmethod
     def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws: ...
+
+    @abstractmethod
+    def log_densities(self, positions: np.ndarray, advance: Advance = ...) -> np.ndarray:
+        """Of positions by the row; minus infinity where one is too wild to work out."""
 
     def draws(self, positions: np.ndarray, seed: int) -> Draws:
         """The posterior's variables, from positions by the row."""

@@ -18,6 +18,7 @@ from bayes_sae.bayes.inference.space import Space
 from bayes_sae.bayes.inference.target import Target, in_runs
 from bayes_sae.bayes.responses.regression import IterativeRegression
 from bayes_sae.bayes.selection.take_all import TakeAll
+from bayes_sae.execution import Advance
 
 _ONE = np.ones(())
 
@@ -116,11 +117,27 @@ class Whitened(Target):
 
     def log_density(self, xp: Algebra, position: Sequence[Tensor]) -> Tensor:
         values, prior = self.space.log_prior(xp, position[0])
-        drawn, own = (
-            self._coefficients(xp, values, position[1:]),
-            position[2 + len(self.mixed.strips) :],
-        )
-        return prior + drawn.log_prior + self._exact(xp, self._predictor(xp, drawn), values, own)
+        return prior + self._given_scalars(xp, values, position[1:])
+
+    def _given_scalars(self, xp: Algebra, values: Values, noise: Sequence[Tensor]) -> Tensor:
+        drawn, own = self._coefficients(xp, values, noise), noise[1 + len(self.mixed.strips) :]
+        return drawn.log_prior + self._exact(xp, self._predictor(xp, drawn), values, own)
+
+    def log_densities(
+        self, positions: np.ndarray, advance: Advance = lambda amount: None
+    ) -> np.ndarray:
+        def of_run(run: slice) -> np.ndarray:
+            advance(len(positions[run]))
+            own = {name: drawn[run] for name, drawn in values.items()}
+            with np.errstate(all="ignore"):
+                return self._given_scalars(NUMPY, own, [part[run] for part in noise])
+
+        scalars, *noise = np.split(positions, np.cumsum(self.sizes)[:-1], axis=1)
+        with np.errstate(all="ignore"):
+            values, density = self.space.log_prior(NUMPY, scalars)
+            cost = 3 * self.sizes[1] ** 2 + 8 * self.mixed.units
+            density = density + np.concatenate(list(in_runs(of_run, len(positions), cost)))
+        return np.where(np.isfinite(density), density, -np.inf)
 
     def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws:
         values = self.space.values(NUMPY, position[0])[0]

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 from bayes_sae.baselines.reml import fit_mixed
-from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, Algebra, Draws, Tensor, Values
+from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, Algebra, Draws, Tensor, Values, dot
 from bayes_sae.bayes.priors.coefficients import CoefficientPrior
 from bayes_sae.bayes.priors.laws import Default, Improper
 from bayes_sae.bayes.priors.scalars import Scalar
@@ -82,6 +82,16 @@ class Normal(GaussianRegression, Response):
         if self.spread is None:
             return sd
         return sd * xp.exp(xp.data(self.spread.columns(cells)) @ self.spread.growth(xp, values))
+
+    def error_sds(self, xp: Algebra, values: Values) -> Tensor:
+        """The same for the sample, with the units on a last axis, which may have length one."""
+        sd = values["sigma_unit"][..., None]
+        if self.cells.variance is not None:
+            sd = sd * xp.data(np.sqrt(self.cells.variance))
+        if self.spread is None:
+            return sd
+        columns = xp.data(self.spread.columns(self.cells))
+        return sd * xp.exp(dot(columns, self.spread.growth(xp, values)))
 
     def parameters(self, posterior: Draws) -> Parameters:
         spread = None

@@ -63,15 +63,16 @@ class Student(IterativeRegression, Normal):
         return self.z, weight * (nu + 1) / (nu + 3) / sd**2
 
     def exact(self, xp: Algebra, predictor: Tensor, values: Values) -> Tensor:
-        nu, sd = values["nu"], self.unit_sd(xp, values, self.cells)
+        nu, sd = values["nu"], self.error_sds(xp, values)
         squares, units = ((xp.data(self.z) - predictor) / sd) ** 2, xp.data(float(len(self.z)))
-        gammaln = xp.gammaln if xp.symbolic else special.gammaln
-        constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - xp.log(nu) / 2 - xp.log(sd).mean()
-        return units * constant - (nu + 1) / 2 * xp.log1p(squares / nu).sum()
+        constant = xp.gammaln((nu + 1) / 2) - xp.gammaln(nu / 2) - xp.log(nu) / 2
+        tails = xp.log1p(squares / nu[..., None]).sum(axis=-1)
+        return units * (constant - xp.log(sd).mean(axis=-1)) - (nu + 1) / 2 * tails
 
     def guide(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
-        rows = (dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True))
-        return np.array([self.exact(NUMPY, predictor, row) for row in rows])
+        runs = self._runs(len(values["nu"]))
+        parts = ({name: own[run] for name, own in values.items()} for run in runs)
+        return np.concatenate([self.exact(NUMPY, predictor, part) for part in parts])
 
     def error_logp(self, z: Tensor, mean: Tensor, sd: Tensor, nu: Tensor) -> Tensor:
         return pm.logp(pm.StudentT.dist(nu=nu, mu=mean, sigma=sd), z)

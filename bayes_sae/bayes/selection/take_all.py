@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from scipy.special import ndtr, ndtri
 
 from bayes_sae.baselines.weight_model import WeightModel
-from bayes_sae.bayes.algebra import Algebra, Draws, Tensor, Values
+from bayes_sae.bayes.algebra import PYTENSOR, Algebra, Draws, Tensor, Values, dot
 from bayes_sae.bayes.responses.base import Law
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.bayes.selection.weights import Weights
@@ -30,17 +30,17 @@ _NOISE_STEP = 0.05  # roughly the posterior sd of the log of the weights' noise
 _REPLICATES = 400  # against which a unit's value is ranked, for its residual
 
 
-def _log_cdf(x: Tensor) -> Tensor:
+def _log_cdf(x: Tensor, xp: Algebra = PYTENSOR) -> Tensor:
     """log Φ(x), which for x far above zero is zero to rounding."""
-    t = pt.minimum(x, 8.0) / np.sqrt(2)
-    return pt.log(pt.erfcx(-t) / 2) - t**2
+    t = xp.minimum(x, 8.0) / np.sqrt(2)
+    return xp.log(xp.erfcx(-t) / 2) - t**2
 
 
-def _log_chance(centre: Tensor, spread: Tensor) -> Tensor:
+def _log_chance(centre: Tensor, spread: Tensor, xp: Algebra = PYTENSOR) -> Tensor:
     """log E min(1, 1/w), for log w ~ N(centre, spread²)."""
-    certain = _log_cdf(-centre / spread)
-    uncertain = spread**2 / 2 - centre + _log_cdf(centre / spread - spread)
-    return certain + pt.softplus(uncertain - certain)
+    certain = _log_cdf(-centre / spread, xp)
+    uncertain = spread**2 / 2 - centre + _log_cdf(centre / spread - spread, xp)
+    return certain + xp.softplus(uncertain - certain)
 
 
 def _given_selection(rng: np.random.Generator, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -92,27 +92,30 @@ class TakeAll(Weights):
     def exact(
         self, xp: Algebra, predictor: Tensor, values: Values, own: Sequence[Tensor]
     ) -> Tensor:
-        normal, tilt, rows = self.normal, values["tilt"], xp.data(self.rows)
-        error, sd = xp.data(normal.z) - predictor, normal.unit_sd(xp, values, normal.cells)
+        normal, tilt, rows = self.normal, values["tilt"][..., None], xp.data(self.rows)
+        error, sd = xp.data(normal.z) - predictor, normal.error_sds(xp, values)
         if self.offset is not None:
-            error = error - self.shift(xp, values) * xp.data(self.offset)
-        response = -((error / sd) ** 2).sum() / 2 - error.shape[0] * xp.log(sd).mean()
+            error = error - self.shift(xp, values)[..., None] * xp.data(self.offset)
+        response = -((error / sd) ** 2).sum(axis=-1) / 2
+        response = response - error.shape[-1] * xp.log(sd).mean(axis=-1)
 
         free, noise = self._noise(xp, own[0])
-        prior = xp.log(free) - free**2 / 2 + xp.data(float(sum(self.sizes[1:]))) * xp.log(noise)
-        level = (own[2] * xp.data(self.model.count**-0.5))[xp.data(self.codes)]
+        # Each weight that is seen divides by the noise, and each sampled coefficient multiplies.
+        powers = xp.data(float(sum(self.sizes[1:]) - len(self.model.rows)))
+        prior, noise = xp.log(free) - free**2 / 2 + powers * xp.log(noise), noise[..., None]
+        level = (own[2] * xp.data(self.model.count**-0.5))[..., xp.data(self.codes)]
         expected = xp.data(self.line) + tilt * xp.data(self.z)
-        expected += noise * (level + xp.data(self.x) @ own[1])
-        error, variance = error[rows], (sd[rows] if sd.ndim else sd) ** 2
+        expected += noise * (level + dot(xp.data(self.x), own[1]))
+        alike = normal.cells.variance is None and normal.spread is None
+        error, variance = error[..., rows], (sd if alike else sd[..., rows]) ** 2
         # The log weight's mean and sd in the population, given x and the effects.
         centre = expected + tilt * (tilt * variance - error)
-        chance = _log_chance(centre, xp.sqrt(tilt**2 * variance + noise**2))
-        population = (tilt * error - tilt**2 * variance / 2 - chance).sum()
+        chance = _log_chance(centre, xp.sqrt(tilt**2 * variance + noise**2), xp)
+        population = (tilt * error - tilt**2 * variance / 2 - chance).sum(axis=-1)
         seen = xp.data(self.model.log_weight[self.model.rows])
-        seen = (seen - expected[xp.data(np.flatnonzero(self.open))]) / noise
-        censored = _log_cdf(-expected[xp.data(np.flatnonzero(~self.open))] / noise).sum()
-        weights = censored - seen @ seen / 2 - seen.shape[0] * xp.log(noise)
-        return response + prior + population + weights
+        seen = (seen - expected[..., xp.data(np.flatnonzero(self.open))]) / noise
+        censored = _log_cdf(-expected[..., xp.data(np.flatnonzero(~self.open))] / noise, xp)
+        return response + prior + population + censored.sum(axis=-1) - (seen**2).sum(axis=-1) / 2
 
     def own_variables(self, xp: Algebra, values: Draws, own: Sequence[np.ndarray]) -> Draws:
         tilt, noise = values["tilt"], self._noise(xp, own[0])[1]
