@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from bayes_sae.cluster import Held
 from bayes_sae.errors import InputError, whole_number
 
 if TYPE_CHECKING:
@@ -112,6 +113,14 @@ class _Opaque:
     def run(self) -> Any:
         return _call(self.function, self.arguments)
 
+    def run_on(self, held: dict[int, Any], key: int) -> Any:
+        return _call(self.function, (held[key], *self.arguments))
+
+
+def require_client(client: object) -> None:
+    if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+        raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+
 
 def run_tasks(
     function: Callable[..., Any],
@@ -125,8 +134,7 @@ def run_tasks(
     workers = thread_count(threads)
     pool = None
     if client is not None:
-        if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
-            raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+        require_client(client)
         workers = max(1, sum(client.nthreads().values()))
     elif workers == 1:
         yield from (_call(function, task) for task in tasks)
@@ -141,6 +149,9 @@ def run_tasks(
         # Data travels inside the task, so the scheduler can rerun it if a worker dies.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
+            if task and isinstance(held := task[0], Held):
+                rest = _Opaque(function, task[1:])
+                return client.submit(_Opaque.run_on, rest, held.future, held.key, pure=False)
             return client.submit(_Opaque.run, _Opaque(function, task), pure=False)
 
     pending: deque[tuple[Any, int]] = deque()

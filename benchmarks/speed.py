@@ -17,7 +17,7 @@ import pandas as pd
 from common import show
 
 PEERS = ["bambi", "nutpie", "svy-sae", "statsmodels", "pyarrow"]
-SECTIONS = ["fit", "reml", "predict", "bootstrap", "scale", "other"]
+SECTIONS = ["fit", "two_fold", "reml", "predict", "bootstrap", "scale", "other"]
 
 
 class Runner:
@@ -77,6 +77,16 @@ def fit(run):
         run("fit, 10 times the rows", "our_fit", 10)["later"] / ours["later"]
     )
     run("fit, 5,000 domains", "our_fit", 1, 5000)
+
+
+def two_fold(run):
+    ours, peer = run("two-fold", "our_two_fold"), run("two-fold: Bambi", "bambi_two_fold")
+    agree(ours, peer, 0.01)
+    run.ratios["two-fold, ESS per second over Bambi's, first call"] = (
+        ours["ess"] / ours["first"] / (peer["ess"] / peer["first"])
+    )
+    smaller = run("two-fold, a tenth of the size", "our_two_fold", 1000)
+    run.ratios["two-fold, time of 10 times the size"] = ours["later"] / smaller["later"]
 
 
 def reml(run):
@@ -147,6 +157,7 @@ def beside(run, checkout):
         "our_bootstrap 20",
         "our_sensitivity",
         "our_income_prediction",
+        "our_income_ebp",
     ):
         ours, theirs = run(task, *task.split()), run("", *task.split(), checkout=checkout)
         for measure in ("first", "later", "peak_gb"):

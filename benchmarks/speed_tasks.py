@@ -80,6 +80,50 @@ def bambi_fit():
     return _posterior(times, idata, list(idata.posterior.data_vars), idata.posterior["educ3"])
 
 
+def two_fold(clusters):
+    """Generated: ten units in each cluster, and a hundred clusters in each domain."""
+    rng, cluster = np.random.default_rng(1), np.repeat(np.arange(clusters), 10)
+    table = census_part(len(cluster), 1).assign(cluster=cluster, area=cluster // 100)
+    effects = rng.normal(0, 0.3, clusters)[cluster] + rng.normal(0, 0.2, clusters)[table.area]
+    return table.assign(y=rng.normal(1 + 0.5 * table.x1 + effects))
+
+
+def our_two_fold(clusters="10000"):
+    import bayes_sae as bs
+
+    table, model = two_fold(int(clusters)), bs.NestedError("y ~ x1")
+    times, fit = timed(
+        lambda call: model.fit(bs.Survey(table, domain="area", cluster="cluster"), seed=call)
+    )
+    names = ["beta", "sigma_domain", "sigma_cluster", "sigma_unit"]
+    return _posterior(times, fit.idata, names, fit.idata.posterior["beta"].sel(term="x1"))
+
+
+def bambi_two_fold():
+    import bambi
+
+    bambi.config["SPARSE_DOT"] = True
+    model = bambi.Model("y ~ x1 + (1 | area) + (1 | cluster)", two_fold(10_000))
+    settings = {"draws": 1000, "chains": 4, "inference_method": "nutpie", "progressbar": False}
+    times, idata = timed(lambda call: model.fit(**settings, random_seed=call), 1)
+    names = ["Intercept", "x1", "1|area_sigma", "1|cluster_sigma", "sigma"]
+    return _posterior(times, idata, names, idata.posterior["x1"])
+
+
+def our_income_ebp():
+    import bayes_sae as bs
+
+    sample, rest = income(), read("income_nonsampled.csv.gz").rename(columns={"domain": "prov"})
+    formula, wanted = f"log(income + 3600) ~ {INCOME}", ["mean", bs.poverty_rate(6477.484)]
+
+    def work(call):
+        survey = bs.Survey(sample, bs.Population(rest, covers="nonsampled"), domain="prov")
+        return bs.ebp(survey, formula, wanted, mse=None)
+
+    times, result = timed(work, 15)
+    return times | {"answer": _averages(result)}
+
+
 def our_reml():
     import bayes_sae as bs
 

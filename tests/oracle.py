@@ -28,7 +28,9 @@ def sample_without_compiling(model, draws=1200, tune=300):
     named = [*model.free_RVs, *model.deterministics]
     vectors = [pt.dvector() for _ in sizes]
     outputs = at(model.replace_rvs_by_values(named), vectors)
-    function = nuts.Program(vectors, outputs, data := nuts.data_of(outputs)).bind(data)
+    function = nuts.Program(vectors, outputs, data := nuts.data_of(outputs)).bind(
+        nuts.values_of(data)
+    )
     rows = [function(*np.split(position, np.cumsum(sizes)[:-1])) for position in positions]
     variables = {}
     for variable, values in zip(named, zip(*rows, strict=True), strict=True):

@@ -10,9 +10,12 @@ import dask.dataframe as dd
 import pandas as pd
 import pytest
 from distributed import Client
+from loky import get_reusable_executor
 from support import QUICK, make_survey, make_units
 
 import bayes_sae as bs
+from bayes_sae import cluster
+from bayes_sae.bayes.inference import nuts, processes
 from bayes_sae.data import population
 
 UNITS = make_units(domains=5, size=9000, sampled=40).assign(x=lambda table: table.x.round(3))
@@ -21,11 +24,24 @@ OPTIONS = {"excluded": bs.ExcludedPrior(shift=-0.1, domain_sd=0.1), "draws": 40,
 
 
 @pytest.fixture(scope="module")
-def client():
-    with Client(
-        n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0", host="127.0.0.1"
-    ) as client:
-        yield client
+def client(tmp_path_factory):
+    """A scheduler and two workers, started as a site would start them."""
+    folder = tmp_path_factory.mktemp("cluster")
+    local = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
+    local += f" --scheduler-file {folder}/at"
+    worker = f"worker {local} --nthreads 1 --local-directory {folder}"
+    processes = [
+        subprocess.Popen([sys.executable, "-m", "dask", *words.split()], stderr=subprocess.DEVNULL)
+        for words in (f"scheduler {local} --port 0", worker, worker)
+    ]
+    try:
+        with Client(scheduler_file=f"{folder}/at", timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            yield client
+    finally:
+        for process in processes[::-1]:
+            process.terminate()
+            process.wait()
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +107,80 @@ def test_bootstraps_and_studies_on_a_cluster(client):
         pd.testing.assert_frame_equal(work(client=client).table(), work().table())
 
 
+def on_workers(fit, log):
+    """The same fit, of a register whose partitions write down the process that reads them."""
+    rows = UNITS.drop(columns="y").sample(frac=1, random_state=1, ignore_index=True)
+
+    def read(part):
+        with open(log, "a") as file:
+            print(os.getpid(), file=file)
+        return rows[part::5][: 0 if part == 5 else None]
+
+    register = bs.Population(dd.from_map(read, range(6), meta=rows[:0]), included="inside")
+    survey = bs.Survey(fit.survey.sample, register, domain="area", unit="id", weight="w")
+    fit.save("fit.nc")
+    return bs.Fit.load("fit.nc", survey)
+
+
+def test_workers_read_the_register_themselves(fit, client, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "partitions", None)  # nothing may come to this process
+    monkeypatch.setattr(cluster.Held, "fetched", None)
+    with client.as_current():
+        apart = on_workers(fit, tmp_path / "log")
+    for indicators in ("total", INDICATORS):
+        own = apart.predict(indicators, client=client, **OPTIONS)
+        assert own.draws.equals(fit.predict(indicators, **OPTIONS).draws)
+        pd.testing.assert_frame_equal(own.sizes, fit.predict(draws=1).sizes)
+    readers = (tmp_path / "log").read_text().split()
+    assert len(readers) == 2 * 6 and str(os.getpid()) not in readers
+    tables = [
+        bs.ebp(survey, "log(y) ~ x", replicates=3, seed=1, client=own).table()
+        for survey, own in ((apart.survey, client), (fit.survey, None))
+    ]
+    pd.testing.assert_frame_equal(*tables)
+
+
+def test_other_groups_lines_and_repeated_ids_on_a_cluster(fit, client, tmp_path):
+    wanted = [bs.poverty_rate(bs.share_of_median(0.6))], INDICATORS
+    with client.as_current():
+        apart = on_workers(fit, tmp_path / "log")
+        for indicators in wanted:
+            own = apart.predict(indicators, by="group", client=client, **OPTIONS)
+            assert own.draws.equals(fit.predict(indicators, by="group", **OPTIONS).draws)
+        twice = dd.from_pandas(pd.concat([UNITS, UNITS[7:8]], ignore_index=True), npartitions=3)
+        with pytest.raises(bs.InputError, match="repeats 1 id, such as 7"):
+            bs.Survey(fit.survey.sample, twice, domain="area", unit="id")
+
+
+def test_a_shuffle_behind_the_register_is_done_once():
+    reads = []
+
+    def read(part):
+        reads.append(part)
+        return UNITS[["area", "x"]][part::8]
+
+    register = dd.from_map(read, range(8), meta=UNITS[["area", "x"]][:0]).shuffle("area")
+    assert bs.Survey(UNITS[UNITS.sampled], register, domain="area").N.sum() == len(UNITS)
+    assert sorted(reads) == list(range(8))
+
+
+def test_chains_are_the_same_on_any_number_of_cores(monkeypatch):
+    def chain(seed, advance=None):
+        time.sleep(0 if advance is None else 1)
+        return seed, os.getpid()
+
+    monkeypatch.setattr(processes, "_WORTH_STARTING", 0)
+    monkeypatch.setenv("BAYES_SAE_THREADS", "2")
+    get_reusable_executor(1, timeout=processes._IDLE).submit(nuts.values_of, []).result()
+    seeds, where = zip(*processes.on_cores(chain, [5, 6, 7], 1, print), strict=True)
+    assert seeds == (5, 6, 7) and len(set(where)) == 2
+    model, survey = bs.NestedError("log(y) ~ x", errors="student"), make_survey()
+    both = model.fit(survey, draws=50, tune=50, sampler="nutpie", seed=1).idata.posterior
+    monkeypatch.setenv("BAYES_SAE_THREADS", "1")
+    alone = model.fit(survey, draws=50, tune=50, sampler="nutpie", seed=1).idata.posterior
+    assert (both["beta"] == alone["beta"]).all()
+
+
 def test_a_worker_that_dies_costs_time_only(fit, client, tmp_path):
     marker, parent = tmp_path / "died", os.getpid()
 
@@ -101,8 +191,10 @@ def test_a_worker_that_dies_costs_time_only(fit, client, tmp_path):
         return y.max()
 
     indicator = bs.Indicator("largest", fatal_once)
-    assert fit.predict(indicator, client=client, **OPTIONS).draws.equals(
-        fit.predict(indicator, **OPTIONS).draws
+    assert (
+        on_workers(fit, tmp_path / "log")
+        .predict(indicator, client=client, **OPTIONS)
+        .draws.equals(fit.predict(indicator, **OPTIONS).draws)
     )
     assert marker.exists()
 

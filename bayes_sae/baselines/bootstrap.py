@@ -155,7 +155,7 @@ def bootstrap_errors(
     response's, and returns an array of the same shape as the errors.
     """
     matrix = model.matrix
-    groups = Groups.of(matrix) if groups is None else groups
+    groups = Groups.of(matrix, None, execution.get("client")) if groups is None else groups
     check_size(replicates, len(groups), len(indicators))
     step = int(np.clip(_SAMPLE_VALUES // len(matrix.y), 1, _MOST_AT_ONCE))
     errors = []
@@ -165,8 +165,9 @@ def bootstrap_errors(
             truth, z = model.generate(min(step, replicates - start), rng)
             y = model.transform.inverse(z.copy())
             own_seed = int(rng.integers(2**63))
-            targets = groups.targets(y)
-            if matrix.survey.census and groups.by is None:
+            stand_ins = matrix.survey.census and groups.by is None
+            targets = groups.targets(y, apart=not stand_ins)
+            if stand_ins:
                 targets = _with_stand_ins(targets, matrix, truth, z)
             true = simulate(
                 targets,

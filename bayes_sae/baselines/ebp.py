@@ -87,7 +87,7 @@ class _BestPredictor:
             wanted = [self.indicators[k] for k in np.flatnonzero(chosen).tolist()]
             seed = int(self.rng.integers(2**63))
             result = simulate(
-                groups.targets(y),
+                groups.targets(y, apart=True),
                 len(groups),
                 draws,
                 wanted,
@@ -196,7 +196,11 @@ def ebp(
     matrix, notes, doubts = with_clusters(survey, formula, variance, clusters)
     require_unit_rows(matrix.survey, given, wanted)
     matrix = matrix.with_lines(line_columns(wanted))
-    model, groups, y = FittedModel.of(matrix, given, method), Groups.of(matrix, by), matrix.y
+    model, groups, y = (
+        FittedModel.of(matrix, given, method),
+        Groups.of(matrix, by, client),
+        matrix.y,
+    )
     scale = model.transform
     execution = {"client": client, "threads": threads}
     predict = _BestPredictor(groups, wanted, stream(root, 2), execution)

@@ -23,6 +23,7 @@ from bayes_sae.execution import stream
 from bayes_sae.results.diagnosis import Diagnosis, coefficient_table, variance_shares
 
 _FEW_DRAWS = 200  # enough for a posterior mean
+_MOST_LEFT_OUT = 2000  # units, in the check of cross-validation
 _VALUES_AT_ONCE = 2_000_000
 
 
@@ -115,8 +116,14 @@ def run_checks(
     again = groups.by_unit(analysis, lambda part: analysis.replicate(part, rng), draws, 1)
     left_out = Check("cross-validation", "not run", "It needs at least 100 draws.")
     if count >= 100:
-        result = groups.loo(analysis, idata)
-        left_out = cross_validation(compat.pointwise_elpd(result), np.asarray(result.pareto_k))
+        # Evenly spaced by domain and value, so that row order changes nothing.
+        units = len(analysis.y)
+        spaced = (np.arange(min(units, _MOST_LEFT_OUT)) + 0.5) * max(units / _MOST_LEFT_OUT, 1)
+        rows = np.sort(np.lexsort([analysis.y, analysis.codes])[spaced.astype(int)])
+        result = groups.loo(analysis, idata, rows)
+        left_out = cross_validation(
+            compat.pointwise_elpd(result), np.asarray(result.pareto_k), rows, units
+        )
     priors = Check("priors", "not run", "The draws are your own, and their priors are not known.")
     if priors_known:
         density = np.sum([part.values for part in groups.log_prior(analysis, idata).values()], 0)

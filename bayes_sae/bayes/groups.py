@@ -21,18 +21,22 @@ _CHECKED_VALUES = 10_000_000  # draws × units that a check may hold
 
 
 def by_unit(
-    analysis: Analysis, compute: Callable[[Draws], np.ndarray], draws: Draws, chains: int
+    analysis: Analysis,
+    compute: Callable[[Draws], np.ndarray],
+    draws: Draws,
+    chains: int,
+    rows: np.ndarray | slice = slice(None),
 ) -> xr.Dataset:
-    count, units, name = len(draws["beta"]), len(analysis.y), analysis.variable_name
+    count, units, name = len(draws["beta"]), len(analysis.y[rows]), analysis.variable_name
     if count * units > MAX_VALUES:
         raise InputError(
             f"{count:,} draws × {units:,} units is more than the limit of {MAX_VALUES:,} values in "
             "memory. Fit with fewer draws; loo(), check() and compare_fits thin them by themselves."
         )
-    values, step = np.empty((count, units)), max(1, 2_000_000 // units)
+    values, step = np.empty((count, units)), max(1, 2_000_000 // len(analysis.y))
     for first in range(0, count, step):
         run = slice(first, first + step)
-        values[run] = compute({key: drawn[run] for key, drawn in draws.items()})
+        values[run] = compute({key: drawn[run] for key, drawn in draws.items()})[:, rows]
     return posterior.labelled({name: values}, chains, {name: {"unit": pd.RangeIndex(units)}})
 
 
@@ -85,12 +89,14 @@ def affordable(idata: InferenceData, units: int, most: int) -> tuple[Draws, int]
     return posterior.thinned(group, chains * min(group.sizes["draw"], -(-wanted // chains)))
 
 
-def loo(analysis: Analysis, idata: InferenceData) -> LeaveOneOut:
+def loo(
+    analysis: Analysis, idata: InferenceData, rows: np.ndarray | slice = slice(None)
+) -> LeaveOneOut:
     draws, chains = affordable(idata, len(analysis.y), 4000)
     if len(draws["beta"]) < 100:
         raise InputError("Cross-validation needs at least 100 draws.")
     groups = {
         "posterior": posterior.labelled({"beta": draws["beta"]}, chains, analysis.dimensions),
-        "log_likelihood": by_unit(analysis, analysis.log_likelihood, draws, chains),
+        "log_likelihood": by_unit(analysis, analysis.log_likelihood, draws, chains, rows),
     }
     return compat.leave_one_out(compat.make_idata(groups))

@@ -121,8 +121,8 @@ class NestedError(UnitOptions, Restorable):
         target_accept : float, optional
             Of NUTS, which giving it selects. Raise it towards 1 if there are divergences.
         sampler : {"auto", "nutpie", "pymc"}
-            All give the same posterior. ``"auto"`` takes an independence sampler where only a few
-            scalars are left to sample, and else nutpie's NUTS. ``"pymc"`` uses PyMC's own
+            All give the same posterior. ``"auto"`` takes an independence sampler where one
+            fits, and else nutpie's NUTS. ``"pymc"`` uses PyMC's own
             compiler and sampler; the others fall back on it, with a warning, if they fail.
         """
         settings = Settings(draws, tune, chains, progress, target_accept, sampler)

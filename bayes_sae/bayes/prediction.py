@@ -73,7 +73,11 @@ class Prediction:
         self.indicators = _indicators(model, self.matrix, request.indicators)
         require_unit_rows(self.survey, model.transform, self.indicators)
         check_size(self.count, self.survey.reported, len(self.indicators))
-        self.groups = Groups.of(self.matrix.with_lines(line_columns(self.indicators)), request.by)
+        self.groups = Groups.of(
+            self.matrix.with_lines(line_columns(self.indicators)),
+            request.by,
+            request.workers.get("client"),
+        )
         self.sizes = self.groups.sizes.drop(columns=[] if model.family == "poisson" else "exposure")
 
     def run(self, scenarios: list[Scenario]) -> list[Callable[[], Estimates]]:
@@ -115,7 +119,7 @@ class Prediction:
         departures = [
             excluded.departure(p, matrix.terms, self.survey.grid, self.seed) for p in plan
         ]
-        targets = self.groups.targets(matrix.y)
+        targets = self.groups.targets(matrix.y, apart=True)
         return simulate(
             targets,
             len(self.groups),

@@ -17,11 +17,16 @@ def _se(values: np.ndarray) -> float:
     return float(np.sqrt(len(values) * values.var()))
 
 
-def cross_validation(elpd: np.ndarray, pareto_k: np.ndarray) -> Check:
-    table = pd.DataFrame({"row": np.arange(len(elpd)), "elpd": elpd, "pareto_k": pareto_k})
+def cross_validation(elpd: np.ndarray, pareto_k: np.ndarray, rows: np.ndarray, units: int) -> Check:
+    """Of some ``rows`` among the sample's ``units``."""
+    table = pd.DataFrame({"row": rows, "elpd": elpd, "pareto_k": pareto_k})
     table = table.sort_values("pareto_k", ascending=False, ignore_index=True)
     high = table["row"][table["pareto_k"] > MAX_PARETO_K]
     message = f"The elpd is {elpd.sum():,.1f} (se {_se(elpd):.1f}). "
+    if len(rows) < units:
+        message = (
+            f"Of {len(rows):,} evenly spaced units among {units:,}: {message.replace('T', 't')}"
+        )
     # A few high values are usual where domains have one or two units.
     doubtful = len(high) > max(2, 0.02 * len(elpd))
     if len(high):

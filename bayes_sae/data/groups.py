@@ -2,19 +2,24 @@
 
 import tempfile
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_sae import cluster
 from bayes_sae.cells import Cells
+from bayes_sae.cluster import Held
 from bayes_sae.data import columns, labels
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.model_matrix import ModelMatrix
+from bayes_sae.data.population_doubts import Doubts
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, few, warn
+from bayes_sae.execution import Client, require_client, serial_blas
 
 # Without a link, a sampling fraction of f makes an error about 1 + f times too large.
 _LARGE_FRACTION = 0.1
@@ -23,6 +28,7 @@ _SPLIT = (
     "their covariates and domains. If it matters itself, the intervals are too narrow: add it to "
     "the formula, or make it the domain."
 )
+_Summary = tuple[np.ndarray, set[int]]  # sizes by group, and the pairs of a domain and a group
 
 
 def rows_by_group(codes: np.ndarray, groups: int) -> list[np.ndarray]:
@@ -58,6 +64,64 @@ def labels_by(survey: Survey, by: str) -> tuple[pd.Index, np.ndarray]:
     return groups, codes
 
 
+def _units(matrix: ModelMatrix, cells: Cells) -> np.ndarray:
+    """What each row counts for in the sizes. In a binomial model that is its trials."""
+    return cells.count * cells.or_ones("exposure") if "trials" in matrix.roles else cells.count
+
+
+def _tally(matrix: ModelMatrix, cells: Cells, groups: int) -> np.ndarray:
+    units, exposure = _units(matrix, cells), cells.count * cells.or_ones("exposure")
+    amounts = units, units * cells.excluded, units * cells.or_ones("members"), exposure
+    return np.array([np.bincount(cells.or_ones("group"), own, groups) for own in amounts], float)
+
+
+def _placed(
+    matrix: ModelMatrix, names: pd.Index, cells: Cells, values: pd.Series | None
+) -> tuple[Cells, _Summary]:
+    group = cells.domain if values is None else labels.locate(values, names)
+    cells = replace(cells, group=group).merged()
+    pairs = pd.unique(cells.domain * len(names) + cells.or_ones("group"))
+    return cells, (_tally(matrix, cells, len(names)), set(pairs.tolist()))
+
+
+def _split(
+    matrix: ModelMatrix,
+    needed: list[str],
+    by: str | None,
+    names: pd.Index,
+    buckets: int,
+    frame: pd.DataFrame,
+) -> tuple[Any, ...]:
+    """On a worker: a partition's summary and doubts, and its units for each bucket of groups."""
+    survey, notes = matrix.survey, Doubts(matrix)
+    with serial_blas:
+        rows = survey.register.rows_of(survey.population.finished(frame, needed))
+        cells, summary = _placed(matrix, names, *matrix.unobserved_among(rows, by, notes))
+    parts = rows_by_group(cells.or_ones("group") % buckets, buckets)
+    kept = (range(bucket, len(names), buckets) for bucket in range(buckets))
+    return (summary, notes), *(
+        _Piece(own, cells.take(at)) for own, at in zip(kept, parts, strict=True)
+    )
+
+
+@dataclass(frozen=True)
+class _Piece:
+    groups: range
+    cells: Cells
+
+    def __sizeof__(self) -> int:
+        return self.cells.__sizeof__()
+
+
+def _joined(*pieces: _Piece) -> dict[int, Cells]:
+    groups, cells = pieces[0].groups, Cells.stacked([piece.cells for piece in pieces])
+    parts, cells = (
+        rows_by_group(cells.or_ones("group") // groups.step, len(groups)),
+        replace(cells, group=None),
+    )
+    return {group: cells.take(rows).collapsed() for group, rows in zip(groups, parts, strict=True)}
+
+
 class Groups:
     """The reported groups: the domains, or the values of another column of the population.
 
@@ -65,11 +129,12 @@ class Groups:
     to a temporary file per group, so that one group at a time is in memory.
     """
 
-    def __init__(self, matrix: ModelMatrix, by: str | None) -> None:
+    def __init__(self, matrix: ModelMatrix, by: str | None, client: Client = None) -> None:
         survey = matrix.survey
         self.matrix, self.by = matrix, by
         self._folder: Any = None
         self._held: list[Cells] = []
+        self._apart: list[Held] = []
         self._layout: Any = None
         if by is None:
             self.labels, codes, observed = survey.domains, survey.codes, survey.observed
@@ -82,19 +147,24 @@ class Groups:
         rows = rows[np.argsort(matrix.y[rows], kind="stable")]
         self.observed = [rows[part] for part in rows_by_group(codes[rows], count)]
 
-        tallies, pairs = np.zeros((4, count)), set()
-        self._tally(tallies, matrix.sample.take(rows), codes[rows])
-        persons_observed = tallies[2].copy()
+        tallies = _tally(matrix, replace(matrix.sample.take(rows), group=codes[rows]), count)
+        persons_observed, pairs = tallies[2].copy(), set()
         self.observed_codes = np.where(observed & known, codes, count)
-        for cells, values in matrix.unobserved(by):
-            group = cells.domain if values is None else labels.locate(values, self.labels)
-            self._tally(tallies, cells, group)
-            if by is not None:
-                pairs.update(pd.unique(cells.domain * count + group).tolist())
-            self._store(cells, rows_by_group(group, count))
+        summaries, buckets = ([], []) if client is None else self._sort_on_workers(client)
+        for own, more in summaries if buckets else self._sort_here():
+            tallies += own
+            pairs |= more
+        if buckets:
+            domains: list[list[int]] = [[] for _ in range(count)]
+            for pair in sorted(pairs):
+                domains[pair % count].append(pair // count)
+            self._apart = [
+                Held(buckets[k % len(buckets)], k, np.array(own, dtype=int), int(tallies[0, k]))
+                for k, own in enumerate(domains)
+            ]
         splits = len({pair // count for pair in pairs}) < len(pairs)
         self.warnings = [warn(_SPLIT.format(by))] if splits and by not in matrix.needs else []
-        units = self._units(matrix.sample)[known]
+        units = _units(matrix, matrix.sample)[known]
         n = np.bincount(codes[known], units, count) if known.any() else np.full(count, np.nan)
         names = ("N", "N_excluded", "persons", "exposure")
         self.sizes = pd.DataFrame(
@@ -124,27 +194,40 @@ class Groups:
         return [warn(message)] if large.any() else []
 
     @classmethod
-    def of(cls, matrix: ModelMatrix, by: str | None = None) -> "Groups":
+    def of(cls, matrix: ModelMatrix, by: str | None = None, client: Client = None) -> "Groups":
+        """With a client, the workers sort a Dask population among themselves, and keep it."""
         by = None if by == matrix.survey.domain else by
         matrix.survey.require_population("Prediction")
+        if matrix.survey.population.on_workers([]) is None:
+            client = None
+        elif client is not None:
+            require_client(client)
         if by is not None:
             columns.require_columns(matrix.survey.population.columns, [by], "population")
-            return cls(matrix, by)
-        if "groups" not in matrix.cache:
-            matrix.cache["groups"] = cls(matrix, None)
-        return matrix.cache["groups"]
+            return cls(matrix, by, client)
+        if (key := ("groups", client and client.id)) not in matrix.cache:
+            matrix.cache[key] = cls(matrix, None, client)
+        return matrix.cache[key]
 
-    def _units(self, cells: Cells) -> np.ndarray:
-        """What each row counts for in the sizes. In a binomial model that is its trials."""
-        return cells.count * (cells.or_ones("exposure") if "trials" in self.matrix.roles else 1)
+    def _sort_here(self) -> Iterator[_Summary]:
+        for cells, values in self.matrix.unobserved(self.by):
+            cells, summary = _placed(self.matrix, self.labels, cells, values)
+            self._store(
+                replace(cells, group=None), rows_by_group(cells.or_ones("group"), len(self))
+            )
+            yield summary
 
-    def _tally(self, tallies: np.ndarray, cells: Cells, group: np.ndarray) -> None:
-        units = self._units(cells)
-        amounts = units, units * cells.excluded, units * cells.or_ones("members")
-        for tally, own in zip(
-            tallies, (*amounts, cells.count * cells.or_ones("exposure")), strict=True
-        ):
-            tally += np.bincount(group, own, len(tally))
+    def _sort_on_workers(self, client: Any) -> tuple[list[_Summary], list[Any]]:
+        matrix, survey = self.matrix, self.matrix.survey
+        names = survey.register.needed(matrix.needs + ([] if self.by is None else [self.by]))
+        buckets = min(len(self), cluster.bucket_count(client, survey.N.sum()))
+        split = partial(_split, matrix.without_rows(), names, self.by, self.labels, buckets)
+        frame, notes = survey.population.on_workers(names), Doubts(matrix)
+        parts, futures = cluster.exchange(client, frame, split, buckets, _joined)
+        for _, own in parts:
+            notes.add(own)
+        matrix.tell(notes)
+        return [summary for summary, _ in parts], futures
 
     def _store(self, cells: Cells, parts: list[np.ndarray]) -> None:
         if not self.matrix.survey.population.streamed:
@@ -169,6 +252,9 @@ class Groups:
         return len(self.labels)
 
     def __iter__(self) -> Iterator[Cells]:
+        if self._apart:
+            yield from (held.fetched() for held in self._apart)
+            return
         if self._folder is None:
             yield from self._held
             return
@@ -181,7 +267,14 @@ class Groups:
             del records
             yield cells
 
-    def targets(self, y: np.ndarray) -> Iterator[tuple[Cells, Cells, np.ndarray]]:
-        """Each group's units to be predicted, its sampled units, and their values among ``y``."""
-        for cells, rows in zip(self, self.observed, strict=True):
+    def targets(
+        self, y: np.ndarray, apart: bool = False
+    ) -> Iterator[tuple[Any, Cells, np.ndarray]]:
+        """Each group's units to be predicted, its sampled units, and their values among ``y``.
+
+        With ``apart``, units that lie on workers are left there.
+        """
+        for cells, rows in zip(
+            self._apart if apart and self._apart else self, self.observed, strict=True
+        ):
             yield cells, self.matrix.sample.take(rows), y[..., rows]

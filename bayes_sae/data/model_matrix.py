@@ -9,18 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.cells import UNNAMED, Cells
+from bayes_sae.cells import Cells
 from bayes_sae.data import columns
 from bayes_sae.data.encoder import Encoder, require_full_rank
 from bayes_sae.data.formula import Formula, parse_formula
 from bayes_sae.data.inputs import Columns, Input
 from bayes_sae.data.outcomes import by_trials, categories_of, trials_of
+from bayes_sae.data.population_doubts import Doubts
 from bayes_sae.data.register import Rows
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, few, warn
-
-# Excluded units are far out when a covariate is this many sample sds beyond the sample's range.
-FAR_OUT = 2.0
 
 
 def domain_sums(codes: np.ndarray, values: np.ndarray, domains: int) -> np.ndarray:
@@ -156,33 +154,50 @@ class ModelMatrix:
         if keep_copy and "cells" in self.cache:
             yield self.cache["cells"], None
             return
-        notes = _Doubts(self)
+        notes = None if self._surveyed else Doubts(self)
         for rows in survey.register.rows(self.needs + ([] if by is None else [by])):
-            if not rows.count.all():
-                rows = rows.subset(rows.count > 0)
-            cells = self._encode(rows)
-            if not self._surveyed:
-                notes.inspect(cells, rows.sample_row)
-            if survey.population.means_only:
-                cells = self._less_the_sample(cells)
-            keep = (rows.sample_row < 0) & (cells.count > 0)
-            if "trials" in self.roles:
-                cells = self._less_sampled_trials(cells, rows)
-                keep = cells.count * cells.or_ones("exposure") > 0
-            if survey.census and by is None:
-                keep &= ~survey.known[cells.domain]
-            cells = cells if keep.all() else cells.take(keep)
+            cells, values = self.unobserved_among(rows, by, notes)
             if keep_copy:
                 self.cache["cells"] = cells
-            yield (
-                cells,
-                None if by is None else survey.key_of(by).of(rows.frame, "population")[keep],
-            )
-        if not self._surveyed:
+            yield cells, values
+        self.tell(notes)
+
+    def unobserved_among(
+        self, rows: Rows, by: str | None, notes: Doubts | None
+    ) -> tuple[Cells, pd.Series | None]:
+        survey = self.survey
+        if not rows.count.all():
+            rows = rows.subset(rows.count > 0)
+        cells = self._encode(rows)
+        if notes is not None:
+            notes.inspect(self, cells, rows.sample_row)
+        if survey.population.means_only:
+            cells = self._less_the_sample(cells)
+        keep = (rows.sample_row < 0) & (cells.count > 0)
+        if "trials" in self.roles:
+            cells = self._less_sampled_trials(cells, rows)
+            keep = cells.count * cells.or_ones("exposure") > 0
+        if survey.census and by is None:
+            keep &= ~survey.known[cells.domain]
+        values = None if by is None else survey.key_of(by).of(rows.frame, "population")[keep]
+        return cells if keep.all() else cells.take(keep), values
+
+    def tell(self, notes: Doubts | None) -> None:
+        """Warn, once, of what a whole pass over the population has shown."""
+        if notes is not None and not self._surveyed:
             self._surveyed = True
-            self.warnings += [warn(message) for message in notes.messages()]
-            late = [*survey.population.notes, *self.encoder.warnings]
+            self.warnings += [warn(message) for message in notes.messages(self)]
+            late = [*self.survey.population.notes, *self.encoder.warnings]
             self.warnings += [message for message in late if message not in self.warnings]
+
+    def without_rows(self) -> "ModelMatrix":
+        """What a worker needs in order to encode its own part of the population."""
+        other, survey = copy.copy(self), copy.copy(self.survey)
+        survey.register, survey.cache = survey.register.without_rows(), {}
+        survey.population = survey.register.population
+        del survey._pair
+        other.survey, other.cache = survey, {}
+        return other
 
     def _encode(self, rows: Rows) -> Cells:
         x = self.encoder.matrix(rows.frame, "population")
@@ -272,64 +287,3 @@ def require_survey(survey: object) -> None:
             f"Expected a Survey, not {type(survey).__name__}. Declare the data first: "
             "Survey(sample, population, domain=...)."
         )
-
-
-class _Doubts:
-    """What one pass over the population shows that should worry the user."""
-
-    def __init__(self, matrix: ModelMatrix) -> None:
-        self.matrix, x = matrix, matrix.x
-        self.spread = x.std(axis=0)
-        margin = FAR_OUT * self.spread + 1e-9 * np.abs(x).max(axis=0)
-        self.low, self.high = x.min(axis=0) - margin, x.max(axis=0) + margin
-        self.far, self.disagree = np.zeros((2, x.shape[1]))
-        self.other_level = np.zeros(len(matrix.inputs.sources), dtype=int)
-        self.total, self.units = np.zeros(x.shape[1]), 0
-
-    def inspect(self, cells: Cells, sample_row: np.ndarray) -> None:
-        x = cells.x[cells.excluded]
-        self.far += cells.count[cells.excluded] @ ((x < self.low) | (x > self.high))
-        linked = np.flatnonzero(sample_row >= 0)
-        own = self.matrix.x[sample_row[linked]]
-        tolerance = 0.01 * self.spread + 1e-9 * np.abs(own)
-        self.disagree += (np.abs(cells.x[linked] - own) > tolerance).sum(axis=0)
-        if cells.inputs is not None and self.matrix.sample.inputs is not None:
-            here, there = cells.inputs[linked], self.matrix.sample.inputs[sample_row[linked]]
-            self.other_level += ((here != there) & (here != UNNAMED)).sum(axis=0)
-        included = (cells.count * ~cells.excluded).astype(float)
-        self.total += included @ cells.x
-        self.units += included.sum()
-
-    def messages(self) -> Iterator[str]:
-        terms, survey = np.array(self.matrix.terms), self.matrix.survey
-        excluded = survey.N_excluded.sum()
-        if self.far.max() > 0.05 * excluded:
-            yield (
-                f"{self.far.max() / excluded:.0%} of the excluded units lie far outside the "
-                f"sample's range of {few(terms[self.far > 0.05 * excluded])}, so the model is "
-                "extrapolated for them. See fit.sensitivity, backtest and drift=."
-            )
-        inputs = self.matrix.inputs
-        for source, levels, count in zip(
-            inputs.sources, inputs.labels, self.other_level, strict=True
-        ):
-            if count and levels is not None:
-                yield (
-                    f"For {counted(int(count), 'sampled unit')}, the sample and the population "
-                    f"disagree on {few(source.needs)}. Effects go by these labels: check them."
-                )
-        if self.disagree.any():
-            yield (
-                f"For {counted(int(self.disagree.max()), 'sampled unit')}, the sample and the "
-                f"population disagree on {few(terms[self.disagree > 0])}. The fit uses the "
-                "sample's values; check that both tables measure the same thing."
-            )
-        elif self.units and not survey.linked:
-            mean = self.total / self.units
-            sampled = np.average(self.matrix.x, axis=0, weights=survey.weights)
-            other_scale = (np.abs(mean) < np.abs(sampled) / 20) & (np.abs(sampled) > self.spread)
-            if (off := (mean < self.low) | (mean > self.high) | other_scale).any():
-                yield (
-                    f"The population's mean of {few(terms[off])} is far from the sample's values. "
-                    "Check that both tables use the same units of measurement."
-                )

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from bayes_sae import cluster
 from bayes_sae.data import value_labels
 from bayes_sae.data.columns import require_columns
 from bayes_sae.data.crossing import name_of, with_crossed
@@ -153,18 +154,34 @@ class Population:
         other.columns, other._crossed = list(dict.fromkeys([*self.columns, name])), {name: parts}
         return other
 
+    def _stored(self, columns: list[str]) -> list[str]:
+        require_columns(self.columns, columns, "population")
+        return list(dict.fromkeys(k for name in columns for k in self._crossed.get(name, [name])))
+
+    def finished(self, frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+        """Stored rows, with value labels spelt out and domains crossed where these need it."""
+        for name in set(self._stored(columns)) & set(self._spelt_out):
+            spelt = value_labels.spelt_out(frame[name], self._spelt_out[name])
+            frame = frame.assign(**{name: spelt})
+        for name in set(columns) & set(self._crossed):
+            frame = with_crossed(frame, self._crossed[name], "population")
+        return frame
+
     def frames(self, columns: list[str]) -> Iterator[pd.DataFrame]:
         """Yield the named columns, a manageable number of rows at a time."""
-        require_columns(self.columns, columns, "population")
-        crossed = [parts for name, parts in self._crossed.items() if name in columns]
-        columns = list(
-            dict.fromkeys(k for name in columns for k in self._crossed.get(name, [name]))
-        )
-        for frame in self._pieces(columns) if self.streamed else [self._whole(columns)]:
-            for name in set(columns) & set(self._spelt_out):
-                spelt = value_labels.spelt_out(frame[name], self._spelt_out[name])
-                frame = frame.assign(**{name: spelt})
-            yield with_crossed(frame, crossed[0], "population") if crossed else frame
+        stored = self._stored(columns)
+        for frame in self._pieces(stored) if self.streamed else [self._whole(stored)]:
+            yield self.finished(frame, columns)
+
+    def on_workers(self, columns: list[str]) -> Any:
+        """The Dask DataFrame from which workers can read these columns themselves, if any."""
+        return None if self._dask is None else self._dask[self._stored(columns)]
+
+    def without_rows(self) -> "Population":
+        """What a worker needs to know of it."""
+        other = copy.copy(self)
+        other._dask = None
+        return other
 
     def _whole(self, columns: list[str]) -> pd.DataFrame:
         if self._frame is not None:
@@ -184,8 +201,7 @@ class Population:
         if self.file is not None:
             pieces = self.file.batches(columns, self._roles, BATCH_ROWS)
         else:
-            assert self._dask is not None
-            pieces = (part.compute() for part in self._dask[columns].to_delayed())
+            pieces = cluster.partitions(self.on_workers(columns))
         start = 0
         for piece in pieces:
             piece = piece.set_axis(pd.RangeIndex(start, start + len(piece)))

@@ -1,12 +1,15 @@
 """Read a population against a sample: domain sizes, and which rows are the sampled units."""
 
+import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_sae import cluster
 from bayes_sae.data import columns, labels
 from bayes_sae.data.periods import Key
 from bayes_sae.data.population import Population
@@ -48,21 +51,26 @@ class Register:
         self._basics = [*domain.needs, *population.declared, *([] if unit is None else [unit])]
         self._kept: Rows | None = None
 
-        seen: dict[str, Any] = {}
-        tallies, hashes, sampled = [], [], []
-        for frame in population.frames(self._basics):
-            codes, found = labels.encode(domain.of(frame, "population"))
-            seen.update({labels.key(label): label for label in found})
-            rows, ids = self._read(frame, codes)
-            tallies.append((found, _tally(rows, len(found))))
-            if ids is not None:
-                hashes.append(self._check_unique(frame, ids))
-                sampled.append((found, rows.subset(rows.sample_row >= 0)))
+        client, frame = cluster.active_client(), population.on_workers(self._basics)
+        if client is not None and frame is not None:
+            buckets = cluster.bucket_count(client, 1e5 * frame.npartitions) * (unit is not None)
+            split = partial(self.without_rows()._summarised_apart, buckets)
+            parts, repeats = cluster.exchange(client, frame, split, buckets, _repeated)
+            repeated = np.concatenate([np.zeros(0, np.uint64), *client.gather(repeats)])
+        else:
+            parts, hashes = [], []
+            for frame in population.frames(self._basics):
+                part, rows, own = self._summarised(frame)
+                parts.append(part)
+                hashes += [] if own is None else [own]
+            repeated = _repeated_among(hashes)
+        seen = {labels.key(label): label for found, _, _ in parts for label in found}
+        sampled = [(found, own) for found, _, own in parts if own is not None]
         if not seen:
             raise InputError("The population has no rows.")
         self.labels = labels.distinct([*seen.values(), *empty])
         sizes = np.zeros((3, len(self.labels)))
-        for found, tally in tallies:
+        for found, tally, _ in parts:
             sizes[:, labels.lookup(found, self.labels)] += tally
         self.units, self.excluded, self.persons = sizes
         self.sampled = [
@@ -71,24 +79,54 @@ class Register:
         ]
         if not population.streamed:
             self._kept = replace(rows, domain=labels.lookup(found, self.labels)[rows.domain])
-        elif hashes:
-            self._check_unique_across(hashes)
+        elif len(repeated):
+            self._refuse_repeats(repeated)
         if population.means_only:
-            repeated = pd.Index(2 * rows.domain + rows.excluded).duplicated(keep=False)
+            twice = pd.Index(2 * rows.domain + rows.excluded).duplicated(keep=False)
             advice = "Give one row per domain, or one each for its included and excluded units."
-            columns.refuse_rows(repeated, frame[domain.name], "table of means", "repeats", advice)
+            columns.refuse_rows(twice, frame[domain.name], "table of means", "repeats", advice)
+
+    def without_rows(self) -> "Register":
+        """What a worker needs in order to read its own part."""
+        other = copy.copy(self)
+        other.population = self.population.without_rows()
+        return other
+
+    def _summarised(self, frame: pd.DataFrame) -> tuple[Any, Rows, np.ndarray | None]:
+        """A run's domains, their sizes and its sampled units; its rows; and its ids' hashes."""
+        codes, found = labels.encode(self._domain.of(frame, "population"))
+        rows, ids = self._read(frame, codes)
+        sampled = None if ids is None else rows.subset(rows.sample_row >= 0)
+        hashes = None if ids is None else self._check_unique(frame, ids)
+        return (
+            (found, _tally(rows, len(found), self.population.count is None), sampled),
+            rows,
+            hashes,
+        )
+
+    def _summarised_apart(self, buckets: int, frame: pd.DataFrame) -> tuple[Any, ...]:
+        part, _, hashes = self._summarised(self.population.finished(frame, self._basics))
+        if hashes is None:
+            return (part,)
+        edges = np.arange(1, buckets, dtype=np.uint64) * np.uint64(2**64 // buckets - 1)
+        hashes.sort()
+        return part, *(piece.copy() for piece in np.split(hashes, hashes.searchsorted(edges)))
+
+    def needed(self, extra: list[str]) -> list[str]:
+        return [*self._basics, *extra]
 
     def rows(self, extra: list[str]) -> Iterator[Rows]:
         """Yield the population again, with further columns."""
-        for frame in self.population.frames([*self._basics, *extra]):
-            if self._kept is not None:
-                yield replace(self._kept, frame=frame)
-                continue
-            domains = self._domain.of(frame, "population")
-            codes = labels.locate(domains, self.labels)
-            advice = "The population has changed since the Survey was declared; declare it again."
-            columns.refuse_rows(codes < 0, domains, "population", "is new", advice)
-            yield self._read(frame, codes)[0]
+        return map(self.rows_of, self.population.frames(self.needed(extra)))
+
+    def rows_of(self, frame: pd.DataFrame) -> Rows:
+        if self._kept is not None:
+            return replace(self._kept, frame=frame)
+        domains = self._domain.of(frame, "population")
+        codes = labels.locate(domains, self.labels)
+        advice = "The population has changed since the Survey was declared; declare it again."
+        columns.refuse_rows(codes < 0, domains, "population", "is new", advice)
+        return self._read(frame, codes)[0]
 
     def check_sample(self, codes: np.ndarray, linked: bool) -> np.ndarray | None:
         """Check the sampled units, in their domains, against their rows; return their members."""
@@ -159,17 +197,8 @@ class Register:
             columns.refuse_rows(ids.duplicated(keep=False), own, "population", "repeats", advice)
         return _fingerprints(ids) if self.population.streamed else None
 
-    def _check_unique_across(self, hashes: list[Any]) -> None:
-        merged = np.empty(sum(map(len, hashes)), dtype=np.uint64)
-        end = len(merged)
-        while hashes:
-            part = hashes.pop()
-            merged[end - len(part) : end] = part
-            end -= len(part)
-        merged.sort()
-        repeated = merged[1:][merged[1:] == merged[:-1]]
-        if not len(repeated):
-            return
+    def _refuse_repeats(self, repeated: np.ndarray) -> None:
+        """Unless the ids behind these hashes differ after all."""
         suspects = []
         for frame in self.population.frames(self._basics):
             ids: Any = self._read(frame, np.zeros(len(frame), dtype=int))[1]
@@ -183,13 +212,31 @@ class Register:
             )
 
 
+def _repeated_among(hashes: list[np.ndarray]) -> np.ndarray:
+    """It empties the list as it goes, so that the hashes are never held twice."""
+    merged = np.empty(end := sum(map(len, hashes)), dtype=np.uint64)
+    while hashes:
+        part = hashes.pop()
+        merged[end - len(part) : end] = part
+        end -= len(part)
+    merged.sort()
+    return merged[1:][merged[1:] == merged[:-1]]
+
+
+def _repeated(*hashes: np.ndarray) -> np.ndarray:
+    return _repeated_among(list(hashes))
+
+
 def _fingerprints(ids: pd.Index) -> np.ndarray:
     if isinstance(ids, pd.MultiIndex):
         return pd.util.hash_pandas_object(ids).to_numpy()
     return pd.util.hash_array(ids.to_numpy(), categorize=False)
 
 
-def _tally(rows: Rows, domains: int) -> np.ndarray:
-    persons = rows.count if rows.members is None else rows.count * rows.members
-    weights = (rows.count, rows.count * rows.excluded, persons)
-    return np.array([np.bincount(rows.domain, weight, domains) for weight in weights])
+def _tally(rows: Rows, domains: int, single: bool) -> np.ndarray:
+    """Units, excluded units and persons by domain. With ``single``, each row is one unit."""
+    units = np.bincount(rows.domain, None if single else rows.count, domains)
+    excluded = np.bincount(rows.domain[rows.excluded], rows.count[rows.excluded], domains)
+    if rows.members is None:
+        return np.array([units, excluded, units])
+    return np.array([units, excluded, np.bincount(rows.domain, rows.count * rows.members, domains)])

@@ -6,11 +6,13 @@ units. Each has its own random stream, so threads and workers never change a res
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from bayes_sae.cells import Cells
+from bayes_sae.cluster import Held
 from bayes_sae.errors import InputError
 from bayes_sae.execution import Client, Workers, progress_bar, run_tasks, stream
 from bayes_sae.predict import closed_forms
@@ -60,7 +62,14 @@ def simulate(
         periods = np.zeros(groups, dtype=int) if periods is None else periods
         workers = Workers(client=client, threads=threads)
         return simulate_nationwide(
-            list(targets), periods, parameters, indicators, seed, departures, workers, progress
+            [(c.fetched() if isinstance(c, Held) else c, s, y) for c, s, y in targets],
+            periods,
+            parameters,
+            indicators,
+            seed,
+            departures,
+            workers,
+            progress,
         )
     shape = (len(indicators), draws, groups)
     nonsampled, excluded = np.zeros(shape), np.zeros((len(departures), *shape))
@@ -71,33 +80,60 @@ def simulate(
         for group, (cells, sample, y) in enumerate(targets):
             y = np.atleast_2d(y)
             sampled.append([_sum(y, sample, i) if i.additive else 0 * y.sum(1) for i in indicators])
-            divisors[:, 0, group] = [_divisor(cells, sample, i) for i in indicators]
+            asked = sample, indicators, (seed, group), expected
+            if isinstance(cells, Held):
+                own = [departure.take(slice(None), cells.domains) for departure in departures]
+                given = parameters.take(slice(None), cells.domains), own, y
+                shares = int(
+                    np.clip(cells.units * draws // (10 * _TASK_VALUES), 1, -(-draws // 32))
+                )
+                yield from ((cells, cells.domains, asked, *given, k, shares) for k in range(shares))
+                continue
             domains, local = np.unique(cells.domain, return_inverse=True)
-            work = _Group(replace(cells, domain=local), sample, indicators, (seed, group), expected)
-            step = work.draws_per_piece(parameters)
+            work = _Group(replace(cells, domain=local), *asked)
+            divisors[:, 0, group] = work.divisors()
             # A worker gets several pieces at once, to spread the cost of sending it the units.
-            span = step * (1 if client is None else 10)
-            for start in range(0, draws, span):
-                run = slice(start, start + span)
-                own = [departure.take(run, domains) for departure in departures]
-                values = y if len(y) == 1 else y[run]
-                yield work, start, step, parameters.take(run, domains), own, values
+            yield from work.tasks(parameters, departures, y, domains, 1 if client is None else 10)
 
     results = run_tasks(
-        _Group.run,
+        _run,
         tasks(),
         client=client,
         threads=threads,
-        nbytes=lambda task: task[0].nbytes(task[1]),
+        nbytes=lambda task: task[0].nbytes(task[1]) if isinstance(task[0], _Group) else 0,
     )
     with progress_bar("Predicting", draws * groups, progress) as advance:
-        for group, start, rest, cut_off in results:
-            run = slice(start, start + rest.shape[-1])
-            nonsampled[:, run, group], excluded[:, :, run, group] = rest, cut_off
-            advance(rest.shape[-1])
+        for pieces, divided_by in results:
+            for group, start, rest, cut_off in pieces:
+                run = slice(start, start + rest.shape[-1])
+                nonsampled[:, run, group], excluded[:, :, run, group] = rest, cut_off
+                divisors[:, 0, group] = divided_by or divisors[:, 0, group]
+                advance(rest.shape[-1])
     nonsampled /= divisors
     excluded /= divisors
     return Simulated(np.moveaxis(np.array(sampled), 0, -1) / divisors, nonsampled, excluded)
+
+
+def _run(first: Any, *arguments: Any) -> tuple[list[Any], list[float] | None]:
+    return (
+        ([first.run(*arguments)], None) if isinstance(first, _Group) else _share(first, *arguments)
+    )
+
+
+def _share(
+    cells: Cells,
+    domains: np.ndarray,
+    asked: tuple[Any, ...],
+    parameters: Parameters,
+    departures: list[Departure],
+    y: np.ndarray,
+    share: int,
+    shares: int,
+) -> tuple[list[Any], list[float]]:
+    """On the worker that holds a group's units: every so many of its pieces, and its divisors."""
+    work = _Group(replace(cells, domain=domains.searchsorted(cells.domain)), *asked)
+    tasks = islice(work.tasks(parameters, departures, y, None, 1), share, None, shares)
+    return [_Group.run(*task) for task in tasks], work.divisors()
 
 
 def _sum(y: np.ndarray, cells: Cells, indicator: Any) -> np.ndarray:
@@ -130,7 +166,32 @@ class _Group:
 
     def nbytes(self, start: int) -> int:
         """The memory that a task adds: pieces after the first share the group's units."""
-        return 0 if start else sum(array.nbytes for array in self.cells.arrays().values())
+        return 0 if start else self.cells.__sizeof__()
+
+    def divisors(self) -> list[float]:
+        return [_divisor(self.cells, self.sample, indicator) for indicator in self.indicators]
+
+    def tasks(
+        self,
+        parameters: Parameters,
+        departures: Sequence[Departure],
+        y: np.ndarray,
+        domains: np.ndarray | None,
+        pieces: int,
+    ) -> Iterator[tuple[Any, ...]]:
+        """The arguments of ``run``, for so many pieces at a time."""
+        step = self.draws_per_piece(parameters)
+        for start in range(0, len(parameters), step * pieces):
+            run = slice(start, start + step * pieces)
+            own = [departure.take(run, domains) for departure in departures]
+            yield (
+                self,
+                start,
+                step,
+                parameters.take(run, domains),
+                own,
+                y if len(y) == 1 else y[run],
+            )
 
     def draws_per_piece(self, parameters: Parameters) -> int:
         if not self.expected and closed_forms.is_linear(parameters, self.indicators):

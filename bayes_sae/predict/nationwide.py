@@ -23,8 +23,9 @@ _VALUES_AT_ONCE, _TASK_VALUES = 1_000_000, 20_000_000  # draws × units
 
 def _joined(parts: Sequence[Cells]) -> Cells:
     """Unless they have one, the rows of each part get its position as their group."""
-    arrays = {k: np.concatenate([getattr(part, k) for part in parts]) for k in parts[0].arrays()}
-    return Cells(**{"group": np.repeat(np.arange(len(parts)), [*map(len, parts)])} | arrays)
+    whole = Cells.stacked(parts)
+    positions = np.repeat(np.arange(len(parts)), [*map(len, parts)])
+    return whole if whole.group is not None else replace(whole, group=positions)
 
 
 class _Nation:

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
 from bayes_sae.cells import Cells
+from bayes_sae.cluster import Held
 from bayes_sae.execution import Workers, run_tasks
-from bayes_sae.predict.engine import Target
 from bayes_sae.predict.noise import inclusion_probability
 from bayes_sae.predict.parameters import Parameters
+from bayes_sae.predict.simulated import Target
 from bayes_sae.predict.units import log_weight_moments
 
-_VALUES_PER_TASK = 200_000
+_VALUES_AT_ONCE, _TASK_VALUES = 200_000, 5_000_000  # draws × units
 
 
 def solve_log_k(cells: Cells, sampled: int, parameters: Parameters) -> np.ndarray:
@@ -43,13 +45,18 @@ def solve_log_k(cells: Cells, sampled: int, parameters: Parameters) -> np.ndarra
     return log_k
 
 
-_Task = tuple[int, slice, Cells, int, Parameters]
+_Task = tuple[Any, Cells, int, slice, Parameters]
 
 
 def _solve(
-    domain: int, draws: slice, cells: Cells, sampled: int, parameters: Parameters
-) -> tuple[int, slice, np.ndarray]:
-    return domain, draws, solve_log_k(cells, sampled, parameters)
+    rest: Cells, sample: Cells, domain: int, draws: slice, parameters: Parameters
+) -> tuple[int, slice, np.ndarray | float]:
+    if rest.excluded.all():
+        return domain, draws, np.nan
+    cells = Cells.stacked([rest.take(~rest.excluded), sample]).collapsed()
+    cells, step = replace(cells, domain=0 * cells.domain), max(1, _VALUES_AT_ONCE // len(cells))
+    runs = (parameters.take(slice(k, k + step)) for k in range(0, len(parameters), step))
+    return domain, draws, np.concatenate([solve_log_k(cells, len(sample), run) for run in runs])
 
 
 def log_k_by_domain(
@@ -59,14 +66,12 @@ def log_k_by_domain(
 
     def tasks() -> Iterator[_Task]:
         for domain, (rest, sample, _) in enumerate(domains):
-            if len(sample) and selected[domain] and not rest.excluded.all():
-                cells = rest.take(~rest.excluded).join(sample).collapsed()
-                cells = replace(cells, domain=0 * cells.domain)
-                step = max(1, _VALUES_PER_TASK // len(cells))
+            if len(sample) and selected[domain]:
+                units = rest.units if isinstance(rest, Held) else len(rest)
+                step = max(100, _TASK_VALUES // max(units, 1))
                 for start in range(0, len(parameters), step):
                     draws = slice(start, start + step)
-                    own = parameters.take(draws, np.array([domain]))
-                    yield domain, draws, cells, len(sample), own
+                    yield rest, sample, domain, draws, parameters.take(draws, np.array([domain]))
 
     log_k = np.full((len(parameters), len(selected)), np.nan)
     for domain, draws, values in run_tasks(_solve, tasks(), **workers):

@@ -1,12 +1,13 @@
 """What the engine takes for each group, and what it gives back."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bayes_sae.cells import Cells
 
-Target = tuple[Cells, Cells, np.ndarray]
+Target = tuple[Any, Cells, np.ndarray]  # first come Cells, which may be Held on a worker
 
 
 @dataclass(frozen=True)

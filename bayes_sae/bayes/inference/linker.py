@@ -9,7 +9,9 @@ names made in this file.
 
 import warnings
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from itertools import accumulate, pairwise
+from types import CodeType
 
 import numpy as np
 import scipy.special
@@ -86,6 +88,9 @@ def _index(entries: Sequence[slice | str]) -> str:
 
 
 def _perform(node: Apply) -> Evaluate:
+    # Cut from its graph, so that it can be sent to another process.
+    node = Apply(node.op, *([v.type() for v in own] for own in (node.inputs, node.outputs)))
+
     def run(*values: np.ndarray) -> list[np.ndarray]:
         storage: list[list] = [[None] for _ in node.outputs]
         node.op.perform(node, [np.asarray(value) for value in values], storage)
@@ -300,10 +305,19 @@ class Program:
                 "    return evaluate",
             ]
         )
-        scope: dict[str, Callable[..., Evaluate]] = {}
-        exec(compile(self.source, "<bayes_sae graph>", "exec"), source.scope, scope)
-        self._bind = scope["bind"]
+        self._scope = source.scope
 
-    def bind(self, data: Sequence[SharedVariable]) -> Evaluate:
+    def bind(self, data: Sequence[np.ndarray]) -> Evaluate:
         """Return the graph as a function of its inputs alone."""
-        return self._bind(*(np.asarray(v.get_value(borrow=True))[()] for v in data))
+        made: dict[str, Callable[..., Evaluate]] = {}
+        exec(_compiled(self.source), dict(self._scope), made)
+        return made["bind"](*data)
+
+
+def values_of(data: Sequence[SharedVariable]) -> list[np.ndarray]:
+    return [np.asarray(v.get_value(borrow=True))[()] for v in data]
+
+
+@lru_cache(maxsize=64)
+def _compiled(source: str) -> CodeType:
+    return compile(source, "<bayes_sae graph>", "exec")

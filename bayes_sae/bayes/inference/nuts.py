@@ -3,7 +3,9 @@
 This file and the linker rest on names that PyTensor and nutpie do not promise to keep.
 """
 
+import time
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 
 import numpy as np
 import nutpie
@@ -14,19 +16,37 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from pytensor.graph import clone_replace, rewrite_graph
 
 from bayes_sae.bayes.algebra import Draws, Tensor
-from bayes_sae.bayes.inference.linker import Program, data_of, structure
+from bayes_sae.bayes.inference.linker import Program, data_of, structure, values_of
+from bayes_sae.bayes.inference.processes import on_cores
 from bayes_sae.bayes.priors.distributions import pytensor_lock
 from bayes_sae.errors import InputError
-from bayes_sae.execution import progress_bar, serial_blas
+from bayes_sae.execution import Advance, progress_bar, serial_blas
 
-Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # nutpie's statistics, by the names that ArviZ knows.
 _STATISTICS = {
     **{name: name for name in ("diverging", "energy", "n_steps", "step_size")},
     **{"tree_depth": "depth", "acceptance_rate": "mean_tree_accept", "lp": "logp"},
 }
 _MOST_KEPT = 64
+_USUAL_STEPS = 7  # of a draw
 _translated: dict[Hashable, Program] = {}
+
+
+class Density:
+    """A log-density with its gradient, as a function of one vector. It can be pickled."""
+
+    def __init__(self, program: Program, data: list[np.ndarray], sizes: Sequence[int]) -> None:
+        self._made_from, self._function = (program, data, sizes), program.bind(data)
+        ends = np.cumsum(sizes)
+        self._parts = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Density, self._made_from
+
+    @np.errstate(all="ignore")  # a wild step may overflow, harmlessly
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, *slopes = self._function(*[position[part] for part in self._parts])
+        return float(value), np.concatenate(slopes)
 
 
 def translated(log_density: Callable[[list[Tensor]], Tensor], sizes: Sequence[int]) -> Density:
@@ -42,15 +62,7 @@ def translated(log_density: Callable[[list[Tensor]], Tensor], sizes: Sequence[in
             if len(_translated) == _MOST_KEPT:
                 del _translated[next(iter(_translated))]
             _translated[key] = Program(inputs, [density, *gradient], data)
-        function = _translated[key].bind(data)
-    parts = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
-
-    @np.errstate(all="ignore")  # a wild step may overflow, harmlessly
-    def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, *slopes = function(*[position[part] for part in parts])
-        return float(value), np.concatenate(slopes)
-
-    return evaluate
+        return Density(_translated[key], values_of(data), sizes)
 
 
 def sample(
@@ -65,9 +77,29 @@ def sample(
     target_accept: float,
 ) -> tuple[np.ndarray, Draws]:
     """Positions by the row, and statistics by chain and draw."""
-    tune, done = max(tune, 1), [0]  # nutpie cannot skip its warm-up
+    start = time.perf_counter()
     if not np.isfinite(np.hstack(density(np.zeros(size)))).all():
         raise InputError("The posterior density is zero where the data point. Check your priors.")
+    seconds = (time.perf_counter() - start) * _USUAL_STEPS * chains * (draws + tune)
+    # nutpie cannot skip its warm-up.
+    chain = partial(_chain, density, size, draws, max(tune, 1), target_accept)
+    seeds = np.random.default_rng(seed).integers(2**32, size=chains).tolist()
+    with progress_bar("Sampling", chains, progress) as advance:
+        positions, statistics = zip(*on_cores(chain, seeds, seconds, advance), strict=True)
+    by_name = {name: np.array([own[name] for own in statistics]) for name in _STATISTICS}
+    return np.concatenate(positions), by_name
+
+
+def _chain(
+    density: Density,
+    size: int,
+    draws: int,
+    tune: int,
+    target_accept: float,
+    seed: int,
+    advance: Advance = lambda amount: None,
+) -> tuple[np.ndarray, Draws]:
+    done = [0]
 
     def record(position: np.ndarray) -> Draws:
         done[0] += 1
@@ -82,13 +114,13 @@ def sample(
         ["position"],
         make_initial_point_fn=lambda own: np.random.default_rng(own).uniform(-1, 1, size),
     )
-    with serial_blas, progress_bar("Sampling", chains * (draws + tune), progress) as advance:
+    with serial_blas:
         sampler = nutpie.sample(
             model,
             draws=draws,
             tune=tune,
-            chains=chains,
-            cores=1,  # the density holds Python's lock, so a second core would only fight for it
+            chains=1,
+            cores=1,
             seed=seed,
             target_accept=target_accept,
             progress_bar=False,
@@ -101,18 +133,16 @@ def sample(
                 try:
                     trace = sampler.wait(timeout=0.1)
                 except TimeoutError:
-                    advance(-shown + (shown := done[0]))
+                    advance((-shown + (shown := done[0])) / (draws + tune))
         except BaseException:
             sampler.cancel()
             raise
-    positions, statistics = trace.get_arrow_trace()
+    advance(1 - shown / (draws + tune))
+    (positions,), (statistics,) = trace.get_arrow_trace()
 
     def column(batch: pyarrow.RecordBatch, name: str) -> np.ndarray:
         values = pyarrow.array(batch.column(name))[tune:]
         return (values.flatten() if name == "position" else values).to_numpy(zero_copy_only=False)
 
-    joined = np.concatenate([column(batch, "position") for batch in positions]).reshape(-1, size)
-    return joined, {
-        name: np.array([column(batch, own) for batch in statistics])
-        for name, own in _STATISTICS.items()
-    }
+    by_name = {name: column(statistics, own) for name, own in _STATISTICS.items()}
+    return column(positions, "position").reshape(-1, size), by_name

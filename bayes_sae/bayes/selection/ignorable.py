@@ -81,7 +81,7 @@ class Selection:
         if selection is None or not selection.tilt.any() or survey.census:
             return parameters
         if not survey.population.means_only:
-            targets = Groups.of(matrix).targets(matrix.y)
+            targets = Groups.of(matrix, None, workers.get("client")).targets(matrix.y, apart=True)
             log_k = log_k_by_domain(parameters, self.selected, targets, workers)
             return replace(parameters, selection=replace(selection, log_k=log_k))
         # What the sample falls short of the population's mean, the rest must make up.
