@@ -4,10 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 UNNAMED = -0.5  # in place of a level's code, for a unit that names no level
-_MANY, _CACHED_ROWS = 20_000, 32_768
 
 
 @dataclass(frozen=True)
@@ -68,38 +66,6 @@ class Cells:
         names = parts[0].arrays()
         return cls(**{k: np.concatenate([getattr(part, k) for part in parts]) for k in names})
 
-    def _columns(self) -> list[np.ndarray]:
-        inputs, lines = (() if part is None else part.T for part in (self.inputs, self.lines))
-        optional = (self.members, self.variance, *inputs, self.exposure, *lines)
-        return [*self.x.T, *(array for array in optional if array is not None)]
-
-    def merged(self) -> "Cells":
-        """Merge like rows by hashing, which spares sorting them; or leave a table that has few."""
-        columns = [self.domain, self.excluded, *self._columns()]
-        columns += [] if self.group is None else [self.group]
-        factors = np.random.default_rng(0).uniform(1, 2, len(columns))
-
-        def keys(rows: slice) -> np.ndarray:
-            return np.column_stack([column[rows] for column in columns]) @ factors
-
-        probe = keys(slice(None, None, len(self) // 2000 + 1))
-        if len(self) < _MANY or len(pd.unique(probe)) > len(probe) / 2:
-            return self
-        runs = [slice(first, first + _CACHED_ROWS) for first in range(0, len(self), _CACHED_ROWS)]
-        key = np.zeros(len(self))
-        for run in runs:
-            for column, factor in zip(columns, factors, strict=True):
-                key[run] += column[run] * factor
-        codes, found = pd.factorize(key, use_na_sentinel=False)
-        some = np.empty(len(found), dtype=np.int64)
-        some[codes] = np.arange(len(self))
-        for column in columns:
-            own = column[some]
-            if not all(np.array_equal(own.take(codes[run]), column[run]) for run in runs):
-                return self
-        count = np.bincount(codes, self.count).astype(self.count.dtype)
-        return replace(self.take(some), count=count)
-
     def collapsed(self) -> "Cells":
         """Merge like rows and sort them by value, so that no result depends on row order.
 
@@ -107,7 +73,9 @@ class Cells:
         """
         if len(self) < 2:
             return self
-        columns = self._columns()
+        inputs, lines = (() if part is None else part.T for part in (self.inputs, self.lines))
+        optional = (self.members, self.variance, *inputs, self.exposure, *lines)
+        columns = [*self.x.T, *(array for array in optional if array is not None)]
         # One sort on a projection orders nearly every table; only collisions need a full sort.
         key = np.zeros(len(self))
         for position, column in enumerate(columns):

@@ -7,6 +7,8 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
+_MOST_DENSE = 50  # unknowns, up to which dense algebra is quicker
+
 
 class SparseSystems:
     """Each matrix is a weighted sum of some fixed symmetric ones, plus a diagonal.
@@ -23,6 +25,7 @@ class SparseSystems:
         self._pattern.sort_indices()
         rows, self._diagonal = self._pattern.indices, self._pattern.indptr[1:] - 1
         columns = np.repeat(np.arange(self.size), np.diff(self._pattern.indptr))
+        self._places = rows, columns
         self._values = np.array([np.ravel(sparse.csr_matrix(p)[rows, columns]) for p in parts])
         # Solvers that no thread is using, by their number of blocks.
         self._idle: dict[int, list[tuple[qdldl.Solver, sparse.csc_matrix]]] = defaultdict(list)
@@ -37,20 +40,32 @@ class SparseSystems:
 
         ``right`` has the axes system, unknown and column.
         """
-        count, values = len(weights), weights @ self._values
+        values = weights @ self._values
         values[:, self._diagonal] += diagonal
-        if (
-            wild := ~(np.isfinite(values).all(axis=1) & (values[:, self._diagonal] > 0).all(axis=1))
-        ).any():
-            values[wild] = np.isin(np.arange(values.shape[1]), self._diagonal)
+        usable = np.isfinite(values).all(axis=1) & (values[:, self._diagonal] > 0).all(axis=1)
+        values[~usable] = np.isin(np.arange(values.shape[1]), self._diagonal)
+        # The last digits of the diagonal keep a pivot from being exactly zero.
+        values[:, self._diagonal] *= 1 + 1e-14
+        solver = self._dense if self.size <= _MOST_DENSE else self._sparse
+        logs, solution = solver(values, right)
+        solution[~usable] = np.nan
+        return np.where(usable, logs, np.nan), solution
+
+    def _dense(self, values: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        matrices, (rows, columns) = np.zeros((len(values), self.size, self.size)), self._places
+        matrices[:, rows, columns] = matrices[:, columns, rows] = values
+        sign, logs = np.linalg.slogdet(matrices)
+        matrices[sign <= 0] = np.eye(self.size)
+        return np.where(sign > 0, logs, np.nan), np.linalg.solve(matrices, right)
+
+    def _sparse(self, values: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count = len(values)
         try:
             solver, matrix = self._idle[count].pop()
         except IndexError:
             matrix = sparse.block_diag([self._pattern] * count, format="csc")
             matrix.data[:] = np.tile(np.isin(np.arange(values.shape[1]), self._diagonal), count)
             solver = qdldl.Solver(matrix, upper=True)
-        # The last digits of the diagonal keep a pivot from being exactly zero.
-        values[:, self._diagonal] *= 1 + 1e-14
         matrix.data[:] = values.ravel()
         solver.update(matrix, upper=True)
         _, pivots, order = solver.factors()
@@ -59,5 +74,4 @@ class SparseSystems:
         sides = np.ascontiguousarray(right.reshape(len(pivots), right.shape[2]).T)
         solution = np.array([solver.solve(side) for side in sides]).T.reshape(right.shape)
         self._idle[count].append((solver, matrix))
-        solution[wild] = np.nan
-        return np.where(wild, np.nan, logs.reshape(count, -1).sum(axis=1)), solution
+        return logs.reshape(count, -1).sum(axis=1), solution

@@ -345,3 +345,21 @@ def test_a_row_of_totals_is_pointed_out():
     means = pd.DataFrame({"area": [*"1234567", "Total"], "size": [40] * 7 + [280]})
     with pytest.warns(bs.SAEWarning, match="'Total'"):
         bs.Survey(SAMPLE, bs.Population.from_means(means, size="size"), domain="area")
+
+
+def test_a_register_of_many_like_rows_is_its_cells():
+    units = make_units(domains=4, size=6000).assign(x=lambda table: table.x.round())
+    rest = units[~units.sampled]
+    cells = rest.groupby(["area", "x", "group", "persons"], as_index=False).size()
+    counted = bs.Population(cells, count="size", members="persons", covers="nonsampled")
+    surveys = (
+        make_survey(units, members="persons"),
+        bs.Survey(units[units.sampled], counted, domain="area"),
+    )
+    tables = (bs.ebp(s, "log(y) ~ x + group", by="group", mse=None).table() for s in surveys)
+    pd.testing.assert_frame_equal(*tables)
+    with pytest.raises(bs.InputError, match="undefined in 3 rows"):
+        bs.eblup(
+            make_survey(units.assign(x=units.x.mask(units.index.isin(rest.index[:3]), 0))),
+            "y ~ log(x)",
+        )

@@ -123,7 +123,7 @@ def on_workers(fit, log):
 
 
 def test_workers_read_the_register_themselves(fit, client, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "partitions", None)  # nothing may come to this process
+    monkeypatch.setattr(population, "partitions", None)  # nothing may come to this process
     monkeypatch.setattr(cluster.Held, "fetched", None)
     with client.as_current():
         apart = on_workers(fit, tmp_path / "log")

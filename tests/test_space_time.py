@@ -8,6 +8,7 @@ from scipy import linalg, optimize, stats
 from support import PAIRS, QUICK, assert_same_draws, data, flat, make_survey, make_years, reference
 
 import bayes_sae as bs
+from bayes_sae import sparse_systems
 from bayes_sae.bayes.algebra import NUMPY, PYTENSOR
 from bayes_sae.bayes.effects.field import Field
 from bayes_sae.bayes.inference.sampling import target_of
@@ -146,7 +147,9 @@ def test_a_movement_that_all_domains_share_is_warned_of():
     assert not any("move together" in message for message in result.warnings)
 
 
-def test_the_field_has_its_covariance_by_every_route():
+@pytest.mark.parametrize("most_dense", [0, 50])
+def test_the_field_has_its_covariance_by_every_route(most_dense, monkeypatch):
+    monkeypatch.setattr(sparse_systems, "_MOST_DENSE", most_dense)
     field, expected = Field(PAIRS.to_numpy() - 1, 9), field_covariance()
     assert_allclose(field.root @ field.root.T, expected, atol=1e-10)
     draws = field.draw(20_000, np.random.default_rng(1))
@@ -158,7 +161,8 @@ def test_the_field_has_its_covariance_by_every_route():
 
 
 @pytest.mark.parametrize("unit", ["id", None])
-def test_the_collapsed_density_is_a_dense_normal(unit):
+def test_the_collapsed_density_is_a_dense_normal(unit, monkeypatch):
+    monkeypatch.setattr(sparse_systems, "_MOST_DENSE", 50 if unit else 0)
     survey = make_survey(YEARS, neighbours=PAIRS, time="year", unit=unit)
     analysis, rows = UnitLevel(bs.NestedError("log(y) ~ x", priors="flat"), survey), survey.sample
     target, x = (

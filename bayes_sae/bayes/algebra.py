@@ -6,6 +6,7 @@ leading axis; with PyTensor they build the graph of one draw.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from types import ModuleType
 from typing import TypeAlias
 
@@ -65,8 +66,7 @@ class Algebra:
             codes = self.data(into)
             return pt.zeros((codes.max() + 1, rows.shape[1]))[codes].inc(rows)
         moved = np.moveaxis(rows, -2, 0)
-        adding = sparse.csr_array((np.ones(len(into)), (into, np.arange(len(into)))))
-        sums = adding @ moved.reshape(len(into), -1)
+        sums = _adding(into.astype(np.int64).tobytes()) @ moved.reshape(len(into), -1)
         return np.moveaxis(sums.reshape(-1, *moved.shape[1:]), 0, -2)
 
     def joined(self, *vectors: Tensor) -> Tensor:
@@ -75,6 +75,12 @@ class Algebra:
             lead = np.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
             vectors = tuple(np.broadcast_to(v, (*lead, v.shape[-1])) for v in vectors)
         return self.concatenate(vectors, axis=-1)
+
+
+@lru_cache(maxsize=32)
+def _adding(codes: bytes) -> sparse.csr_array:
+    into = np.frombuffer(codes, np.int64)
+    return sparse.csr_array((np.ones(len(into)), (into, np.arange(len(into)))))
 
 
 NUMPY = Algebra(np, np.asarray)

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae import cluster
 from bayes_sae.cells import Cells
-from bayes_sae.cluster import Held
+from bayes_sae.cluster import Held, bucket_count, exchange
 from bayes_sae.data import columns, labels
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.model_matrix import ModelMatrix
@@ -79,7 +78,7 @@ def _placed(
     matrix: ModelMatrix, names: pd.Index, cells: Cells, values: pd.Series | None
 ) -> tuple[Cells, _Summary]:
     group = cells.domain if values is None else labels.locate(values, names)
-    cells = replace(cells, group=group).merged()
+    cells = replace(cells, group=group)
     pairs = pd.unique(cells.domain * len(names) + cells.or_ones("group"))
     return cells, (_tally(matrix, cells, len(names)), set(pairs.tolist()))
 
@@ -220,10 +219,10 @@ class Groups:
     def _sort_on_workers(self, client: Any) -> tuple[list[_Summary], list[Any]]:
         matrix, survey = self.matrix, self.matrix.survey
         names = survey.register.needed(matrix.needs + ([] if self.by is None else [self.by]))
-        buckets = min(len(self), cluster.bucket_count(client, survey.N.sum()))
+        buckets = min(len(self), bucket_count(client, survey.N.sum()))
         split = partial(_split, matrix.without_rows(), names, self.by, self.labels, buckets)
         frame, notes = survey.population.on_workers(names), Doubts(matrix)
-        parts, futures = cluster.exchange(client, frame, split, buckets, _joined)
+        parts, futures = exchange(client, frame, split, buckets, _joined)
         for _, own in parts:
             notes.add(own)
         matrix.tell(notes)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -163,6 +164,15 @@ class ModelMatrix:
         self.tell(notes)
 
     def unobserved_among(
+        self, rows: Rows, by: str | None, notes: Doubts | None
+    ) -> tuple[Cells, pd.Series | None]:
+        if (merged := rows.merged(self.needs + ([] if by is None else [by]))) is not None:
+            # An error is raised again below, where it can name and count the user's own rows.
+            with suppress(InputError):
+                return self._unobserved_among(merged, by, notes)
+        return self._unobserved_among(rows, by, notes)
+
+    def _unobserved_among(
         self, rows: Rows, by: str | None, notes: Doubts | None
     ) -> tuple[Cells, pd.Series | None]:
         survey = self.survey

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from bayes_sae import cluster
+from bayes_sae.cluster import partitions
 from bayes_sae.data import value_labels
 from bayes_sae.data.columns import require_columns
 from bayes_sae.data.crossing import name_of, with_crossed
@@ -201,7 +201,7 @@ class Population:
         if self.file is not None:
             pieces = self.file.batches(columns, self._roles, BATCH_ROWS)
         else:
-            pieces = cluster.partitions(self.on_workers(columns))
+            pieces = partitions(self.on_workers(columns))
         start = 0
         for piece in pieces:
             piece = piece.set_axis(pd.RangeIndex(start, start + len(piece)))

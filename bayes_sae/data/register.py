@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae import cluster
+from bayes_sae.cluster import active_client, bucket_count, exchange
 from bayes_sae.data import columns, labels
+from bayes_sae.data.like_rows import like_rows
 from bayes_sae.data.periods import Key
 from bayes_sae.data.population import Population
 from bayes_sae.errors import InputError, counted, few
@@ -30,6 +31,17 @@ class Rows:
     def subset(self, keep: np.ndarray) -> "Rows":
         kept: Any = (None if value is None else value[keep] for value in vars(self).values())
         return Rows(*kept)
+
+    def merged(self, names: Iterable[str]) -> "Rows | None":
+        """With the rows that are alike in these columns as one, if many are."""
+        own = (self.excluded, self.members, self.sample_row)
+        varying = [array for array in own if array is not None and (array != array[:1]).any()]
+        found = like_rows([self.domain, *varying, *(self.frame[name] for name in names)])
+        if found is None:
+            return None
+        some, kind = found
+        kept: Any = (None if value is None else value.take(some) for value in vars(self).values())
+        return replace(Rows(*kept), count=np.bincount(kind, self.count).astype(self.count.dtype))
 
 
 class Register:
@@ -51,11 +63,11 @@ class Register:
         self._basics = [*domain.needs, *population.declared, *([] if unit is None else [unit])]
         self._kept: Rows | None = None
 
-        client, frame = cluster.active_client(), population.on_workers(self._basics)
+        client, frame = active_client(), population.on_workers(self._basics)
         if client is not None and frame is not None:
-            buckets = cluster.bucket_count(client, 1e5 * frame.npartitions) * (unit is not None)
+            buckets = bucket_count(client, 1e5 * frame.npartitions) * (unit is not None)
             split = partial(self.without_rows()._summarised_apart, buckets)
-            parts, repeats = cluster.exchange(client, frame, split, buckets, _repeated)
+            parts, repeats = exchange(client, frame, split, buckets, _repeated)
             repeated = np.concatenate([np.zeros(0, np.uint64), *client.gather(repeats)])
         else:
             parts, hashes = [], []
