@@ -29,6 +29,7 @@ CASES = {
     "yes/no": ("simple", "industry ~ log(POPTOT)", {"family": "bernoulli"}),
     "counts": ("simple", "H00P04 ~ log(POPTOT)", {"family": "poisson", "exposure": "H00PTOT"}),
     "take-all": ("by size", LINE, {"informative": True}),
+    "take-all, by NUTS": ("by size", LINE, {"informative": True}),
     "Student errors": ("simple", LINE, {"errors": "student"}),
     "check(), 100,000 rows": ("large", LINE, {}),
 }
@@ -63,10 +64,10 @@ def measure(name):
 
         priors = {"log(POPTOT)": pm.Normal.dist(1, 0.5), "sigma_domain": pm.Exponential.dist(2)}
         model = replace(model, priors=priors)
-    rows = []
+    rows, sampler = [], "nutpie" if "NUTS" in name else "auto"
     for seed in range(4):
         start = time.perf_counter(), time.process_time()
-        fit = model.fit(survey, seed=seed, progress=False)
+        fit = model.fit(survey, seed=seed, progress=False, sampler=sampler)
         if design == "large":
             start = time.perf_counter(), time.process_time()
             fit.check()
