@@ -156,7 +156,10 @@ def test_direct_estimates_that_do_not_suit_the_model_are_warned_of():
         any(words in text for text in result.warnings)
         for words in ("selection of domains", "their average is off")
     )
-    assert not bs.fay_herriot(bs.direct(make_survey(UNITS), "x"), "x ~ 1").warnings
+    differing = make_survey(UNITS.assign(x=UNITS.x + UNITS.area / 5))
+    assert not bs.fay_herriot(bs.direct(differing, "x"), "x ~ 1").warnings
+    with pytest.warns(bs.SAEWarning, match="hardly show how far domains differ"):
+        bs.fay_herriot(bs.direct(make_survey(UNITS), "x"), "x ~ 1")
 
 
 @pytest.mark.parametrize("name", ["n", "N", "N_excluded", "persons", "se", "domain", "estimate"])
