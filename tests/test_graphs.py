@@ -9,9 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from pytensor.compile import Mode
 from scipy import stats
 from scipy.special import boxcox
-from support import QUICK, column, flat, make_survey, make_units
+from support import PAIRS, QUICK, column, flat, make_survey, make_units, make_years
 
 import bayes_sae as bs
 from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, REUSABLE
@@ -158,6 +159,17 @@ def test_translation_equals_pytensor(name):
         steps = 1e-5 * np.eye(len(position))
         differences = [translated(position + h)[0] - translated(position - h)[0] for h in steps]
         assert_allclose(gradient, np.divide(differences, 2e-5), atol=1e-4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["normal", "poisson"])
+def test_a_reusable_graph_broadcasts_only_what_pytensor_allows(family):
+    """The translation skips PyTensor's checks of shapes, on which its gradients rest."""
+    years = make_years().eval("y = y // 8 + 1")
+    survey = make_survey(years, neighbours=PAIRS, time="year")
+    own = target(bs.NestedError("y ~ x + (x | persons)", family=family), survey)
+    parts = [pt.as_tensor(np.full(size, 0.1)) for size in own.sizes]
+    values = (own.log_density(xp, parts).eval(mode=Mode("py", None)) for xp in (REUSABLE, PYTENSOR))
+    assert_allclose(*values)
 
 
 @pytest.mark.parametrize("name", ["plain", "flat", "everything"])

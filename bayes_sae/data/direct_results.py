@@ -81,7 +81,7 @@ def from_estimates(
         absent = own[label][position < 0]
         raise InputError(f"The covariates lack {counted(len(absent), 'domain')}: {few(absent)}.")
     own = own.set_axis(position).reindex(rows).set_axis(table.index)
-    known = columns.plain(own[label]).astype(object).fillna(domains.astype(object))
-    own[label] = known if time is None else domains.astype(object)
+    known, given = columns.plain(own[label]).astype(object), domains.astype(object)
+    own[label] = known.where(known.notna(), given) if time is None else given
     own = own.fillna({OWN["n"]: 0, OWN["N_excluded"]: 0})
     return table.assign(**{name: own[name] for name in own}), [*notes, *doubts]

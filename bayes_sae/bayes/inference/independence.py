@@ -15,7 +15,7 @@ from scipy.special import ndtr, poch, stdtrit
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.inference.space import Approximation
 
-MOST_DIMENSIONS = 12
+MOST_DIMENSIONS = 16
 MOST_WHITENED = 200  # further coordinates, which are already near to standard normal
 _MOST_REFITTED = 100  # of them, since the curvature costs their number squared
 _WHITENED_FREEDOM = 25

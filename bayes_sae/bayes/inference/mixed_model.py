@@ -130,9 +130,9 @@ class MixedModel:
                 cross, log_determinant = cross - explained, log_determinant + determinant
                 break
             if carry is not None:
-                towards = (precision * carry)[..., None] * xp.data(
-                    np.eye(1, self.row_sums[at + 1].shape[2])
-                )
+                # A vector: PyTensor does not broadcast an axis of data that has length one.
+                first = xp.data(np.eye(self.row_sums[at + 1].shape[2])[0])
+                towards = (precision * carry)[..., None] * first
                 row, rows[at + 1] = row - towards, rows[at + 1] + towards * carry[..., None]
             gain = precision / (size * pivots[at]) if self.centred and not at else -1 / pivots[at]
             for k, later in enumerate(range(at + 1, len(rows))):
