@@ -75,6 +75,7 @@ class _Sealed:
 def exchange(
     client: Any,
     frame: Any,
+    advance: Callable[[float], None],
     split: Callable[[pd.DataFrame], Sequence[Any]],
     buckets: int,
     join: Callable[..., Any],
@@ -85,11 +86,14 @@ def exchange(
     bucket's pieces. The scheduler keeps the recipe, so it can remake what a lost worker held.
     """
     from dask import delayed
+    from distributed import as_completed
 
     sealed, call = delayed(_Sealed(split), traverse=False), delayed(_Sealed.call, nout=1 + buckets)
     pieces = [call(sealed, part) for part in frame.to_delayed()]
     joined = [delayed(join)(*(own[1 + k] for own in pieces)) for k in range(buckets)]
     futures = client.compute([*(own[0] for own in pieces), *joined])
+    for _ in as_completed(futures[: len(pieces)], loop=client.loop):
+        advance(1)
     return client.gather(futures[: len(pieces)]), futures[len(pieces) :]
 
 

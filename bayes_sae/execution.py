@@ -3,14 +3,15 @@
 import os
 import sys
 import threading
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 Client: TypeAlias = "distributed.Client | None"
 Advance: TypeAlias = Callable[[float], None]  # moves a progress bar
 Seed: TypeAlias = int | np.random.Generator | None
+Item = TypeVar("Item")
 
 
 class Workers(TypedDict, total=False):
@@ -35,7 +37,7 @@ class Workers(TypedDict, total=False):
 
 # Tasks in flight hold their data; past this many bytes the next one waits.
 _BYTES_IN_FLIGHT = 200_000_000
-
+_PATIENCE = 0.5  # seconds before a progress bar appears
 
 _default_seed: ContextVar[np.random.Generator | None] = ContextVar("seed", default=None)
 
@@ -173,41 +175,64 @@ def run_tasks(
 
 
 @contextmanager
-def progress_bar(label: str, total: float, show: bool) -> Iterator[Advance]:
-    """Yield a function that advances a bar, shown only where a person is watching."""
-    show = show and _default_seed.get() is None
-    if not (show and (sys.stderr.isatty() or "ipykernel" in sys.modules)):
+def progress_bar(label: str, total: float, show: bool = True) -> Iterator[Advance]:
+    """Yield a function that advances a bar, which shows if the work is slow and someone watches."""
+    notebook = "ipykernel" in sys.modules
+    if not (show and _default_seed.get() is None and (notebook or sys.stderr.isatty())):
         yield lambda amount: None
         return
-    if "ipykernel" in sys.modules:
-        yield from _notebook_bar(label, total)
-        return
+    due, done, lock = time.monotonic() + _PATIENCE, 0.0, threading.Lock()
+    move: Callable[[float], None] | None = None
+
+    def advance(amount: float) -> None:
+        nonlocal done, move
+        with lock:
+            done += amount
+            if time.monotonic() >= due:
+                move = move or bars.enter_context((_notebook_bar if notebook else _text_bar)(label))
+                move(min(done / max(total, 1), 1))
+
+    with ExitStack() as bars:
+        try:
+            yield advance
+        finally:
+            with lock:
+                due = np.inf  # threads may outlive an interrupt
+
+
+@contextmanager
+def _text_bar(label: str) -> Iterator[Callable[[float], None]]:
     from rich.console import Console
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda amount: bar.advance(task, amount)
+        task = bar.add_task(label, total=1)
+        yield lambda share: bar.update(task, completed=share)
 
 
-def _notebook_bar(label: str, total: float) -> Iterator[Advance]:
+@contextmanager
+def _notebook_bar(label: str) -> Iterator[Callable[[float], None]]:
     """A plain HTML bar, because rich needs ipywidgets in a notebook."""
     from IPython.display import display
 
-    handle = display({"text/plain": ""}, raw=True, display_id=True)
-    done, shown = 0.0, 0
+    handle, shown = display({"text/plain": ""}, raw=True, display_id=True), -2
 
-    def advance(amount: float) -> None:
-        nonlocal done, shown
-        done += amount
-        percent = int(100 * done / max(total, 1))
-        if percent >= shown + 2 and handle is not None:
+    def move(share: float) -> None:
+        nonlocal shown
+        if (percent := int(100 * share)) >= shown + 2 and handle is not None:
             shown = percent
             bar = f'<progress value="{percent}" max="100"></progress> {label}'
             handle.update({"text/html": bar, "text/plain": f"{label} {percent}%"}, raw=True)
 
     try:
-        yield advance
+        yield move
     finally:
         if handle is not None:
             handle.update({"text/plain": ""}, raw=True)
+
+
+def with_progress(items: Iterable[Item], label: str, total: int, show: bool) -> Iterator[Item]:
+    with progress_bar(label, total, show) as advance:
+        for item in items:
+            advance(1)
+            yield item

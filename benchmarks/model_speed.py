@@ -64,10 +64,10 @@ def measure(name):
 
         priors = {"log(POPTOT)": pm.Normal.dist(1, 0.5), "sigma_domain": pm.Exponential.dist(2)}
         model = replace(model, priors=priors)
-    rows, sampler = [], "nutpie" if "NUTS" in name else "auto"
+    rows, settings = [], {"sampler": "nutpie"} if "NUTS" in name else {}
     for seed in range(4):
         start = time.perf_counter(), time.process_time()
-        fit = model.fit(survey, seed=seed, progress=False, sampler=sampler)
+        fit = model.fit(survey, seed=seed, progress=False, **settings)
         if design == "large":
             start = time.perf_counter(), time.process_time()
             fit.check()

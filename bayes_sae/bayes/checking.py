@@ -1,6 +1,6 @@
 """Hand a fit's draws to each of the checks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -22,6 +22,7 @@ from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.execution import stream
 from bayes_sae.results.diagnosis import Diagnosis, coefficient_table, variance_shares
 
+USUAL_CHECKS = 8
 _FEW_DRAWS = 200  # enough for a posterior mean
 _MOST_LEFT_OUT = 2000  # units, in the check of cross-validation
 _VALUES_AT_ONCE = 2_000_000
@@ -101,45 +102,40 @@ def residuals(analysis: Analysis, idata: compat.InferenceData) -> pd.DataFrame:
     return residual_table(*places, fitted, observed - fitted, np.sqrt(variance))
 
 
+def _left_out(analysis: Analysis, idata: compat.InferenceData) -> Check:
+    # Evenly spaced by domain and value, so that row order changes nothing.
+    units = len(analysis.y)
+    spaced = (np.arange(min(units, _MOST_LEFT_OUT)) + 0.5) * max(units / _MOST_LEFT_OUT, 1)
+    rows = np.sort(np.lexsort([analysis.y, analysis.codes])[spaced.astype(int)])
+    result = groups.loo(analysis, idata, rows)
+    return cross_validation(compat.pointwise_elpd(result), np.asarray(result.pareto_k), rows, units)
+
+
 def run_checks(
     analysis: Analysis,
     idata: compat.InferenceData,
     seed: int,
     priors_known: bool,
     neighbours: Neighbours,
-) -> Checks:
+) -> Iterator[Check]:
     first = _of_residuals(analysis, _some_draws(idata, _FEW_DRAWS), seed, neighbours)
     rng, held = stream(seed, 7, 3), compat.groups_of(idata)
     table = posterior.diagnostics(held["posterior"], vectors=True)
+    yield convergence(table, held["sample_stats"]["diverging"].values)
+    yield from (check() for check in first)
     draws, _ = groups.affordable(idata, len(analysis.y), 1000)
-    count = len(draws["beta"])
     again = groups.by_unit(analysis, lambda part: analysis.replicate(part, rng), draws, 1)
-    left_out = Check("cross-validation", "not run", "It needs at least 100 draws.")
-    if count >= 100:
-        # Evenly spaced by domain and value, so that row order changes nothing.
-        units = len(analysis.y)
-        spaced = (np.arange(min(units, _MOST_LEFT_OUT)) + 0.5) * max(units / _MOST_LEFT_OUT, 1)
-        rows = np.sort(np.lexsort([analysis.y, analysis.codes])[spaced.astype(int)])
-        result = groups.loo(analysis, idata, rows)
-        left_out = cross_validation(
-            compat.pointwise_elpd(result), np.asarray(result.pareto_k), rows, units
-        )
-    priors = Check("priors", "not run", "The draws are your own, and their priors are not known.")
+    yield predictive(
+        analysis.labels, analysis.codes, analysis.y, again[analysis.variable_name].values[0]
+    )
+    if (count := len(draws["beta"])) >= 100:
+        yield _left_out(analysis, idata)
+    else:
+        yield Check("cross-validation", "not run", "It needs at least 100 draws.")
     if priors_known:
         density = np.sum([part.values for part in groups.log_prior(analysis, idata).values()], 0)
-        priors = prior_influence(
-            dict(zip(table["parameter"], table["chains"], strict=True)), density
-        )
+        yield prior_influence(dict(zip(table["parameter"], table["chains"], strict=True)), density)
+    else:
+        yield Check("priors", "not run", "The draws are your own, and their priors are not known.")
     fewer = posterior.thinned(held["posterior"], min(count, _FEW_DRAWS))
-    return Checks(
-        [
-            convergence(table, held["sample_stats"]["diverging"].values),
-            *(check() for check in first),
-            predictive(
-                analysis.labels, analysis.codes, analysis.y, again[analysis.variable_name].values[0]
-            ),
-            left_out,
-            priors,
-            analysis.against_direct(Request(*fewer, seed)),
-        ]
-    )
+    yield analysis.against_direct(Request(*fewer, seed))

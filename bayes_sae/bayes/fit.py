@@ -21,7 +21,7 @@ from bayes_sae.checks.result import Checks
 from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, probability, warn
-from bayes_sae.execution import Client, Seed, Workers, entropy
+from bayes_sae.execution import Client, Seed, Workers, entropy, with_progress
 from bayes_sae.exploration.covariates import covariates_check
 from bayes_sae.indicators import Indicators
 from bayes_sae.plots import effects as effect_plots
@@ -266,7 +266,9 @@ class Fit(Displayed):
         """ArviZ's leave-one-out cross-validation. To compare fits, see :func:`compare_fits`."""
         return more_groups.loo(self._analysis, self.idata)
 
-    def check(self, *, neighbours: Neighbours = None, seed: int | None = None) -> Checks:
+    def check(
+        self, *, neighbours: Neighbours = None, seed: int | None = None, progress: bool = True
+    ) -> Checks:
         """Check the sampler and the model. Each check ends in a verdict and has a plot.
 
         Every result of the fit, earlier or later, then shows the checks that failed. Those of the
@@ -278,11 +280,13 @@ class Fit(Displayed):
             As in :class:`Survey`. With them, or with the fit's own, the domain effects are
             checked for spatial correlation.
         seed : int, optional
+        progress : bool
         """
         root = self.seed if seed is None else entropy(seed)
-        checks = checking.run_checks(
+        each = checking.run_checks(
             self._analysis, self.idata, root, not self._own_draws, neighbours
         )
+        checks = Checks(list(with_progress(each, "Checking", checking.USUAL_CHECKS, progress)))
         self._diagnosis.learn(checks)
         return checks
 

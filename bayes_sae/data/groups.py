@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.cells import Cells
-from bayes_sae.cluster import Held, bucket_count, exchange
+from bayes_sae.cluster import Held, bucket_count
 from bayes_sae.data import columns, labels
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.model_matrix import ModelMatrix
@@ -221,8 +221,8 @@ class Groups:
         names = survey.register.needed(matrix.needs + ([] if self.by is None else [self.by]))
         buckets = min(len(self), bucket_count(client, survey.N.sum()))
         split = partial(_split, matrix.without_rows(), names, self.by, self.labels, buckets)
-        frame, notes = survey.population.on_workers(names), Doubts(matrix)
-        parts, futures = exchange(client, frame, split, buckets, _joined)
+        parts, futures = survey.population.exchange(client, names, split, buckets, _joined)
+        notes = Doubts(matrix)
         for _, own in parts:
             notes.add(own)
         matrix.tell(notes)

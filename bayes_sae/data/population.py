@@ -7,11 +7,12 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from bayes_sae.cluster import partitions
+from bayes_sae.cluster import exchange, partitions
 from bayes_sae.data import value_labels
 from bayes_sae.data.columns import require_columns
 from bayes_sae.data.crossing import name_of, with_crossed
 from bayes_sae.errors import InputError, choose
+from bayes_sae.execution import progress_bar
 from bayes_sae.files.reading import open_table
 from bayes_sae.files.table import VALUE_LABELS, Role, Roles, TableFile, ValueLabels
 from bayes_sae.terminal import printable
@@ -19,6 +20,7 @@ from bayes_sae.terminal import printable
 # A file with more rows than this is streamed, in batches of the second size.
 STREAM_ABOVE = 2_000_000
 BATCH_ROWS = 500_000
+_READING = "Reading the population"
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]  # or a frame of Polars or Arrow
 
 
@@ -177,6 +179,12 @@ class Population:
         """The Dask DataFrame from which workers can read these columns themselves, if any."""
         return None if self._dask is None else self._dask[self._stored(columns)]
 
+    def exchange(self, client: Any, columns: list[str], *how: Any) -> tuple[list[Any], list[Any]]:
+        """A pass that the workers make themselves, as in ``cluster.exchange``."""
+        frame = self.on_workers(columns)
+        with progress_bar(_READING, frame.npartitions) as advance:
+            return exchange(client, frame, advance, *how)
+
     def without_rows(self) -> "Population":
         """What a worker needs to know of it."""
         other = copy.copy(self)
@@ -199,15 +207,17 @@ class Population:
 
     def _pieces(self, columns: list[str]) -> Iterator[pd.DataFrame]:
         if self.file is not None:
-            pieces = self.file.batches(columns, self._roles, BATCH_ROWS)
+            pieces, total = self.file.batches(columns, self._roles, BATCH_ROWS), self._rows
         else:
-            pieces = partitions(self.on_workers(columns))
+            pieces, total = partitions(frame := self.on_workers(columns)), frame.npartitions
         start = 0
-        for piece in pieces:
-            piece = piece.set_axis(pd.RangeIndex(start, start + len(piece)))
-            start += len(piece)
-            for first in range(0, len(piece), BATCH_ROWS):
-                yield piece.iloc[first : first + BATCH_ROWS]
+        with progress_bar(_READING, total) as advance:
+            for piece in pieces:
+                piece = piece.set_axis(pd.RangeIndex(start, start + len(piece)))
+                start += len(piece)
+                for first in range(0, len(piece), BATCH_ROWS):
+                    yield piece.iloc[first : first + BATCH_ROWS]
+                advance(1 if self.file is None else len(piece))
 
     def __repr__(self) -> str:
         rows = "streamed" if self.streamed else f"{self._rows:,} rows"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.cluster import active_client, bucket_count, exchange
+from bayes_sae.cluster import active_client, bucket_count
 from bayes_sae.data import columns, labels
 from bayes_sae.data.like_rows import like_rows
 from bayes_sae.data.periods import Key
@@ -67,7 +67,7 @@ class Register:
         if client is not None and frame is not None:
             buckets = bucket_count(client, 1e5 * frame.npartitions) * (unit is not None)
             split = partial(self.without_rows()._summarised_apart, buckets)
-            parts, repeats = exchange(client, frame, split, buckets, _repeated)
+            parts, repeats = population.exchange(client, self._basics, split, buckets, _repeated)
             repeated = np.concatenate([np.zeros(0, np.uint64), *client.gather(repeats)])
         else:
             parts, hashes = [], []

@@ -12,7 +12,7 @@ from bayes_sae.data.formula import Formula, parse_formula
 from bayes_sae.data.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, silenced, warn
-from bayes_sae.execution import entropy, serial_blas, stream
+from bayes_sae.execution import Advance, entropy, progress_bar, serial_blas, stream
 from bayes_sae.exploration.stepwise import Step, Sums, forward
 from bayes_sae.plots import diagnostics
 from bayes_sae.plots.style import Axes, OptionalAxes
@@ -59,7 +59,7 @@ class Selection(Displayed):
 
 
 def _held_out(
-    folds: list[Sums], spans: list[list[int]], before: list[set[int]]
+    folds: list[Sums], spans: list[list[int]], before: list[set[int]], advance: Advance
 ) -> tuple[np.ndarray, list[list[int]]]:
     """Steps × folds of deviance, and the order in which each fold's own search added terms."""
     searches = [
@@ -75,11 +75,12 @@ def _held_out(
         for path, step in zip(paths, steps, strict=True):
             path.append(step or path[-1])
         deviances.append([path[-1].deviance(own) for path, own in zip(paths, folds, strict=True)])
+        advance(1)
     return np.array(deviances), [[step.term for step in path] for path in paths]
 
 
 def _searched(
-    survey: Survey, parsed: Formula, encoder: Encoder, z: np.ndarray, seed: int
+    survey: Survey, parsed: Formula, encoder: Encoder, z: np.ndarray, seed: int, progress: bool
 ) -> Selection:
     names, spans, factors = encoder.spans()
     before = [{j for j, part in enumerate(factors) if part < whole} for whole in factors]
@@ -97,7 +98,8 @@ def _searched(
         )
     fold = (stream(seed, 13).permutation(len(areas)) % _FOLDS)[area]
     folds = [Sums.of(values[fold == k], survey.codes[fold == k]) for k in np.unique(fold)]
-    deviance, paths = _held_out(folds, spans, before)
+    with progress_bar("Searching", len(names), progress) as advance:
+        deviance, paths = _held_out(folds, spans, before, advance)
     best = int(np.argmin(deviance.sum(axis=1)))
     apart = deviance - deviance[best]
     se = apart.std(axis=1, ddof=1) * np.sqrt(len(folds))
@@ -133,6 +135,7 @@ def select_terms(
     *,
     transform: str | Transform | None = None,
     seed: int | None = None,
+    progress: bool = True,
 ) -> Selection:
     """Choose among a formula's terms, allowing for the domain effects.
 
@@ -150,6 +153,7 @@ def select_terms(
         As in :class:`NestedError`. Give it to the model too.
     seed : int, optional
         Of the folds.
+    progress : bool
 
     Returns
     -------
@@ -184,6 +188,6 @@ def select_terms(
             with silenced():
                 scale = FittedModel.of(ModelMatrix.of(survey, current), given, "reml").transform
         with serial_blas:
-            selection = _searched(survey, parsed, encoder, scale.forward(y), root)
+            selection = _searched(survey, parsed, encoder, scale.forward(y), root, progress)
         current = selection.formula
     return selection
