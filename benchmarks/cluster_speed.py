@@ -6,6 +6,7 @@ declaring the survey to the table, less the fit. Each run has a fresh client.
 
 import argparse
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -18,6 +19,8 @@ from common import show
 from speed_tasks import FORMULA, LINE, census_part, census_sample
 
 ROWS = 250_000  # of a partition
+# As docs/data.md advises.
+KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "33554432", "MALLOC_TRIM_THRESHOLD_": "67108864"}
 
 
 def measure(address, files):
@@ -50,7 +53,11 @@ def on_cluster(folder, workers, files):
     local += f" --scheduler-file {address}"
     commands = [f"scheduler {local} --port 0", *[f"worker {local} --nthreads 1"] * workers]
     processes = [
-        subprocess.Popen([sys.executable, "-m", "dask", *own.split()], stderr=subprocess.DEVNULL)
+        subprocess.Popen(
+            [sys.executable, "-m", "dask", *own.split()],
+            env=os.environ | KEEP_MEMORY,
+            stderr=subprocess.DEVNULL,
+        )
         for own in commands
     ]
     try:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support import column, make_survey, make_units
 
 import bayes_sae as bs
+from bayes_sae.data.like_rows import like_rows
 
 UNITS = make_units(domains=7, size=40)
 SAMPLE, REGISTER = UNITS[UNITS.sampled], UNITS.drop(columns="y")
@@ -345,6 +346,15 @@ def test_a_row_of_totals_is_pointed_out():
     means = pd.DataFrame({"area": [*"1234567", "Total"], "size": [40] * 7 + [280]})
     with pytest.warns(bs.SAEWarning, match="'Total'"):
         bs.Survey(SAMPLE, bs.Population.from_means(means, size="size"), domain="area")
+
+
+@pytest.mark.parametrize("values", [[0, 1, 5], [-1, 0, 1], [0, 1, 2**40], [0.5, 1, 2], list("abc")])
+def test_like_rows_are_the_distinct_ones(values):
+    table = pd.DataFrame(np.random.default_rng(1).choice(values, (40_000, 3)))
+    table[3] = table.index % 7 == 0
+    some, kind = like_rows([table[name] for name in table])
+    assert len(some) == len(table.drop_duplicates())
+    assert table.iloc[some[kind]].reset_index(drop=True).equals(table)
 
 
 def test_a_register_of_many_like_rows_is_its_cells():

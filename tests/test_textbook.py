@@ -66,7 +66,6 @@ CASES = {
     ),
     "area-level": (bs.FayHerriot("log(y) ~ x"), AREAS, {"domain": "area", "se": "se"}),
 }
-every_model = pytest.mark.parametrize("name", CASES)
 
 
 @pytest.fixture(autouse=True)
@@ -81,12 +80,6 @@ def default_fit(name):
     return model.fit(data, **columns, chains=2, seed=1)
 
 
-@cache
-def textbook_draws(name):
-    model, data, columns = CASES[name]
-    return sample_without_compiling(model.build(data, collapsed=False, **columns), draws=600)
-
-
 def assert_same_fit(first, second, effective):
     assert set(first.idata.posterior) == set(second.idata.posterior)
     for variable in first.idata.posterior:
@@ -97,19 +90,20 @@ def assert_same_fit(first, second, effective):
     assert_same_draws(*means, effective)
 
 
-@every_model
+@pytest.mark.parametrize("name", CASES)
 def test_the_textbook_graph_has_the_default_posterior(name):
     model, data, columns = CASES[name]
-    own = model.from_draws(data, textbook_draws(name), **columns, seed=1)
-    assert_same_fit(own, default_fit(name), effective=150)
+    graph = model.build(data, collapsed=False, **columns)
+    idata = sample_without_compiling(graph, draws=600)
+    assert_same_fit(model.from_draws(data, idata, **columns, seed=1), default_fit(name), 150)
+    if name != "flat":
+        assert_pymc_simulates_and_scores(name, graph, compat.groups_of(idata)["posterior"])
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "flat"])
-def test_pymc_simulates_and_scores_the_textbook_graph(name):
+def assert_pymc_simulates_and_scores(name, graph, draws):
     model, data, columns = CASES[name]
-    graph, quiet = model.build(data, collapsed=False, **columns), {"progressbar": False}
-    observed = graph.observed_RVs[0].name
-    draws = compat.groups_of(textbook_draws(name))["posterior"].isel(draw=slice(0, None, 6))
+    observed, quiet = graph.observed_RVs[0].name, {"progressbar": False}
+    draws = draws.isel(draw=slice(0, None, 6))
     idata = compat.make_idata({"posterior": draws})
     with graph:
         assert pm.sample_prior_predictive(3, random_seed=1).prior["domain_effect"].shape == (

@@ -22,6 +22,22 @@ def _keys(columns: Sequence[np.ndarray]) -> np.ndarray:
     return keys
 
 
+def _packed(columns: Sequence[np.ndarray]) -> np.ndarray | None:
+    """Codes and indicators fit side by side in one integer, which needs no check for collisions."""
+    if any(own.dtype.kind not in "bi" for own in columns):
+        return None
+    unions = [int(np.bitwise_or.reduce(own)) for own in columns]
+    if min(unions) < 0 or sum(union.bit_length() for union in unions) > 63:
+        return None
+    keys = np.zeros(len(columns[0]), dtype=np.int64)
+    for first in range(0, len(keys), _CACHED):
+        run = keys[first : first + _CACHED]
+        for column, union in zip(columns, unions, strict=True):
+            run <<= union.bit_length()
+            run |= column[first : first + _CACHED]
+    return keys
+
+
 def like_rows(columns: Sequence[np.ndarray | pd.Series]) -> tuple[np.ndarray, np.ndarray] | None:
     """One row of each kind, and every row's kind; or None if that would gain little."""
     if (size := len(columns[0])) < _MANY:
@@ -30,10 +46,12 @@ def like_rows(columns: Sequence[np.ndarray | pd.Series]) -> tuple[np.ndarray, np
     if len(pd.unique(probe)) > len(probe) / 2:
         return None
     numbers = [*map(_as_numbers, columns)]
-    kind, found = pd.factorize(_keys(numbers), use_na_sentinel=False, size_hint=_PROBE)
+    exact = _packed(numbers)
+    keys = _keys(numbers) if exact is None else exact
+    kind, found = pd.factorize(keys, use_na_sentinel=False, size_hint=_PROBE)
     some = np.empty(len(found), dtype=np.int64)
     some[kind] = np.arange(size)
-    for first in range(0, size, _CACHED):
+    for first in range(0, size if exact is None else 0, _CACHED):
         run = slice(first, first + _CACHED)
         if not all(np.array_equal(own[some].take(kind[run]), own[run]) for own in numbers):
             return None
