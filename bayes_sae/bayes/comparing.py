@@ -7,6 +7,7 @@ from bayes_sae.bayes.fit import Fit
 from bayes_sae.bayes.inference import compat
 from bayes_sae.checks.cross_validation import ranking
 from bayes_sae.errors import InputError
+from bayes_sae.execution import with_progress
 
 
 def compare_fits(*fits: Fit, **named: Fit) -> pd.DataFrame:
@@ -48,7 +49,7 @@ def compare_fits(*fits: Fit, **named: Fit) -> pd.DataFrame:
             "Some of these fits give certain values a probability and others a density (zeros, "
             "or a discrete family), and the two cannot be compared. Use run_study or backtest."
         )
-    results = [fit.loo() for fit in given]
+    results = [fit.loo() for fit in with_progress(given, "Comparing", len(given), True)]
     return ranking(
         names,
         [compat.pointwise_elpd(r) for r in results],

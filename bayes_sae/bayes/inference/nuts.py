@@ -49,16 +49,20 @@ class Density:
         return float(value), np.concatenate(slopes)
 
 
-def translated(log_density: Callable[[list[Tensor]], Tensor], sizes: Sequence[int]) -> Density:
+def translated(
+    log_density: Callable[[list[Tensor]], Tensor], sizes: Sequence[int], progress: bool = False
+) -> Density:
     """A function of vectors of these sizes, with its gradient, as a function of them all."""
-    with pytensor_lock:
+    with pytensor_lock, progress_bar("Preparing the sampler", 5, progress) as advance:
         inputs = [pt.dvector() for _ in sizes]
         density = log_density(inputs)
         key, data = structure(inputs, density), data_of([density])
         if key not in _translated:
             # Rewrites work in place, and their own clone may copy the inputs too.
             density = rewrite_graph(clone_replace(density), include=("canonicalize", "stabilize"))
+            advance(1)
             gradient = pytensor.grad(density, inputs, disconnected_inputs="ignore")
+            advance(1)  # the rest takes longest
             if len(_translated) == _MOST_KEPT:
                 del _translated[next(iter(_translated))]
             _translated[key] = Program(inputs, [density, *gradient], data)

@@ -79,8 +79,8 @@ def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Samp
                 )
             )
     positions, statistics = result or _by_pymc(target, settings, seed)
-    with serial_blas:
-        draws = target.draws(positions, int(rng.integers(2**63)))
+    with serial_blas, progress_bar("Drawing effects", len(positions), settings.progress) as advance:
+        draws = target.draws(positions, int(rng.integers(2**63)), advance)
     exact = isinstance(target, Collapsed) and not target.regression.coefficients.priors
     return Sampled(draws, statistics, warnings, exact)
 
@@ -101,7 +101,7 @@ def _fast_route(target: Target, settings: Settings, seed: int) -> tuple[np.ndarr
     from bayes_sae.bayes.inference import nuts
 
     return nuts.sample(
-        nuts.translated(partial(target.log_density, REUSABLE), target.sizes),
+        nuts.translated(partial(target.log_density, REUSABLE), target.sizes, settings.progress),
         sum(target.sizes),
         draws=settings.draws,
         tune=target.tune if settings.tune is None else settings.tune,

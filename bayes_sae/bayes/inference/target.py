@@ -46,7 +46,7 @@ class Target(ABC):
     def log_densities(self, positions: np.ndarray, advance: Advance = ...) -> np.ndarray:
         """Of positions by the row; minus infinity where one is too wild to work out."""
 
-    def draws(self, positions: np.ndarray, seed: int) -> Draws:
+    def draws(self, positions: np.ndarray, seed: int, advance: Advance) -> Draws:
         """The posterior's variables, from positions by the row."""
 
         def of_run(run: slice) -> tuple[slice, Draws]:
@@ -59,4 +59,5 @@ class Target(ABC):
             whole = whole or {k: np.empty((len(positions), *v.shape[1:])) for k, v in part.items()}
             for name, values in part.items():
                 whole[name][run] = values
+            advance(len(positions[run]))
         return whole
