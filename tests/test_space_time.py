@@ -252,8 +252,11 @@ def test_row_order_labels_and_the_unit_of_time_change_nothing():
 def test_other_options_compose_and_a_fit_is_saved(options, tmp_path):
     units = YEARS.assign(y=YEARS.y * (YEARS.persons > options.get("zeros", 0)))
     survey = make_survey(units, cut=True, weight="w", neighbours=PAIRS, time="year")
-    fit = bs.NestedError("log(y) ~ x", **options).fit(survey, draws=40, tune=40, chains=1, seed=1)
-    assert flat(fit, "time_effect").shape == (40, 9, 3)
+    # With too few draws, drift would pass to NUTS, whose gradient is slow to compile.
+    draws = 400 if "drift" in options else 40
+    model = bs.NestedError("log(y) ~ x", **options)
+    fit = model.fit(survey, draws=draws, tune=draws, chains=1, seed=1)
+    assert flat(fit, "time_effect").shape == (draws, 9, 3)
     fit.save(tmp_path / "fit.nc")
     first, second = (
         own.predict("total", excluded=bs.ExcludedPrior(domain_sd=0.1), seed=1)
