@@ -110,3 +110,7 @@ def assert_same_draws(first, second, effective, sd_tolerance=None):
 def flat(fit, name):
     values = fit.idata.posterior[name].values
     return values.reshape(-1, *values.shape[2:])
+
+
+def slow_except(cases, *quick):
+    return [pytest.param(case, marks=[] if case in quick else pytest.mark.slow) for case in cases]

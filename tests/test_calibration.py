@@ -63,6 +63,7 @@ def test_every_way_to_declare_a_survey_is_a_design_or_a_form():
 
 
 @every_estimator
+@pytest.mark.slow
 def test_every_pair_of_levels_has_a_cell(name):
     entry = registry.ESTIMATORS[name]
     held = {pair for cell in cells(name) for pair in itertools.combinations(cell.levels, 2)}
@@ -80,6 +81,7 @@ def test_every_pair_of_levels_has_a_cell(name):
 
 
 @every_estimator
+@pytest.mark.slow
 def test_what_is_refused_gives_the_reason(name):
     verdicts = pd.DataFrame([trial.judge(cell) for cell in cells(name) if cell.refusal])
     assert verdicts.empty or (verdicts.verdict == "refused").all(), verdicts.to_string()

@@ -4,7 +4,7 @@ import re
 import shlex
 
 import pytest
-from support import ROOT
+from support import ROOT, slow_except
 
 import bayes_sae as bs
 from bayes_sae.cli import main
@@ -17,7 +17,9 @@ def read(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(read(p))], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", slow_except([p for p in PAGES if BLOCK.search(read(p))], PAGES[0]), ids=lambda p: p.name
+)
 def test_examples_run(page):
     """The README's installation commands are run by .ci/run."""
     namespace = {}

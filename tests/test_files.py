@@ -255,6 +255,7 @@ def test_bad_input_gives_one_message(command, bad, capsys):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_demo():
     done = subprocess.run(
         [sys.executable, "-m", "bayes_sae", "demo", "--out", "demo"],

@@ -122,6 +122,7 @@ def selected_by_error(whole=0, unequal=False, n=50):
 
 @pytest.mark.parametrize("n", [50, 300], ids=["few take-all units", "many"])
 @pytest.mark.parametrize(("whole", "unequal"), [(0, False), (6, False), (0, True), (6, True)])
+@pytest.mark.slow
 def test_excluded_units_follow_the_population_density(whole, unequal, n):
     """The sample lies b σ² = 1.2 below it, except in the domains that were taken whole."""
     units = selected_by_error(whole, unequal, n)
@@ -182,6 +183,7 @@ def test_weights_that_are_an_exact_function_of_the_response():
     assert fit.predict(seed=1).table().estimate.notna().all()
 
 
+@pytest.mark.slow
 def test_take_all_units_are_censored_values():
     units = POPULATION[POPULATION.domain <= 12].assign(size=lambda table: table.unit_size**3)
     survey = bs.ProportionalToSize(70, size="size", strata="domain").draw(

@@ -69,6 +69,7 @@ def test_it_is_fitted_predicted_saved_and_loaded(tmp_path):
     pd.testing.assert_frame_equal(again.table(), by_month.table())
 
 
+@pytest.mark.slow
 def test_it_has_a_textbook_graph_and_takes_a_prior():
     model = bs.NestedError("y ~ x", priors={"sigma_season": pm.Exponential.dist(0.2)})
     own = model.from_draws(SURVEY, sample_without_compiling(model.build(SURVEY, collapsed=False)))

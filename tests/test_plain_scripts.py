@@ -63,6 +63,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_package_agrees_with_script(name):
     model, parameters = CASES[name]
     file = "proportions_and_counts" if name in ("proportions", "counts") else name

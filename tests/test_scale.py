@@ -164,6 +164,7 @@ def test_a_shuffle_behind_the_register_is_done_once():
     assert sorted(reads) == list(range(8))
 
 
+@pytest.mark.slow
 def test_chains_are_the_same_on_any_number_of_cores(monkeypatch):
     def chain(seed, advance=None):
         time.sleep(0 if advance is None else 1)
@@ -201,6 +202,7 @@ def test_a_worker_that_dies_costs_time_only(fit, client, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="It sends a POSIX signal.")
 @pytest.mark.parametrize("work", ["model.fit(survey, draws=10**6)", "fit.predict('gini')"])
+@pytest.mark.slow
 def test_ctrl_c_stops_work_that_would_take_minutes(work):
     program = f"""
 import signal, bayes_sae as bs
@@ -225,6 +227,7 @@ print("started", flush=True)
             process.kill()
 
 
+@pytest.mark.slow
 def test_frequentist_work_does_not_load_pymc():
     program = """
 import sys, bayes_sae as bs

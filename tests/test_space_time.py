@@ -249,6 +249,7 @@ def test_row_order_labels_and_the_unit_of_time_change_nothing():
     [{"drift": "x", "informative": True}, {"zeros": True, "errors": "student"}, {"flexible": True}],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_options_compose_and_a_fit_is_saved(options, tmp_path):
     units = YEARS.assign(y=YEARS.y * (YEARS.persons > options.get("zeros", 0)))
     survey = make_survey(units, cut=True, weight="w", neighbours=PAIRS, time="year")

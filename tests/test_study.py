@@ -86,6 +86,7 @@ def test_one_seed_fixes_even_unseeded_estimators():
     assert len(panels[0].collections[0].get_segments()) == 2
 
 
+@pytest.mark.slow
 def test_bias_formulas_agree_with_simulation():
     rng, area = np.random.default_rng(1), np.repeat(np.arange(8), 600)
     x = rng.normal(3, 1, len(area))
@@ -151,6 +152,7 @@ def test_design_bias_says_what_it_cannot_give():
     assert list(found.lcal.isna()) == [True] + [False] * 11
 
 
+@pytest.mark.slow
 def test_the_bias_of_a_ratio_of_change():
     """Small units shrink while the included ones grow."""
     rng, area = np.random.default_rng(3), np.repeat(np.arange(4), 400)

@@ -12,7 +12,16 @@ import pytest
 from numpy.testing import assert_allclose
 from oracle import sample_without_compiling
 from scipy import stats
-from support import PAIRS, QUICK, assert_same_draws, flat, make_survey, make_units, make_years
+from support import (
+    PAIRS,
+    QUICK,
+    assert_same_draws,
+    flat,
+    make_survey,
+    make_units,
+    make_years,
+    slow_except,
+)
 
 import bayes_sae as bs
 from bayes_sae.bayes import inference
@@ -90,7 +99,7 @@ def assert_same_fit(first, second, effective):
     assert_same_draws(*means, effective)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_except(CASES, "plain", "informative", "area-level"))
 def test_the_textbook_graph_has_the_default_posterior(name):
     model, data, columns = CASES[name]
     graph = model.build(data, collapsed=False, **columns)
