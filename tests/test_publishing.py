@@ -144,6 +144,23 @@ def test_a_method_keeps_its_colour_and_an_outlier_flattens_nothing(fit):
     assert plots[0].texts[0].get_text().startswith("5: ")
 
 
+def test_a_method_keeps_its_colour_in_a_study():
+    methods = {
+        "mine": lambda survey: bs.direct(survey, "y"),
+        "EBLUP": lambda survey: bs.eblup(survey, "y ~ x"),
+    }
+    study = bs.run_study(
+        UNITS, bs.SimpleRandom(200), methods, domain="area", response="y", replicates=3, seed=1
+    )
+    colours = [
+        methods["EBLUP"](SURVEY).plot().collections[-1].get_facecolor()[0],
+        study.plot().patches[-1].get_facecolor(),
+        study.plot(kind="bands", methods=["EBLUP"]).lines[0].get_color(),
+        study.plot(kind="panels")[1].collections[-1].get_facecolor()[0],
+    ]
+    assert len({*map(to_hex, colours)}) == 1
+
+
 def test_the_command_line_takes_the_options_of_a_production_run(capsys):
     units = UNITS.assign(region=UNITS.area % 5, block=UNITS.area // 5, line=17)
     halves = np.random.default_rng(1).choice([0.5, 1.5], (len(units), 8))

@@ -17,14 +17,15 @@ def boxes(table: pd.DataFrame, measure: str, ax: OptionalAxes = None) -> Axes:
     width = 0.8 / len(methods)
     for position, method in enumerate(methods):
         values = [100 * g.loc[g["method"] == method, measure].dropna() for g in groups]
+        colour = table.loc[table["method"] == method, "colour"].iloc[0]
         ax.boxplot(
             values,
             positions=np.arange(len(groups)) - 0.4 + (position + 0.5) * width,
             widths=0.8 * width,
             patch_artist=True,
-            boxprops={"facecolor": style.colour(position), "linewidth": 0.6},
+            boxprops={"facecolor": colour, "linewidth": 0.6},
             medianprops={"color": "black", "linewidth": 0.8},
-            flierprops={"markersize": 2, "markeredgecolor": style.colour(position)},
+            flierprops={"markersize": 2, "markeredgecolor": colour},
             label=style.text(method),
         )
     ranges = [(round(g["n"].min()), round(g["n"].max())) for g in groups]
@@ -38,9 +39,9 @@ def bands(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
     ax = style.axes(ax, 7.5)
     order = table.groupby("domain", sort=False)["n"].mean().sort_values(kind="stable").index
     at = np.arange(1, len(order) + 1)
-    for position, (method, rows) in enumerate(table.groupby("method", sort=False)):
+    for method, rows in table.groupby("method", sort=False):
         percent = 100 * rows.set_index("domain")[["low", "high", "relative_bias"]].reindex(order)
-        colour = style.colour(position)
+        colour = rows["colour"].iloc[0]
         ax.fill_between(at, percent["low"], percent["high"], color=colour, alpha=0.2, linewidth=0)
         ax.plot(at, percent["relative_bias"], color=colour, linewidth=1.1, label=style.text(method))
     ax.axhline(0, color="black", linewidth=0.6)
@@ -59,8 +60,8 @@ def panels(table: pd.DataFrame) -> list[Axes]:
     figure, grid = plt.subplots(
         down, across, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
     )
-    for position, (ax, (method, rows)) in enumerate(zip(grid.flat, methods, strict=False)):
-        look = {"color": style.colour(position)}
+    for ax, (method, rows) in zip(grid.flat, methods, strict=False):
+        look = {"color": rows["colour"].iloc[0]}
         ax.vlines(rows["n"], 100 * rows["low"], 100 * rows["high"], linewidth=1.2, **look)
         ax.scatter(rows["n"], 100 * rows["relative_bias"], s=9, **look)
         ax.axhline(0, color="black", linewidth=0.6)

@@ -27,7 +27,7 @@ _OF_METHOD = {
     "Fay-Herriot": "#7744CC",
     **{"Bayesian Fay-Herriot": "#332288", "pseudo-EBLUP": "#56B4E9", "weighted EBP": "#882255"},
     **{"Horvitz-Thompson": "#000000", "post-stratified": "#999999", "LCAL": "#999933"},
-    **{"LCALN": "#DDCC77", "SYN": "#44AA99", "REG": "#117733", "ALT": "#AA4499"},
+    **{"LCALN": "#DDCC77", "SYN": "#AA4499", "REG": "#117733", "ALT": "#44AA99"},
     **{"MRE": "#CC6677", "composite": "#664433", "Pfeffermann-Sverchkov": "#88CCEE"},
 }
 _SPARE = ("#555555", "#EE3377", "#33BBEE", "#E69F00", "#AA7700")

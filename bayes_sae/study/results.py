@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_sae.baselines.assemble import divide
 from bayes_sae.data import labels
 from bayes_sae.errors import InputError, choose, few
-from bayes_sae.plots import studies
+from bayes_sae.plots import studies, style
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results.display import Displayed
 
@@ -183,6 +183,8 @@ class Study(Displayed):
         for name in methods or ():
             choose("methods", name, self._methods)
         table = self.table()
+        known_as = {name: "Hájek" if name == "direct" else name for name in self._methods}
+        table["colour"] = table["method"].map(style.method_colours(known_as))
         if kind != "boxes":
             relative = divide(self._estimate - self.truth.to_numpy(), np.abs(self.truth.to_numpy()))
             table[["low", "high"]] = (
