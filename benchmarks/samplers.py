@@ -20,7 +20,8 @@ from test_textbook import CASES
 
 def means_and_errors(fit):
     draws = [fit.idata.posterior[name].values for name in sorted(fit.idata.posterior.data_vars)]
-    draws.append(fit.predict("mean", seed=1, progress=False).draws["mean"].values)
+    predicted = fit.predict("mean", seed=1, progress=False).draws
+    draws += [predicted[name].values for name in predicted.data_vars]
     columns = np.concatenate([v.reshape(*v.shape[:2], -1) for v in draws], axis=2).T
     return np.array([(c.mean(), c.std() / np.sqrt(az.ess(c.T, method="mean"))) for c in columns]).T
 
