@@ -112,11 +112,6 @@ AREA_LIMITS = [
     ({"transform": ["log"], "view": ["aggregate", "national"]}, "the model keeps that"),
 ]
 FEW_UNITS = "so few units or clusters"
-# The measures that a warning speaks of, where it does not put the whole result in doubt.
-EXCUSES = {
-    FEW_UNITS: {"low ratio", "high coverage"},
-    "on the wide side": {"high ratio", "high coverage"},
-}
 SAMPLE_LACKS = "needs every domain's error|Some domains have no estimate"
 IGNORED_CLUSTERS = ({"design": CLUSTERED}, "ignores the clusters")
 WITHOUT_CLUSTERS = (IGNORED_CLUSTERS[0] | {"clusters": ["False"]}, IGNORED_CLUSTERS[1])

@@ -8,16 +8,12 @@ import pandas as pd
 
 import bayes_sae as bs
 
-from . import worlds
-from .registry import ESTIMATORS, EXCUSES, POVERTY, SAMPLE_LACKS
+from . import verdicts, worlds
+from .excuses import LEVEL, NO_ESTIMATE
+from .registry import ESTIMATORS, POVERTY, SAMPLE_LACKS
 from .replication import with_replicates
 
-LEVEL = 0.9
-# What an asymptotic method may miss by, beyond three Monte Carlo errors: the bias over the RMSE,
-# the log of the reported over the actual RMSE, and coverage.
-SLACK = {"bias": (-0.1, 0.1), "ratio": (-0.1, 0.1), "coverage": (-0.02, 0.04)}
-FAULTS = {f"{side} {name}" for side in ("low", "high") for name in SLACK}
-# A cell that lies outside the slack by a Monte Carlo error gets this many times the replicates.
+# A cell that lies outside its bounds by a Monte Carlo error gets this many times the replicates.
 MORE = 4
 _SHARE = 0.85  # of the median: the generated values vary less than incomes
 
@@ -110,40 +106,6 @@ def replicate(cell, number):
     return table[~exact & table.error.notna()], result.warnings
 
 
-def _measures(rows):
-    """Each measure's departure from its ideal, with a jackknife error over replicates."""
-    rated = rows.se.notna()
-    parts = {
-        "count": 1.0,
-        "error": rows.error,
-        "square": rows.error**2,
-        "rated": rated,
-        "rated_square": rows.error**2 * rated,
-        "claimed": rows.se**2,
-        "covered": (rows.lower - 1e-12 <= rows.true) & (rows.true <= rows.upper + 1e-12),
-    }
-    sums = pd.DataFrame(parts, rows.index).groupby(rows.replicate.to_numpy()).sum()
-    left = pd.concat([sums.sum().to_frame().T, sums.sum() - sums]).astype(float)
-    with np.errstate(all="ignore"):
-        values = {
-            "bias": left.error / np.sqrt(left.square * left["count"]),
-            "ratio": np.log(left.claimed / left.rated_square) / 2,
-            "coverage": left.covered / left.rated - LEVEL,
-        }
-    return {
-        k: (v.iloc[0], np.sqrt((len(sums) - 1) * v.iloc[1:].var(ddof=0))) for k, v in values.items()
-    }
-
-
-def _off(rows, errors=3):
-    """The measures that lie outside their slack by more than so many Monte Carlo errors."""
-    return [
-        f"{'low' if value < 0 else 'high'} {name}"
-        for name, (value, mcse) in _measures(rows).items()
-        if value < SLACK[name][0] - errors * mcse or value > SLACK[name][1] + errors * mcse
-    ]
-
-
 def judge(cell, replicates=None, more=MORE):
     """A row of the matrix. Its verdict is "holds", "warns", "refused" or "OFF"."""
     row = {"estimator": cell.estimator, "cell": str(cell)}
@@ -164,8 +126,7 @@ def judge(cell, replicates=None, more=MORE):
                 refusals.append(str(error))
                 continue
             tables.append(table)
-            given = [words for words in cell.limits if any(words in text for text in said)]
-            warned.append(set().union(*(EXCUSES.get(words, FAULTS) for words in given)))
+            warned.append({words for words in cell.limits if any(words in text for text in said)})
 
     run(range(1 if cell.refusal else replicates))
     if cell.refusal:
@@ -176,30 +137,26 @@ def judge(cell, replicates=None, more=MORE):
         excused = re.search(SAMPLE_LACKS, refusals[0])
         return row | {"verdict": "refused" if excused else "OFF", "reason": refusals[0]}
     if not sum(map(len, tables)):
-        return row | {"verdict": "warns" if all(warned) else "OFF", "reason": "no estimate"}
-
-    def excused(measure):
-        """A warning excuses the samples in which it was given, and no others."""
-        silent = [table for table, said in zip(tables, warned, strict=True) if measure not in said]
-        return len(silent) <= 0.1 * len(tables), silent
-
-    if not all(excused(measure)[0] for measure in _off(pd.concat(tables), errors=1)):
+        told = all(NO_ESTIMATE in given for given in warned)
+        return row | {"verdict": "warns" if told else "OFF", "reason": f"none: {NO_ESTIMATE}"}
+    if verdicts.verdict(tables, warned, errors=1)[0] == "OFF":
         run(range(replicates, more * replicates))
-    rows, verdict = pd.concat(tables), "holds"
-    if off := _off(rows):
-        verdict = "warns"
-        for measure in off:
-            nearly_always, silent = excused(measure)
-            if not nearly_always and measure in _off(pd.concat(silent)):
-                verdict = "OFF"
-    measures = {name: value for name, (value, _) in _measures(rows).items()}
+    verdict, faults = verdicts.verdict(tables, warned)
+    rows, given = pd.concat(tables), "|".join(sorted(set().union(*warned)))
+    measures = {name: value for name, (value, _) in verdicts.measures(rows).items()}
     return row | {
         "verdict": verdict,
-        "reason": ", ".join(off) + f": {'|'.join(cell.limits)}" * (verdict == "warns"),
+        "reason": ", ".join(faults) + (f": {given}" if faults and given else ""),
         "replicates": len(tables),
         "warned": np.mean(list(map(bool, warned))),
         "with_se": rows.se.notna().mean(),
         "bias": measures["bias"],
+        "relative_bias": measures["relative bias"],
         "ratio": np.exp(measures["ratio"]),
         "coverage": LEVEL + measures["coverage"],
+        # The judge's power in this cell: whether it would fail these samples with a planted fault.
+        **{
+            f"fails_{plant.__name__}": verdicts.verdict([*map(plant, tables)], warned)[0] == "OFF"
+            for plant in (verdicts.doubled, verdicts.overconfident)
+        },
     }
