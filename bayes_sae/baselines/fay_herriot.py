@@ -202,7 +202,8 @@ def fay_herriot(
         Of that bootstrap.
     smooth_se : bool
         Replace the sampling variances, on the model's scale, by a power of ``n`` fitted to them.
-        Use it where domains have few units, whose own standard errors are noisy.
+        Use it where domains have few units or clusters, whose own standard errors are noisy. With
+        a result of ``direct``, this and ``"pool"`` allow for each domain's number of clusters.
 
     Returns
     -------

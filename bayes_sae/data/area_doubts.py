@@ -4,14 +4,15 @@ import numpy as np
 from scipy import stats
 
 from bayes_sae.data.grid import Grid
-from bayes_sae.errors import warn
+from bayes_sae.errors import counted, warn
 
 # A relative bias past this is worth a warning, and so is one of this many standard errors.
 _MATERIAL, _MATERIAL_ERRORS = 0.03, 0.25
 # With fewer degrees of freedom behind each variance, 90% intervals cover 86% or less.
-_FEW_DEGREES = 18
+FEW_DEGREES = 18
 _PLAIN_P = 0.001
 _CORRELATED = 0.15  # of the sampling errors of successive periods
+_ODD_GAPS = 0.02  # the share of domains that may lack a standard error for no reason of design
 
 
 def scale_bias(scale: str | None, y: np.ndarray, variance: np.ndarray) -> list[str]:
@@ -31,13 +32,27 @@ def scale_bias(scale: str | None, y: np.ndarray, variance: np.ndarray) -> list[s
 
 def noisy_variances(freedom: np.ndarray) -> list[str]:
     known = freedom[~np.isnan(freedom)]
-    if not len(known) or np.median(known) >= _FEW_DEGREES:
+    if not len(known) or np.median(known) >= FEW_DEGREES:
         return []
     return [
         warn(
             f"The sampling variances are taken as known, but rest on about {np.median(known):.0f} "
             "degrees of freedom each, so the intervals are too narrow. Set smooth_se=True, "
             "or use NestedError on the units."
+        )
+    ]
+
+
+def hidden_clusters(y: np.ndarray, se: np.ndarray, n: np.ndarray) -> list[str]:
+    """A table shows no clusters, but several units that give no standard error suggest one."""
+    single = np.isfinite(y) & (n >= 5) & (np.isnan(se) | ((se == 0) & ~np.isin(y, (0, 1))))
+    if single.sum() <= _ODD_GAPS * np.isfinite(y).sum():
+        return []
+    return [
+        warn(
+            f"Five or more units give no standard error in {counted(int(single.sum()), 'domain')}. "
+            "If they are one cluster, their intervals are too narrow. In place of the table, give "
+            "the result of direct() for a Survey with cluster=."
         )
     ]
 

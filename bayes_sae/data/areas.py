@@ -19,6 +19,7 @@ from bayes_sae.data.inputs import Input
 from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.pairing import doubts_of_domains, read_by_domain
 from bayes_sae.data.periods import Key, Periods
+from bayes_sae.data.sampling_variances import Samples
 from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.transforms import Log
 
@@ -187,11 +188,14 @@ def read_areas(
 
     y, variance, count, units = read(parsed.response, True), read(se) ** 2, read(n), read(size)
     variance = sampling_variances.without_rounding(y, variance, scale)
-    given, freedom = np.sqrt(variance), read(OWN["freedom"], True) if from_result else count - 1
+    given, samples = np.sqrt(variance), Samples(count, count, count - 1, np.ones(len(count)))
     sizes = pd.DataFrame(
         {"domain": names, "n": count, "N": units, "N_excluded": 0.0, "persons": units}
     )
     if from_result:
+        clusters, df, correction = (read(OWN[k], True) for k in ("clusters", "df", "correction"))
+        replicated = "replicate weights" in source.details.get("survey", "")
+        samples = Samples(count, clusters, df, correction, replicated)
         sizes["N_excluded"] = read(OWN["N_excluded"])
         persons = read(OWN["persons"])
         sizes["persons"] = np.where(np.isnan(persons), units, persons)
@@ -202,12 +206,14 @@ def read_areas(
     unknown = np.isfinite(z) & ~(variance > 0)
     if smooth_se:
         own = np.where(np.isnan(z) | ends, np.nan, variance)
-        variance, more = sampling_variances.smoothed(own, count, units, freedom)
+        variance, more = sampling_variances.smoothed(own, samples, units)
         doubts, unknown = doubts + more, unknown & (unknown_se == "predict")
         unknown |= np.isfinite(z) & ~(variance > 0)
     variance = np.where(unknown | np.isnan(z), np.nan, variance)
     if unknown.any():
-        doubts.append(sampling_variances.fill_unknown(variance, unknown, count, unknown_se, names))
+        doubts.append(
+            sampling_variances.fill_unknown(variance, unknown, samples, unknown_se, names)
+        )
     encoder = Encoder(parsed, table, where)
     doubts += encoder.warnings
     areas = Areas(
@@ -229,7 +235,7 @@ def read_areas(
         )
     used = areas.used
     doubts += area_doubts.scale_bias(scale, y[used], variance[used])
-    doubts += [] if smooth_se else area_doubts.noisy_variances(freedom[used])
+    doubts += [] if smooth_se else area_doubts.noisy_variances(samples.df[used])
     if from_result:
         name, first_stage = modelled(source), read(OWN["domain_weight"])
         doubts += area_doubts.selected_domains(areas.x[used], z[used], first_stage[used])
@@ -242,6 +248,7 @@ def read_areas(
             doubts += area_doubts.summed_bias(bias, error)
         lines, share = dict(source.select(name).lines), source.kinds[name] == "share"
         return replace(areas, indicator=name, lines=lines, share=share)
+    doubts += area_doubts.hidden_clusters(y[used], given[used], count[used])
     return areas
 
 

@@ -15,7 +15,10 @@ from bayes_sae.errors import InputError, counted, few
 # The columns of a direct result, under names that no covariate has.
 OWN = {
     name: f"direct: {name}"
-    for name in ("domain", "se", "n", "N", "N_excluded", "persons", "freedom", "domain_weight")
+    for name in (
+        *("domain", "se", "n", "N", "N_excluded", "persons"),
+        *("clusters", "df", "correction", "domain_weight"),
+    )
 }
 _WHERE = "table of covariates"
 
@@ -45,9 +48,15 @@ def from_estimates(
     if time is not None and grid.periods is None:
         raise InputError("These direct estimates have no periods. Declare time= on their Survey.")
     own = result.select(name).rows()
+    stated = result.freedom.get(name, np.inf)
+    df = np.fmin(stated, sizes["n"] - 1)
+    # One cluster gives no standard error, and 1 degree of freedom or, by replicates, the design's.
+    single = own["se"].isna() & ((stated == 1) | (stated == result.design_freedom))
     own = own.assign(
         persons=sizes["persons"],
-        freedom=np.minimum(result.freedom.get(name, np.inf), sizes["n"] - 1),
+        clusters=np.where(single, 1, df + 1),
+        df=df,
+        correction=np.nan_to_num(result.correction.get(name, 1.0), nan=1.0),
         domain_weight=np.asarray(result.details.get("domain_weights", 1.0)),
     )
     own = own[["estimate", *OWN]].rename(columns={"estimate": response, **OWN})
