@@ -60,6 +60,64 @@ def test_the_scale_may_be_given_and_for_fay_as_the_coefficient():
         assert_allclose(se("fay", replicate_scale=scale, calibrated=True), se("fay"), rtol=0.1)
 
 
+def se_of(kind, **options):
+    result = bs.direct(survey(kind, **options), "y", method="horvitz_thompson")
+    assert not [text for text in result.warnings if "replicate" in text]
+    return column(result, "se")
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("sdr", {"replicate_type": "fay", "replicate_scale": 0.5}),
+        ("sdr", {"replicate_type": "fay"}),
+        ("jk2", {"replicate_type": "jkn"}),
+        *((kind, {}) for kind in ANSWERS),
+    ],
+)
+def test_weights_declared_as_their_users_do_give_the_errors_of_r(kind, options):
+    assert_allclose(se_of(kind, **options), ANSWERS[kind]["horvitz_thompson"]["se"], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "words"),
+    [
+        ("jk2", {"replicate_type": "brr"}, "3.5 times too small"),
+        ("sdr", {"replicate_type": "brr"}, "2.0 times too small"),
+        ("brr", {"replicate_type": "jk2"}, "4.0 times too large"),
+        ("sdr", {"replicate_scale": 0.5}, "1.7 times too large"),
+    ],
+)
+def test_a_type_or_a_scale_that_the_weights_belie_is_pointed_out(kind, options, words):
+    assert words in " ".join(survey(kind, **options).warnings)
+
+
+def redeclared(sample, kind, **options):
+    names = list(sample.filter(regex=r"^r\d*$"))
+    design = {"weight": "w", "replicate_weights": names, "replicate_type": kind}
+    return bs.Survey(sample, domain="area", **design, **options)
+
+
+@pytest.mark.parametrize("stray", ["1", "0", "id", "1.5 * w", "1 * (x > x.median())"])
+@pytest.mark.parametrize("kind", ["sdr", "jk2", "bootstrap"])
+def test_a_column_that_is_no_replicate_is_named(kind, stray):
+    sample = survey(kind).sample.eval(f"r = {stray}", engine="python")
+    (said,) = redeclared(sample, kind).warnings
+    assert "include 'r', whose" in said
+
+
+def test_blank_replicate_weights_get_advice_that_works():
+    whole = survey("bootstrap").sample
+    names = list(whole.filter(regex=r"^r\d+$"))
+    sparse = whole.replace({name: {0: np.nan} for name in names})
+    with pytest.raises(bs.InputError, match="fill the blanks with 0"):
+        redeclared(sparse, "bootstrap", missing="drop")
+    whole.loc[whole.index[:2], names] = np.nan
+    with pytest.raises(bs.InputError, match="missing='drop'"):
+        redeclared(whole, "bootstrap")
+    assert len(redeclared(whole, "bootstrap", missing="drop").sample) == len(whole) - 2
+
+
 def test_a_domain_within_one_cluster_has_no_error():
     alone = SAMPLE[
         (SAMPLE.area != 1) | (SAMPLE.cluster == SAMPLE.query("area == 1").cluster.mode()[0])

@@ -17,7 +17,7 @@ from bayes_sae.data.pairing import doubts_of_domains, pair
 from bayes_sae.data.periods import Key, Periods
 from bayes_sae.data.population import Population, Table
 from bayes_sae.data.register import Register
-from bayes_sae.data.replicates import declared_replicates
+from bayes_sae.data.replicates import declared_replicates, replicate_names, without_replicates
 from bayes_sae.errors import InputError, choose, counted, few, warn
 
 # Weights read from a file may miss 1 by rounding.
@@ -61,10 +61,12 @@ class Survey:
         ``unit`` may recur. Weights and strata count within their period.
     replicate_weights : list, optional
         Columns of replicates of ``weight``. Design variances then come from them alone.
-    replicate_type : {"jk1", "jkn", "brr", "fay", "bootstrap", "sdr"}
+    replicate_type : {"jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr"}
+        ``"jk2"`` is the paired jackknife, with one replicate for each pair of clusters.
     replicate_scale : float or list, optional
         What multiplies the squared departure of each replicate's estimate: R's ``scale`` times its
         ``rscales``. By default it follows from the type, and for "jkn" and "fay" from the weights.
+        For "fay" it may be R's ``rho`` instead.
 
     Attributes
     ----------
@@ -121,13 +123,18 @@ class Survey:
         self._warn(*self._pair.doubts(declared, weight))
         # Rows that were drawn but give no value: design variances still count them.
         self.set_aside = self.sample.iloc[:0][list(dict.fromkeys([domain, *declared]))]
-        self._drop_incomplete(declared)
+        self._drop_incomplete([*declared, *self._own_members()])
         self._drop_weightless()
+        if missing == "drop" and (names := replicate_names(replicate_weights)):
+            blank = without_replicates(self.sample, names)
+            if blank.any() and not blank.all():
+                self._drop(blank, "no replicate weights")
         for name in declared:
             columns.complete(self.sample[name], "sample")
         self.key = Key(domain, None if time is None else Periods.of(self.sample[time]))
         replication = replicate_weights, replicate_type, replicate_scale
         self.replicates = declared_replicates(self.sample, weight, *replication)
+        self._warn(*(self.replicates.warnings if self.replicates else ()))
         self._neighbours = neighbours
         self._declare()
 
@@ -223,6 +230,13 @@ class Survey:
 
     def _link(self) -> np.ndarray | None:
         return self.register.check_sample(self.codes, self.linked)
+
+    def _own_members(self) -> list[str]:
+        """The sample's column of members, unless a link gives them."""
+        population = self.population
+        if population is None or (self.unit is not None and population.covers == "all"):
+            return []
+        return [population.members] if population.members in self.sample.columns else []
 
     def _members_from_sample(self) -> None:
         name = self.population.members

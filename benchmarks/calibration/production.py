@@ -6,7 +6,7 @@ from .calls import FORMULA, chosen_terms, plain
 from .linked import LINKS
 from .narrowing import narrowed
 
-KINDS = ["jk1", "jkn", "brr", "fay", "bootstrap", "sdr"]
+KINDS = ["jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr"]
 REPLICATES = {kind: {"world": {"replicates": kind}} for kind in KINDS}
 SOME_REPLICATES = {"None": {}, "fay": REPLICATES["fay"]}
 CROSSED = {"no": {}, "yes": {"world": {"crossed": True}}}

@@ -18,6 +18,10 @@ def _factors(kind, stratum, rng):
         _, first, own = np.unique(GROUPS * stratum + rank % groups, True, True)
         raised = np.where(stratum[:, None] == stratum[first], (groups / (groups - 1))[:, None], 1)
         return raised * (own[:, None] != np.arange(len(first)))
+    if kind == "jk2":
+        # Successive clusters are pairs, and every so many pairs share a replicate.
+        pair, sign = np.arange(count) // 2, 1 - 2 * (np.arange(count) % 2)
+        return 1 + sign[:, None] * (pair[:, None] % GROUPS == np.arange(min(GROUPS, count // 2)))
     if kind == "bootstrap":
         draws = [rng.multinomial(n - 1, np.full(n, 1 / n), 100).T for n in np.bincount(stratum)]
         return np.vstack(draws) * (size / (size - 1))[:, None]

@@ -12,10 +12,11 @@ made <- list(jk1 = factors(design(NULL), "JK1"), jkn = factors(design(~stratum),
              brr = factors(design(~pair), "BRR"), fay = factors(design(~pair), "Fay", fay.rho = 0.3),
              bootstrap = factors(design(~stratum), "subbootstrap", replicates = 20),
              sdr = 1 + 2^-1.5 * (signs - signs[c(7:144, 1:6), ]))
+made$jk2 <- factors(design(~pair), "JKn")[, seq(1, 23, 2)]
 extra <- list(jk1 = list(type = "JK1", scale = 23 / 24), brr = list(type = "BRR"),
               jkn = list(type = "JKn", scale = 1, rscales = rep(7 / 8, 24)),
               fay = list(type = "Fay", rho = 0.3), bootstrap = list(type = "bootstrap"),
-              sdr = list(type = "successive-difference"))
+              sdr = list(type = "successive-difference"), jk2 = list(type = "JK2"))
 
 pair <- function(result) list(estimate = unname(coef(result)), se = as.vector(unlist(SE(result))))
 answers <- sapply(names(made), simplify = FALSE, function(kind) {
