@@ -138,6 +138,29 @@ def test_a_share_that_the_sample_rules_out_is_refused(nearly_whole):
         rates.benchmark(33)
 
 
+@pytest.mark.parametrize("name", ["bayes", "eblup"])
+@pytest.mark.parametrize("indicator", ["total", "mean"])
+def test_a_later_benchmark_withdraws_only_the_claims_that_it_breaks(nearly_whole, name, indicator):
+    parity = {area: area % 2 for area in REGIONS}
+    measure = "sum" if indicator == "total" else "mean"
+    regions, halves = (UNITS.y.groupby(UNITS.area.map(g)).agg(measure) for g in (REGIONS, parity))
+
+    def claims(result):
+        broken = sum("no longer met" in text for text in result.warnings)
+        return sum(text.startswith("Benchmarked") for text in result.notes), broken
+
+    national = ESTIMATORS[name](*nearly_whole, indicator).benchmark(UNITS.y.agg(measure))
+    national.benchmark(regions, REGIONS).save("nested.nc")
+    nested = bs.Estimates.load("nested.nc")
+    assert claims(nested) == (2, 0)
+    crossed = nested.benchmark(halves, parity)
+    assert claims(crossed) == (2, 1)
+    assert f"{regions.iloc[0]:,.10g}" in crossed.warnings[-1]
+    again = crossed.benchmark(regions, REGIONS)
+    assert claims(again) == (2, 1)
+    assert_allclose(column(again.aggregate(REGIONS)), regions)
+
+
 def test_a_result_saved_without_its_observed_part_says_so():
     saved = bs.Estimates.load(FILES / "format_1" / "eblup.nc")
     target = 1.01 * column(saved.aggregate())["all"]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import counted, few, warn
-from bayes_sae.indicators import Additive, Indicator
+from bayes_sae.indicators import Additive, Gini, Indicator, Quantile, QuintileShare
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.figures import MAX_COVARIANCE
 from bayes_sae.results.intervals import ratio_bias_doubts
@@ -18,6 +18,11 @@ SAME_MODEL = (
     "Excluded units are assumed to follow the same model as the sampled ones. The sample cannot "
     "confirm this, and the errors leave out the doubt."
 )
+_POSITIVE_MODEL = (
+    "NestedError only adds to what was observed, under a transform or family that keeps its "
+    "predictions positive."
+)
+_EXPANSION = "direct(method='horvitz_thompson') counts each sampled unit at least once."
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class Errors:
     correction: np.ndarray | None = None
     effective_n: np.ndarray | None = None
     ratio_bias: np.ndarray | None = None
+    # Domains whose variance counts in sums, but says too little of their own error to be shown.
+    withheld: np.ndarray | None = None
 
     @classmethod
     def unknown(cls, domains: int) -> "Errors":
@@ -55,7 +62,10 @@ class Errors:
             covariance = np.nan_to_num(covariance) * np.nan_to_num(np.outer(factor, factor))
         variance = np.where(factor == 0, 0.0, self.variance * factor**2)
         bias = None if self.ratio_bias is None else self.ratio_bias * factor
-        return replace(self, variance=variance, covariance=covariance, ratio_bias=bias)
+        withheld = None if self.withheld is None else self.withheld & (factor != 0)
+        return replace(
+            self, variance=variance, covariance=covariance, ratio_bias=bias, withheld=withheld
+        )
 
     @property
     def unbiased(self) -> np.ndarray:
@@ -93,12 +103,13 @@ class Sampled:
     y: np.ndarray
     codes: np.ndarray
     members: np.ndarray | None
+    usable_by_model: bool = True  # whether a model would predict just the other units
 
     @classmethod
     def of(cls, survey: Survey, indicators: Sequence[Indicator], y: np.ndarray) -> "Sampled":
         """Those that a model uses as they are, by domain."""
         codes = np.where(survey.observed, survey.codes, survey.reported)
-        return cls(indicators, y, codes, survey.members)
+        return cls(indicators, y, codes, survey.members, has_unsampled_rows(survey))
 
     def parts(self, sizes: pd.DataFrame) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """What they alone add to each additive indicator, and their number of persons."""
@@ -111,9 +122,14 @@ class Sampled:
             if isinstance(indicator, Additive) and indicator.by_members and not indicator.relative:
                 terms = indicator.term(self.y) * (1.0 if self.members is None else self.members)
                 parts[indicator.name] = np.nan_to_num(divide(sums(terms), persons))
-            elif indicator.kind == "total":
-                parts[indicator.name] = sums(self.y)
+            elif isinstance(indicator, Additive) and indicator.kind == "total":
+                parts[indicator.name] = sums(indicator.term(self.y))
         return parts, sums(self.members)
+
+
+def has_unsampled_rows(survey: Survey) -> bool:
+    """Whether the population lists the units that were not sampled, apart from the others."""
+    return survey.population is not None and not (survey.population.means_only or survey.census)
 
 
 def assemble(
@@ -135,6 +151,8 @@ def assemble(
         variance = np.where(errors.vanish(point[name]), 0, errors.variance)
         variance[~np.isfinite(values)] = np.nan
         se[name] = np.sqrt(variance)
+        if errors.withheld is not None:
+            se[name][errors.withheld] = np.nan
         if errors.covariance is not None:
             covariance[name] = np.nan_to_num(errors.covariance)
             np.fill_diagonal(covariance[name], variance)
@@ -145,14 +163,10 @@ def assemble(
         fields["observed"], persons = sampled.parts(sizes)
         sizes = sizes.assign(persons_observed=persons)
     doubts = list(warnings)
-    negative = np.any([values < 0 for values in point.values()], axis=0)
-    if never_negative and negative.any():
-        doubts.append(
-            warn(
-                f"{method} is negative in {counted(int(negative.sum()), 'domain')} "
-                f"({few(sizes['domain'][negative])}), though no sampled {response!r} is."
-            )
-        )
+    if never_negative:
+        fields["least"] = _least(point, sampled, fields.get("observed", {}))
+        remedy = _POSITIVE_MODEL if sampled is None or sampled.usable_by_model else _EXPANSION
+        doubts += _impossible(method, response, sizes["domain"], point, fields["least"], remedy)
     doubts += ratio_bias_doubts(fields.get("ratio_bias", {}), se)
     return Estimates(
         method=method,
@@ -166,6 +180,45 @@ def assemble(
         warnings=tuple(dict.fromkeys(doubts)),
         **fields,
     )
+
+
+def _least(
+    point: Mapping[str, np.ndarray], sampled: Sampled | None, observed: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """What a response that is never negative leaves as the least value of each indicator."""
+    names = list(point)
+    if sampled is not None:
+        # A user's own function, such as a mean of logs, may be negative all the same.
+        known = Additive | Quantile | Gini | QuintileShare
+        names = [i.name for i in sampled.indicators if isinstance(i, known)]
+    return {name: observed.get(name, np.zeros(len(point[name]))) for name in names}
+
+
+def _impossible(
+    method: str,
+    response: str,
+    domains: pd.Series,
+    point: Mapping[str, np.ndarray],
+    least: Mapping[str, np.ndarray],
+    remedy: str,
+) -> list[str]:
+    """Warn of estimates that the sample itself rules out."""
+
+    def named(chosen: np.ndarray) -> str:
+        return f"{counted(int(chosen.sum()), 'domain')} ({few(domains[chosen])})"
+
+    negative, short = np.zeros((2, len(domains)), dtype=bool)
+    for name, floor in least.items():
+        negative |= point[name] < 0
+        short |= point[name] < floor * (1 - 1e-6)
+    found = []
+    if negative.any():
+        found.append(
+            f"{method} is negative in {named(negative)}, though no sampled {response!r} is."
+        )
+    if (short := short & ~negative).any():
+        found.append(f"{method} is below what was observed in the sample of {named(short)}.")
+    return [warn(" ".join([*found, remedy]))] if found else []
 
 
 def kinds_of(indicators: Sequence[Indicator], y: np.ndarray) -> dict[str, str]:

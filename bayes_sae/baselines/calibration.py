@@ -116,7 +116,8 @@ def _calibrate_nationally(matrix: ModelMatrix, start: np.ndarray | None = None) 
         coefficients = inverse @ breakdown.sums(q * (full * values)[:, None]).T
         own = calibrated * values
         sums = np.where(survey.n > 0, breakdown.sums(own), np.nan)
-        whole = Linearised(sums, own, weighting, [q * calibrated[:, None]], [-coefficients])
+        shared = [q * calibrated[:, None]]
+        whole = Linearised(sums, own, weighting, shared, [-coefficients], summable=True)
         # A domain drawn at the first stage stands for itself alone.
         return whole.times(1 / survey.domain_weights, codes)
 
@@ -132,6 +133,14 @@ def _calibrate_nationally(matrix: ModelMatrix, start: np.ndarray | None = None) 
 
     weights = np.where(codes < survey.reported, calibrated, np.nan)
     doubts = unreached(survey, "of every other domain takes a share of them, and is too high")
+    if (negative := int((weights < 0).sum())) and start is None:
+        doubts.append(
+            warn(
+                f"The calibrated weight is negative for {counted(negative, 'unit')}, so a total "
+                "made with these weights can fall below what was observed. Calibrating on one "
+                "column of classes, such as size classes, keeps them positive."
+            )
+        )
     return TotalEstimator(survey, breakdown, total, mean, reweighted=reweighted), weights, doubts
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.baselines.assemble import Errors, Sampled, assemble, kinds_of
+from bayes_sae.baselines.assemble import Errors, Sampled, assemble, has_unsampled_rows, kinds_of
 from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.data import columns, labels
@@ -160,7 +160,7 @@ def design_estimates(
         breakdown.sizes,
         kinds_of(indicators, y),
         results,
-        sampled=Sampled(indicators, y, breakdown.codes, survey.members),
+        sampled=Sampled(indicators, y, breakdown.codes, survey.members, has_unsampled_rows(survey)),
         never_negative=bool(y.min() >= 0),
         lines=poverty_lines(indicators),
         details={"survey": repr(survey)} | fields.pop("details", {}),
@@ -171,7 +171,9 @@ def design_estimates(
 
 def _constant(plan: SamplingPlan, results: Sequence[tuple[np.ndarray, Errors]]) -> list[str]:
     breakdown = plan.breakdown
-    zero = np.any([errors.vanish(values) for values, errors in results], axis=0)
+    zero = np.zeros(breakdown.reported, dtype=bool)
+    for values, errors in results:
+        zero |= errors.vanish(values) & (True if errors.withheld is None else ~errors.withheld)
     zero &= (plan.clusters.uncertain[: breakdown.reported] > 0) & ~breakdown.in_full
     message = (
         f"The sample does not vary in {breakdown.named(zero)}. Their standard error of 0 does not "

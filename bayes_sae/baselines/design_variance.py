@@ -36,6 +36,9 @@ class Linearised:
     loading: list[np.ndarray] = field(default_factory=list)
     bias: Errors | None = None
     replicated: np.ndarray | None = None  # the estimates under each replicate weight, if made
+    # Whether a group's variance serves a sum of groups however few its clusters. It does not if
+    # the estimate lets them stand for the whole group, with no measure of that bias.
+    summable: bool = False
 
     def over(self, other: "Linearised", codes: np.ndarray, weighting: Weighting) -> "Linearised":
         """The ratio of two estimates."""
@@ -73,10 +76,10 @@ class SamplingPlan:
         )
         self._allowances: dict[Weighting, Allowance] = {}
         # By its weights such a domain is a census, which its size belies.
-        self._only_certain = (
+        self.only_certain = (
             (self.clusters.uncertain == 0) & (breakdown.n > 0) & (breakdown.n < breakdown.included)
         )
-        self._no_variance = (breakdown.sums(1.0 * self.stages.alone) > 0) | self._only_certain
+        self._no_variance = breakdown.sums(1.0 * self.stages.alone) > 0
         self._skewed, self._understated = np.zeros((2, len(breakdown.n)), dtype=bool)
         self._expands = False
 
@@ -94,18 +97,30 @@ class SamplingPlan:
         errors, keep = self.variance(estimate, fewest), slice(self.breakdown.reported)
         if estimate.bias is not None:
             errors = errors.plus(estimate.bias)
-        uncertain = ~self.breakdown.in_full & np.isfinite(errors.variance)
+        thin = self._thin(estimate, fewest)
+        uncertain = ~self.breakdown.in_full & np.isfinite(errors.variance) & ~thin
         self._understated[keep] |= uncertain & (errors.unbiased > _UNDERSTATED * errors.variance)
         if check_skewness:
             skewed = self.clusters.too_skewed(estimate.own, estimate.weighting)
             self._skewed[keep] |= uncertain & skewed[keep]
         self._expands |= estimate.weighting.terms is None
         bias = self.clusters.ratio_bias(estimate.own, estimate.weighting)
-        return replace(errors, ratio_bias=bias[keep])
+        return replace(errors, ratio_bias=bias[keep], withheld=thin)
+
+    def _uses_own(self, estimate: Linearised) -> np.ndarray:
+        return self.breakdown.sums(np.abs(np.nan_to_num(estimate.weighting.weights))) > 0
+
+    def _thin(self, estimate: Linearised, fewest: int) -> np.ndarray:
+        """The reported groups in which too little was left to chance to show their own error."""
+        thin = self.only_certain
+        if self.replication is None:
+            thin = thin | (self.clusters.count < fewest) & (self.clusters.uncertain > 0)
+        return (thin & self._uses_own(estimate))[: self.breakdown.reported]
 
     def variance(self, estimate: Linearised, fewest: int = 1) -> Errors:
         """The design variance alone. A group with under ``fewest`` clusters has none."""
         breakdown, domains = self.breakdown, len(self.breakdown.n)
+        unknown = self._thin(estimate, fewest) & (not estimate.summable)
         if self.replication is not None:
             replicated = estimate.replicated
             if replicated is None:
@@ -113,7 +128,7 @@ class SamplingPlan:
                     estimate.own, estimate.shared, estimate.loading
                 )
             errors = self.replication.errors(replicated, estimate.weighting)
-            return errors.times(np.where(self._only_certain, np.nan, 1)[: breakdown.reported])
+            return errors.times(np.where(unknown, np.nan, 1))
         keep, rest = slice(breakdown.reported), slice(domains, None)
         units = np.arange(len(breakdown.codes))
         own = sparse.csr_array(
@@ -144,9 +159,8 @@ class SamplingPlan:
             covariance, borrowed = covariance + across, borrowed + across.diagonal()
 
         allowance = self.allowance(estimate.weighting)
-        uses_own = breakdown.sums(np.abs(np.nan_to_num(estimate.weighting.weights))) > 0
-        few = (self.clusters.count < fewest) & (self.clusters.uncertain > 0)
-        unknown = (uses_own & (self._no_variance | few | np.isnan(allowance.correction)))[keep]
+        unmeasured = self._no_variance | np.isnan(allowance.correction)
+        unknown |= (self._uses_own(estimate) & unmeasured)[keep]
         return Errors(
             np.where(unknown, np.nan, variance),
             covariance,
@@ -173,9 +187,9 @@ class SamplingPlan:
     def doubts(self) -> list[str]:
         """Warn of what the errors worked out so far have shown."""
         named, doubts = self.breakdown.named, []
-        if self._only_certain.any():
+        if self.only_certain.any():
             doubts.append(
-                f"In {named(self._only_certain)} every sampled unit is take-all, yet there are "
+                f"In {named(self.only_certain)} every sampled unit is take-all, yet there are "
                 "other units. The sample says nothing of those, so there is no standard error."
             )
         if self._skewed.any():

@@ -47,7 +47,8 @@ _UNREACHED = "is biased as far as they differ, or for Horvitz-Thompson by their 
 
 def _expanded(breakdown: Breakdown, values: np.ndarray, weighting: Weighting) -> Linearised:
     own = weighting.weights * values
-    return Linearised(np.where(breakdown.n > 0, breakdown.sums(own), np.nan), own, weighting)
+    sums = np.where(breakdown.n > 0, breakdown.sums(own), np.nan)
+    return Linearised(sums, own, weighting, summable=True)
 
 
 def hajek(survey: Survey, breakdown: Breakdown) -> TotalEstimator:
@@ -163,6 +164,8 @@ class _Direct:
             results,
             plan,
             details=details,
+            unrepresented=(unsampled | plan.only_certain[: breakdown.reported])
+            & (breakdown.sizes["N"].to_numpy() > 0),
             notes=notes,
             warnings=doubts,
         )
@@ -303,10 +306,8 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     # The ratio in a domain observed in full is known, whatever the weights.
     in_full = np.isin(survey.codes, np.flatnonzero(breakdown.in_full))
     plain = Weighting(np.where(in_full, 1, breakdown.weights))
-    now, before = (
-        _expanded(breakdown, columns.response(survey.sample[name]), plain)
-        for name in (current, previous)
-    )
+    values = np.array([columns.response(survey.sample[name]) for name in (current, previous)])
+    now, before = (_expanded(breakdown, own, plain) for own in values)
     # A unit's error grows with its size, so the large units carry the variance.
     ratio = now.over(before, survey.codes, Weighting.about_mean(np.abs(before.own), breakdown))
     if plan.replication is not None:
@@ -328,6 +329,7 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
         breakdown.sizes,
         {"ratio": "other"},
         [(ratio.value[: survey.reported], errors)],
+        never_negative=bool(values.min() >= 0),
         warnings=doubts,
         design_freedom=plan.freedom,
     )

@@ -86,6 +86,7 @@ class _Regression:
             [self.projection.T * residual[:, None]],
             [(known - breakdown.sums(q * added[:, None])).T],
             synthetic_bias(matrix, self.plan, weights, residual, uncorrected),
+            summable=self.name != "ALT",
         )
 
     def mean(self, values: np.ndarray, members: np.ndarray | None) -> Linearised:

@@ -107,8 +107,9 @@ def _unlike_the_others(names: Sequence[str], weights: np.ndarray, full: np.ndarr
     sums, kept = (np.log(np.maximum(s, 1e-9)) for s in (weights.sum(axis=1), (weights != 0) @ full))
     level = np.where(weights.any(axis=1), sums - kept, -np.inf)
     # Dropping a heavy cluster lowers a replicate's sum, but not the level of what it keeps.
-    apart = np.maximum(np.abs(level - np.median(level)), sums - np.median(sums))
-    odd = apart > max(np.log(1.3), 4 * np.quantile(apart, 0.8, method="lower"))
+    odd = np.zeros(len(names), dtype=bool)
+    for apart in (np.abs(level - np.median(level)), sums - np.median(sums)):
+        odd |= apart > max(np.log(1.3), 4 * np.quantile(np.abs(apart), 0.8, method="lower"))
     if np.mean(full == 1) < 0.5:
         odd |= np.isin(weights, (0, 1)).all(axis=1)
     if not odd.any():

@@ -92,8 +92,10 @@ def aggregate(estimates: Result, groups: Grouping) -> Result:
         estimates,
         sizes=sizes,
         observed={name: joins[name] @ part for name, part in estimates.observed.items()},
+        least={name: joins[name] @ floor for name, floor in estimates.least.items()},
         details={k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")},
         afresh=None,
+        unrepresented=None,
         asked=None,
         serial={},
     )
@@ -106,7 +108,10 @@ def aggregate(estimates: Result, groups: Grouping) -> Result:
 
     covariance = {name: joins[name] @ c @ joins[name].T for name, c in estimates.covariance.items()}
     se = {name: np.full(len(names), np.nan) for name in joins}
-    se |= {name: np.sqrt(np.maximum(np.diag(c), 0)) for name, c in covariance.items()}
+    for name, own in covariance.items():
+        # A domain with no se of its own may add a known variance, but cannot give its group one.
+        shown = (add @ np.isnan(estimates.se[name]) == 0) | (add @ (estimates.se[name] > 0) > 0)
+        se[name] = np.where(shown, np.sqrt(np.maximum(np.diag(own), 0)), np.nan)
     joined = replace(
         joined,
         point={name: join @ estimates.point[name] for name, join in joins.items()},
@@ -116,10 +121,8 @@ def aggregate(estimates: Result, groups: Grouping) -> Result:
         excluded_total=None if estimates.excluded_total is None else add @ estimates.excluded_total,
         **_for_intervals(estimates, joins),
     )
-    if estimates.afresh is not None:
-        unsampled = add @ (1.0 * (estimates.sizes["n"] == 0) * (estimates.sizes["N"] > 0)) > 0
-        if unsampled.any():
-            joined = _with_rows(joined, estimates.afresh(codes, names), unsampled)
+    if estimates.afresh is not None and (rows := add @ estimates.unrepresented > 0).any():
+        joined = _with_rows(joined, estimates.afresh(codes, names), rows)
     doubts = [*_gaps(estimates, joined), *ratio_bias_doubts(joined.ratio_bias, joined.se)]
     return replace(joined, warnings=(*joined.warnings, *doubts))
 
@@ -130,6 +133,8 @@ def _for_intervals(estimates: Figures, joins: Mapping[str, Any]) -> dict[str, An
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, own in estimates.freedom.items():
             squares, variance = joins[name].power(2), estimates.se[name] ** 2
+            if name in estimates.covariance:
+                variance = estimates.covariance[name].diagonal()
             unbiased = variance * np.nan_to_num(estimates.correction.get(name, 1.0), nan=1.0)
             whole = squares @ unbiased
             correction[name] = whole / (squares @ variance)
@@ -158,7 +163,10 @@ def _with_rows(joined: Result, pooled: Figures, rows: np.ndarray) -> Result:
         factor = fields["se"][name] / np.where(pooled.se[name] > 0, pooled.se[name], np.inf)
         covariance[name] = np.nan_to_num(pooled.covariance[name] * np.outer(factor, factor))
         np.fill_diagonal(covariance[name], fields["se"][name] ** 2)
-    note = "A group that holds a domain with no sample is estimated from its own whole sample."
+    note = (
+        "A group that holds a domain with no sample, or only take-all units, is estimated from "
+        "its own whole sample."
+    )
     warnings = tuple(dict.fromkeys([*joined.warnings, *pooled.warnings]))
     return replace(
         joined, **fields, covariance=covariance, notes=(*joined.notes, note), warnings=warnings

@@ -18,6 +18,8 @@ from bayes_sae.results.figures import Figures, draws_dataset, pick_indicator
 # The share of draws, nearest to the target, from which an ExcludedPrior is updated.
 _NEAREST = 0.25
 _FEWEST_KEPT = 200  # intervals from fewer draws are too narrow
+_CLAIM = "Benchmarked to "
+_UNCERTAIN = ", known with error."
 
 
 @dataclass(frozen=True)
@@ -110,15 +112,53 @@ def benchmark(
     figures = ", ".join(f"{value:,.10g}" for value in targets.value[:5]) + ", ..." * (
         len(names) > 5
     )
-    note = f"Benchmarked to a {name} of {figures}{', known with error' * bool(targets.se.any())}."
+    note = f"{_CLAIM}a {name} of {figures}{_UNCERTAIN if targets.se.any() else '.'}"
+    met, undone = _earlier_benchmarks(estimates, name, values, moved[name])
+    if not targets.se.all():
+        met[note] = np.where(targets.se[codes] == 0, codes, -1).tolist()
     return replace(
         result,
         method=f"{estimates.method}, benchmarked",
         ratio_bias={},
         serial={},
         afresh=None,
-        notes=(*estimates.notes, note),
-        warnings=(*estimates.warnings, *map(warn, doubts)),
+        least=result.least if (targets.value >= 0).all() else {},
+        details={**result.details, "benchmarks": met},
+        notes=(*(text for text in estimates.notes if text not in undone), note),
+        warnings=(
+            *(text for text in estimates.warnings if text != _no_longer_met(note)),
+            *map(warn, [*doubts, *(_no_longer_met(text) for text in undone if text != note)]),
+        ),
+    )
+
+
+def _earlier_benchmarks(
+    estimates: Figures, name: str, before: np.ndarray, after: np.ndarray
+) -> tuple[dict[str, list[int]], list[str]]:
+    """The notes of exact targets that still hold, with each domain's group; and of the others."""
+    recorded, met, undone = estimates.details.get("benchmarks", {}), {}, []
+    for note in dict.fromkeys(estimates.notes):
+        if note not in recorded and (not note.startswith(_CLAIM) or note.endswith(_UNCERTAIN)):
+            continue
+        # Where its groups are not known, as after aggregate(), it holds only if nothing moves.
+        groups = recorded.get(note, list(range(len(estimates.sizes))))
+        codes = np.array(groups) + 1  # 0 is for the domains of uncertain targets
+        weights = joining_weights(estimates, name, codes)
+        old, new = (
+            domain_sums(codes, np.nan_to_num(values * weights).T, codes.max() + 1)[1:]
+            for values in (before, after)
+        )
+        if np.allclose(new, old, rtol=1e-7, atol=0):
+            met[note] = groups
+        else:
+            undone.append(note)
+    return met, undone
+
+
+def _no_longer_met(note: str) -> str:
+    return (
+        f"The earlier benchmark, to {note.removeprefix(_CLAIM).removesuffix('.')}, is no longer "
+        "met: a later one moved its groups. Benchmark last to the figures that must hold."
     )
 
 
@@ -213,6 +253,7 @@ def _benchmark_points(
         keep = np.eye(len(values)) - spread @ join
         covariance = keep @ covariance @ keep.T + (spread * targets.se**2) @ spread.T
         se = np.sqrt(np.maximum(np.diag(covariance), 0))
+        se[np.isnan(estimates.se[name])] = np.nan
     moved = values + shares * (gain * gap)[targets.codes]
     if ceiling is not None:
         moved = observed + _kept_within(targets, values - observed, moved - observed, ceiling)

@@ -26,7 +26,7 @@ MAX_COVARIANCE = 2000
 # The fields that hold an array for each indicator, with its dimensions.
 ARRAYS = {
     **dict.fromkeys(
-        ("point", "se", "observed", "freedom", "correction", "effective_n", "ratio_bias"),
+        ("point", "se", "observed", "least", "freedom", "correction", "effective_n", "ratio_bias"),
         ("domain",),
     ),
     "covariance": ("domain", "other_domain"),
@@ -55,6 +55,8 @@ class Figures(Displayed):
     logit_normal: bool = False
     # What the sampled units alone add to each additive indicator.
     observed: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # The least that an indicator can be, where no sampled value is negative.
+    least: Mapping[str, np.ndarray] = field(default_factory=dict)
     # For design-based intervals: degrees of freedom, the factor that makes a small domain's
     # variance unbiased, for a proportion the sample size that the weights are worth, and the
     # estimated bias of dividing by a sum of weights.
@@ -65,6 +67,8 @@ class Figures(Displayed):
     design_freedom: float | None = None
     # Estimates groups of domains from the sample itself, given their codes and names.
     afresh: Callable[[np.ndarray, pd.Index], "Figures"] | None = None
+    # The domains whose groups need that: they have no sample, or only take-all units.
+    unrepresented: np.ndarray | None = None
     excluded_total: np.ndarray | None = None
     # Draws of the uncertain parts of an ExcludedPrior, and what they were before a benchmark.
     assumed: Any = None
@@ -115,7 +119,8 @@ class Figures(Displayed):
         ----------
         level : float
             Of the interval: equal-tailed for draws, Student's for a design-based estimate,
-            Wilson's for a design-based proportion, and otherwise normal.
+            Wilson's for a design-based proportion, and otherwise normal. If no sampled value is
+            negative, only Wilson's goes lower than what the sampled units alone add up to.
         point : {"mean", "median"}
             Which summary of the posterior ``estimate`` is. ``se`` is the posterior sd.
         """
@@ -176,6 +181,10 @@ class Figures(Displayed):
             # Where values are negative, a gap or a Gini may really exceed one.
             most = 1 if self.kinds[name] == "share" else np.where(estimate > 1, np.inf, 1)
             ends = ends if self.kinds[name] == "change" else tuple(np.clip(ends, 0, most))
+        if name in self.least and name not in self.effective_n:
+            # An estimate below what was observed has been warned of, and stays in its interval.
+            floor = np.where(estimate >= self.least[name] * (1 - 1e-9), self.least[name], 0)
+            ends = tuple(np.maximum(ends, np.clip(estimate, 0, floor)))
         return estimate, se, *ends
 
     def select(self, *indicators: str) -> Self:
