@@ -8,7 +8,9 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet
+import pyreadstat
 import pytest
+import rdata
 from support import FILES, make_units
 from writers import FORMATS, PACKINGS, lists, saved, told, written
 
@@ -119,12 +121,153 @@ def test_one_of_several_sheets():
     assert bs.read_table("book.xlsx", sheet="second").y.tolist() == [1]
 
 
-@pytest.mark.parametrize("form", sorted(set(FORMATS) - {"csv", "por", "xpt", "xls"}))
+@pytest.mark.parametrize("form", sorted(set(FORMATS) - {"csv"}))
 def test_a_file_cut_short_is_refused(form):
     path = Path(saved(random_table(random.Random(1), PLAIN_WORDS, 200), f"table.{form}"))
     path.write_bytes(path.read_bytes()[: 2 * path.stat().st_size // 3])
     with pytest.raises(bs.InputError, match=r"table\."):
         bs.read_table(path)
+
+
+ROWS = pd.DataFrame({"area": [f"x{k:02}" for k in range(40)], "y": np.arange(40) + 0.5})
+
+
+@pytest.mark.parametrize("packing", sorted(set(PACKINGS) - {"none"}))
+def test_a_packed_file_cut_short_is_refused(packing):
+    PACKINGS[packing](path := Path(saved(ROWS, "table.csv")))
+    path.write_bytes(path.read_bytes()[:-5])
+    with pytest.raises(bs.InputError, match="cut short"):
+        bs.read_table(path)
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_must_end_with_a_row_and_hold_one_table(version):
+    pyreadstat.write_xport(ROWS.astype({"area": object}), "all.xpt", file_format_version=version)
+    content, path = Path("all.xpt").read_bytes(), Path("table.xpt")
+    path.write_bytes(content + b"\r\n")
+    assert lists(bs.read_table(path)) == lists(ROWS)
+    # Within a record; between records but within a row; between rows but within a record.
+    for lost in (45, 80, 40 + 11):
+        path.write_bytes(content[:-lost])
+        with pytest.raises(bs.InputError, match="cut short"):
+            bs.read_table(path)
+    path.write_bytes(content + content[240:])
+    with pytest.raises(bs.InputError, match="2 data sets"):
+        bs.read_table(path)
+
+
+def test_a_stata_file_that_ends_among_its_labels():
+    for version in (114, 118):
+        path = Path(f"{version}.dta")
+        ROWS.astype({"area": "category"}).to_stata(path, version=version)
+        assert told(bs.read_table, path)[1] == ""
+        path.write_bytes(path.read_bytes()[:-60])
+    assert "lacks the value labels" in told(bs.read_table, "114.dta")[1]
+    with pytest.raises(bs.InputError, match="cut short"):
+        bs.read_table("118.dta")
+
+
+def r_column(values, **attributes):
+    """An R file of one column, x. Python's writer lacks times and ordered factors."""
+
+    def texts(words):
+        return [16, len(words), *(part for word in words for part in (262153, len(word), word))]
+
+    def tagged(**contents):
+        pairs = ((1026, 1, 262153, len(name), name, *value) for name, value in contents.items())
+        return [*(part for pair in pairs for part in pair), 254]
+
+    own = tagged(**{name.rstrip("_"): texts(words) for name, words in attributes.items()})
+    frame = {"names": texts(["x"]), "class": texts(["data.frame"])}
+    frame["row.names"] = [13, 2, "NA", -len(values)]
+    kind = 781 if "levels" in attributes else 782
+    parts = ["A", 2, 262658, 131840, 787, 1, kind, len(values), *values, *own, *tagged(**frame)]
+    return written("".join(f"{part}\n" for part in parts), "column.rds")
+
+
+@pytest.mark.parametrize(
+    ("zone", "shown", "doubted"),
+    [
+        ("Asia/Tokyo", "2031-04-01 00:00:00+09:00", False),
+        ("UTC", "2031-03-31 15:00:00", False),
+        ("", "2031-03-31 15:00:00", True),
+        ("Nowhere/Land", "2031-03-31 15:00:00", True),
+    ],
+)
+def test_a_time_from_r_is_in_its_zone(zone, shown, doubted):
+    seconds = pd.Timestamp("2031-03-31 15:00", tz="UTC").timestamp()
+    path = r_column([seconds], class_=["POSIXct", "POSIXt"], tzone=[zone])
+    table, said = told(bs.read_table, path)
+    assert (str(table.x[0]), "no known zone" in said) == (shown, doubted)
+
+
+SEASONS = pd.CategoricalDtype(["wet", "dry", "cold"], ordered=True)
+
+
+def test_ordered_categories_keep_their_order():
+    table = pd.DataFrame({"x": pd.Series(["cold", "wet"], dtype=SEASONS)})
+    factor = r_column([3, 1], levels=list(SEASONS.categories), class_=["ordered", "factor"])
+    unsigned = pa.table(table).cast(pa.schema({"x": pa.dictionary(pa.uint8(), pa.string(), True)}))
+    for source_ in (factor, saved(table, "t.parquet"), saved(table, "t.feather"), unsigned):
+        found = next(bs.Population(source_).frames(["x"])).x
+        assert (found.tolist(), found.cat.ordered) == (["cold", "wet"], True)
+        assert found.cat.categories.tolist() == ["wet", "dry", "cold"]
+
+
+def test_an_order_that_parquet_loses_is_pointed_out():
+    table = pd.DataFrame({"month": pd.Categorical([1, 12], [12, 1], ordered=True)})
+    assert "save as Feather" in told(bs.read_table, saved(table, "t.parquet"))[1]
+    assert bs.read_table(saved(table, "t.feather")).month.min() == 12
+
+
+def test_data_frames_in_the_lists_of_an_r_file():
+    waves = {name: pd.DataFrame({"y": [y]}) for name, y in (("first", 1.5), ("second", 2.5))}
+    rdata.write_rda("study.rda", {"study": {"title": "Pay", "waves": waves}})
+    for sheet in ("second", "waves$second", "study$waves$second"):
+        assert bs.read_table("study.rda", sheet=sheet).y.tolist() == [2.5]
+    with pytest.raises(bs.InputError, match=r"study\$waves\$first.*sheet="):
+        bs.read_table("study.rda")
+    rdata.write_rds("unnamed.rds", list(waves.values()))
+    assert bs.read_table("unnamed.rds", sheet="2").y.tolist() == [2.5]
+    rdata.write_rda("both.rda", {"waves": waves, "own": pd.DataFrame({"y": [9.5]})})
+    assert bs.read_table("both.rda").y.tolist() == [9.5]
+
+
+def folder_of(*parts):
+    Path("parts").mkdir()
+    for number, values in enumerate(parts):
+        pd.DataFrame({"x": values}).to_parquet(f"parts/{number}.parquet")
+    return "parts"
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        ([3], [0.25]),
+        (np.float32([3]), [2**24 + 1]),
+        (np.int8([3]), np.uint8([200]), [70_000]),
+        ([None], ["north"]),
+        (pd.Categorical(["north"]), ["south"]),
+    ],
+)
+def test_the_files_of_a_folder_may_differ_in_type(parts):
+    path, expected = folder_of(*parts), [value for values in parts for value in list(values)]
+    for table in (bs.read_table(path), pd.concat(bs.Population(path).frames(["x"]))):
+        assert lists(table) == {"x": expected}
+
+
+@pytest.mark.parametrize("parts", [([1], ["01"]), ([2**60 + 1], [0.5])])
+def test_types_that_no_column_can_hold_are_refused(parts):
+    with pytest.raises(bs.InputError, match="files differ"):
+        list(bs.Population(folder_of(*parts)).frames(["x"]))
+
+
+def test_no_order_is_made_up_for_the_categories_of_a_folder():
+    late = pd.Categorical(["cold"], ["dry", "cold"], ordered=True)
+    found = bs.read_table(folder_of(late, pd.Series(["wet"], dtype=SEASONS))).x
+    assert (found.cat.categories.tolist(), found.cat.ordered) == (["wet", "dry", "cold"], True)
+    pd.DataFrame({"x": pd.Categorical(["hot"], ordered=True)}).to_parquet("parts/2.parquet")
+    assert not bs.read_table("parts").x.cat.ordered
 
 
 @pytest.mark.parametrize(

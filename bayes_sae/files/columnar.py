@@ -1,7 +1,9 @@
 """Parquet, Feather and tables in Arrow's layout, such as those of Polars."""
 
+import os
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -11,7 +13,7 @@ import pyarrow.dataset
 import pyarrow.feather
 import pyarrow.parquet
 
-from bayes_sae.errors import InputError
+from bayes_sae.errors import InputError, few
 from bayes_sae.files import limits
 from bayes_sae.files.cells import EXACT_FLOATS, largest
 from bayes_sae.files.source import Source
@@ -26,7 +28,16 @@ def _signed(codes: pa.DictionaryArray) -> pa.DictionaryArray:
     levels = (
         pa.array(levels.to_pylist(), pa.string()) if levels.type == pa.string_view() else levels
     )
-    return pa.DictionaryArray.from_arrays(codes.indices.cast(pa.int32()), levels)
+    indices = codes.indices.cast(pa.int32())
+    return pa.DictionaryArray.from_arrays(indices, levels, ordered=codes.type.ordered)
+
+
+def _in_order(values: pd.Series, pieces: pa.ChunkedArray) -> pd.Series:
+    """Where pieces list different categories, Arrow would order them as they turn up."""
+    fullest = max((piece.dictionary for piece in pieces.chunks), key=len).to_pandas()
+    if len(fullest) < len(values.cat.categories):
+        return values.cat.as_unordered()
+    return values.cat.reorder_categories(fullest)
 
 
 def to_frame(table: pa.Table) -> pd.DataFrame:
@@ -39,6 +50,8 @@ def to_frame(table: pa.Table) -> pd.DataFrame:
     named = {name for name in frame.index.names if name is not None}
     frame = frame.reset_index(drop=not named or bool(named & set(frame.columns)))
     for name, values in zip(table.column_names, table.columns, strict=True):
+        if getattr(values.type, "ordered", False) and values.num_chunks > 1 and name in frame:
+            frame[name] = _in_order(frame[name], values)
         whole_decimals = pa.types.is_decimal(values.type) and values.type.scale == 0
         if whole_decimals or (pa.types.is_integer(values.type) and values.null_count):
             if (size := largest(values)) >= 2**63:
@@ -73,6 +86,17 @@ def _names(schema: pa.Schema) -> list[str]:
     return [name for name in ranges if name not in stored] + stored
 
 
+def _note_lost_order(source: Source, schema: pa.Schema, names: list[str]) -> None:
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    ordered = {column["name"] for column in columns if (column["metadata"] or {}).get("ordered")}
+    plain = (field.name for field in schema if not pa.types.is_dictionary(field.type))
+    if lost := [name for name in plain if name in ordered and name in names]:
+        source.note(
+            f"the ordered categories of {few(lost)} are read as plain values, since Parquet keeps "
+            "only the order of text. If their order is not that of the values, save as Feather."
+        )
+
+
 def _pieces(batches: Iterator[pa.RecordBatch]) -> Iterator[pd.DataFrame]:
     for batch in batches:
         yield to_frame(pa.table(batch).replace_schema_metadata())
@@ -95,6 +119,7 @@ class ParquetFile(TableFile):
         stored = names and ([name for name in names if name in self._stored] or self._stored[:1])
         with self.source.whole() as content:
             file = pyarrow.parquet.ParquetFile(content)
+            _note_lost_order(self.source, file.schema_arrow, names or self.columns)
             frame = to_frame(file.read(stored, use_threads=False, use_pandas_metadata=True))
         return frame if names is None else frame.rename(columns=str)[names]
 
@@ -103,6 +128,44 @@ class ParquetFile(TableFile):
             file = pyarrow.parquet.ParquetFile(content, pre_buffer=False, buffer_size=1 << 20)
             for group in range(file.num_row_groups):
                 yield from _pieces(file.iter_batches(rows, [group], names, use_threads=False))
+
+
+def _common_schema(parts: dict[str, pa.Schema]) -> pa.Schema:
+    """Types that hold the values of every file. Arrow would cast all to those of the first."""
+    fields: dict[str, dict[pa.Field, str]] = {}
+    for file, schema in parts.items():
+        for field in schema:
+            fields.setdefault(field.name, {}).setdefault(field, file)
+    common = []
+    for name, found in fields.items():
+        kinds = [field.type for field in found if field.type != pa.null()] or [pa.null()]
+        if not all(map(pa.types.is_dictionary, kinds)):
+            kinds = [k.value_type if pa.types.is_dictionary(k) else k for k in kinds]
+        if len(set(kinds)) > 1 and any(map(pa.types.is_floating, kinds)):
+            kinds.append(pa.float64())
+        try:
+            schemas = [pa.schema({name: kind}) for kind in kinds]
+            joined = pa.unify_schemas(schemas, promote_options="permissive").field(0)
+        except pa.ArrowException:
+            types = few(f"{field.type} in {file}" for field, file in found.items())
+            raise InputError(
+                f"its files differ in the type of column {name!r} ({types}). Save them alike."
+            ) from None
+        common.append(joined.with_metadata(next(iter(found)).metadata or {}))
+    return pa.schema(common)
+
+
+@contextmanager
+def _exactly() -> Iterator[None]:
+    """Arrow refuses to round long ids to the floats that another file holds."""
+    try:
+        yield
+    except pa.ArrowInvalid as error:
+        if "not in range" not in str(error):
+            raise
+        raise InputError(
+            f"its files differ in a column's type ({error}). Save them alike."
+        ) from None
 
 
 class ParquetFolder(TableFile):
@@ -118,27 +181,32 @@ class ParquetFolder(TableFile):
             raise InputError(f"a folder must hold only Parquet files: {error}") from None
         if not plain.files:
             raise InputError("the folder holds no Parquet files.")
+        parts = {os.path.relpath(f.path, source.path): f for f in plain.get_fragments()}
+        schema = _common_schema({file: part.physical_schema for file, part in parts.items()})
         keys: dict[str, set[str]] = {}
-        for file in plain.files:
-            for folder in Path(file).relative_to(source.path).parts[:-1]:
+        for file in parts:
+            for folder in Path(file).parts[:-1]:
                 name, is_key, value = map(unquote, folder.partition("="))
-                if is_key and name not in plain.schema.names:
+                if is_key and name not in schema.names:
                     keys.setdefault(name, set()).add(value)
         # Left to itself, Arrow reads 01 as 1, and clashes with a column that the files hold too.
         whole = re.compile("0|-?[1-9][0-9]{0,17}|__HIVE_DEFAULT_PARTITION__")
         types = {k: pa.int64() if all(map(whole.fullmatch, keys[k])) else pa.string() for k in keys}
         partitioning = pyarrow.dataset.partitioning(pa.schema(types), flavor="hive")
+        schema = pa.schema([*schema, *partitioning.schema])
         self._dataset = pyarrow.dataset.dataset(
-            source.path, format="parquet", partitioning=partitioning
+            source.path, schema, format="parquet", partitioning=partitioning
         )
-        self.columns = _names(self._dataset.schema.remove_metadata())
+        self.columns, self._first = _names(schema), plain.schema
 
     def _count(self) -> int:
         return self._dataset.count_rows()
 
     def _read(self, names: list[str] | None, roles: Roles) -> pd.DataFrame:
         limits.check_shape(self._count(), len(names or self.columns))
-        return to_frame(self._dataset.to_table(names or self.columns).replace_schema_metadata())
+        _note_lost_order(self.source, self._first, names or self.columns)
+        with _exactly():
+            return to_frame(self._dataset.to_table(names or self.columns))
 
     def _batches(self, names: list[str], roles: Roles, rows: int) -> Iterator[pd.DataFrame]:
         batches = self._dataset.to_batches(
@@ -149,7 +217,8 @@ class ParquetFolder(TableFile):
             use_threads=False,
             fragment_scan_options=pyarrow.dataset.ParquetFragmentScanOptions(pre_buffer=False),
         )
-        yield from _pieces(batches)
+        with _exactly():
+            yield from _pieces(batches)
 
 
 class FeatherFile(TableFile):
