@@ -11,7 +11,9 @@ import pyarrow.compute as pc
 from bayes_sae.errors import InputError, counted, few
 from bayes_sae.files.spelling import (
     CODE,
+    FLAGGED,
     NATIVE,
+    NO_VALUE,
     NUMBER,
     SPACES,
     SPELT_GAPS,
@@ -40,6 +42,12 @@ def _layout(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 def _edges(starts: np.ndarray, data: np.ndarray) -> np.ndarray:
     """The first and the last byte of every cell."""
     return np.append(data.take(starts, mode="clip"), data.take(starts - 1, mode="clip"))
+
+
+def first_bytes(cells: pa.Array) -> np.ndarray:
+    """The first byte of each cell; any byte for an empty one."""
+    starts, data = _layout(cells)
+    return data.take(starts[:-1], mode="clip") if len(data) else np.zeros(len(cells), np.uint8)
 
 
 def _has(cells: pa.Array, pattern: str) -> pa.Array:
@@ -77,6 +85,11 @@ def largest(numbers: pa.Array | pa.ChunkedArray) -> float:
 
 def _without_gaps(cells: pa.Array) -> pa.Array:
     return pc.if_else(pc.is_in(pc.ascii_lower(cells), _GAPS), _NULL, cells)
+
+
+def _without_flags(cells: pa.Array) -> pa.Array:
+    bare = pc.replace_substring_regex(cells, FLAGGED, r"\1")
+    return pc.if_else(_has(cells, NO_VALUE), _NULL, bare)
 
 
 def _plain_numbers(cells: pa.Array, mark: str | None) -> pa.Array | None:
@@ -123,6 +136,7 @@ class Column:
         self._units: set[str] = set()
         self._marked: list[str] = []
         self._strays: list[str] = []
+        self._flags: dict[str, tuple[int, list[str]]] = {}  # cells and examples, by pattern
         self._dotted: set[str] | None = set()  # while all could be codes such as 1.10
         self._doubtful: str | None = None
         self._check_labels = not quotes_text and role != "text"
@@ -165,6 +179,9 @@ class Column:
     def _inspect(self, cells: pa.Array) -> None:
         self._observe_labels(cells)
         values, counts = cells.value_counts().flatten()
+        # In a column of codes, 12 and 12 b are two.
+        if self.role is None:
+            values = self._observe_flags(values, counts)
         present = _without_gaps(values).is_valid()
         self._gaps |= bool(present.false_count)
         values, counts = values.filter(present), counts.filter(present).to_numpy()
@@ -192,6 +209,18 @@ class Column:
         units = pc.extract_regex(written, f"(?P<unit>{UNIT})").flatten()[0].fill_null("")
         self._units |= set(units.unique().to_pylist())
         self._track(pc.utf8_ltrim(values.filter(numeric), NATIVE))
+
+    def _observe_flags(self, values: pa.Array, counts: pa.Array) -> pa.Array:
+        for pattern in (NO_VALUE, FLAGGED):
+            if _any(found := _has(values, pattern)):
+                count, examples = self._flags.get(pattern, (0, []))
+                examples = list(dict.fromkeys(examples + values.filter(found)[:3].to_pylist()))
+                self._flags[pattern] = count + pc.sum(counts.filter(found)).as_py(), examples[:3]
+        return _without_flags(values) if self._flags else values
+
+    def flags(self, pattern: str) -> tuple[int, list[str]]:
+        """How many cells of this pattern were read as numbers or as missing, and some of them."""
+        return self._flags.get(pattern, (0, [])) if self.type != TEXT else (0, [])
 
     def _track(self, spellings: pa.Array) -> None:
         if self._dotted is None:
@@ -241,7 +270,10 @@ class Column:
         self.type, name = TEXT, f"column {self.name!r}"
         if self._words and self._truth and not (self._gaps or self._numbers):
             self.type = pa.bool_()
-        if self.role == "text" or self._coded or not self._numbers or self._words:
+        # A year with no value yet is all colons or dots; [x] alone may be a tick.
+        signs = self._flags.get(NO_VALUE, (0, []))[1]
+        numeric = self._numbers or (signs and all(sign[0] in ":.…" for sign in signs))
+        if self.role == "text" or self._coded or not numeric or self._words:
             return self._doubts_of_text(name)
         if not self._fits or len(self._units - {""}) > 1 or {"", "%"} <= self._units:
             mixed = "units" if self._fits else "decimal points and commas"
@@ -297,6 +329,8 @@ class Column:
             return cells if _layout(cells)[1].all() else pc.utf8_ltrim(cells, NATIVE)
         if self.type == pa.bool_():
             return pc.equal(pc.ascii_lower(cells), "true")
+        if self._flags and cells.type == TEXT:
+            cells = _without_flags(cells)
         numbers = cells if cells.type != TEXT else _plain_numbers(cells, self._mark)
         if numbers is None:
             return self.parse(cells, self.type)

@@ -15,7 +15,7 @@ from bayes_sae.execution import run_tasks, thread_count
 from bayes_sae.files import limits
 from bayes_sae.files.cells import Column
 from bayes_sae.files.encodings import Lines, count_lines
-from bayes_sae.files.layout import HEAD_ROWS, Row, announce, find_header, holds_units, name_columns
+from bayes_sae.files.layout import HEAD_ROWS, RULE, Row, announce, find_header
 from bayes_sae.files.regular import RegularText
 from bayes_sae.files.separators import detect_separator
 from bayes_sae.files.source import Source
@@ -29,6 +29,7 @@ BLOCK_BYTES = 1 << 21
 # Notes and totals are sought in this much of the file's end.
 TAIL_BYTES = 1 << 14
 _BARE_NA = "\x00NA"
+_RULE_LINE = re.compile(f'\n"?{RULE}'.encode())
 
 
 @dataclass
@@ -36,6 +37,7 @@ class _Irregular:
     """What one pass has met, to be announced at its end."""
 
     comments: list[Row] = field(default_factory=list)
+    repeats: list[Row] = field(default_factory=list)
     first_short: Row | None = None
     short: int = 0
     filled: int = 0
@@ -95,12 +97,10 @@ class DelimitedFile(WrittenTable):
         quoted = rf'\s*"(?:[^"]|"")*"(?:{re.escape(self.separator)}"(?:[^"]|"")*")*\s*'
         if _has_row_names(rows, lines, quoted):
             rows[0] = Row(rows[0].line, ["", *rows[0].cells])
-        top, numeric = find_header(self.source, rows, self.options.header)
-        body = [row for row in rows if row.line > top.line]
-        last = body.pop(0) if holds_units(self.source, body, numeric) else top
-        self._skip, self._width = ends[last.line], len(top.cells)
-        self.header = name_columns(top, numeric, self._width, body)
-        self.columns = self.header.names
+        header = self.header = find_header(self.source, rows, self.options)
+        self.columns, self._width, top = header.names, len(header.names), header.row
+        self._skip = ends[header.rows[-1].line] if header.rows else 0
+        body = [row for row in rows if row.line > self._skip]
         # R quotes all text but a missing value.
         self.quotes_text = re.fullmatch(quoted, lines[top.line - 1]) is not None and any(
             '"' in lines[row.line - 1] for row in body
@@ -121,7 +121,9 @@ class DelimitedFile(WrittenTable):
                 yield before, held, False
                 before, held = line, b""
             held += block
-        end = max(len(held) - TAIL_BYTES, 0)
+        # Notes that open with a rule may be longer.
+        rule = _RULE_LINE.search(held, max(len(held) - 8 * TAIL_BYTES, 0))
+        end = max((rule.start() if rule else len(held)) - TAIL_BYTES, 0)
         cut = held.rfind(b"\n", 0, end) + 1
         if cut:
             yield before, held[:cut], False
@@ -129,7 +131,7 @@ class DelimitedFile(WrittenTable):
 
     def _blocks(self, columns: dict[int, Column]) -> Iterator[Block]:
         met, unfinished = _Irregular(), b""
-        regular = RegularText(self.separator, self.header.row.cells, self._fields, self.quotes_text)
+        regular = RegularText(self.separator, self.header, self._fields, self.quotes_text)
 
         def attempt(before: int, piece: bytes, last: bool) -> tuple[int, bytes, bool, Block | None]:
             return before, piece, last, None if last else regular.parse(piece, columns)
@@ -144,6 +146,7 @@ class DelimitedFile(WrittenTable):
             if block[0]:
                 yield block
         announce(self.source, met.comments, "as comment")
+        announce(self.source, met.repeats, "as a repeat of the header")
         if met.short:
             self.source.note(
                 f"{counted(met.short, 'line')} had fewer fields than the header, first "
@@ -183,15 +186,11 @@ class DelimitedFile(WrittenTable):
             )
 
     def _fitted(self, rows: list[Row], met: _Irregular) -> list[Row]:
-        """Rows of the header's width, less comments."""
+        """Rows of the header's width, less comments and repeated headings."""
         header, width, kept = self.header, self._width, []
-        named = max(j for j, cell in enumerate(header.row.cells) if cell) + 1
-        for row in rows:
+        named = max(j for j, cell in enumerate(header.row.cells) if cell) + 1 if header.rows else 0
+        for row in header.units(rows, met.comments, met.repeats):
             cells = row.cells
-            if header.is_comment(row):
-                met.comments.append(row)
-                continue
-            header.refuse_repeat(row)
             if len(cells) != width:
                 if any(cells[width:]) or len(cells) == 1 < named:
                     raise InputError(

@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from bayes_sae.files.cells import TEXT, Column, largest, tidy
+from bayes_sae.files.cells import TEXT, Column, first_bytes, largest, tidy
 from bayes_sae.files.encodings import count_lines
+from bayes_sae.files.layout import RULE, RULE_MARKS, Header
 from bayes_sae.files.spelling import SPELT_GAPS
 from bayes_sae.files.written import Block
 
@@ -19,7 +20,7 @@ from bayes_sae.files.written import Block
 @dataclass(frozen=True)
 class RegularText:
     separator: str
-    header: list[str]
+    header: Header
     fields: int  # in a row, which may end in a separator that the header lacks
     quotes_text: bool
 
@@ -30,7 +31,7 @@ class RegularText:
             return None
         if has_quotes and not self._quotes_are_plain(piece):
             return None
-        spare = range(len(self.header), self.fields)
+        spare = range(len(self.header.names), self.fields)
         texts = dict.fromkeys((0, *columns, *spare), TEXT)
         cells = self._with_numbers(piece, texts, columns) or self._read(piece, texts)
         if not cells or (has_quotes and len(cells[0]) != count_lines(piece)):
@@ -104,15 +105,25 @@ class RegularText:
         return {j: table[str(j)].chunk(0) for j in kinds} if table.num_rows else {}
 
     def _may_hold_other_rows(self, piece: bytes, first: pa.Array) -> bool:
-        """Whether the first column hints at a comment, a repeated header or a blank row."""
+        """Whether the first column hints at a comment, a rule, a heading again or a blank row."""
         if first.type == TEXT:
-            commented = b"#" in piece and pc.starts_with(first, "#").true_count
-            if commented or pc.equal(first, self.header[0]).true_count:
+            # Most blocks are cleared by one byte of each cell.
+            starts = first_bytes(first).tobytes()
+            marked = any(mark.encode()[0] in starts for mark in f"#{RULE_MARKS}")
+            if marked and pc.match_substring_regex(first, f"^(?:#|{RULE}$)").true_count:
                 return True
+            for heading in {row.cells[0] for row in self.header.rows} - {""}:
+                if heading.encode()[0] in starts and pc.equal(first, heading).true_count:
+                    return True
         if not first.null_count:
             return False
-        cells, empty = self._read(piece, dict.fromkeys(range(self.fields), TEXT)), first.is_null()
-        blank = pa.repeat(True, first.null_count)
-        for j, name in enumerate(self.header):
-            blank = pc.and_(blank, pc.equal(tidy(cells[j].filter(empty)), name).fill_null(True))
-        return bool(blank.true_count)
+        texts = self._read(piece, dict.fromkeys(range(self.fields), TEXT))
+        rows = pc.indices_nonzero(first.is_null())
+        for j in range(len(self.header.names)):
+            cells = tidy(texts[j].take(rows))
+            headings = pa.array([row.cell(j) for row in self.header.rows], TEXT)
+            layout = pc.or_(pc.is_in(cells, headings), pc.match_substring_regex(cells, f"^{RULE}$"))
+            rows = rows.filter(layout.fill_null(True))
+            if not len(rows):
+                return False
+        return True

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from bayes_sae.files.layout import CREDIT
+from bayes_sae.files.layout import CREDIT, RULE
 from bayes_sae.files.spelling import is_number
 
 _SEPARATORS = "\t;,|"
@@ -52,9 +52,19 @@ def _is_spaced(rows: list[list[str]], first_line: str) -> bool:
     )
 
 
+def _before_notes(lines: list[str]) -> list[str]:
+    """The lines up to a rule that follows rows of data. Prose after it is full of commas."""
+    for i in range(3, len(lines)):
+        if re.match(f'"?{RULE}', lines[i]) and re.search(r"\d", lines[i - 1]):
+            counts = ({line.count(mark) for line in lines[i - 3 : i]} for mark in _SEPARATORS)
+            if any(len(found) == 1 and found != {0} for found in counts):
+                return lines[:i]
+    return lines
+
+
 def detect_separator(lines: Sequence[str]) -> str:
     """The separator that splits the header and the rows alike; a tab for a single column."""
-    lines = [line for line in lines if line.strip()]
+    lines = _before_notes([line for line in lines if line.strip()])
     data = [line for line in lines if not (line.startswith("# ") or CREDIT.match(line))]
     lines = data if len(data) > 1 else lines
     if lines and _is_spaced(_split(lines, " "), lines[0]):

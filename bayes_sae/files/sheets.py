@@ -13,7 +13,7 @@ from python_calamine import CalamineWorkbook, PasswordError
 from bayes_sae.errors import InputError, few
 from bayes_sae.files import limits
 from bayes_sae.files.cells import EXACT_FLOATS, Column
-from bayes_sae.files.layout import HEAD_ROWS, Row, announce, find_header, holds_units, name_columns
+from bayes_sae.files.layout import HEAD_ROWS, Row, announce, find_header
 from bayes_sae.files.source import ZIP, Source, is_workbook
 from bayes_sae.files.spelling import NATIVE
 from bayes_sae.files.table import Options, choose_part
@@ -27,15 +27,9 @@ class Sheet(WrittenTable):
     def __init__(self, source: Source, options: Options) -> None:
         super().__init__(source, options)
         rows = [row for row in self._load() if row.line >= (options.header or 1)]
-        top, numeric = find_header(source, rows[:HEAD_ROWS], options.header)
-        body = [row for row in rows if row.line > top.line]
-        body = body[holds_units(source, body, numeric) :]
-        self.header = name_columns(top, numeric, len(top.cells), body[:HEAD_ROWS])
-        self.columns = self.header.names
-        announce(source, [row for row in body if self.header.is_comment(row)], "as comment")
-        self._body = [row for row in body if not self.header.is_comment(row)]
-        for row in self._body:
-            self.header.refuse_repeat(row)
+        header = self.header = find_header(source, rows[:HEAD_ROWS], options)
+        self.columns = header.names
+        self._body = [row for row in rows if not header.rows or row.line > header.rows[-1].line]
 
     def _load(self) -> Iterator[Row]:
         with self.source.whole() as content:
@@ -63,7 +57,12 @@ class Sheet(WrittenTable):
             )
 
     def _blocks(self, columns: dict[int, Column]) -> Iterator[Block]:
-        if rows := self._ending(self._body):
+        comments: list[Row] = []
+        repeats: list[Row] = []
+        rows = self.header.units(self._ending(self._body), comments, repeats)
+        announce(self.source, comments, "as comment")
+        announce(self.source, repeats, "as a repeat of the header")
+        if rows:
             yield as_block(rows, list(columns))
 
 

@@ -12,6 +12,17 @@ SPACES = " \u00a0\u2007\u2009\u202f"
 UNIT = "(?:(?:US|R|A|C|NZ|HK)?[$]|[€£¥₹₩₽₺₦₱₫₪₴฿]|CHF|EUR|USD|GBP|kr[.]?|zł|Kč|%)"
 # Leading zeros make a code, and so do more digits than a number can keep.
 CODE = "^(?:0[0-9]|[0-9]{19,}$)"
+# Publishers' notes on a value: estimated, provisional, a break. Not k or m, which may multiply it.
+_FLAG = (
+    f"(?:[{SPACES}](?:[bcdefinprsuz]{{1,4}}|[EPR])|[{SPACES}]?"
+    r"(?:\([a-zEPR]\)|\[[a-z]\]|\[note [0-9]+\]|[*†‡]{1,3}|[ᵉᴱᵖʳ]))"
+)
+FLAGGED = f"^([-+−]?[0-9](?:[0-9.,'’{SPACES}]*[0-9])?%?){_FLAG}$"
+# Their signs for a value that is not given. Unlike the usual gaps, these are announced.
+NO_VALUE = (
+    rf"^(?::(?:{_FLAG}| ?@[A-Z])?|\.{{2,3}}|[…–—]|[*]{{1,5}}|-{{2,3}}|[nN]\.[aAdD]\.?|"
+    r"\((?:[DLNSX]|NA)\)|\[[cuwxz]\]|Suppressed|Unreliable)$"
+)
 
 
 def _pattern(decimal: str) -> str:
@@ -30,6 +41,7 @@ def _pattern(decimal: str) -> str:
 
 NUMBER = {mark: _pattern(mark) for mark in ".,"}
 _EITHER = re.compile("|".join(NUMBER.values()))
+_FLAGGED, _NO_VALUE = re.compile(FLAGGED), re.compile(NO_VALUE)
 
 
 def is_number(cell: str) -> bool:
@@ -37,9 +49,15 @@ def is_number(cell: str) -> bool:
     return cell.startswith(NATIVE) or (len(cell) < 400 and _EITHER.match(cell) is not None)
 
 
+def unflagged(cell: str) -> str:
+    found = _FLAGGED.match(cell[:400])
+    return found[1] if found else cell
+
+
 def is_word(cell: str) -> bool:
     """Whether a trimmed cell is neither empty, a number, nor a mark for a missing number."""
-    return bool(cell) and cell.lower() not in GAPS and not is_number(cell)
+    missing = not cell or cell.lower() in GAPS or _NO_VALUE.match(cell)
+    return not (missing or is_number(unflagged(cell)))
 
 
 def is_nearly_number(cell: str) -> bool:

@@ -25,6 +25,7 @@ class Options:
     decimal: str | None = None
     sheet: str | None = None
     header: int | None = None
+    headed: bool = True  # if not, the first row of a text or a sheet is data too
 
 
 class ValueLabels(dict[str, dict[float, str]]):
@@ -87,7 +88,7 @@ class TableFile:
 
 def choose_part(wanted: str | None, filled: Sequence[str], kind: str) -> str:
     """The one sheet of a workbook, or data frame of an R workspace, that is to be read."""
-    if wanted is None and not filled:
+    if not filled:
         raise InputError(f"it holds no {kind} with data.")
     if wanted is None and len(filled) > 1:
         raise InputError(

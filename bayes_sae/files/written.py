@@ -8,12 +8,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayes_sae.errors import InputError
+from bayes_sae.errors import InputError, counted, few
 from bayes_sae.files import limits
 from bayes_sae.files.cells import TEXT, Column, tidy
 from bayes_sae.files.layout import Header, Row, announce
 from bayes_sae.files.source import Source
-from bayes_sae.files.spelling import is_number
+from bayes_sae.files.spelling import FLAGGED, NO_VALUE, is_number
 from bayes_sae.files.table import Options, Role, Roles, TableFile
 from bayes_sae.files.totals import says_total
 
@@ -92,8 +92,10 @@ class WrittenTable(TableFile):
         """The last rows of the file, less the notes and the total under the table."""
         end = len(rows) - self.header.footnotes(rows)
         announce(self.source, rows[end:], "under the table")
-        if end and not self._total_is_unit and any(map(says_total, rows[end - 1].cells)):
-            self._total, end = rows[end - 1], end - 1
+        last = next((r for r in reversed(rows[:end]) if self.header.units([r], [], [])), None)
+        if last is not None and not self._total_is_unit and any(map(says_total, last.cells)):
+            self._total = last
+            return [row for row in rows[:end] if row is not last]
         return rows[:end]
 
     @cached_property
@@ -136,7 +138,21 @@ class WrittenTable(TableFile):
         for column in columns:
             for doubt in self._settle(column):
                 self.source.note(doubt)
+        self._announce_flags(columns)
         return columns
+
+    def _announce_flags(self, columns: Sequence[Column]) -> None:
+        """One warning for all columns, since a publisher's table may have a hundred."""
+        readings = {NO_VALUE: "as missing", FLAGGED: "as numbers, without their flags"}
+        for pattern, reading in readings.items():
+            found = {c.name: c.flags(pattern) for c in columns if c.flags(pattern)[0]}
+            if found:
+                cells = counted(sum(count for count, _ in found.values()), "cell")
+                examples = dict.fromkeys(cell for _, some in found.values() for cell in some)
+                self.source.note(
+                    f"read {cells} of {few(found)} ({few(examples, 3)}) {reading}. To keep a "
+                    "column as it is written, name it in read_table(..., text=)."
+                )
 
     def _usual_mark(self) -> str | None:
         marks = self._marks
