@@ -146,7 +146,14 @@ def test_signs_for_no_value_and_flags(read):
 
 
 @pytest.mark.parametrize(
-    "cells", [["1", "2A", "2B"], ["5 k", "7 m", "3"], ["1 a", "1 b", "2"], ["01", "01 b", "02"]]
+    "cells",
+    [
+        ["1", "2A", "2B"],
+        ["5 bn", "7", "3"],
+        ["5 m", "7", "3"],
+        ["1 a", "1 b", "2"],
+        ["01", "01 b", "02"],
+    ],
 )
 def test_codes_and_multiples_are_not_flags(cells):
     text = "town;n;code\n" + "".join(f"T{k};{k};{cell}\n" for k, cell in enumerate(cells))

@@ -12,9 +12,9 @@ SPACES = " \u00a0\u2007\u2009\u202f"
 UNIT = "(?:(?:US|R|A|C|NZ|HK)?[$]|[€£¥₹₩₽₺₦₱₫₪₴฿]|CHF|EUR|USD|GBP|kr[.]?|zł|Kč|%)"
 # Leading zeros make a code, and so do more digits than a number can keep.
 CODE = "^(?:0[0-9]|[0-9]{19,}$)"
-# Publishers' notes on a value: estimated, provisional, a break. Not k or m, which may multiply it.
+# Publishers' notes on a value: estimated, provisional, a break. Not k, m or bn, which multiply it.
 _FLAG = (
-    f"(?:[{SPACES}](?:[bcdefinprsuz]{{1,4}}|[EPR])|[{SPACES}]?"
+    f"(?:[{SPACES}](?:[bdefipsu]{{1,4}}|[cnrzEPR])|[{SPACES}]?"
     r"(?:\([a-zEPR]\)|\[[a-z]\]|\[note [0-9]+\]|[*†‡]{1,3}|[ᵉᴱᵖʳ]))"
 )
 FLAGGED = f"^([-+−]?[0-9](?:[0-9.,'’{SPACES}]*[0-9])?%?){_FLAG}$"
