@@ -4,7 +4,7 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
@@ -36,6 +36,30 @@ def warn(message: str) -> str:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SAEWarning, stacklevel=level)
     return message
+
+
+def remedy_of(message: str) -> str:
+    """A warning, and the message of a failed check, ends in a sentence that says what to do."""
+    return message.rpartition(". ")[2]
+
+
+class Once:
+    """The warnings that were issued about one survey or one fit, so that none is issued again."""
+
+    def __init__(self) -> None:
+        self._issued: dict[Hashable, object] = {}
+
+    def warn(self, message: str, topic: Hashable = None) -> str:
+        """Messages of one ``topic`` say the same in other figures. Results keep them all."""
+        # A block of ``catch_warnings`` has its own filters, and has not seen what came before it.
+        key, filters = topic or message, warnings.filters
+        if not _silent.get() and self._issued.get(key) is not filters:
+            warn(message)
+            self._issued[key] = filters
+        return message
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Once, ()
 
 
 @contextmanager

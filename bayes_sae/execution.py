@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 import warnings
+import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -58,6 +59,17 @@ def entropy(seed: Seed) -> int:
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**63))
     return whole_number("seed", seed, minimum=0)
+
+
+def signature(values: np.ndarray, groups: np.ndarray) -> int:
+    """A number that tells one variable from another, whatever its units, labels and row order.
+
+    Mixed into a seed, it keeps results that share the seed from sharing their random numbers.
+    """
+    # The offset keeps round values away from the edges of the steps.
+    steps = np.floor(1000 * (values - values.min()) / (np.ptp(values) or 1) + 1 / np.pi)
+    sums = np.bincount(groups, steps + 1)
+    return zlib.crc32(np.sort(sums[sums > 0]).astype("<i8").tobytes())
 
 
 def stream(root: int, *key: int) -> np.random.Generator:

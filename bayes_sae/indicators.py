@@ -58,6 +58,11 @@ class Indicator:
         self._function = function
         self._takes_weights = _takes_weights(function)
 
+    @property
+    def of_persons(self) -> bool:
+        """Whether a unit counts for its members."""
+        return self.kind not in ("total", "rate")
+
     def __repr__(self) -> str:
         return f"<Indicator {self.name}{f' at {self.detail}' if self.detail else ''}>"
 

@@ -178,7 +178,8 @@ def bootstrap_errors(
                 periods=groups.periods,
                 **execution,
             ).values()
-            error = estimate(z, y) - true
+            with np.errstate(invalid="ignore"):
+                error = estimate(z, y) - true
             # Two routes to a known value differ by rounding alone.
             errors.append(np.where(np.abs(error) < 1e-14 * np.abs(true), 0, error))
             advance(len(z))

@@ -12,7 +12,7 @@ from bayes_sae.errors import InputError, warn
 
 # Clustering matters past this p-value, if it raises the variance of a domain's mean this much.
 PLAIN_P, PLAIN_DESIGN_EFFECT = 0.01, 1.15
-_REMEDY = "NestedError allows for them, and so do eblup and ebp with clusters=True."
+_REMEDY = "NestedError allows for them."
 
 
 def with_clusters(

@@ -1,10 +1,12 @@
 """The EBLUP of Battese, Harter and Fuller (1988), and the pseudo-EBLUP of You and Rao (2002)."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bayes_sae.baselines.against_direct import Sample, against_direct
 from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, kinds_of
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.baselines.clustering import ignored_clusters
@@ -14,13 +16,15 @@ from bayes_sae.baselines.examination import diagnosis_of
 from bayes_sae.baselines.linear_predictor import LinearPredictor
 from bayes_sae.baselines.reml import describe_fit, fit_mixed
 from bayes_sae.baselines.weight_model import (
+    INFORMATIVE,
     ignored_domain_selection,
+    ignored_members,
     ignored_weights,
     leaning_means,
 )
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import choose, whole_number
+from bayes_sae.errors import choose, warn, whole_number
 from bayes_sae.execution import Client, entropy
 from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
 from bayes_sae.results.estimates import Estimates
@@ -74,15 +78,20 @@ def _estimate(
     details, doubts = describe_fit(matrix, model.fit, Transform(), method)
     details["coefficients"][:] = predictor.beta
     details["shrinkage"][:] = predictor.shrinkage[: survey.reported]
-    doubts += ignored_clusters(matrix, y)
     if weights is None:
-        doubts += ignored_weights(matrix, y, "pseudo_eblup or NestedError(informative=True)")
+        doubts += ignored_clusters(matrix, y, "Set clusters=True.")
+        doubts += ignored_weights(matrix, y, "Use pseudo_eblup.", INFORMATIVE)
     else:
+        doubts += ignored_clusters(matrix, y)
         doubts += ignored_domain_selection(matrix, y) + leaning_means(matrix, y)
+    doubts += map(warn, ignored_members(matrix, y, wanted))
+    sizes = survey.sizes()
+    sample = Sample(matrix, sizes, survey.codes.clip(max=survey.reported), by_domain=True)
+    included = {i.name: predictor.included_mean(i, y)[None] for i in wanted}
     return assemble(
         name,
         matrix.formula.response,
-        survey.sizes(),
+        sizes,
         kinds_of(wanted, y),
         results,
         sampled=Sampled.of(survey, wanted, y),
@@ -96,7 +105,9 @@ def _estimate(
         excluded_total=predictor.excluded_total(),
         seed=root,
         asked=(wanted, None),
-        diagnosis=diagnosis_of(model, predictor),
+        diagnosis=diagnosis_of(
+            model, predictor, partial(against_direct, sample, wanted, included, doubts)
+        ),
     )
 
 

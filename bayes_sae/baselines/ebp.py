@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from bayes_sae.baselines.against_direct import Sample, against_direct
 from bayes_sae.baselines.assemble import SAME_MODEL, Errors, Sampled, assemble, kinds_of
 from bayes_sae.baselines.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.baselines.clustering import ignored_clusters, with_clusters
@@ -14,14 +16,16 @@ from bayes_sae.baselines.examination import diagnosis_of
 from bayes_sae.baselines.linear_predictor import LinearPredictor, WeightedFit
 from bayes_sae.baselines.reml import MixedFit, best_shape, describe_fit
 from bayes_sae.baselines.weight_model import (
+    INFORMATIVE,
     ignored_domain_selection,
+    ignored_members,
     ignored_weights,
     leaning_means,
 )
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.groups import Groups
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, choose, whole_number
+from bayes_sae.errors import InputError, choose, warn, whole_number
 from bayes_sae.execution import Client, entropy, stream
 from bayes_sae.indicators import (
     Indicators,
@@ -109,9 +113,9 @@ class _BestPredictor:
             clusters = fits[row].clusters_given(effect, self.rng)
             draws = replace(draws, mean=Predictor.by_domain(draws.mean.beta, effect, *clusters))
             result = run(~exact, draws, y[row], False)
-            values[~exact, row], excluded[~exact, row] = result[:, :, 0] + (
-                result - result[:, :, :1]
-            ).mean(axis=2)
+            with np.errstate(over="ignore", invalid="ignore"):
+                means = result[:, :, 0] + (result - result[:, :, :1]).mean(axis=2)
+            values[~exact, row], excluded[~exact, row] = means
         return values, excluded
 
 
@@ -201,6 +205,7 @@ def ebp(
         Groups.of(matrix, by, client),
         matrix.y,
     )
+    groups.require_rankable(wanted)
     scale = model.transform
     execution = {"client": client, "threads": threads}
     predict = _BestPredictor(groups, wanted, stream(root, 2), execution)
@@ -232,7 +237,9 @@ def ebp(
         simulated = bootstrap_errors(
             truth, estimate, wanted, replicates, root, groups, progress=progress, **execution
         )
-        errors = [Errors.simulated(error) for error in simulated]
+        # An overflow leaves its own domain with no error, and is warned of below.
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = [Errors.simulated(error) for error in simulated]
     details, of_fit = describe_fit(matrix, fit, given, method)
     doubts += of_fit
     if name := given.estimated.replace(LOG_GAP, "shift"):
@@ -242,10 +249,19 @@ def ebp(
         doubts += ignored_clusters(matrix, own, "NestedError(informative=True) allows for both.")
         doubts += ignored_domain_selection(matrix, own) + leaning_means(matrix, own)
     else:
-        doubts += [] if clusters else ignored_clusters(matrix, own)
-        doubts += ignored_weights(matrix, own, "weighted=True or NestedError(informative=True)")
+        doubts += [] if clusters else ignored_clusters(matrix, own, "Set clusters=True.")
+        doubts += ignored_weights(
+            matrix, own, INFORMATIVE if clusters else "Set weighted=True.", INFORMATIVE
+        )
     doubts += groups.unlinked_doubts() if mse and groups.by is not None else []
     names = [indicator.name for indicator in wanted]
+    doubts += map(warn, ignored_members(matrix, own, wanted))
+    doubts += map(warn, groups.overflow_doubts(wanted, dict(zip(names, values, strict=True))))
+    with np.errstate(invalid="ignore"):
+        included = values - excluded if matrix.survey.N_excluded.any() else values
+    sample = Sample(matrix, groups.sizes, groups.codes, groups.by is None)
+    check = partial(against_direct, sample, wanted, groups.over_included(wanted, included), doubts)
+    predictor = LinearPredictor(matrix, model.fit, matrix.survey.weights) if weighted else None
     note = f"Model: {formula}, with transform {given.describe()}, fitted by {method.upper()}."
     return assemble(
         "weighted EBP" if weighted else "EBP",
@@ -267,7 +283,5 @@ def ebp(
         excluded_total=excluded[names.index("total"), 0] if "total" in names else None,
         seed=root,
         asked=(wanted, by),
-        diagnosis=diagnosis_of(
-            model, LinearPredictor(matrix, model.fit, matrix.survey.weights) if weighted else None
-        ),
+        diagnosis=diagnosis_of(model, predictor, check),
     )

@@ -1,5 +1,7 @@
 """The residuals, checks and coefficients of a nested-error model fitted by REML or ML."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,25 +9,40 @@ import numpy as np
 from bayes_sae.baselines.bootstrap import FittedModel
 from bayes_sae.baselines.linear_predictor import LinearPredictor
 from bayes_sae.checks.domain_effects import domain_effects
-from bayes_sae.checks.residuals import residual_pattern, residual_shape, residual_table
-from bayes_sae.checks.result import Checks
+from bayes_sae.checks.residuals import Remedies, Residuals, residual_table, unit_names
+from bayes_sae.checks.result import Check, Checks
 from bayes_sae.results.diagnosis import Diagnosis, coefficient_table, variance_shares
 
+_REMEDIES = Remedies(
+    pattern="Use NestedError(flexible=True).",
+    outliers="Use NestedError(errors='student').",
+    shape="Try another transform, in ebp or NestedError.",
+)
 
-def diagnosis_of(model: FittedModel, predictor: LinearPredictor | None = None) -> Diagnosis:
-    """The residuals are the unweighted fit's, and the coefficients any ``predictor``'s."""
+
+def diagnosis_of(
+    model: FittedModel,
+    predictor: LinearPredictor | None = None,
+    against_direct: Callable[[Callable[[], str]], Check] | None = None,
+) -> Diagnosis:
+    """The residuals are the unweighted fit's, and the coefficients any ``predictor``'s.
+
+    ``against_direct`` checks the result's indicators, given the remedy for the model's misfit.
+    """
     fit, layout, survey = model.fit, model.fit.layout, model.matrix.survey
     line, fitted, residual, sd = model.residuals()
     size = getattr(fit, "effective_size", layout.size)
-    # What is kept must not hold on to the population.
     by_domain = survey.labels[layout.sampled], fit.mean_residual, fit.noise / size, layout.terms
     places = survey.sample.index, survey.labels, survey.codes
 
     def examine() -> Checks:
-        standard = residual / sd
-        return Checks(
-            [residual_shape(standard), residual_pattern(line, standard), domain_effects(*by_domain)]
-        )
+        untransformed = model.transform.is_identity and model.matrix.y.min() > 0
+        remedies = replace(_REMEDIES, untransformed=untransformed)
+        found = Residuals(line, residual / sd, unit_names(survey), remedies)
+        checks = [found.shape(), found.pattern(), domain_effects(*by_domain)]
+        if against_direct is not None:
+            checks.append(against_direct(lambda: found.remedy))
+        return Checks(checks)
 
     coef, covariance = fit.coef, fit.noise * np.linalg.inv(fit.information)
     if predictor is not None:

@@ -75,7 +75,12 @@ class LinearPredictor:
             return 0 * members
         ratio = divide(*(np.bincount(survey.codes, w) for w in (members, members * self.weights)))
         partly = np.isin(survey.codes, np.flatnonzero(rest.weight > 0)) & survey.observed
-        return partly * members * (self.weights * ratio[survey.codes] - 1)
+        change = partly * members * (self.weights * ratio[survey.codes] - 1)
+        # Inverse probabilities never move more weight than there are units left to predict. Other
+        # weights may, and in a domain that is nearly all observed they would only add noise.
+        moved = np.bincount(survey.codes, np.abs(change), len(survey.n))[: survey.reported] / 2
+        allowed = np.append(np.fmin(divide(rest.weight, moved), 1), 1)
+        return change * allowed[np.minimum(survey.codes, survey.reported)]
 
     def divisor(self, indicator: Additive) -> np.ndarray:
         persons = self.matrix.survey.persons
@@ -91,8 +96,16 @@ class LinearPredictor:
             matrix.observed_sum(y, indicator.by_members) + predicted, self.divisor(indicator)
         )
 
-    def excluded_total(self) -> np.ndarray:
-        rest = self.matrix.totals()
+    def included_mean(self, indicator: Additive, y: np.ndarray) -> np.ndarray:
+        """Over the units, or their members, that could have been sampled."""
+        survey, by_members = self.matrix.survey, indicator.by_members
+        total = self.predict(indicator, y) * self.divisor(indicator)
+        size = survey.persons if by_members else survey.N
+        included = size - self.matrix.totals(by_members).excluded_weight
+        return divide(total - self.excluded_total(by_members), included)
+
+    def excluded_total(self, by_members: bool = False) -> np.ndarray:
+        rest = self.matrix.totals(by_members)
         return rest.excluded_x @ self.beta + rest.excluded_weight * self.effect[: len(rest.weight)]
 
     def errors(self, indicator: Additive, method: str) -> Errors:

@@ -1,6 +1,8 @@
 """The regression of the log weight on the response, which measures informative sampling."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, stdtr
@@ -9,10 +11,13 @@ from bayes_sae.data import labels
 from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
-from bayes_sae.errors import warn
+from bayes_sae.errors import few, warn
 
 # A design is plainly informative past this p-value, if ignoring it shifts a mean by this many sds.
 PLAIN_P, PLAIN_SHIFT = 0.001, 0.05
+_MEMBERS_SHIFT = 0.02  # the same for members, about half a point of a poverty rate
+BIASED = "is biased."  # by these words a failed check finds the warning that explains it
+INFORMATIVE = "Use NestedError(informative=True)."
 _PERIODS_P = 0.01
 _LEANING = 0.15  # standard errors
 
@@ -147,31 +152,70 @@ def domain_slope(matrix: ModelMatrix, z: np.ndarray) -> Slope:
     return Slope(value, np.sqrt(left / freedom / squares), freedom, squares, left)
 
 
+def _plain_tilt(matrix: ModelMatrix, weights: np.ndarray, z: np.ndarray, shift: float) -> str:
+    """In figures, the tilt of some weights, if it is plain and moves a mean by ``shift`` sds.
+
+    Its error allows for a spread that goes with the weights, as it does in strata of size.
+    """
+    # Take-all units carry much of the evidence, so here they count like any other.
+    model = WeightModel(matrix, 2 * weights / weights.min())
+    if not (tilt := model.tilt(z)).squares:
+        return ""
+    residual = model.split(z)[1]
+    left = model.weight_residual - tilt.value * residual
+    tilt = replace(tilt, se=max(tilt.se, float(np.linalg.norm(residual * left)) / tilt.squares))
+    spread = np.sqrt(tilt.squares / tilt.freedom)
+    plain = tilt.p_value < PLAIN_P and abs(tilt.value) * spread > shift
+    return f"tilt {tilt.value:.3g}, se {tilt.se:.2g}" if plain else ""
+
+
 def informative_stages(matrix: ModelMatrix, z: np.ndarray) -> str:
     """The stages at which selection plainly depends on the response, in words."""
     survey, stages = matrix.survey, []
     if survey.weight is None:
         return ""
-    weights = survey.within_weights
-    # Take-all units carry much of the evidence, so here they count like any other.
-    tilt = WeightModel(matrix, 2 * weights / weights.min()).tilt(z)
-    spread = np.sqrt(tilt.squares / max(tilt.freedom, 1))
-    if tilt.p_value < PLAIN_P and abs(tilt.value) * spread > PLAIN_SHIFT:
-        stages.append(f"units (tilt {tilt.value:.3g}, se {tilt.se:.2g})")
+    if figures := _plain_tilt(matrix, survey.within_weights, z, PLAIN_SHIFT):
+        stages.append(f"units ({figures})")
     if domain_slope(matrix, z).p_value < PLAIN_P:
         stages.append("domains")
     return " and of ".join(stages)
 
 
-def ignored_weights(matrix: ModelMatrix, z: np.ndarray, remedy: str) -> list[str]:
+def ignored_weights(
+    matrix: ModelMatrix, z: np.ndarray, remedy: str, for_domains: str = ""
+) -> list[str]:
     """Warn if a model that ignores the weights faces a plainly informative design."""
     if not (stages := informative_stages(matrix, z)):
         return []
+    remedy = for_domains if for_domains and stages.endswith("domains") else remedy
     return [
         warn(
             f"The selection of {stages} depends on the response, given the covariates, so this "
-            f"fit, which ignores the weights, is biased. See informativeness, and {remedy}."
+            f"fit, which ignores the weights, {BIASED} {remedy}"
         )
+    ]
+
+
+def ignored_members(matrix: ModelMatrix, z: np.ndarray, indicators: Sequence[Any]) -> list[str]:
+    """Say if units count for their members, and the model lacks how those go with the response."""
+    name, members = matrix.survey.population.members, matrix.survey.members
+    of_persons = [indicator.name for indicator in indicators if indicator.of_persons]
+    if name is None or not of_persons:
+        return []
+    term = f"log({name})" if name.isidentifier() else f"log(`{name}`)"
+    if members is None:
+        return [
+            f"The sample lacks the members, {name!r}. If the response goes with them, the "
+            f"{few(of_persons)} of persons {BIASED} Give the sample that column, for {term} in "
+            "the formula."
+        ]
+    # With these as log weights, the tilt measures what counting persons adds to the mean residual.
+    weights = np.exp(np.minimum(members / members.mean(), 50))
+    if not _plain_tilt(matrix, weights, z, _MEMBERS_SHIFT):
+        return []
+    return [
+        f"The response goes with the units' members, {name!r}, given the covariates, so the "
+        f"{few(of_persons)} of persons {BIASED} Add {term} to the formula."
     ]
 
 
@@ -182,8 +226,7 @@ def ignored_domain_selection(matrix: ModelMatrix, z: np.ndarray) -> list[str]:
     return [
         warn(
             "The selection of domains depends on the response, given the covariates, so the "
-            "estimates of those with no sample are biased. NestedError(informative=True) and "
-            "pfeffermann_sverchkov allow for it."
+            f"estimates of those with no sample are biased. {INFORMATIVE}"
         )
     ]
 
@@ -198,7 +241,6 @@ def leaning_means(matrix: ModelMatrix, z: np.ndarray) -> list[str]:
     lean = -(unsampled * share) @ own / np.sqrt(max(unsampled @ own**2, 1e-300))
     message = (
         "Weighted means of few units keep some of the bias of selection: in a sum over all "
-        f"domains, about {lean:.1f} standard errors. Benchmark the result, or use "
-        "NestedError(informative=True)."
+        f"domains, about {lean:.1f} standard errors. {INFORMATIVE}"
     )
     return [warn(message)] if abs(lean) > _LEANING else []

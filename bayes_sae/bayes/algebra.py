@@ -88,6 +88,11 @@ PYTENSOR = Algebra(pt, pt.as_tensor_variable)
 REUSABLE = Algebra(pt, lambda array: pytensor.shared(np.asarray(array), borrow=True))
 
 
+def mean_draw(posterior: Draws) -> Draws:
+    """The posterior mean, as one draw."""
+    return {name: values.mean(axis=0, keepdims=True) for name, values in posterior.items()}
+
+
 def weighted_cross(rows: Tensor, weights: Tensor) -> Tensor:
     return (rows.swapaxes(-1, -2) * weights[..., None, :]) @ rows
 

@@ -1,8 +1,9 @@
 """A model applied to its data: all that a ``Fit`` needs beside the draws."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -18,11 +19,12 @@ from bayes_sae.bayes.priors.distributions import pytensor_lock
 from bayes_sae.bayes.priors.scalars import Priors
 from bayes_sae.bayes.responses.regression import GaussianRegression, Regression
 from bayes_sae.bayes.selection.ignorable import Selection
+from bayes_sae.checks.residuals import Residuals
 from bayes_sae.checks.result import Check
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError
-from bayes_sae.execution import Workers
+from bayes_sae.errors import InputError, Once
+from bayes_sae.execution import Workers, signature, stream
 from bayes_sae.indicators import Indicators
 from bayes_sae.results.diagnosis import Diagnosis
 from bayes_sae.results.estimates import Estimates
@@ -54,6 +56,7 @@ class Request:
     notes: Sequence[str] = ()
     details: Mapping[str, object] = field(default_factory=dict)
     diagnosis: Diagnosis | None = None
+    remedy: Callable[[], str] = str  # for a result that belies the direct estimates
 
 
 class Analysis(ABC):
@@ -72,6 +75,30 @@ class Analysis(ABC):
     atoms = 0  # how many values get a probability rather than a density
     binary = False
     notes: Sequence[str] = ()  # on how to read the posterior
+    signed = True  # not so a fit of format 1 or 2, which goes on predicting as it did
+
+    @cached_property
+    def once(self) -> Once:
+        """What the fit has warned of, which its predictions and reports need not say again."""
+        return Once()
+
+    @cached_property
+    def _signature(self) -> int:
+        return signature(self.y, self.codes)
+
+    def root(self, seed: int) -> int:
+        """The root of this response's random streams. Another's differ, under the same seed."""
+        return int(stream(seed, 14, self._signature).integers(2**63)) if self.signed else seed
+
+    @property
+    def units(self) -> pd.Index:
+        """What messages call each unit."""
+        return self.labels[self.codes].rename("domain")
+
+    @property
+    def has_unit_effects(self) -> bool:
+        """Whether the posterior has an effect of single units, under their labels."""
+        return False
 
     @property
     def variable_name(self) -> str:
@@ -123,7 +150,7 @@ class Analysis(ABC):
     def doubts(self) -> list[str]:
         """Warnings about the data, for a fit that is about to be made."""
 
-    def doubts_after(self, posterior: Draws, rng: np.random.Generator) -> list[str]:
+    def doubts_after(self, posterior: Draws) -> list[str]:
         """Warnings about what the fit leaves unexplained."""
         return []
 
@@ -159,8 +186,8 @@ class Analysis(ABC):
     def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray: ...
 
     @abstractmethod
-    def residuals(self, draw: Draws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Fitted values, and residuals that are standard normal in a sound model (Johnson 2007)."""
+    def residuals(self, posterior: Draws) -> Residuals:
+        """Taken at the posterior mean, so that no verdict rests on the luck of one draw."""
 
     @abstractmethod
     def fitted(self, posterior: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -171,7 +198,7 @@ class Analysis(ABC):
         return None
 
     @abstractmethod
-    def domain_residuals(self, posterior: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    def domain_residuals(self, mean: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
         """The sampled domains, their unshrunken effects, and the sampling variances of those."""
 
     @abstractmethod

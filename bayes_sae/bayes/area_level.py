@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 from scipy import stats
 
-from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.algebra import Draws, mean_draw
 from bayes_sae.bayes.analysis import Analysis, Model, Request
 from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.effects.registry import Wanted, inputs_of
@@ -19,7 +19,8 @@ from bayes_sae.bayes.priors.scalars import require_known
 from bayes_sae.bayes.responses.direct_estimates import FLAT, DirectEstimates
 from bayes_sae.bayes.responses.regression import Specification
 from bayes_sae.cells import Cells
-from bayes_sae.checks.agreement import agreement
+from bayes_sae.checks.agreement import Gap, agreement
+from bayes_sae.checks.residuals import ANOTHER_TRANSFORM, Remedies, Residuals
 from bayes_sae.checks.result import Check
 from bayes_sae.data.areas import Areas
 from bayes_sae.data.inputs import Columns
@@ -30,6 +31,10 @@ from bayes_sae.results.figures import draws_dataset
 from bayes_sae.results.storage import Header
 
 _FEW_FOR_FLAT = 20  # domains with an estimate
+_REMEDIES = Remedies(
+    pattern="Give a covariate a curve, as in s(x).",
+    outliers="Check those direct estimates, in fit.residuals().",
+)
 
 
 class AreaLevel(Analysis):
@@ -136,21 +141,25 @@ class AreaLevel(Analysis):
     def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
         return self.areas.to_response(rng.normal(self._means(posterior)[:, self.codes], self._sd))
 
-    def residuals(self, draw: Draws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        fitted, sd = (part[0] for part in self._left_out(draw))
-        return fitted, (self._z - fitted) / sd
+    def residuals(self, posterior: Draws) -> Residuals:
+        fitted, sd = (part[0] for part in self._left_out(mean_draw(posterior)))
+        return Residuals(fitted, (self._z - fitted) / sd, self.units, _REMEDIES)
 
     def fitted(self, posterior: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._z, self._means(posterior)[:, self.codes], self._sd**2
 
-    def domain_residuals(self, posterior: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    def domain_residuals(self, mean: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
         return (
             self.labels[self.codes],
-            self._z - self._left_out(posterior)[0].mean(axis=0),
+            self._z - self._left_out(mean)[0][0],
             self._sd**2,
         )
 
     def against_direct(self, request: Request) -> Check:
-        areas, y = self.areas, self.areas.y
+        areas, direct = self.areas, self.areas.y
         means = self.predict(request, None).flat_draws(areas.indicator).mean(axis=0)
-        return agreement(self.labels, y, areas.variance * areas.slope**2, means)
+        se = np.sqrt(np.maximum(areas.variance * areas.slope**2, 0))
+        known = np.isfinite(direct + se + means)
+        pooled = (means - direct)[known].sum(), se[known] @ se[known], direct[known].sum()
+        gap = Gap(areas.indicator, self.labels, direct, se, means, *pooled, known.sum() - 1)
+        return agreement([gap], lambda: ANOTHER_TRANSFORM)

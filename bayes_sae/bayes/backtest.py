@@ -17,7 +17,7 @@ from bayes_sae.data.grid import with_key_columns
 from bayes_sae.data.model_matrix import require_survey
 from bayes_sae.data.population import Population
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, probability, silenced, warn
+from bayes_sae.errors import InputError, Once, few, probability, remedy_of, silenced
 from bayes_sae.execution import entropy, progress_bar, stream
 from bayes_sae.plots import assumptions
 
@@ -127,6 +127,8 @@ def backtest(
     as_ratio = not analysis.binary and y.min() >= 0
     each = analysis.matrix.sample.or_ones("exposure") if model.trials else 1
     rows, tables, errors = [], [], []
+    merged: dict[str, None] = {}
+    once = Once()
     with progress_bar("Backtest", len(shares), progress) as advance:
         for position, share in enumerate(shares):
             cut_off = float(np.quantile(sizes, share, method="lower"))
@@ -136,6 +138,10 @@ def backtest(
                     f"Too many units share one value of {size!r} to hide {share:.0%} of them."
                 )
             units = sample.assign(**places[0], _shown=~hidden)
+            for name in analysis.matrix.formula.variables:
+                is_class = name in analysis.matrix.encoder.levels
+                if is_class and (own := _merged(units[name], hidden, sizes)) is not None:
+                    units[name], merged[name] = own, None
             own_seed = int(stream(root, 8, position).integers(2**63))
             try:
                 with silenced():
@@ -156,7 +162,7 @@ def backtest(
             except InputError as error:
                 raise InputError(f"With the smallest {share:.0%} hidden: {error}") from error
             for message in fit.warnings:
-                warn(f"With the smallest {share:.0%} hidden: {message}")
+                once.warn(f"With the smallest {share:.0%} hidden: {message}", remedy_of(message))
             count, actual = (np.bincount(codes, w)[present] for w in (hidden * each, y * hidden))
             by_domain = _scored(predicted, actual, count, level).assign(
                 cut_off=cut_off, domain=analysis.survey.labels[present]
@@ -174,7 +180,22 @@ def backtest(
     table, domains = pd.concat(rows, ignore_index=True), pd.concat(tables, ignore_index=True)
     table.insert(0, "cut_off", table.pop("cut_off"))
     domains = domains[["cut_off", "domain", *domains.columns[:-2]]]
-    return Backtest(table, with_key_columns(domains), _suggested(errors, as_ratio), level)
+    result = Backtest(table, with_key_columns(domains), _suggested(errors, as_ratio), level)
+    if merged:
+        result.message += f" Wholly hidden classes of {few(merged)} took the next one's term."
+    return result
+
+
+def _merged(classes: pd.Series, hidden: np.ndarray, sizes: np.ndarray) -> pd.Series | None:
+    """With each class that is wholly hidden joined to the one nearest in size, if any is."""
+    codes = labels.encode(classes)[0]
+    shown, first = np.unique(codes[~hidden], return_index=True)
+    if len(shown) == codes.max() + 1:
+        return None
+    typical = pd.Series(sizes).groupby(codes).median().to_numpy()
+    nearest = np.abs(typical[:, None] - typical[shown]).argmin(axis=1)
+    stand_in = classes[~hidden].iloc[first[nearest[codes]]].set_axis(classes.index)
+    return classes.where(np.isin(codes, shown), stand_in)
 
 
 def _places(survey: Survey) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

@@ -1,13 +1,12 @@
 """Hand a fit's draws to each of the checks."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.bayes import groups, posterior
-from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.algebra import Draws, mean_draw
 from bayes_sae.bayes.analysis import Analysis, Request
 from bayes_sae.bayes.inference import compat
 from bayes_sae.checks.convergence import convergence
@@ -15,7 +14,7 @@ from bayes_sae.checks.cross_validation import cross_validation
 from bayes_sae.checks.domain_effects import domain_effects
 from bayes_sae.checks.predictive import predictive
 from bayes_sae.checks.prior_influence import prior_influence
-from bayes_sae.checks.residuals import residual_pattern, residual_shape, residual_table
+from bayes_sae.checks.residuals import Residuals, residual_table
 from bayes_sae.checks.result import Check, Checks
 from bayes_sae.checks.spatial import spatial_correlation
 from bayes_sae.data.neighbours import Neighbours
@@ -33,27 +32,29 @@ def _some_draws(idata: compat.InferenceData, most: int) -> Draws:
     return posterior.thinned(group, min(group.sizes["chain"] * group.sizes["draw"], most))[0]
 
 
-def _of_residuals(
-    analysis: Analysis, draws: Draws, seed: int, neighbours: Neighbours = None
-) -> list[Callable[[], Check]]:
-    """The checks that cost little, each with the arrays that it needs and no others."""
-    grid, rng = analysis.grid, stream(seed, 7, 2)
-    fitted, residual = analysis.residuals({name: v[-1:] for name, v in draws.items()}, rng)
-    checks: list[Callable[[], Check]] = [
-        partial(residual_shape, residual),
-        partial(residual_pattern, fitted, residual),
-        partial(domain_effects, *analysis.domain_residuals(draws), draws["beta"].shape[1]),
-    ]
+def _all_draws(idata: compat.InferenceData) -> Draws:
+    return posterior.thinned(compat.groups_of(idata)["posterior"])[0]
+
+
+def _of_effects(analysis: Analysis, mean: Draws, neighbours: Neighbours) -> Iterator[Check]:
+    grid = analysis.grid
+    yield domain_effects(*analysis.domain_residuals(mean), mean["beta"].shape[1])
     pairs = grid.with_neighbours(neighbours, analysis.domain or "domain").neighbours
     if pairs is not None:
-        own = (draws["domain_effect"] - draws.get("spatial_effect", 0)).mean(axis=0)
+        own = (mean["domain_effect"] - mean.get("spatial_effect", 0))[0]
         sampled, change = np.unique(grid.area[analysis.codes]), 0 * own
-        if "time_effect" in draws:
-            periods, paths = grid.period[analysis.codes], draws["time_effect"].mean(axis=0)
+        if "time_effect" in mean:
+            periods, paths = grid.period[analysis.codes], mean["time_effect"][0]
             change = paths[:, periods.max()] - paths[:, periods.min()]
-        modelled = grid.neighbours is not None
-        checks.append(partial(spatial_correlation, own, change, sampled, pairs, modelled, rng))
-    return checks
+        modelled, rng = grid.neighbours is not None, stream(analysis.root(0), 7, 2)
+        yield spatial_correlation(own, change, sampled, pairs, modelled, rng)
+
+
+def _quick_checks(
+    analysis: Analysis, idata: compat.InferenceData, found: Residuals, neighbours: Neighbours = None
+) -> list[Check]:
+    of_effects = _of_effects(analysis, mean_draw(_all_draws(idata)), neighbours)
+    return [found.shape(), found.pattern(), *of_effects]
 
 
 def _variance_shares(analysis: Analysis, draws: Draws) -> dict[str, float]:
@@ -72,18 +73,21 @@ def _variance_shares(analysis: Analysis, draws: Draws) -> dict[str, float]:
 
 
 def diagnosis_of(
-    analysis: Analysis, idata: compat.InferenceData, seed: int, verdicts: dict[str, list[str]]
+    analysis: Analysis,
+    idata: compat.InferenceData,
+    found: Callable[[], Residuals],
+    verdicts: dict[str, list[str]],
 ) -> Diagnosis:
     draws, group = _some_draws(idata, _FEW_DRAWS), compat.groups_of(idata)["posterior"]
     names, values = [], []
     for regression in analysis.regressions:
         names += [regression.asked.prefix + term for term in regression.asked.terms]
         values.append(group[regression.named("beta")].values)
-    beta, checks = np.concatenate(values, axis=-1), _of_residuals(analysis, draws, seed)
+    beta = np.concatenate(values, axis=-1)
     return Diagnosis(
         coefficient_table(names, beta.mean(axis=(0, 1)), beta.std(axis=(0, 1))),
         _variance_shares(analysis, draws),
-        lambda: Checks([check() for check in checks]),
+        lambda: Checks(_quick_checks(analysis, idata, found())),
         verdicts=verdicts,
     )
 
@@ -107,27 +111,31 @@ def _left_out(analysis: Analysis, idata: compat.InferenceData) -> Check:
     units = len(analysis.y)
     spaced = (np.arange(min(units, _MOST_LEFT_OUT)) + 0.5) * max(units / _MOST_LEFT_OUT, 1)
     rows = np.sort(np.lexsort([analysis.y, analysis.codes])[spaced.astype(int)])
-    result = groups.loo(analysis, idata, rows)
-    return cross_validation(compat.pointwise_elpd(result), np.asarray(result.pareto_k), rows, units)
+    held = groups.for_loo(analysis, idata, rows)
+    result = compat.leave_one_out(held)
+    densities = compat.groups_of(held)["log_likelihood"][analysis.variable_name].values
+    elpd, pareto_k = compat.pointwise_elpd(result), np.asarray(result.pareto_k)
+    return cross_validation(elpd, pareto_k, densities.var(axis=(0, 1)), rows, analysis.units)
 
 
 def run_checks(
     analysis: Analysis,
     idata: compat.InferenceData,
-    seed: int,
+    found: Residuals,
     priors_known: bool,
     neighbours: Neighbours,
+    warnings: Sequence[str],
 ) -> Iterator[Check]:
-    first = _of_residuals(analysis, _some_draws(idata, _FEW_DRAWS), seed, neighbours)
-    rng, held = stream(seed, 7, 3), compat.groups_of(idata)
+    """Their own random numbers follow from the data alone, so that no seed sways a verdict."""
+    first = _quick_checks(analysis, idata, found, neighbours)
+    rng, held = stream(analysis.root(0), 7, 3), compat.groups_of(idata)
     table = posterior.diagnostics(held["posterior"], vectors=True)
     yield convergence(table, held["sample_stats"]["diverging"].values)
-    yield from (check() for check in first)
+    yield from first
     draws, _ = groups.affordable(idata, len(analysis.y), 1000)
     again = groups.by_unit(analysis, lambda part: analysis.replicate(part, rng), draws, 1)
-    yield predictive(
-        analysis.labels, analysis.codes, analysis.y, again[analysis.variable_name].values[0]
-    )
+    values = again[analysis.variable_name].values[0]
+    yield predictive(analysis.labels, analysis.codes, analysis.y, values, found.remedy)
     if (count := len(draws["beta"])) >= 100:
         yield _left_out(analysis, idata)
     else:
@@ -138,4 +146,6 @@ def run_checks(
     else:
         yield Check("priors", "not run", "The draws are your own, and their priors are not known.")
     fewer = posterior.thinned(held["posterior"], min(count, _FEW_DRAWS))
-    yield analysis.against_direct(Request(*fewer, seed))
+    yield analysis.against_direct(
+        Request(*fewer, 0, warnings=warnings, remedy=lambda: found.remedy)
+    )

@@ -67,7 +67,7 @@ def measure(
     log_scale, z = None, y
     if parameters.family == "normal":
         z = _on_scale(parameters, y)
-        log_scale = _log_scale((z - mean) / sd, codes, parameters)
+        log_scale = _log_scale((z - mean) / sd, codes, weights, parameters)
     scale = np.exp(log_scale[0]) if log_scale else 1.0
     if multiply:
         totals = _totals(parameters, cells, weights, codes, scale, rng)
@@ -82,9 +82,10 @@ def measure(
         noise, whole_noise = (np.mean((v[0] - v[1]) ** 2, axis=0) / 2 for v in (drawn, whole))
     else:
         observed, noise = _shifts(
-            parameters.family, z, mean, scale * sd, codes, cells.or_ones("exposure")
+            parameters.family, z, mean, scale * sd, codes, cells.or_ones("exposure"), weights
         )
-        drawn = np.array([domain_sums(codes, means.T, len(present)).T / np.bincount(codes)] * 2)
+        sums = domain_sums(codes, (means * weights).T, len(present)).T
+        drawn = np.array([sums / np.bincount(codes, weights)] * 2)
         whole, whole_noise = drawn.mean(axis=2, keepdims=True), np.zeros(1)
     centre, centre_sd, spread, own, own_sd = _shrunk(
         observed, noise + earlier * _shared(drawn - whole)
@@ -106,7 +107,7 @@ def _on_scale(parameters: Parameters, y: np.ndarray) -> np.ndarray:
 
 
 def _log_scale(
-    standardised: np.ndarray, codes: np.ndarray, parameters: Parameters
+    standardised: np.ndarray, codes: np.ndarray, weights: np.ndarray, parameters: Parameters
 ) -> tuple[float, float] | None:
     """From the spread within domains, or about the common mean if domains have too few units."""
     known = np.isfinite(standardised)
@@ -115,12 +116,16 @@ def _log_scale(
         return None
     if len(values) - codes.max() - 1 < len(values) / 3:
         codes = 0 * codes
-    apart = values - (np.bincount(codes, values) / np.bincount(codes))[codes]
-    freedom = len(values) - codes.max() - 1
+    share = weights[known] / weights[known].sum()
+    within = share / np.bincount(codes, share)[codes]
+    apart = values - np.bincount(codes, within * values)[codes]
+    # What each domain's own mean takes from the squares, where the weights are equal 1/n of them.
+    kept = share @ (1 - 2 * within + np.bincount(codes, within**2)[codes])
     usual = 1.0 if parameters.errors is None else parameters.errors.var()
-    if not (variance := apart @ apart / freedom / usual):
+    if not (square := share @ apart**2):
         return None
-    return np.log(variance) / 2, np.std(apart**2) / np.mean(apart**2) / np.sqrt(freedom) / 2
+    error = np.linalg.norm(share * (apart**2 / square - 1)) / np.sqrt(kept)
+    return np.log(square / kept / usual) / 2, error / 2
 
 
 def _shared(pairs: np.ndarray) -> np.ndarray:
@@ -160,18 +165,21 @@ def _shifts(
     sd: np.ndarray,
     codes: np.ndarray,
     trials: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """By domain: the shift on the model's scale, and its sampling variance."""
     if family in ("bernoulli", "binomial"):
-        events = np.clip(z.sum(), 0.5, trials.sum() - 0.5)
-        common = brentq(lambda shift: expit(mean + shift) @ trials - events, -50, 50)
+        least = weights.min() / 2
+        events = np.clip(weights @ z, least, weights @ trials - least)
+        common = brentq(lambda shift: expit(mean + shift) @ (weights * trials) - events, -50, 50)
         chance = expit(mean + common)
-        weight = trials * chance * (1 - chance) + 1e-12
-        residual = common + (z - trials * chance) / weight
+        precision = trials * chance * (1 - chance) + 1e-12
+        residual = common + (z - trials * chance) / precision
     else:
-        weight, residual = np.where(np.isnan(z), 1e-12, 1) / sd**2, np.nan_to_num(z - mean)
-    precision = np.bincount(codes, weight)
-    return np.bincount(codes, weight * residual) / precision, 1 / precision
+        precision, residual = np.where(np.isnan(z), 1e-12, 1) / sd**2, np.nan_to_num(z - mean)
+    whole = np.bincount(codes, weights * precision)
+    shifts = np.bincount(codes, weights * precision * residual) / whole
+    return shifts, np.bincount(codes, weights**2 * precision) / whole**2
 
 
 def _shrunk(

@@ -17,6 +17,7 @@ from bayes_sae.bayes.excluded import ExcludedPrior, Scenarios
 from bayes_sae.bayes.inference import compat
 from bayes_sae.bayes.inference.compat import InferenceData, LeaveOneOut
 from bayes_sae.checks.convergence import NOT_CONVERGED
+from bayes_sae.checks.residuals import Residuals
 from bayes_sae.checks.result import Checks
 from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.survey import Survey
@@ -35,6 +36,7 @@ from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Location
 
 _OWN_DRAWS = "The posterior was sampled by the user, perhaps with other priors than the model's."
+FIT_DRAWS = {"inference_library": "bayes_sae"}  # the attribute by which from_draws knows them
 
 
 class Fit(Displayed):
@@ -72,10 +74,15 @@ class Fit(Displayed):
         self._unconverged = next((w for w in warnings if w.startswith(NOT_CONVERGED)), "")
 
     @cached_property
+    def _residuals(self) -> Residuals:
+        draws, _ = posterior.thinned(compat.groups_of(self.idata)["posterior"])
+        return self._analysis.residuals(draws)
+
+    @cached_property
     def _diagnosis(self) -> Diagnosis:
         known = {"convergence": ["fail", self._unconverged]} if self._unconverged else {}
         known |= self._saved_verdicts
-        return checking.diagnosis_of(self._analysis, self.idata, self.seed, known)
+        return checking.diagnosis_of(self._analysis, self.idata, lambda: self._residuals, known)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients and the single parameters, with intervals, R-hat and ESS."""
@@ -94,9 +101,8 @@ class Fit(Displayed):
         progress: bool,
         workers: Workers,
     ) -> Request:
-        """Every result repeats any warning about the sampler."""
         if self._unconverged:
-            warn(self._unconverged)
+            self._analysis.once.warn(self._unconverged)
         return Request(
             *posterior.thinned(compat.groups_of(self.idata)["posterior"], draws),
             # An area-level model has no units to simulate, so its draws are the fit's.
@@ -109,6 +115,7 @@ class Fit(Displayed):
             [_OWN_DRAWS] * self._own_draws,
             {"fit_seed": self.seed} | ({"survey": repr(self.survey)} if self.survey else {}),
             self._diagnosis,
+            lambda: self._residuals.remedy,
         )
 
     def predict(
@@ -203,15 +210,17 @@ class Fit(Displayed):
     def outliers(self) -> pd.DataFrame:
         """The sampled units that ``errors="student"`` sets aside, the farthest first.
 
-        Each has its index in the sample, its ``domain``, its ``value``, and its ``standardised``
-        residual. It counts in its own domain, but no other unit is predicted to be like it.
+        Each has its index in the sample, its ``domain``, its ``value``, its ``standardised``
+        residual and, if the survey declares one, its ``unit``. It counts in its own domain, but no
+        other unit is predicted to be like it.
         """
         table = self._analysis.outliers(self._draws())
         return table[table.pop("outlying")].sort_values("standardised", key=abs, ascending=False)
 
     def plot_outliers(self, *, ax: OptionalAxes = None) -> Axes:
         """The standardised residuals of ``errors="student"``, with the outlying ones named."""
-        return effect_plots.outliers(self._analysis.outliers(self._draws()), ax)
+        table = self._analysis.outliers(self._draws())
+        return effect_plots.outliers(table.set_index("unit") if "unit" in table else table, ax)
 
     def plot_effects(self, *names: str, level: float = 0.9) -> list[Axes]:
         """Curves with their bands, and the effects of domains, clusters or groups by size.
@@ -258,21 +267,22 @@ class Fit(Displayed):
         ]
         if self._own_draws and any("prior" in name for name in names):
             warn(f"{_OWN_DRAWS} These groups are of the model's priors.")
-        root = self.seed if seed is None else entropy(seed)
+        root = self._analysis.root(self.seed if seed is None else entropy(seed))
         more_groups.extend(self._analysis, self.idata, names, root)
         return self.idata
 
     def loo(self) -> LeaveOneOut:
         """ArviZ's leave-one-out cross-validation. To compare fits, see :func:`compare_fits`."""
-        return more_groups.loo(self._analysis, self.idata)
+        return compat.leave_one_out(more_groups.for_loo(self._analysis, self.idata))
 
     def check(
         self, *, neighbours: Neighbours = None, seed: int | None = None, progress: bool = True
     ) -> Checks:
         """Check the sampler and the model. Each check ends in a verdict and has a plot.
 
-        Every result of the fit, earlier or later, then shows the checks that failed. Those of the
-        residuals and the domain effects are shown even without this call.
+        Every result of the fit, earlier or later, then shows the checks that failed. Even without
+        this call it shows those of the residuals and the domain effects, and holds each of its own
+        indicators against the direct estimates.
 
         Parameters
         ----------
@@ -280,11 +290,16 @@ class Fit(Displayed):
             As in :class:`Survey`. With them, or with the fit's own, the domain effects are
             checked for spatial correlation.
         seed : int, optional
+            Has no effect, since the verdicts follow from the data and the posterior alone.
         progress : bool
         """
-        root = self.seed if seed is None else entropy(seed)
         each = checking.run_checks(
-            self._analysis, self.idata, root, not self._own_draws, neighbours
+            self._analysis,
+            self.idata,
+            self._residuals,
+            not self._own_draws,
+            neighbours,
+            self.warnings,
         )
         checks = Checks(list(with_progress(each, "Checking", checking.USUAL_CHECKS, progress)))
         self._diagnosis.learn(checks)
@@ -332,15 +347,15 @@ class Fit(Displayed):
         return whole
 
     def save(self, path: Location) -> None:
-        """Save as netCDF. It holds unit records only if units recur, or after :meth:`extend`."""
+        """Save as netCDF. It holds unit records if units have effects, or after :meth:`extend`."""
         analysis, groups = self._analysis, compat.groups_of(self.idata)
         header = {"model": self.model._record(), "seed": self.seed, "warnings": self.warnings}
         if isinstance(self.model.priors, dict) and not self._own_draws:
             # The file cannot hold the user's distributions, so it holds what the checks need.
             groups["log_prior"] = more_groups.log_prior(analysis, self.idata)
         dimensions = (str(name) for group in groups.values() for name in group.dims)
-        by_unit = self.survey is not None and any(name.endswith("unit") for name in dimensions)
-        header |= analysis.header() | {"own_draws": self._own_draws}
+        by_unit = analysis.has_unit_effects or (self.survey is not None and "unit" in dimensions)
+        header |= analysis.header() | {"own_draws": self._own_draws, "signed": analysis.signed}
         header["verdicts"] = self._diagnosis.verdicts
         storage.write(path, "Fit", header, groups, unit_records=by_unit)
 
@@ -350,10 +365,15 @@ class Fit(Displayed):
         header, groups = storage.read(path, "Fit")
         kind = next(kind for kind in Restorable.__subclasses__() if kind.saved_as in header)
         analysis = kind._restored(header, survey, path)
+        analysis.signed = header.get("signed", False)
+        groups["posterior"].attrs |= FIT_DRAWS
         for name, group in groups.items():
             if "domain" in group.dims:
                 groups[name] = group.assign_coords(domain=storage.coordinate(analysis.grid.areas))
-        warnings, own = [*map(warn, header["warnings"])], header.get("own_draws", False)
+        warnings, own = (
+            [*map(analysis.once.warn, header["warnings"])],
+            header.get("own_draws", False),
+        )
         fit = cls(analysis, compat.make_idata(groups), header["seed"], warnings, own)
         fit._saved_verdicts = header.get("verdicts", {})
         return fit

@@ -6,17 +6,18 @@ import xarray as xr
 from bayes_sae.bayes import posterior
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.analysis import Analysis
-from bayes_sae.bayes.fit import Fit
+from bayes_sae.bayes.fit import FIT_DRAWS, Fit
 from bayes_sae.bayes.inference import compat, sampling
 from bayes_sae.bayes.inference.compat import InferenceData
 from bayes_sae.checks.convergence import convergence
-from bayes_sae.errors import InputError, warn
+from bayes_sae.errors import InputError
 from bayes_sae.execution import Seed, entropy, stream
 from bayes_sae.predict.engine import check_size
 
 
 def sampled_fit(analysis: Analysis, settings: sampling.Settings, seed: Seed) -> Fit:
-    root = entropy(seed)
+    seed = entropy(seed)
+    root = analysis.root(seed)
     check_size(settings.draws * settings.chains, len(analysis.labels))
     doubts, parts = analysis.doubts(), []
     for position, regression in enumerate(analysis.regressions):
@@ -25,8 +26,9 @@ def sampled_fit(analysis: Analysis, settings: sampling.Settings, seed: Seed) -> 
     drawn = {name: values for part in parts for name, values in part.draws.items()}
     doubts += dict.fromkeys(message for part in parts for message in part.warnings)
     statistics = posterior.sampler_statistics([part.statistics for part in parts])
+    drawn = analysis.completed(drawn, stream(root, 9))
     exact = all(part.exact_coefficients for part in parts)
-    return Fit(analysis, *_assembled(analysis, drawn, statistics, root, doubts, not exact))
+    return Fit(analysis, *_assembled(analysis, drawn, statistics, seed, doubts, not exact))
 
 
 def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
@@ -42,7 +44,12 @@ def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
     statistics = posterior.labelled({"diverging": diverging}, chains, {})
     if "diverging" in groups.get("sample_stats", ()):
         statistics["diverging"] = ("chain", "draw"), groups["sample_stats"]["diverging"].values
-    parts = _assembled(analysis, drawn, statistics, entropy(seed), analysis.doubts(), True)
+    seed = entropy(seed)
+    completed = analysis.completed(drawn, stream(analysis.root(seed), 9))
+    # A fit's own draws are corrected for the selection of domains already.
+    own = groups["posterior"].attrs.items() >= FIT_DRAWS.items()
+    drawn = completed | drawn if own else completed
+    parts = _assembled(analysis, drawn, statistics, seed, analysis.doubts(), True)
     return Fit(analysis, *parts, own_draws=True)
 
 
@@ -54,10 +61,10 @@ def _assembled(
     doubts: list[str],
     check_coefficients: bool,
 ) -> tuple[InferenceData, int, list[str]]:
-    drawn = analysis.completed(drawn, stream(seed, 9))
-    doubts = doubts + analysis.doubts_after(drawn, stream(seed, 10))
+    doubts = doubts + analysis.doubts_after(drawn)
     group = posterior.labelled(drawn, statistics.sizes["chain"], analysis.dimensions)
+    group.attrs |= FIT_DRAWS
     table = posterior.diagnostics(group, vectors=check_coefficients)
     if not (check := convergence(table, statistics["diverging"].values)).passed:
-        doubts = [*doubts, warn(check.message)]
+        doubts = [*doubts, analysis.once.warn(check.message)]
     return compat.make_idata({"posterior": group, "sample_stats": statistics}), seed, doubts

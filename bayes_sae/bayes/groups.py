@@ -10,7 +10,7 @@ from bayes_sae.bayes import posterior
 from bayes_sae.bayes.algebra import NUMPY, Draws
 from bayes_sae.bayes.analysis import Analysis
 from bayes_sae.bayes.inference import compat
-from bayes_sae.bayes.inference.compat import InferenceData, LeaveOneOut
+from bayes_sae.bayes.inference.compat import InferenceData
 from bayes_sae.errors import InputError
 from bayes_sae.execution import stream
 from bayes_sae.predict.engine import MAX_VALUES
@@ -89,9 +89,9 @@ def affordable(idata: InferenceData, units: int, most: int) -> tuple[Draws, int]
     return posterior.thinned(group, chains * min(group.sizes["draw"], -(-wanted // chains)))
 
 
-def loo(
+def for_loo(
     analysis: Analysis, idata: InferenceData, rows: np.ndarray | slice = slice(None)
-) -> LeaveOneOut:
+) -> InferenceData:
     draws, chains = affordable(idata, len(analysis.y), 4000)
     if len(draws["beta"]) < 100:
         raise InputError("Cross-validation needs at least 100 draws.")
@@ -99,4 +99,4 @@ def loo(
         "posterior": posterior.labelled({"beta": draws["beta"]}, chains, analysis.dimensions),
         "log_likelihood": by_unit(analysis, analysis.log_likelihood, draws, chains, rows),
     }
-    return compat.leave_one_out(compat.make_idata(groups))
+    return compat.make_idata(groups)

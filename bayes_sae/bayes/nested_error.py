@@ -17,6 +17,7 @@ from bayes_sae.bayes.priors.scalars import FROM_DATA, restored_priors
 from bayes_sae.bayes.unit_level import UnitLevel
 from bayes_sae.checks.convergence import NOT_CONVERGED
 from bayes_sae.data import columns
+from bayes_sae.data.clusters import declared_clusters
 from bayes_sae.data.population import Population
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, silenced, warn
@@ -185,6 +186,11 @@ class NestedError(UnitOptions, Restorable):
             "priors": restored_priors(record["priors"]),
             "clusters": record.get("clusters", False),  # a file of format 1 has no cluster effect
         }
+        # Before format 3, a cluster of one row of counts had none either.
+        if "signed" not in header and isinstance(survey, Survey):
+            one_row = declared_clusters(survey, counts=True) and not declared_clusters(survey)
+            if one_row and record["family"] in ("binomial", "poisson"):
+                restored["clusters"] = False
         try:
             analysis = UnitLevel(cls(**record | restored), survey, header)
             require_same(header["survey"], analysis.header()["survey"])

@@ -56,6 +56,9 @@ class UnitOptions:
         options = {name: getattr(self, name) for name in ("drift", "flexible", "clusters")}
         domain, normal = None if survey is None else survey.domain, self.family == "normal"
         options["grid"] = None if survey is None else survey.grid
+        options["counts"] = self.family == "poisson"
+        if survey is not None and self.trials in survey.sample:
+            options["counts"] = bool((survey.sample[self.trials] != 1).any())
         wanted = registry.Wanted(parse_formula(self.formula), domain, survey, normal, **options)
         return registry.components(wanted)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_sae.baselines.against_direct import Sample, against_direct
 from bayes_sae.baselines.ebp import require_unit_rows
 from bayes_sae.bayes import excluded
 from bayes_sae.bayes.algebra import Draws
@@ -16,9 +17,10 @@ from bayes_sae.bayes.options import UnitOptions
 from bayes_sae.bayes.priors.distributions import is_distribution
 from bayes_sae.bayes.scenarios import Scenario, scenarios_of
 from bayes_sae.bayes.selection.ignorable import Selection
+from bayes_sae.checks.result import Check
 from bayes_sae.data.groups import Groups
 from bayes_sae.data.model_matrix import ModelMatrix
-from bayes_sae.errors import InputError, counted, few, warn
+from bayes_sae.errors import InputError, Once, counted, few
 from bayes_sae.indicators import (
     Additive,
     Category,
@@ -31,6 +33,7 @@ from bayes_sae.indicators import (
 )
 from bayes_sae.predict.engine import check_size, simulate
 from bayes_sae.predict.simulated import Simulated
+from bayes_sae.results.diagnosis import ResultDiagnosis
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.figures import draws_dataset
 from bayes_sae.results.sensitivity import Sensitivity
@@ -65,10 +68,12 @@ def _indicators(model: UnitOptions, matrix: ModelMatrix, asked: Indicators | Non
 class Prediction:
     """One request for indicators, to be answered under any scenarios with common random numbers."""
 
-    def __init__(self, model: UnitOptions, selection: Selection, request: Request) -> None:
-        self.model, self.selection, self.request = model, selection, request
+    def __init__(
+        self, model: UnitOptions, selection: Selection, request: Request, root: int, once: Once
+    ) -> None:
+        self.model, self.selection, self.request, self.once = model, selection, request, once
         self.matrix, self.survey = selection.matrix, selection.matrix.survey
-        self.seed, self.count = request.seed, len(request.posterior["beta"])
+        self.seed, self.count = root, len(request.posterior["beta"])
         self.warnings = list(request.warnings)
         self.indicators = _indicators(model, self.matrix, request.indicators)
         require_unit_rows(self.survey, model.transform, self.indicators)
@@ -78,6 +83,7 @@ class Prediction:
             request.by,
             request.workers.get("client"),
         )
+        self.groups.require_rankable(self.indicators)
         self.sizes = self.groups.sizes.drop(columns=[] if model.family == "poisson" else "exposure")
 
     def run(self, scenarios: list[Scenario]) -> list[Callable[[], Estimates]]:
@@ -107,6 +113,7 @@ class Prediction:
             self.count, len(self.groups), len(self.indicators) * sum(map(len, plans.values()))
         )
         results = {tilt: self._simulate(tilt, plan.values()) for tilt, plan in plans.items()}
+        self._simulated = next(iter(results.values()))
         return [partial(self._estimates, results[maker[0].tilt], *maker) for maker in makers]
 
     def _simulate(self, tilt: float | None, plan: Iterable[Mapping[str, np.ndarray]]) -> Simulated:
@@ -197,7 +204,7 @@ class Prediction:
             details=dict(self.request.details),
             asked=(self.indicators, self.request.by) if by_unit else None,
             diagnosis=self.request.diagnosis,
-            seed=self.seed,
+            seed=self.request.seed,
         )
 
     def _doubts_of_excluded(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
@@ -234,27 +241,23 @@ class Prediction:
             doubts.append(
                 f"The regression bends in {few(list(dict.fromkeys(bends)))}, but is continued "
                 "straight beyond the sample's range. If excluded units lie there, the intervals "
-                "are too narrow: use drift=, or allow for it in an ExcludedPrior."
+                "are too narrow. Use drift=."
             )
         return doubts
 
     def with_doubts(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
         """Warn of what the draws themselves show."""
         doubts, domains = self._doubts_of_excluded(estimates, priors), estimates.sizes["domain"]
+        draws = {name: estimates.flat_draws(name) for name in estimates.indicators}
+        doubts += self.groups.overflow_doubts(self.indicators, draws)
         for indicator in self.indicators:
-            values = estimates.flat_draws(indicator.name)
-            broken = ~np.isfinite(values).all(axis=0) & (estimates.sizes["N"] > 0).to_numpy()
-            if broken.any():
-                doubts.append(
-                    f"The {indicator.name} is undefined or overflows in some draws of "
-                    f"{counted(int(broken.sum()), 'domain')} "
-                    f"({few(domains[broken])}), so it is missing there."
-                )
+            values = draws[indicator.name]
+            broken = ~np.isfinite(values).all(axis=0)
             if (
                 indicator.linear
                 and self.count >= 100
                 and not self.model._is_linear(self.survey)
-                and self.model.family == "normal"
+                and self.model.family in ("normal", "poisson")
             ):
                 with np.errstate(over="ignore", invalid="ignore"):
                     squares = (values - np.median(values, axis=0)) ** 2
@@ -267,19 +270,29 @@ class Prediction:
                         f"{counted(int(wild.sum()), 'domain')} "
                         f"({few(domains[wild])}). Use the intervals, with table(point='median')."
                     )
-        return [*map(warn, doubts), *self.groups.unlinked_doubts()]
+        return [*map(self.once.warn, doubts), *self.groups.unlinked_doubts()]
 
     def predict(self, prior: ExcludedPrior | None) -> Estimates:
         prior = ExcludedPrior() if prior is None else prior
         estimates = self.run([Scenario(prior)])[0]()
-        return replace(
-            estimates, warnings=(*estimates.warnings, *self.with_doubts(estimates, [prior]))
-        )
+        doubts = (*estimates.warnings, *self.with_doubts(estimates, [prior]))
+        diagnosis = self.request.diagnosis
+        if diagnosis is not None:
+            diagnosis = ResultDiagnosis(diagnosis, self.against_direct(self._simulated))
+        return replace(estimates, warnings=doubts, diagnosis=diagnosis)
 
-    def included(self) -> np.ndarray:
-        """The posterior mean of each indicator over the units that could have been sampled."""
-        simulated = self._simulate(None, [{}])
-        return (simulated.sampled + simulated.nonsampled).mean(axis=1)
+    def against_direct(self, simulated: Simulated | None = None) -> Callable[[], Check]:
+        """The check of the indicators asked for, to be run when it is first shown."""
+        simulated, groups = simulated or self._simulate(None, [{}]), self.groups
+        # A thousand draws give the means closely enough, and the rest need not be kept.
+        some = slice(None, None, -(-self.count // 1000))
+        included = simulated.sampled[:, some] + simulated.nonsampled[:, some]
+        if not self.survey.N_excluded.any():
+            included += simulated.excluded[0][:, some]  # where indicators of ranks lie whole
+        model = groups.over_included(self.indicators, included)
+        sample = Sample(groups.matrix, groups.sizes, groups.codes, groups.by is None)
+        advice = self.warnings, self.request.remedy
+        return partial(against_direct, sample, self.indicators, model, *advice)
 
     def sensitivity(self, priors: object, grids: Mapping[str, object]) -> Sensitivity:
         model = self.model

@@ -7,12 +7,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_sae.baselines.breakdown import Breakdown
-from bayes_sae.baselines.clustering import hidden_clusters, ignored_clusters
-from bayes_sae.baselines.design_variance import SamplingPlan
-from bayes_sae.baselines.direct import hajek
-from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, ignored_weights
-from bayes_sae.bayes.algebra import Draws
+from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, ignored_members
+from bayes_sae.bayes import unit_misfit
+from bayes_sae.bayes.algebra import Draws, mean_draw
 from bayes_sae.bayes.analysis import Analysis, Request
 from bayes_sae.bayes.departures import Measured, measure
 from bayes_sae.bayes.effects import registry
@@ -35,16 +32,15 @@ from bayes_sae.bayes.responses.zeros import Zeros
 from bayes_sae.bayes.selection import weights
 from bayes_sae.bayes.selection.ignorable import Selection
 from bayes_sae.bayes.selection.take_all import FEW_TAKE_ALL, TakeAll
-from bayes_sae.checks import misfit
-from bayes_sae.checks.agreement import agreement
+from bayes_sae.checks.agreement import not_run
+from bayes_sae.checks.residuals import Residuals, unit_names
 from bayes_sae.checks.result import Check
 from bayes_sae.data import columns, labels
 from bayes_sae.data.crossing import with_crossed
-from bayes_sae.data.encoder import require_full_rank
 from bayes_sae.data.grid import with_key_columns
 from bayes_sae.data.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, counted, few, warn
+from bayes_sae.errors import InputError, few, silenced, warn
 from bayes_sae.execution import stream
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
@@ -121,7 +117,7 @@ class UnitLevel(Analysis):
             columns.refuse_rows(y < 0, values, "sample", "is negative", advice)
             if y.all():
                 raise InputError(f"{name!r} has no zeros in the sample, so leave out zeros=True.")
-            require_full_rank(self.matrix.x[y > 0], self.matrix.terms, "the units above zero")
+            self.matrix.require_terms_among(y > 0, "the units above zero")
         elif model.family in FAMILIES and (not y.any() or (y == most).all()):
             always = repr(model.trials) if model.trials and y.any() else f"{y[0]:g}"
             raise InputError(
@@ -181,22 +177,32 @@ class UnitLevel(Analysis):
         return super().completed(posterior, rng)
 
     def doubts(self) -> list[str]:
-        model, y = self.model, self.y
-        plain = model.family == "normal" and not model.zeros
-        z = self.rough_scale.forward(y) if plain else y
-        z = z / self.matrix.sample.or_ones("exposure").clip(1) if model.trials else z
-        own = (message for part in self.components for message in part.warnings)
-        doubts = [*map(warn, (*self.selection.warnings, *own))]
-        if not model.clusters:
-            doubts += ignored_clusters(self.matrix, z, "Leave out clusters=False.")
-        else:
-            doubts += hidden_clusters(self.matrix, z)
-        if model.informative:
-            return doubts
-        if plain and np.isin(y, (0, 1)).all():
-            return [warn("A normal model suits a yes/no response poorly. Use family='bernoulli'.")]
-        remedy = "add the design's variables to the formula" + " or set informative=True" * plain
-        return doubts + ignored_weights(self.matrix, z, remedy)
+        own = [message for part in self.components for message in part.warnings]
+        plain = self.model.family == "normal" and not self.model.zeros
+        if plain and not self.model.informative and np.isin(self.y, (0, 1)).all():
+            own.append("A normal model suits a yes/no response poorly. Use family='bernoulli'.")
+        return [*map(warn, (*self.selection.warnings, *own))]
+
+    def doubts_after(self, posterior: Draws) -> list[str]:
+        design = unit_misfit.design_warnings(self.model, self.selection, mean_draw(posterior))
+        found, set_aside = self.residuals(posterior), None
+        if self.model.errors == "student":
+            step = max(1, len(posterior["beta"]) // 200)
+            table = self.outliers({name: v[::step] for name, v in posterior.items()})
+            set_aside = found.units[table["outlying"].to_numpy()]
+        return [*design, *map(warn, unit_misfit.residual_warnings(self.model, found, set_aside))]
+
+    @property
+    def units(self) -> pd.Index:
+        return unit_names(self.survey)
+
+    @property
+    def has_unit_effects(self) -> bool:
+        inputs, cells = self.matrix.inputs, self.matrix.sample
+        ids = pd.factorize(self.units)[0] if self.survey.unit else np.arange(len(cells))
+        grouped = (k for k, levels in enumerate(inputs.labels) if levels is not None)
+        sizes = (pd.Series(ids).groupby(cells.input(k)).nunique() for k in grouped)
+        return any(own.median() == 1 for own in sizes)
 
     def measured(
         self, posterior: Draws, units: pd.DataFrame, weight: str | None, where: str, seed: int
@@ -227,7 +233,12 @@ class UnitLevel(Analysis):
         multiply = not self.binary and min(y.min(), self.y.min()) >= 0
         sample = cells.take(order), y[order], weights[order]
         return measure(
-            parameters, *sample, self.labels, multiply, where == "census", stream(seed, 11)
+            parameters,
+            *sample,
+            self.labels,
+            multiply,
+            where == "census",
+            stream(self.root(seed), 11),
         )
 
     def outliers(self, posterior: Draws) -> pd.DataFrame:
@@ -238,42 +249,9 @@ class UnitLevel(Analysis):
         table = {"domain": self.labels[self.codes[rows]], "value": self.y[rows]}
         index = self.survey.sample.index[rows]
         table |= {"standardised": found[1], "outlying": found[0]}
+        if self.survey.unit is not None:
+            table["unit"] = self.units[rows].array
         return with_key_columns(pd.DataFrame(table, index))
-
-    def doubts_after(self, posterior: Draws, rng: np.random.Generator) -> list[str]:
-        model, regression, doubts = self.model, self.regressions[0], []
-        fitted, residual = self.residuals({name: v[-1:] for name, v in posterior.items()}, rng)
-        if model.errors == "student":
-            step = max(1, len(posterior["beta"]) // 200)
-            table = self.outliers({name: v[::step] for name, v in posterior.items()})
-            if len(rows := table.index[table["outlying"]]):
-                doubts.append(
-                    f"{counted(len(rows), 'sampled value')} (index {few(rows)}) lie far from the "
-                    "rest. They count in their own domains, and others are predicted as if there "
-                    "were none like them. Check them: see fit.outliers()."
-                )
-        elif model.family == "normal" and (far := misfit.outlying(residual)).any():
-            rows = self.survey.sample.index[self.y > 0 if model.zeros else slice(None)][far]
-            rows = rows[np.argsort(-np.abs(residual[far]))]
-            doubts.append(
-                f"The residuals show outliers (index {few(rows)}), which move the fit and widen "
-                "every interval. Check those values in fit.residuals(), or use errors='student'."
-            )
-        elif model.family in ("binomial", "poisson") and misfit.overdispersed(residual):
-            doubts.append(
-                f"The rows vary more than family={model.family!r} allows, so the intervals are too "
-                "narrow. Give each row an effect: add (1 | id) for a column that names it in both "
-                "tables."
-            )
-        x = dict(zip(self.matrix.terms, regression.cells.x.T, strict=True))
-        if not model.flexible and (
-            faults := misfit.bends(fitted, residual, x, model.family == "normal")
-        ):
-            doubts.append(
-                f"The residuals show {faults}, so the intervals may be too narrow. Use "
-                "flexible=True."
-            )
-        return [*map(warn, doubts)]
 
     def header(self) -> Header:
         records = {k: v for part in self.regressions for k, v in part.record().items()}
@@ -295,7 +273,16 @@ class UnitLevel(Analysis):
 
     def _prediction(self, request: Request) -> Prediction:
         request = replace(request, notes=[*request.notes, *self.notes])
-        return Prediction(self.model, self.selection, request)
+        prediction = Prediction(
+            self.model, self.selection, request, self.root(request.seed), self.once
+        )
+        if self.survey.population.members is not None:
+            mean = mean_draw(request.posterior)
+            for z in unit_misfit.working_responses(self.selection, mean):
+                if doubts := ignored_members(self.matrix, z, prediction.indicators):
+                    prediction.warnings += map(self.once.warn, doubts)
+                    break
+        return prediction
 
     def predict(self, request: Request, excluded: ExcludedPrior | None) -> Estimates:
         return self._prediction(request).predict(excluded)
@@ -311,10 +298,9 @@ class UnitLevel(Analysis):
     def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
         return self.selection.replicate(posterior, rng)
 
-    def residuals(self, draw: Draws, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        shared = self.selection.parameters(draw | {"domain_effect": 0 * draw["domain_effect"]})
-        cells = self.regressions[0].cells
-        return shared.moments(cells, cells.domain)[0][0], self.selection.residuals(draw, rng)
+    def residuals(self, posterior: Draws) -> Residuals:
+        rng = stream(self.root(0), 7, 4)
+        return unit_misfit.residuals(self.model, self.selection, posterior, rng)
 
     def fitted(self, posterior: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.response.fitted(self.selection.parameters(posterior))
@@ -322,15 +308,14 @@ class UnitLevel(Analysis):
     def unit_variance(self, draw: Draws) -> float:
         return self.response.unit_variance(self.selection.parameters(draw))
 
-    def domain_residuals(self, posterior: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-        average = {name: values.mean(axis=0, keepdims=True) for name, values in posterior.items()}
-        regression, effect = self.regressions[0], average["domain_effect"][0]
+    def domain_residuals(self, mean: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        regression, effect = self.regressions[0], mean["domain_effect"][0]
         score, precision = (
             np.bincount(self.grid.area[regression.cells.domain], part[0], len(effect))
-            for part in self.response.scores(self.selection.parameters(average))
+            for part in self.response.scores(self.selection.parameters(mean))
         )
         if (logs := regression.asked.first_stage) is not None:
-            effect = effect - average["alpha"] * logs
+            effect = effect - mean["alpha"] * logs
         seen = precision > 0
         return (
             self.grid.areas[seen],
@@ -339,21 +324,7 @@ class UnitLevel(Analysis):
         )
 
     def against_direct(self, request: Request) -> Check:
-        """Hájek totals of each domain's included units, beside the model's."""
-        survey, y = self.survey, self.y
-        if self.model.trials is not None:
-            return Check("direct estimates", "not run", "Cells of trials have no design variance.")
-        try:
-            survey.require_population("This check")
-            breakdown, included = Breakdown.of(survey), survey.N - survey.N_excluded
-            plan = SamplingPlan(survey, breakdown)
-        except InputError as error:
-            return Check("direct estimates", "not run", str(error))
-        prediction, checks = self._prediction(replace(request, indicators="total")), []
-        for indicator, totals in zip(prediction.indicators, prediction.included(), strict=True):
-            mean = hajek(survey, breakdown).mean(1.0 * indicator.term(y), None)
-            direct, variance = mean.value[: survey.reported], plan.variance(mean).variance
-            checks.append(
-                agreement(survey.domains, included * direct, included**2 * variance, totals)
-            )
-        return next((check for check in checks if not check.passed), checks[0])
+        if self.survey.population is None:
+            return not_run("This check needs a population.")
+        with silenced():
+            return self._prediction(request).against_direct()()

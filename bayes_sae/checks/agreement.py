@@ -1,46 +1,66 @@
 """Whether the model agrees with the direct estimates, which need no model (Brown et al. 2001)."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import stdtrit
 
 from bayes_sae.checks.result import Check
 from bayes_sae.plots import diagnostics
+from bayes_sae.results.diagnosis import AGAINST_DIRECT
+
+FALSE_ALARMS = 0.002  # for each indicator
 
 
-def agreement(
-    labels: pd.Index, direct: np.ndarray, variance: np.ndarray, model: np.ndarray
-) -> Check:
-    """All of the same quantity, over units that could have been sampled."""
-    table = pd.DataFrame(
-        {
-            "domain": labels,
-            "direct": direct,
-            "direct_se": np.sqrt(np.maximum(variance, 0)),
-            "model": model,
-        }
-    )
-    table = table.dropna().reset_index(drop=True)
-    se = np.sqrt((table["direct_se"] ** 2).sum())
-    if not se > 0:
-        return Check(
-            "direct estimates",
-            "not run",
-            "No direct estimate has a sampling error to compare with.",
-        )
-    gap = (table["model"] - table["direct"]).sum()
-    biased = abs(gap) > se * stats.t.isf(0.001, max(len(table) - 1, 5))
-    size = (
-        f"{gap / abs(table['direct'].sum() or np.nan):+.1%} from the direct estimates in "
-        f"sum, or {abs(gap) / se:.1f} standard errors"
-    )
+@dataclass(frozen=True)
+class Gap:
+    """One indicator by group; then how far the model lies above the direct estimates in all."""
+
+    indicator: str
+    labels: pd.Index | pd.Series
+    direct: np.ndarray
+    direct_se: np.ndarray
+    model: np.ndarray
+    size: float
+    variance: float
+    level: float  # of the direct estimates, on the same scale
+    df: float
+    bias: float = 0.0  # how much of the size may be the direct estimates' own
+
+    @property
+    def errors(self) -> float:
+        """The size in standard errors."""
+        return max(abs(self.size) - self.bias, 0) / np.sqrt(self.variance)
+
+    @property
+    def plain(self) -> bool:
+        return bool(self.errors > -stdtrit(max(self.df, 5), FALSE_ALARMS / 2))
+
+    def table(self) -> pd.DataFrame:
+        columns = {name: getattr(self, name) for name in ("direct", "direct_se", "model")}
+        table = pd.DataFrame({"domain": self.labels, **columns, "indicator": self.indicator})
+        return table.dropna(subset=["direct", "model"]).reset_index(drop=True)
+
+
+def not_run(reason: str) -> Check:
+    return Check(AGAINST_DIRECT, "not run", reason)
+
+
+def agreement(gaps: Sequence[Gap], advice: Callable[[], str]) -> Check:
+    """The table and the plot are of the indicator that lies farthest off."""
+    if not (gaps := [gap for gap in gaps if gap.variance > 0 and np.isfinite(gap.size)]):
+        return not_run("No direct estimate has a sampling error to compare with.")
+    # A mean may be the total over again, and then the first of them is shown.
+    worst = max(gaps, key=lambda gap: round(gap.errors, 6))
     message = (
-        f"The model is {size}. Suspect the transform or informative sampling."
-        if biased
-        else f"The model is {size}: they agree."
+        f"The model's {worst.indicator} is {worst.size / abs(worst.level or np.nan):+.1%} from "
+        f"the direct estimates in all, or {worst.errors:.1f} standard errors"
     )
-    axes = ("Model against direct estimates", "model estimate", "direct estimate")
+    message += f". {advice()}" if worst.plain else ": they agree."
+    table, name = worst.table(), worst.indicator.replace("_", " ")
+    axes = ("Model against direct estimates", f"model's {name}", f"direct {name}")
     draw = partial(diagnostics.points, table["model"], table["direct"], axes, diagonal=True)
-    return Check("direct estimates", "fail" if biased else "pass", message, table, draw)
+    return Check(AGAINST_DIRECT, "fail" if worst.plain else "pass", message, table, draw)

@@ -23,8 +23,9 @@ def convergence(parameters: pd.DataFrame, diverging: np.ndarray) -> Check:
         *[f"{diverging.sum():,} of {diverging.size:,} draws were divergences"]
         * int(diverging.mean() > MAX_DIVERGENT),
     ]
+    remedy = "Raise target_accept." if diverging.mean() > MAX_DIVERGENT else "Raise draws."
     message = (
-        f"{NOT_CONVERGED}: {'; '.join(faults)}. Raise draws, tune or target_accept."
+        f"{NOT_CONVERGED}: {'; '.join(faults)}. {remedy}"
         if faults
         else f"The chains agree: R-hat is at most {r_hat.max():.3f}, with "
         f"{ess.min():,.0f} effective draws or more."

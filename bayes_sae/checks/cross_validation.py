@@ -6,44 +6,48 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bayes_sae.checks.residuals import named
 from bayes_sae.checks.result import Check
-from bayes_sae.errors import counted, few
+from bayes_sae.errors import counted
 from bayes_sae.plots import diagnostics
 
-MAX_PARETO_K = 0.7
+MAX_PARETO_K, MAX_INFLUENCE = 0.7, 1.5
 
 
 def _se(values: np.ndarray) -> float:
     return float(np.sqrt(len(values) * values.var()))
 
 
-def cross_validation(elpd: np.ndarray, pareto_k: np.ndarray, rows: np.ndarray, units: int) -> Check:
-    """Of some ``rows`` among the sample's ``units``."""
-    table = pd.DataFrame({"row": rows, "elpd": elpd, "pareto_k": pareto_k})
-    table = table.sort_values("pareto_k", ascending=False, ignore_index=True)
-    high = table["row"][table["pareto_k"] > MAX_PARETO_K]
-    message = f"The elpd is {elpd.sum():,.1f} (se {_se(elpd):.1f}). "
-    if len(rows) < units:
-        message = (
-            f"Of {len(rows):,} evenly spaced units among {units:,}: {message.replace('T', 't')}"
-        )
-    # A few high values are usual where domains have one or two units.
+def cross_validation(
+    elpd: np.ndarray, pareto_k: np.ndarray, influence: np.ndarray, rows: np.ndarray, units: pd.Index
+) -> Check:
+    """Of some ``rows`` among the sample's ``units``.
+
+    A unit's ``influence`` is the posterior variance of its log-likelihood. The verdict goes by
+    that, since Pareto k rests on the few largest draws, and so moves with the seed.
+    """
+    table = pd.DataFrame({"row": rows, "elpd": elpd, "pareto_k": pareto_k, "influence": influence})
+    table = table.sort_values("influence", ascending=False, ignore_index=True)
+    high = table["row"][table["influence"] > MAX_INFLUENCE]
+    score = f"elpd is {elpd.sum():,.1f} (se {_se(elpd):.1f})."
+    message = f"The {score}"
+    if len(rows) < len(units):
+        message = f"Of {len(rows):,} evenly spaced units among {len(units):,}: the {score}"
+    # A few such units are usual where domains have one or two.
     doubtful = len(high) > max(2, 0.02 * len(elpd))
-    if len(high):
+    if doubtful:
         message += (
-            f"Pareto k is above {MAX_PARETO_K} for {counted(len(high), 'unit')} (rows {few(high)})"
+            f" It is unreliable, as {counted(len(high), 'unit')} sway the fit "
+            f"({named(units[high])}). They are outliers, or alone in their domains."
         )
-        message += (
-            ", so the elpd is unreliable. They are outliers, or alone in their domains."
-            if doubtful
-            else "."
-        )
+    elif len(high):
+        message += f" Few units sway the fit ({named(units[high])})."
     else:
-        message += "No single unit sways the fit."
-    labels = ("Influence of single units", "row of the sample", "Pareto k")
-    finite = table[np.isfinite(table["pareto_k"])]
+        message += " No single unit sways the fit."
+    labels = ("Influence of single units", "row of the sample", "variance of its log-likelihood")
+    finite = table[np.isfinite(table["influence"])]
     draw = partial(
-        diagnostics.points, finite["row"], finite["pareto_k"], labels, lines=[MAX_PARETO_K]
+        diagnostics.points, finite["row"], finite["influence"], labels, lines=[MAX_INFLUENCE]
     )
     return Check("cross-validation", "warn" if doubtful else "pass", message, table, draw)
 

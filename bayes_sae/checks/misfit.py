@@ -16,6 +16,7 @@ CLEAR = 0.001
 FEWEST_RESIDUALS = 20
 # A fit warns at once on weaker evidence than fails a check, since a remedy is at hand.
 LIKELY = 0.01
+UNEVEN = "uneven spread"
 
 
 class Measure(NamedTuple):
@@ -79,7 +80,17 @@ def bends(
 
     curved = [m.measure for m in shown(along)]
     found = [f"curvature in {few(curved)}"] if curved else ["curvature"] * len(shown(measures[1:]))
-    return " and ".join(found + ["uneven spread"] * spread * len(shown(measures[:1])))
+    if spread and shown(measures[:1]):
+        found.append(UNEVEN)
+    return " and ".join(found)
+
+
+def evened(fitted: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """The residuals over a spread that follows the fit smoothly, whatever any outliers."""
+    score, size = _score_and_bend(fitted)[0], np.abs(residual)
+    line = np.polynomial.Polynomial.fit(score, np.log(size + 0.1 * np.median(size) + 1e-300), 2)
+    spread = np.exp(line(score.clip(-2, 2)))
+    return residual / spread / (residual / spread).std()
 
 
 def outlying(residual: np.ndarray) -> np.ndarray:

@@ -18,7 +18,9 @@ def _rank(again: np.ndarray, observed: np.ndarray) -> np.ndarray:
     )
 
 
-def predictive(labels: pd.Index, codes: np.ndarray, y: np.ndarray, again: np.ndarray) -> Check:
+def predictive(
+    labels: pd.Index, codes: np.ndarray, y: np.ndarray, again: np.ndarray, remedy: str
+) -> Check:
     """``again`` holds replicates × units, on the scale of the response."""
     sampled, codes = np.unique(codes, return_inverse=True)
     n = np.bincount(codes)
@@ -52,8 +54,7 @@ def predictive(labels: pd.Index, codes: np.ndarray, y: np.ndarray, again: np.nda
             f"{np.median(again.mean(axis=1)):.4g}"
         )
     message = (
-        f"The model does not reproduce the sample: {'; '.join(faults)}. Try "
-        "another transform or variance=."
+        f"The model does not reproduce the sample: {'; '.join(faults)}. {remedy}"
         if faults
         else "The model reproduces each domain's sample mean and spread."
     )

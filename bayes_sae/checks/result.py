@@ -68,6 +68,12 @@ class Checks(Displayed):
             raise InputError(f"There is no check {name!r}. {nearest(name, self._checks)}")
         return self._checks[name]
 
+    def _with(self, check: Check) -> "Checks":
+        """With one more, in place of any of its name that did not do worse."""
+        if check.passed and not self._checks.get(check.name, check).passed:
+            return self
+        return Checks([*self, check])
+
     @property
     def passed(self) -> bool:
         """Whether no check found anything to doubt."""

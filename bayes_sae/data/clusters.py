@@ -20,10 +20,13 @@ class Clusters:
     notes: list[str]
 
 
-def declared_clusters(survey: Survey, nested: bool = False) -> Clusters | None:
+def declared_clusters(
+    survey: Survey, nested: bool = False, counts: bool = False
+) -> Clusters | None:
     """None if the clusters are no more than the units, or than the domains.
 
-    As in the design variances, a cluster's label counts within its stratum.
+    A row of ``counts`` shows its cluster's effect even if it is all of that cluster. As in the
+    design variances, a cluster's label counts within its stratum.
     """
     cluster, domain, population = survey.cluster, survey.domain, survey.population
     if cluster is None or cluster == domain:
@@ -55,7 +58,8 @@ def declared_clusters(survey: Survey, nested: bool = False) -> Clusters | None:
             "each domain, give every cluster a label of its own."
         )
     one_per_domain = count(*by) == count(domain) == count(domain, *by)
-    if count(*by) == len(survey.codes) or (one_per_domain and survey.domain_weight is not None):
+    single = count(*by) == len(survey.codes) and not counts
+    if single or (one_per_domain and survey.domain_weight is not None):
         return None
     if unnamed := not named.issuperset(by):
         notes.append(

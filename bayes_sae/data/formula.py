@@ -93,6 +93,10 @@ def _parse(text: str) -> Formula:
         raise InputError(f"The formula {text!r} needs one '~' and at least one term after it.")
     if len(terms) > MAX_TERMS:
         raise InputError(f"The formula has {len(terms)} terms; the limit is {MAX_TERMS}.")
+    if {"1", "Intercept"} <= {str(term) for term in terms}:
+        # formulaic would give this column and the constant one name, and keep only one of them.
+        right = f"{right} - Intercept + I(Intercept)"
+        terms = formulaic.Formula(right)
     uses: list[tuple[str, bool]] = []
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.value == "lookup":

@@ -1,7 +1,7 @@
 """Sort the units to be predicted into the groups that are reported, on disk if need be."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -15,17 +15,19 @@ from bayes_sae.cluster import Held, bucket_count
 from bayes_sae.data import columns, labels
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.model_matrix import ModelMatrix
-from bayes_sae.data.population_doubts import Doubts
+from bayes_sae.data.population_doubts import Doubts, far_limits
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, counted, few, warn
 from bayes_sae.execution import Client, require_client, serial_blas
 
 # Without a link, a sampling fraction of f makes an error about 1 + f times too large.
 _LARGE_FRACTION = 0.1
+MOST_RANKED = 50_000_000  # units of one group, for a quantile or the like
+_ABSURD = 10  # a group's mean, over the largest sampled value
 _SPLIT = (
     "{0!r} splits domains and is not in the formula, so its groups are assumed to differ only by "
-    "their covariates and domains. If it matters itself, the intervals are too narrow: add it to "
-    "the formula, or make it the domain."
+    "their covariates and domains. If it matters itself, the intervals are too narrow. Add it to "
+    "the formula."
 )
 _Summary = tuple[np.ndarray, set[int]]  # sizes by group, and the pairs of a domain and a group
 
@@ -70,7 +72,8 @@ def _units(matrix: ModelMatrix, cells: Cells) -> np.ndarray:
 
 def _tally(matrix: ModelMatrix, cells: Cells, groups: int) -> np.ndarray:
     units, exposure = _units(matrix, cells), cells.count * cells.or_ones("exposure")
-    amounts = units, units * cells.excluded, units * cells.or_ones("members"), exposure
+    persons, out = units * cells.or_ones("members"), cells.excluded
+    amounts = units, units * out, persons, exposure, persons * out, exposure * out
     return np.array([np.bincount(cells.or_ones("group"), own, groups) for own in amounts], float)
 
 
@@ -148,6 +151,7 @@ class Groups:
 
         tallies = _tally(matrix, replace(matrix.sample.take(rows), group=codes[rows]), count)
         persons_observed, pairs = tallies[2].copy(), set()
+        self.codes = np.where(known, codes, count)
         self.observed_codes = np.where(observed & known, codes, count)
         summaries, buckets = ([], []) if client is None else self._sort_on_workers(client)
         for own, more in summaries if buckets else self._sort_here():
@@ -167,12 +171,75 @@ class Groups:
         n = np.bincount(codes[known], units, count) if known.any() else np.full(count, np.nan)
         names = ("N", "N_excluded", "persons", "exposure")
         self.sizes = pd.DataFrame(
-            {"domain": self.labels, "n": n, **dict(zip(names, tallies, strict=True))}
+            {"domain": self.labels, "n": n, **dict(zip(names, tallies[:4], strict=True))}
         ).assign(persons_observed=persons_observed)
+        self._tallies = tallies
 
     @cached_property
     def periods(self) -> np.ndarray:
         return Grid.of(self.labels).period
+
+    def over_included(self, indicators: Sequence[Any], parts: np.ndarray) -> dict[str, np.ndarray]:
+        """From what the included units add to each indicator, its value among them alone.
+
+        A total is given per unit.
+        """
+        units, out, persons, exposure, persons_out, exposure_out = self._tallies
+        with np.errstate(all="ignore"):
+            factors = {"total": 1 / (units - out), "rate": exposure / (exposure - exposure_out)}
+            return {
+                i.name: part * factors.get(i.kind, persons / (persons - persons_out))
+                for i, part in zip(indicators, parts, strict=True)
+            }
+
+    def require_rankable(self, indicators: Sequence[Any]) -> None:
+        """Refuse an indicator that needs more units in memory at once than the limit."""
+        ranked = [indicator.name for indicator in indicators if not indicator.additive]
+        if ranked and (large := self._tallies[0] > MOST_RANKED).any():
+            raise InputError(
+                f"The {ranked[0]} needs all of a domain's units in memory, and the limit is "
+                f"{MOST_RANKED:,}: {few(self.labels[large])} have up to "
+                f"{self._tallies[0].max():,.0f}. Divide the counts by a common factor, which "
+                "leaves the estimate as it is and its error a little too large."
+            )
+
+    def overflow_doubts(
+        self, indicators: Sequence[Any], draws: Mapping[str, np.ndarray]
+    ) -> list[str]:
+        """Name the groups whose draws are undefined or absurd, and any covariate behind that."""
+        matrix, units = self.matrix, self._tallies[0]
+        undefined, absurd = {}, np.zeros(len(self), dtype=bool)
+        for indicator in indicators:
+            with np.errstate(all="ignore"):
+                size = np.abs(draws[indicator.name]).mean(axis=0)
+            if (own := ~np.isfinite(size) & (units > 0)).any():
+                undefined[indicator.name] = own
+            if indicator.linear:
+                most = _ABSURD * np.abs(matrix.y).max()
+                absurd |= size > (most * units if indicator.kind == "total" else most)
+        suspect = np.any([absurd, *undefined.values()], axis=0)
+        far = np.zeros((len(self), len(matrix.terms)), dtype=bool)
+        low, high = far_limits(matrix.x)
+        for group, cells in enumerate(self if suspect.any() else ()):
+            far[group] = suspect[group] & ((cells.x < low) | (cells.x > high)).any(axis=0)
+        explained = far.any(axis=1)
+        doubts = [
+            f"The {name} is undefined or overflows in some draws of "
+            f"{self._named(own & ~explained)}, so it is missing there."
+            for name, own in undefined.items()
+            if (own & ~explained).any()
+        ]
+        if explained.any():
+            doubts.append(
+                f"In {self._named(explained)}, the population's "
+                f"{few(np.array(matrix.terms)[far.any(axis=0)])} lies so far outside the sample's "
+                "range that the prediction overflows, or dwarfs every sampled value. Check those "
+                "values in the population."
+            )
+        return doubts
+
+    def _named(self, chosen: np.ndarray) -> str:
+        return f"{counted(int(chosen.sum()), 'domain')} ({few(self.labels[chosen])})"
 
     def unlinked_doubts(self) -> list[str]:
         """Warn if simulating the sampled units afresh adds much to the error."""
@@ -188,7 +255,7 @@ class Groups:
             f"The sample holds over {_LARGE_FRACTION:.0%} of the units in "
             f"{counted(int(large.sum()), 'domain')} ({few(survey.domains[large])}). It is not "
             "linked to the population, so they are predicted like the rest, and the errors are too "
-            "large. Link the tables with Survey(unit=), or use Population(covers='nonsampled')."
+            "large. Link the tables with Survey(unit=)."
         )
         return [warn(message)] if large.any() else []
 

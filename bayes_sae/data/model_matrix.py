@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.cells import Cells
-from bayes_sae.data import columns
+from bayes_sae.data import columns, labels
 from bayes_sae.data.encoder import Encoder, require_full_rank
 from bayes_sae.data.formula import Formula, parse_formula
 from bayes_sae.data.inputs import Columns, Input
@@ -112,6 +112,17 @@ class ModelMatrix:
                 warn(message)
         return matrix
 
+    def require_terms_among(self, rows: np.ndarray, among: str) -> None:
+        """Refuse terms that a regression on some of the sampled units cannot estimate."""
+        for name, levels in self.encoder.levels.items():
+            present = labels.locate(self.survey.sample[name][rows], levels)
+            if len(absent := levels.delete(np.unique(present))):
+                raise InputError(
+                    f"Column {name!r} is never {few(absent)} among {among}, so their regression "
+                    "cannot estimate its term. Merge that with another category."
+                )
+        require_full_rank(self.x[rows], self.terms, among)
+
     def with_lines(self, names: Sequence[str]) -> "ModelMatrix":
         """The same units, each with its poverty lines from these columns."""
         if not names:
@@ -180,7 +191,7 @@ class ModelMatrix:
             rows = rows.subset(rows.count > 0)
         cells = self._encode(rows)
         if notes is not None:
-            notes.inspect(self, cells, rows.sample_row)
+            notes.inspect(self, cells, rows)
         if survey.population.means_only:
             cells = self._less_the_sample(cells)
         keep = (rows.sample_row < 0) & (cells.count > 0)

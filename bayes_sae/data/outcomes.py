@@ -33,17 +33,24 @@ def trials_of(table: pd.DataFrame, name: str, where: str) -> np.ndarray:
     return 1.0 * columns.counts(table[name], where) if name in table else np.ones(len(table))
 
 
+def unsampled_trials(survey: Survey, name: str) -> np.ndarray:
+    """By domain, the population's trials less the sample's."""
+    left = np.zeros(len(survey.n))
+    for rows in survey.register.rows([name] * (name in survey.population.columns)):
+        trials = rows.count * trials_of(rows.frame, name, "population")
+        left += np.bincount(rows.domain, trials, len(left))
+    if survey.population.covers == "nonsampled":
+        return left
+    return left - np.bincount(survey.codes, trials_of(survey.sample, name, "sample"), len(left))
+
+
 def by_trials(survey: Survey, name: str) -> Survey:
     """Without a link, a domain is observed in full if all its trials are, whatever its rows."""
     if survey.population is not None and survey.population.members is not None:
         raise InputError("family='binomial' counts trials, so its population takes no members=.")
     if survey.population is None or not survey.census:
         return survey
-    left = -np.bincount(survey.codes, trials_of(survey.sample, name, "sample"), len(survey.n))
-    for rows in survey.register.rows([name] * (name in survey.population.columns)):
-        left += np.bincount(
-            rows.domain, rows.count * trials_of(rows.frame, name, "population"), len(left)
-        )
+    left = unsampled_trials(survey, name)
     if len(over := np.flatnonzero(left[: survey.reported] < 0)):
         raise InputError(
             f"The sample has more trials than the population in {few(survey.labels[over])}. Give "

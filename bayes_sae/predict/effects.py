@@ -41,20 +41,25 @@ class DrawnEffect:
 
     A level that the sample lacks has a prior ``sd``, by draw and column. With ``keys``, one per
     draw, its value follows from its code; without, or if a unit names no level, it stays hidden
-    among the unit's own error.
+    among the unit's own error. Of a cluster's variance only the share ``unshared`` stays there,
+    which is given by domain: the domain's unnamed units have the rest in common.
     """
 
     values: np.ndarray
     placement: Placement = field(default_factory=Placement)
     sd: np.ndarray | None = None
     keys: np.ndarray | None = None
+    unshared: np.ndarray | None = None
 
     def take(self, draws: Rows, domains: np.ndarray | None = None) -> Self:
         values = self.values[draws]
         if domains is not None and self.placement.level == "domain":
             values = values[:, domains]
         sd, keys = (None if part is None else part[draws] for part in (self.sd, self.keys))
-        return replace(self, values=values, sd=sd, keys=keys)
+        unshared = self.unshared
+        if domains is not None and unshared is not None:
+            unshared = unshared[domains]
+        return replace(self, values=values, sd=sd, keys=keys, unshared=unshared)
 
     def _of_levels(self, codes: np.ndarray) -> np.ndarray:
         """For sorted codes, where the negative ones are of levels that the sample lacks."""
@@ -89,7 +94,9 @@ class DrawnEffect:
             return None
         codes = cells.input(self.placement.level)
         units = codes < 0 if self.keys is None else codes == UNNAMED
-        return (self.sd**2, 1.0 * units) if units.any() else None
+        if not units.any():
+            return None
+        return self.sd**2, units * (1.0 if self.unshared is None else self.unshared[cells.domain])
 
     def sums(self, cells: Cells, weights: np.ndarray) -> np.ndarray:
         """Draws × rows of ``weights``: the weighted sums over the units."""

@@ -61,9 +61,18 @@ class Predictor(_Draws):
         """The variances of effects that these units' labels leave unknown."""
         return [part for effect in self.effects if (part := effect.hidden(cells))]
 
-    def hidden_noise(self, cells: Cells, rng: np.random.Generator) -> np.ndarray | float:
-        parts = (np.sqrt(by_draw * by_unit) for by_draw, by_unit in self.hidden(cells))
-        return sum((sd * standard_normal(rng, sd.shape) for sd in parts), 0.0)
+    def hidden_noise(
+        self, cells: Cells, rng: np.random.Generator, by_trial: bool = False
+    ) -> np.ndarray | float:
+        """A draw for each row. With ``by_trial``, what varies among its trials is left out."""
+        kept = (e for e in self.effects if not (by_trial and e.unshared is not None))
+        sds = (np.sqrt(part[0] * part[1]) for effect in kept if (part := effect.hidden(cells)))
+        return sum((sd * standard_normal(rng, sd.shape) for sd in sds), 0.0)
+
+    def variance_within(self, cells: Cells) -> np.ndarray | float:
+        """Among the trials of a row, which may lie in many unnamed clusters."""
+        kept = (effect for effect in self.effects if effect.unshared is not None)
+        return sum((part[0] * part[1] for effect in kept if (part := effect.hidden(cells))), 0.0)
 
     def sums(self, cells: Cells, weights: np.ndarray) -> np.ndarray:
         total = self.beta @ (weights @ cells.x).T
@@ -162,7 +171,10 @@ class Parameters(_Draws):
             if selection.cluster is not None:
                 codes = cells.input(selection.cluster)
                 shift = shift + selection.within_shift * ((codes >= 0) * cells.or_ones("variance"))
-                shift += selection.between_shift * (codes <= -1)
+                # The part of an unsampled cluster's variance that is not in ``sd`` already.
+                stage = (e for e in self.mean.effects if e.placement.level == selection.cluster)
+                hidden = next(stage).hidden(cells)
+                shift += selection.between_shift * ((codes < 0) - (hidden[1] if hidden else 0.0))
             mean += selection.selected[:, domain] * shift
         return mean, sd
 

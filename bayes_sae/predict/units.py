@@ -70,8 +70,9 @@ def simulate_units(
     departures = departures if block.excluded else [Departure()]
     normal = parameters.family == "normal"
     noise = _errors(parameters, mean.shape, rng) if normal else rng.random(mean.shape)
+    by_trial = parameters.family == "binomial"
     if not parameters.is_normal:
-        mean += parameters.mean.hidden_noise(cells, rng)
+        mean += parameters.mean.hidden_noise(cells, rng, by_trial)
     if block.complement and parameters.selection is not None:
         noise = _complement_errors(block, parameters.selection, mean, sd, noise, rng)
     positive = None
@@ -91,7 +92,8 @@ def simulate_units(
             y = (noise < expit(centre)).astype(float)
         elif parameters.family == "binomial":
             trials = cells.or_ones("exposure").astype(np.int64)
-            y = np.random.default_rng(count_seed).binomial(trials, expit(centre)).astype(float)
+            chance = _mean_chance(centre, parameters.mean.variance_within(cells))
+            y = np.random.default_rng(count_seed).binomial(trials, chance).astype(float)
         elif parameters.family == "categorical":
             y = 1.0 * (passing := noise >= expit(centre))
             for later in parameters.later:
@@ -101,6 +103,7 @@ def simulate_units(
         else:
             rate = np.exp(np.minimum(centre, LARGEST_LOG_RATE))
             y = np.random.default_rng(count_seed).poisson(rate).astype(float)
+            y[centre > LARGEST_LOG_RATE] = np.inf
         if positive is not None:
             y = np.where(positive, y, 0.0)  # a product would turn an overflow into NaN
         if departure.ratio is not None:
@@ -108,6 +111,16 @@ def simulate_units(
         if departure.domain_ratio is not None:
             y *= departure.domain_ratio[:, domain]
         yield y
+
+
+def _mean_chance(log_odds: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    """The chance of a trial whose log-odds vary normally, by Gauss-Hermite quadrature."""
+    if not np.any(variance):
+        return expit(log_odds)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+    sd, weights = np.sqrt(variance), weights / weights.sum()
+    chances = (w * expit(log_odds + sd * node) for node, w in zip(nodes, weights, strict=True))
+    return np.minimum(sum(chances), 1)
 
 
 def _errors(parameters: Parameters, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

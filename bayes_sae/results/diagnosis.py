@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 PASSING = ("pass", "not run")
+AGAINST_DIRECT = "direct estimates"  # the one check that differs between the results of a fit
 
 
 class Diagnosis:
@@ -53,6 +54,39 @@ class Diagnosis:
         return self.restored, (self.record(),)
 
 
+class ResultDiagnosis(Diagnosis):
+    """A fit's, with the check of one result's own indicators against their direct estimates."""
+
+    def __init__(self, fit: Diagnosis, examine: Callable[[], Any]) -> None:
+        super().__init__(fit.coefficients, fit.measures, examine, fit.residuals)
+        self._fit = fit
+
+    @cached_property
+    def _own(self) -> Any:
+        assert self._examine is not None
+        return self._examine()
+
+    @property
+    def checks(self) -> Any:
+        return self._fit.checks._with(self._own)
+
+    @property
+    def verdicts(self) -> dict[str, Any]:
+        return _joined(self._fit.verdicts, _verdicts_of([self._own]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Diagnosis.restored, (self.record(),)
+
+
+def _joined(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
+    """The second's verdicts prevail, but one indicator's pass does not hide another's failure."""
+    joined = {**first, **second}
+    failed = AGAINST_DIRECT in first and first[AGAINST_DIRECT][0] not in PASSING
+    if failed and joined[AGAINST_DIRECT][0] in PASSING:
+        joined[AGAINST_DIRECT] = first[AGAINST_DIRECT]
+    return joined
+
+
 def _verdicts_of(checks: Any) -> dict[str, Any]:
     return {check.name: (check.verdict, check.message) for check in checks or ()}
 
@@ -65,7 +99,9 @@ def failures(diagnosis: Diagnosis | None, checks: Any = None) -> dict[str, str]:
 
 def all_verdicts(diagnosis: Diagnosis | None, checks: Any = None) -> dict[str, Any]:
     given = _verdicts_of(checks)
-    return given | ({} if diagnosis is None else diagnosis.verdicts) | given
+    known = {} if diagnosis is None else diagnosis.verdicts
+    own = {name: verdict for name, verdict in known.items() if name == AGAINST_DIRECT}
+    return _joined(given | known | given, own)
 
 
 def coefficient_table(terms: Iterable[str], estimate: Any, se: Any) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.labels import period_text
+from bayes_sae.errors import remedy_of
 from bayes_sae.terminal import printable, visible
 
 MAX_ROWS = 24
@@ -102,6 +103,6 @@ def remarks(
 
 
 def unsaid(warnings: Sequence[str], failed: Mapping[str, str]) -> list[str]:
-    """The distinct warnings that do not open as some failed check does."""
-    said = {message.partition(":")[0] for message in failed.values()}
-    return [text for text in dict.fromkeys(warnings) if text.partition(":")[0] not in said]
+    """The distinct warnings, but for those whose remedy a failed check gives already."""
+    said = set(map(remedy_of, failed.values()))
+    return [text for text in dict.fromkeys(warnings) if remedy_of(text) not in said]

@@ -14,7 +14,7 @@ import pandas as pd
 from bayes_sae.errors import probability
 from bayes_sae.results import first_page
 from bayes_sae.results.comparison import DIRECT, compare
-from bayes_sae.results.diagnosis import all_verdicts, failures
+from bayes_sae.results.diagnosis import AGAINST_DIRECT, all_verdicts, failures
 from bayes_sae.results.display import html_table, unsaid
 from bayes_sae.results.figures import Figures
 from bayes_sae.results.intervals import unreliable
@@ -155,7 +155,10 @@ def _checks(estimates: Figures, checks: Any) -> Iterator[str]:
         rows = [(name, *own) for name, own in verdicts.items()]
         yield "<h2>Checks</h2>"
         yield _rows(pd.DataFrame(rows, columns=["check", "verdict", "message"]), "words")
-    checks = checks or (diagnosis and diagnosis.checks)
+    own = diagnosis and diagnosis.checks
+    checks = checks or own
+    for check in own or ():
+        checks = checks._with(check) if check.name == AGAINST_DIRECT else checks
     if any(check.verdict != "not run" for check in checks or ()):
         yield _image(checks.plot, "checks")
 

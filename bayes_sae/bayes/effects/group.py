@@ -14,6 +14,7 @@ from bayes_sae.cells import UNNAMED, Cells
 from bayes_sae.data.clusters import Clusters, declared_clusters
 from bayes_sae.data.formula_effects import Grouped
 from bayes_sae.data.inputs import Expression, Levels
+from bayes_sae.data.outcomes import unsampled_trials
 from bayes_sae.data.survey import Survey
 from bayes_sae.predict.effects import DrawnEffect, Placement
 from bayes_sae.predict.noise import keyed_normal, keys_from
@@ -80,27 +81,37 @@ class Cluster(Effect):
         self.at = setting.inputs.position(self.by)
         self.placement = Placement(self.at)
         self.coords = {"cluster": setting.inputs.levels(self.by)}
-        # Units that name no cluster still come in clusters, at least as large as the sample's.
-        survey, sizes = (
-            setting.unit_level().survey,
-            np.bincount(self.placement.codes(setting.cells)),
-        )
-        rest = np.ones(len(setting.grid.area))
-        rest[: survey.reported] = np.fmax(survey.N - survey.n[: survey.reported], 1)
-        self.shared = np.sqrt((np.minimum(sizes @ sizes / sizes.sum(), rest) - 1) / rest)
+        self.shared = np.zeros(len(setting.grid.area))
+        if self.by.sample_only:
+            self.shared = self._shared(setting)
+
+    def _shared(self, setting: Setting) -> np.ndarray:
+        """By domain, the chance that two of the units to be predicted lie in one cluster.
+
+        Their clusters are taken to be as large as the sample's. A binomial row counts its trials.
+        """
+        matrix, cells = setting.unit_level(), setting.cells
+        survey, trials = matrix.survey, matrix.roles.get("trials")
+        sizes = np.bincount(self.placement.codes(cells), cells.exposure if trials else None)
+        rest = np.zeros(len(survey.n))
+        if survey.population is not None and trials:
+            rest = unsampled_trials(survey, trials)
+        elif survey.population is not None:
+            rest[: survey.reported] = survey.N - survey.n[: survey.reported]
+        return np.minimum((sizes @ sizes / sizes.sum() - 1) / np.fmax(rest - 1, 1), 1)
 
     def drawn(self, draws: np.ndarray, values: Draws) -> list[DrawnEffect]:
-        own = super().drawn(draws, values)
+        own = replace(super().drawn(draws, values)[0], unshared=1 - self.shared)
         if not self.by.sample_only:
-            return own
+            return [own]
         sd = values["sigma_cluster"]
         common = keyed_normal(keys_from(sd), np.arange(len(self.shared)), 1)
-        placement = Placement("domain", partial(_is_unnamed, self.at))
-        return [*own, DrawnEffect(common * np.outer(sd, self.shared)[..., None], placement)]
+        common *= np.outer(sd, np.sqrt(self.shared))[..., None]
+        return [own, DrawnEffect(common, Placement("domain", partial(_is_unnamed, self.at)))]
 
 
-def clusters(wanted: bool, survey: Survey | None) -> list[Cluster]:
-    declared = declared_clusters(survey) if wanted and survey is not None else None
+def clusters(wanted: bool, survey: Survey | None, counts: bool) -> list[Cluster]:
+    declared = declared_clusters(survey, counts=counts) if wanted and survey is not None else None
     return [] if declared is None else [Cluster(declared)]
 
 

@@ -28,6 +28,7 @@ class Wanted:
     flexible: bool = False
     clusters: bool = False
     grid: Grid | None = None
+    counts: bool = False  # whether a row may hold several events
 
     @property
     def cluster(self) -> str | None:
@@ -42,7 +43,7 @@ EFFECTS: list[Callable[[Wanted], Sequence[Component]]] = [
     lambda wanted: domain_effects(wanted.grid),
     lambda wanted: over_time(wanted.grid),
     lambda wanted: drift(wanted.drift),
-    lambda wanted: clusters(wanted.clusters, wanted.survey),
+    lambda wanted: clusters(wanted.clusters, wanted.survey, wanted.counts),
     lambda wanted: recurring(wanted.survey, wanted.grouped_by),
     lambda wanted: groups(wanted.formula.groups, wanted.domain, wanted.cluster),
     lambda wanted: [Smooth(expression) for expression in wanted.formula.curves],

@@ -11,6 +11,7 @@ import pymc as pm
 from bayes_sae.bayes.algebra import Draws, Tensor, Values
 from bayes_sae.bayes.responses.regression import Regression
 from bayes_sae.cells import Cells
+from bayes_sae.predict.effects import Rows
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.predict.units import Block, simulate_units
 
@@ -58,8 +59,11 @@ class Response(ABC):
         """On the scale of the response, so that transforms can be compared."""
 
     @abstractmethod
-    def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
-        """Of the first regression's units. At one draw, a sound model's are standard normal."""
+    def residuals(self, parameters: Parameters, uniform: np.ndarray) -> np.ndarray:
+        """Of the first regression's units. At one draw, a sound model's are standard normal.
+
+        A discrete value is placed within its step by the unit's ``uniform`` number.
+        """
 
     @abstractmethod
     def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
@@ -72,6 +76,16 @@ class Response(ABC):
     @abstractmethod
     def unit_variance(self, parameters: Parameters) -> float:
         """Typically, about the first regression's linear predictor."""
+
+    @property
+    def parts(self) -> Sequence[tuple["Response", Rows]]:
+        """Each regression as a response of its own, with the sampled units that it is of."""
+        return [(self, slice(None))]
+
+    def working_residuals(self, parameters: Parameters) -> np.ndarray:
+        """Of a response with one regression, on the scale of its linear predictor."""
+        y, mean, _ = self.fitted(parameters)
+        return y - mean
 
     @property
     def atoms(self) -> int:

@@ -17,8 +17,8 @@ from bayes_sae.bayes.effects.base import Component
 from bayes_sae.bayes.responses.base import Response
 from bayes_sae.bayes.responses.binomial import Bernoulli
 from bayes_sae.bayes.responses.regression import Regression, Specification
-from bayes_sae.data.encoder import require_full_rank
 from bayes_sae.errors import InputError, few
+from bayes_sae.predict.effects import Rows
 from bayes_sae.predict.parameters import Parameters
 
 
@@ -40,7 +40,8 @@ class Categorical(Response):
             if code:
                 own = replace(own, components=fresh_components(), prefix=f"category{code + 1}_")
             try:
-                require_full_rank(own.cells.x, list(asked.terms), among)
+                assert asked.matrix is not None
+                asked.matrix.require_terms_among(rows, among)
                 self.stages.append(Bernoulli(own))
             except InputError as error:
                 raise InputError(f"{error} Or merge rare categories.") from error
@@ -52,6 +53,10 @@ class Categorical(Response):
     @property
     def regressions(self) -> Sequence[Regression]:
         return self.stages
+
+    @property
+    def parts(self) -> Sequence[tuple[Response, Rows]]:
+        return [(stage, self.y >= code) for code, stage in enumerate(self.stages)]
 
     def parameters(self, posterior: Draws) -> Parameters:
         later = tuple(stage.predictor(posterior) for stage in self.stages[1:])
@@ -84,5 +89,5 @@ class Categorical(Response):
     def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         return self.stages[0].scores(parameters)
 
-    def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
-        return self.stages[0].residuals(parameters, rng)
+    def residuals(self, parameters: Parameters, uniform: np.ndarray) -> np.ndarray:
+        return self.stages[0].residuals(parameters, uniform)

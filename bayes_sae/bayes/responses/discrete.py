@@ -78,12 +78,17 @@ class Discrete(IterativeRegression, Response):
     def fitted(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.y, *self.expected(self._predicted(parameters))
 
+    def working_residuals(self, parameters: Parameters) -> np.ndarray:
+        y, mean, variance = self.fitted(parameters)
+        exposure = self.cells.or_ones("exposure").clip(1e-300)
+        return (y - mean) / exposure / np.mean(variance / exposure)
+
     def unit_variance(self, parameters: Parameters) -> float:
         """Of the logistic distribution, or roughly of the log of a count."""
         return np.pi**2 / 3 if self.bounded else np.log1p(1 / self.y.mean())
 
-    def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
+    def residuals(self, parameters: Parameters, uniform: np.ndarray) -> np.ndarray:
         """Randomised, as in Dunn and Smyth (1996)."""
         law = self.distribution(self.expected(self._predicted(parameters))[0])
-        share = law.cdf(self.y - 1) + rng.random(len(self.y)) * law.pmf(self.y)
+        share = law.cdf(self.y - 1) + uniform * law.pmf(self.y)
         return ndtri(np.clip(share, 1e-15, 1 - 1e-15))

@@ -191,6 +191,6 @@ class Normal(GaussianRegression, Response):
     def unit_variance(self, parameters: Parameters) -> float:
         return float(self.fitted(parameters)[2].mean())
 
-    def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
+    def residuals(self, parameters: Parameters, uniform: np.ndarray) -> np.ndarray:
         score, precision = self.scores(parameters)
         return score / np.sqrt(precision)

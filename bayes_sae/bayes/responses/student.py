@@ -101,7 +101,7 @@ class Student(IterativeRegression, Normal):
         (score, precision), nu = super().scores(parameters), parameters.freedom
         return score * (nu + 1) / (nu + score**2 / precision), precision * (nu + 1) / (nu + 3)
 
-    def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
+    def residuals(self, parameters: Parameters, uniform: np.ndarray) -> np.ndarray:
         standard = self.standardised(parameters)
         tail = self.standard_law(parameters).sf(np.abs(standard))
         return -np.sign(standard) * special.ndtri(tail.clip(1e-300))

@@ -13,6 +13,7 @@ from bayes_sae.bayes.responses.base import Law, Response
 from bayes_sae.bayes.responses.binomial import Bernoulli
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.bayes.responses.regression import Regression, Specification
+from bayes_sae.predict.effects import Rows
 from bayes_sae.predict.parameters import Parameters
 
 PREFIX = "nonzero_"
@@ -46,6 +47,10 @@ class Zeros(Response):
     @property
     def regressions(self) -> Sequence[Regression]:
         return [self.normal, self.nonzero]
+
+    @property
+    def parts(self) -> Sequence[tuple[Response, Rows]]:
+        return [(self.normal, self.positive), (self.nonzero, slice(None))]
 
     def parameters(self, posterior: Draws) -> Parameters:
         return replace(self.normal.parameters(posterior), nonzero=self.nonzero.predictor(posterior))
@@ -91,5 +96,5 @@ class Zeros(Response):
     def unit_variance(self, parameters: Parameters) -> float:
         return self.normal.unit_variance(parameters)
 
-    def residuals(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
-        return self.normal.residuals(parameters, rng)
+    def residuals(self, parameters: Parameters, uniform: np.ndarray) -> np.ndarray:
+        return self.normal.residuals(parameters, uniform)

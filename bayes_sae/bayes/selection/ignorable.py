@@ -103,5 +103,5 @@ class Selection:
     def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
         return self.response.replicate(self.parameters(posterior), rng)
 
-    def residuals(self, draw: Draws, rng: np.random.Generator) -> np.ndarray:
-        return self.response.residuals(self.parameters(draw), rng)[0]
+    def residuals(self, draw: Draws, uniform: np.ndarray) -> np.ndarray:
+        return self.response.residuals(self.parameters(draw), uniform)[0]

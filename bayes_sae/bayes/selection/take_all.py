@@ -194,7 +194,7 @@ class TakeAll(Weights):
         with np.errstate(over="ignore"):
             return parameters.scale.inverse(mean + sd * errors)
 
-    def residuals(self, draw: Draws, rng: np.random.Generator) -> np.ndarray:
-        y = self.normal.y
+    def residuals(self, draw: Draws, uniform: np.ndarray) -> np.ndarray:
+        y, rng = self.normal.y, np.random.default_rng(0)
         again = self.replicate({k: np.repeat(v, _REPLICATES, axis=0) for k, v in draw.items()}, rng)
-        return ndtri(((again < y).sum(axis=0) + rng.random(len(y))) / (_REPLICATES + 1))
+        return ndtri(((again < y).sum(axis=0) + uniform) / (_REPLICATES + 1))
