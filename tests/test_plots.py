@@ -1,12 +1,14 @@
 """Plots take and return axes, and show the numbers of the table."""
 
+from dataclasses import replace
+
 import geopandas
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import shapely
 from numpy.testing import assert_allclose
-from support import QUICK, column, make_survey, make_units
+from support import QUICK, column, make_survey, make_units, make_years
 
 import bayes_sae as bs
 
@@ -44,3 +46,16 @@ def test_sensitivity_plots():
     expected = grid.table().query("domain == 3").estimate.sort_values()
     assert_allclose(grid.plot(domain=3).lines[0].get_ydata(), expected)
     assert grid.plot().get_xlabel() == "ratio"
+
+
+def test_a_legend_names_a_label_that_starts_with_an_underscore():
+    def entries(ax):
+        return [text.get_text() for text in ax.get_legend().get_texts()]
+
+    units = make_years()
+    survey = make_survey(units.assign(area="_" + units.area.astype(str)), time="year")
+    assert entries(bs.direct(survey, "y").plot_series(["_1", "_2"])) == ["_1", "_2"]
+    plain = bs.direct(make_survey(), "y")
+    both = bs.compare(plain, replace(plain, method="_own"))
+    for kind in ("intervals", "scatter", "cv", "shrinkage"):
+        assert any(entry.startswith("_own") for entry in entries(both.plot(kind=kind)))

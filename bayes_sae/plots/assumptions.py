@@ -51,7 +51,7 @@ def fan(
     ax.plot(x, percent.to_numpy(), color=style.GREY, linewidth=0.7, alpha=alpha)
     exposed = (percent.max() - percent.min()).dropna().nlargest(3).index
     for position, domain in enumerate(exposed, start=1):
-        ax.plot(x, percent[domain], color=style.colour(position), label=style.text(domain, 28))
+        ax.plot(x, percent[domain], color=style.colour(position), label=style.entry(domain, 28))
     if overall is not None:
         ax.plot(x, 100 * overall[order], color=style.colour(0), linewidth=2.6, label="all domains")
     if not numeric:

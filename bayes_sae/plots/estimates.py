@@ -36,7 +36,7 @@ def intervals(
         rows = rows.reindex(order.index)
         at = np.arange(1, count + 1) - 0.7 * ((position + 0.5) / len(methods) - 0.5)
         look: style.Look = {"color": rows["colour"].dropna().iloc[0], "zorder": 10 - position}
-        dots: style.Look = {"label": style.text(method), "linewidth": 0, **look}
+        dots: style.Look = {"label": style.entry(method), "linewidth": 0, **look}
         if named:
             ax.hlines(at, rows["lower"], rows["upper"], linewidth=1.2, **look)
             ax.scatter(rows["estimate"], at, s=16, **dots)
@@ -59,7 +59,7 @@ def intervals(
     ax.set_yticks(np.arange(1, count + 1), [style.text(d, 28) for d in order.index], fontsize=8)
     ax.set_ylim(0.3, count + 0.7)
     if several:
-        ax.legend(loc="lower right", fontsize=9, framealpha=0.85, edgecolor="none")
+        style.add_legend(ax, loc="lower right")
     return style.finish(ax, title, quantity, "")
 
 
@@ -70,7 +70,7 @@ def against(table: pd.DataFrame, reference: str, quantity: str, ax: OptionalAxes
     ax = style.axes(ax, 5.6, 5.2)
     others = {k: r["estimate"].reindex(base.index) for k, r in methods.items() if k != reference}
     for method, values in others.items():
-        ax.scatter(base, values, label=style.text(method), **_dots(methods[method]))
+        ax.scatter(base, values, label=style.entry(method), **_dots(methods[method]))
     ends = [table["estimate"].min(), table["estimate"].max()]
     ax.plot(ends, ends, color=style.GREY, linewidth=0.8, linestyle="--", label="equal")
     for which in "xy":
@@ -95,7 +95,7 @@ def precision(
     place = place + 0.3 * (rank - rank.max() / 2) / max(rank.max(), 1) * (len(table) > 400)
     table = table.assign(place=place, shown=np.minimum(100 * table["cv"], top))
     for method, rows in _by_method(table).items():
-        passing = f"{style.text(method)}: {rows['passes'].sum():,} of {len(rows):,} pass"
+        passing = f"{style.entry(method)}: {rows['passes'].sum():,} of {len(rows):,} pass"
         beyond = 100 * rows["cv"] > top
         ax.scatter(rows["place"], rows["shown"].mask(beyond), label=passing, **_dots(rows))
         if beyond.any():
@@ -108,12 +108,8 @@ def precision(
     x = "sample size" if sized else "domain"
     x += "; a sample's CV of 0 does not pass" * bool((~table["passes"] & (table["cv"] == 0)).any())
     x += "; triangles lie above the axis" * bool(100 * finite.max() > top)
-    look: style.Look = {
-        "fontsize": 9,
-        "frameon": False,
-        "markerscale": (28 / _dots(rows)["s"]) ** 0.5,
-    }
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, **look)
+    look: style.Look = {"frameon": False, "markerscale": (28 / _dots(rows)["s"]) ** 0.5}
+    style.add_legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, **look)
     return style.finish(ax, f"Precision: {quantity}", x, "coefficient of variation, %")
 
 
@@ -127,7 +123,7 @@ def shrinkage(table: pd.DataFrame, reference: str, quantity: str, ax: OptionalAx
     ax = style.axes(ax)
     ax.vlines(at, base["estimate"], moved, color="#BBBBBB", linewidth=0.7, zorder=1)
     for label, values in ((reference, base["estimate"]), (name, moved)):
-        ax.scatter(at, values, label=style.text(label), **_dots(methods[label]))
+        ax.scatter(at, values, label=style.entry(label), **_dots(methods[label]))
     _sample_size_axis(ax, base["n"])
     logged = style.value_axis(ax, "y", table["estimate"])
     style.name_points(ax, at, base["estimate"], base.index, _apart(base["estimate"], moved, logged))
@@ -151,13 +147,13 @@ def series(table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes = No
         rows, colour = rows.sort_values("place"), style.colour(position)
         at, values = rows["place"], rows["estimate"]
         ax.fill_between(at, rows["lower"], rows["upper"], color=colour, alpha=0.15, linewidth=0)
-        ax.plot(at, values, color=colour, linewidth=1.5, label=style.text(domain, 28))
+        ax.plot(at, values, color=colour, linewidth=1.5, label=style.entry(domain, 28))
         inside = np.where(rows["n"] == 0, "white", colour)
         ax.scatter(at, values, s=18, facecolors=inside, edgecolors=colour, zorder=3)
     shown = periods.iloc[:: -(-len(periods) // 8)]
     ax.set_xticks(shown["place"], [style.text(name, 12) for name in shown["time"]])
     quantity += " (log scale)" * style.value_axis(ax, "y", table["estimate"])
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=9, frameon=False)
+    style.add_legend(ax, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return style.finish(
         ax, title, "hollow dots: no sample" * bool((table["n"] == 0).any()), quantity
     )

@@ -26,7 +26,7 @@ def boxes(table: pd.DataFrame, measure: str, ax: OptionalAxes = None) -> Axes:
             boxprops={"facecolor": colour, "linewidth": 0.6},
             medianprops={"color": "black", "linewidth": 0.8},
             flierprops={"markersize": 2, "markeredgecolor": colour},
-            label=style.text(method),
+            label=style.entry(method),
         )
     ranges = [(round(g["n"].min()), round(g["n"].max())) for g in groups]
     ax.set_xticks(range(len(groups)), [f"{a}" if a == b else f"{a} to {b}" for a, b in ranges])
@@ -43,7 +43,9 @@ def bands(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
         percent = 100 * rows.set_index("domain")[["low", "high", "relative_bias"]].reindex(order)
         colour = rows["colour"].iloc[0]
         ax.fill_between(at, percent["low"], percent["high"], color=colour, alpha=0.2, linewidth=0)
-        ax.plot(at, percent["relative_bias"], color=colour, linewidth=1.1, label=style.text(method))
+        ax.plot(
+            at, percent["relative_bias"], color=colour, linewidth=1.1, label=style.entry(method)
+        )
     ax.axhline(0, color="black", linewidth=0.6)
     title = "Mean error, and the 10% to 90% band"
     return style.finish(ax, title, "domains, by sample size", "relative error, %", legend=True)

@@ -21,6 +21,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY = "#666666"
 MAX_LABELLED = 60  # domains that an axis can name
 _MOST_NAMED = 5  # points within a plot
+_GUARD = "\N{ZERO WIDTH SPACE}"
 # The further colours are Tol's (2021).
 _OF_METHOD = {
     **dict(zip(("Bayesian", "Hájek", "EBLUP", "EBP"), COLOURS, strict=False)),
@@ -81,6 +82,17 @@ def text(label: Hashable, limit: int = 60) -> str:
     return (shown if len(shown) <= limit else shown[: limit - 1] + "…").replace("$", r"\$")
 
 
+def entry(label: Hashable, limit: int = 60) -> str:
+    """A user's label for :func:`add_legend`. matplotlib leaves out one that starts with "_"."""
+    shown = text(label, limit)
+    return _GUARD + shown if shown.startswith("_") else shown
+
+
+def add_legend(ax: Axes, **look: Any) -> None:
+    for own in ax.legend(fontsize=9, framealpha=0.85, edgecolor="none", **look).get_texts():
+        own.set_text(own.get_text().removeprefix(_GUARD))
+
+
 def axes(ax: OptionalAxes, width: float = 7.0, height: float = 4.2) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
@@ -110,7 +122,7 @@ def finish(ax: Axes, title: str, x: str, y: str, legend: bool = False) -> Axes:
     ax.set_xlabel(text(x), fontsize=10)
     ax.set_ylabel(text(y), fontsize=10)
     if legend:
-        ax.legend(fontsize=9, framealpha=0.85, edgecolor="none")
+        add_legend(ax)
     fonts.cover(ax)
     return ax
 
