@@ -71,9 +71,7 @@ def from_estimates(
     codes = value_labels.of(sizes).get("domain"), value_labels.of(table).get(domain)
     if time is not None and time not in table and not table[domain].duplicated().any():
         # Covariates that do not change serve every period.
-        periods = pd.Categorical(grid.periods, grid.periods, ordered=True)
-        periods = grid.periods if grid.periods.dtype.kind in "ifM" else periods
-        table = table.merge(pd.DataFrame({time: periods}), how="cross")
+        table = table.merge(pd.DataFrame({time: grid.periods}), how="cross")
     columns.require_columns(table.columns, [] if time is None else [time], _WHERE)
     areas, domains, doubts = comparable(pd.Series(grid.areas), codes[0], table[domain], codes[1])
     spelt = areas.iloc[grid.area].array
@@ -82,7 +80,7 @@ def from_estimates(
         if time is None
         else [replace(d, domain=a) for d, a in zip(own[label], spelt, strict=True)]
     )
-    key = Key(domain, None if time is None else Periods.of(table[time]))
+    key = Key(domain, None if time is None else Periods.beside(table[time], sizes["domain"]))
     domains = key.of(table.assign(**{domain: domains}), _WHERE)
     rows, names = distinct_domains(domains, _WHERE)
     position = labels.locate(own[label], names)

@@ -11,6 +11,55 @@ from bayes_sae.data import labels
 from bayes_sae.data.neighbours import Neighbours, read_neighbours
 
 
+def _are_years(values: np.ndarray) -> bool:
+    return bool(((values >= 1800) & (values <= 2100)).all())
+
+
+def _counted(codes: np.ndarray) -> np.ndarray | None:
+    """Numbers written as YYYYQ, YYYYMM or YYMM, as a count of quarters or months."""
+    for base, per_year in ((10, 4), (100, 12)):
+        year, part = np.divmod(codes, base)
+        short = base == 100 and ((codes > 2100) & (codes < 10_000)).all()
+        if (_are_years(year) or short) and np.isin(part, range(1, per_year + 1)).all():
+            return per_year * year + part
+    return None
+
+
+def _dates(codes: np.ndarray) -> pd.DatetimeIndex | None:
+    """Numbers written as YYYYMMDD or, if they reach the end of a year, as ISO weeks: YYYYWW."""
+    text = pd.Index(codes.astype(str))
+    if _are_years(codes // 10_000):
+        dates = pd.to_datetime(text, format="%Y%m%d", errors="coerce")
+    elif _are_years(codes // 100) and (codes % 100).max() >= 50:
+        dates = pd.to_datetime(text + "1", format="%G%V%u", errors="coerce")
+    else:
+        return None
+    return None if dates.hasnans else dates
+
+
+def _calendar_steps(periods: pd.Index) -> np.ndarray | None:
+    """The time between successive dates, or numbers that spell them. Months count as equal."""
+    counts, dates = None, None
+    if periods.dtype.kind == "i":
+        counts, dates = _counted(periods.to_numpy()), _dates(periods.to_numpy())
+    elif periods.dtype.kind == "f":
+        # 2023.4 for a quarter, or 2023.12 for a month.
+        for base in (10, 100):
+            if counts is None and _are_years(periods.to_numpy()):
+                counts = _counted(np.round(periods.to_numpy() * base, 6))
+    elif all(isinstance(own, pd.Timestamp) for own in periods):
+        # By the clock, a day on which summer time starts is as long as any other.
+        dates = pd.DatetimeIndex([own.tz_localize(None) for own in periods])
+    if dates is not None and dates.normalize().is_unique:
+        monthly = dates.day.nunique() == 1 or dates.is_month_end.all()
+        days = (dates - dates[0]) / pd.Timedelta(days=1)
+        counts = 12 * dates.year + dates.month if monthly else days
+    if counts is None:
+        return None
+    steps = np.diff(counts)
+    return np.abs(steps).astype(float) if (steps > 0).all() or (steps < 0).all() else None
+
+
 @dataclass(frozen=True)
 class Grid:
     """Over time, what is estimated as a domain is an area in a period. Otherwise it is the area."""
@@ -40,6 +89,8 @@ class Grid:
             [own.place for own in index], return_index=True, return_inverse=True
         )
         periods = pd.Index([own.time for own in index[first]])
+        if (steps := _calendar_steps(periods)) is not None:
+            places = np.r_[0, steps.cumsum()]
         return cls(pd.Index(areas, tupleize_cols=False), area, periods, period, places, neighbours)
 
     def with_neighbours(self, source: Neighbours, domain: str) -> Self:
@@ -56,15 +107,30 @@ class Grid:
 
     @property
     def gaps(self) -> np.ndarray:
-        """Between successive periods, as multiples of the shortest. Months count as equal."""
-        places, dates = self.places, self.periods
-        if isinstance(dates, pd.DatetimeIndex) and (
-            dates.day.nunique() == 1 or dates.is_month_end.all()
-        ):
-            months = (12 * dates.year + dates.month).to_numpy()
-            places = months if np.diff(months).all() else places
-        gaps = np.diff(places).astype(float)
+        """Between successive periods, as multiples of the shortest."""
+        gaps = np.diff(self.places).astype(float)
         return np.round(gaps / gaps.min(initial=np.inf), 9)
+
+    @property
+    def warnings(self) -> list[str]:
+        """For a model over time: numbers that start with a year, and may count other periods."""
+        if self.periods is None or self.periods.dtype.kind != "i":
+            return []
+        codes = self.periods.to_numpy()
+        for base in (10, 100):
+            year, part = np.divmod(codes, base)
+            if not _are_years(year) or np.ptp(year) == 0 or np.ptp(self.gaps) == 0:
+                continue
+            # Half-years and terms look like the first quarters, and quarters like the first months.
+            early = set(part) in ({1, 2}, {1, 2, 3}, {1, 2, 3, 4})
+            unread = base == 100 and _calendar_steps(self.periods) is None
+            if early or (unread and self.gaps.max() >= 5):
+                at = self.gaps.argmax()
+                return [
+                    f"The periods {codes[at]} and {codes[at + 1]} are taken as {self.gaps[at]:.3g} "
+                    "steps apart. If they are not, give the periods as dates."
+                ]
+        return []
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From rows × domains × ... to rows × areas × periods × ..., with gaps missing."""

@@ -1,6 +1,7 @@
 """Match domain codes, categories and unit ids between tables that type them differently."""
 
 import numbers
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
@@ -22,7 +23,8 @@ class Dated:
     place: float = field(compare=False)
 
     def __repr__(self) -> str:
-        return f"{key(self.domain)} in {period_text(self.time)}"
+        # A saved fit knows its survey by this text.
+        return f"{key(self.domain)} in {key(self.time).removesuffix(' 00:00:00')}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,7 +52,8 @@ def are_crossed(labels: Iterable[Hashable]) -> bool:
 
 
 def period_text(period: Hashable) -> str:
-    return key(period).removesuffix(" 00:00:00")
+    """A date at midnight is the day alone, in whatever time zone."""
+    return re.sub(r" 00:00:00([-+][\d:]+)?$", "", key(period))
 
 
 def are_dated(labels: Iterable[Hashable]) -> bool:
@@ -114,7 +117,11 @@ def encode(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
 def _parts(labels: pd.Index) -> list[pd.Series]:
     """Labels that are made of several are matched part by part, since each has its own type."""
     if are_dated(labels):
-        return [pd.Series([getattr(own, part) for own in labels]) for part in ("domain", "time")]
+        texts = {time: period_text(time) for time in {own.time for own in labels}}
+        return [
+            pd.Series(part)
+            for part in zip(*((k.domain, texts[k.time]) for k in labels), strict=True)
+        ]
     if len(labels) and all(isinstance(own, Crossed | tuple) for own in labels):
         rows = [own if isinstance(own, tuple) else own.parts for own in labels]
         if len(set(map(len, rows))) == 1:

@@ -3,7 +3,7 @@
 import datetime
 import numbers
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from bayes_sae.data.labels import Dated
 from bayes_sae.errors import InputError, few
 
 _NUMBER = re.compile(r"\d+(\.\d+)?")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:]+)?")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:]+(Z|[-+]\d\d:?\d\d)?)?")
 _MONTH_OR_QUARTER = re.compile(r"\d{4}(-(0[1-9]|1[0-2])|[- ]?Q[1-4])", re.IGNORECASE)
 _ADVICE = (
     "Use numbers, dates, text such as '2024Q1' or '2024-03', or an ordered pandas Categorical, "
@@ -48,28 +48,76 @@ def _place(period: Any) -> tuple[str, float]:
     return "", np.nan
 
 
+def zone_name(date: pd.Timestamp) -> str | None:
+    """Such as "Europe/Paris", from zoneinfo or pytz. A fixed offset has none."""
+    return getattr(date.tzinfo, "key", None) or getattr(date.tzinfo, "zone", None)
+
+
+def _declared_order(values: pd.Series) -> dict[Hashable, float]:
+    """The place of each ordered category, unless the calendar or their values give that order."""
+    if not getattr(values.dtype, "ordered", False):
+        return {}
+    periods = [*map(canonical, values.dtype.categories)]
+    kinds, places = {_place(p)[0] for p in periods}, np.array([_place(p)[1] for p in periods])
+    if kinds == {"number"} and (np.diff(places) < 0).any():
+        # Numbers that count down keep their gaps.
+        places = -places if (np.diff(places) < 0).all() else np.arange(len(periods))
+    elif "" in kinds or len(kinds) > 1:
+        places = np.arange(len(periods))
+    else:
+        return {}
+    return dict(zip(periods, places.tolist(), strict=True))
+
+
 @dataclass(frozen=True)
 class Periods:
-    """A column of periods. ``order`` holds its categories, if nothing else puts them in order."""
+    """A column of periods. ``order`` gives their places, if nothing else puts them in order."""
 
     name: str
     kind: str
-    order: tuple[Hashable, ...] = ()
+    order: tuple[tuple[Hashable, float], ...] = ()
+    zones: frozenset[str | datetime.tzinfo | None] = frozenset()  # of its dates
 
     @classmethod
     def of(cls, values: pd.Series) -> Self:
-        if getattr(values.dtype, "ordered", False):
-            order = tuple(map(canonical, values.dtype.categories))
-            if not all(_place(period)[0] for period in order):
-                return cls(values.name, "ordered", order)
-        known = values[~columns.is_missing(values)]
-        return cls(values.name, _place(canonical(known.iloc[0]))[0] if len(known) else "")
+        if order := _declared_order(values):
+            return cls(values.name, "ordered", tuple(order.items()))
+        known = [*map(canonical, values[~columns.is_missing(values)].drop_duplicates())]
+        zones = frozenset(zone_name(p) or p.tzinfo for p in known if isinstance(p, pd.Timestamp))
+        return cls(values.name, _place(known[0])[0] if known else "", zones=zones)
+
+    @classmethod
+    def beside(cls, values: pd.Series, domains: Iterable[Dated]) -> Self:
+        """For a table that goes with a result, whose order holds unless the table has one."""
+        order = {own.time: own.place for own in domains}
+        if _declared_order(values) or all(_place(p)[1] == at for p, at in order.items()):
+            return cls.of(values)
+        return cls(values.name, "ordered", tuple(order.items()))
+
+    def _in_zone(self, period: Hashable) -> Hashable:
+        """A date in this column's time zone. Where either has no zone, the clock's time counts."""
+        if not isinstance(period, pd.Timestamp) or len(self.zones) != 1:
+            return period
+        (zone,) = self.zones
+        if zone is None or period.tzinfo is None:
+            return period.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        # A midnight names a day, which another zone or offset must not move to the day before.
+        moved = period.tz_convert(zone)
+        return period if period == period.normalize() and moved != moved.normalize() else moved
 
     def placed(self, found: pd.Index, where: str) -> list[tuple[Hashable, float]]:
         """Distinct labels as periods, each with its place in time."""
-        periods = [canonical(label) for label in found]
+        periods = [self._in_zone(canonical(label)) for label in found]
+        texts = {k.strip() for k in found if isinstance(k, str) and "." in k}
+        if alike := sorted(
+            (k, k + "0") for k in texts if k + "0" in texts and _NUMBER.fullmatch(k)
+        ):
+            raise InputError(
+                f"The periods {few(alike[0])} in column {self.name!r} of the {where} are the same "
+                "number. Write them as text such as '2024-01' and '2024-10'."
+            )
         if self.order:
-            known = {period: ("ordered", float(at)) for at, period in enumerate(self.order)}
+            known = {period: ("ordered", at) for period, at in self.order}
             places = [known.get(period, ("", np.nan)) for period in periods]
         else:
             places = [*map(_place, periods)]
@@ -84,6 +132,11 @@ class Periods:
 
     def cross(self, values: pd.Series, frame: pd.DataFrame, where: str) -> pd.Series:
         """Each row's label with its period; missing where either is."""
+        if not self.order and _declared_order(frame[self.name]):
+            raise InputError(
+                f"Column {self.name!r} of the {where} is an ordered Categorical, but that of the "
+                "sample is not. Give both the same categories."
+            )
         known = ~(columns.is_missing(values) | columns.is_missing(frame[self.name]))
         (first, names), (second, found) = (
             pd.factorize(v[known]) for v in (values, frame[self.name])
@@ -124,7 +177,9 @@ class Key:
 
 def locate_period(period: object, periods: pd.Index) -> int:
     """The position of a period that a user names."""
-    known = [labels.key(own) for own in periods]
-    if (wanted := labels.key(canonical(period))) not in known:
+    known, wanted = [*map(labels.period_text, periods)], canonical(period)
+    if isinstance(wanted, pd.Timestamp):
+        wanted = Periods.of(pd.Series(periods))._in_zone(wanted)
+    if (wanted := labels.period_text(wanted)) not in known:
         raise InputError(f"There is no period {period!r}. Choose from {few(known, 15)}.")
     return known.index(wanted)
