@@ -15,6 +15,7 @@ from writers import saved
 
 import bayes_sae as bs
 from bayes_sae.cli import main
+from bayes_sae.cli.output import save_figure
 from bayes_sae.plots import fonts
 
 
@@ -137,3 +138,25 @@ def test_an_unusable_out_is_refused_before_reading(obstruct, capsys):
     obstruct()
     assert main([*command(), "--sample", "absent.csv"]) == 2
     assert "--out" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.csv", "a.xlsx", "a.html", "a.png"])
+def test_a_full_disk_is_an_error_that_leaves_the_old_file(name, tmp_path):
+    resource = pytest.importorskip("resource")
+    result = bs.direct(make_survey(named("a")), "y")
+    writers = {
+        "a.nc": result.save,
+        "a.csv": result.to_csv,
+        "a.xlsx": result.to_excel,
+        "a.html": result.report,
+        "a.png": lambda path: save_figure(result.plot(), path),
+    }
+    Path(name).write_text("old")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
+    try:
+        with pytest.raises(OSError, match=name):
+            writers[name](name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {name: "old"}

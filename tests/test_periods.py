@@ -6,9 +6,11 @@ import geopandas
 import libpysal
 import matplotlib.pyplot as plt
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import shapely
+import xarray as xr
 from numpy.testing import assert_allclose
 from support import PAIRS, QUICK, make_survey, make_years
 
@@ -75,6 +77,10 @@ def test_bad_neighbours_are_refused_by_name(source, reason):
 SEASONS = pd.Categorical(
     ["spring", "summer", "winter"], ["spring", "summer", "fall", "winter"], True
 )
+WINTER = pd.Categorical([11, 12, 2], [11, 12, 1, 2], True)
+COUNTDOWN = pd.Categorical([9, 6, 0], [9, 6, 0], True)
+# Summer time starts among them.
+DAYS = pd.to_datetime(["2024-03-30", "2024-03-31", "2024-04-02"]).tz_localize("Europe/Paris")
 
 
 @pytest.mark.parametrize(
@@ -87,8 +93,25 @@ SEASONS = pd.Categorical(
             pd.to_datetime(["2020-01-31", "2020-02-29", "2020-04-30"]),
         ),
         (SEASONS, list(SEASONS)),
+        (WINTER, list(WINTER)),
+        (COUNTDOWN, list(COUNTDOWN)),
+        (["202312", "202401", "202403"], [202312, 202401, 202403]),
+        (DAYS, DAYS.tz_convert("UTC")),
+        (DAYS, DAYS.tz_localize(None)),
+        ([*map(str, DAYS)], DAYS),
     ],
-    ids=["numbers", "quarters", "dates", "ordered"],
+    ids=[
+        "numbers",
+        "quarters",
+        "dates",
+        "ordered",
+        "winter",
+        "countdown",
+        "YYYYMM",
+        "two zones",
+        "one zone",
+        "offsets",
+    ],
 )
 def test_periods_are_ordered_matched_and_saved(own, in_population, tmp_path):
     at = np.searchsorted([2018, 2019, 2021], YEARS.year)
@@ -242,3 +265,104 @@ def test_the_command_line(tmp_path):
         pd.read_csv(tmp_path / "out" / "change.csv").estimate, expected.estimate, rtol=1e-6
     )
     assert "spatial correlation" in (tmp_path / "out" / "report.html").read_text()
+
+
+def over(periods):
+    """Direct estimates of six areas in each period."""
+    rng, count = np.random.default_rng(0), len(periods)
+    table = pd.DataFrame({"area": np.repeat(range(6), count), "y": rng.normal(size=6 * count)})
+    return table.assign(se=1.0, time=pd.Series(periods).array[np.tile(range(count), 6)])
+
+
+def area_model(periods):
+    columns = {"domain": "area", "se": "se", "time": "time"}
+    return bs.fay_herriot(over(periods), "y ~ 1", **columns, replicates=2, seed=1, progress=False)
+
+
+def in_periods(periods):
+    at = np.searchsorted([2018, 2019, 2021], YEARS.year)
+    return YEARS.assign(year=pd.Series(periods).array[at])
+
+
+@pytest.mark.parametrize(
+    ("periods", "gaps"),
+    [
+        ([202311, 202312, 202402], [1, 2]),
+        ([2311, 2312, 2402], [1, 2]),
+        ([2023.11, 2023.12, 2024.02], [1, 2]),
+        ([20233, 20234, 20242], [1, 2]),
+        ([2023.3, 2023.4, 2024.2], [1, 2]),
+        ([202052, 202053, 202102], [1, 2]),
+        ([20231130, 20231231, 20240229], [1, 2]),
+        ([20231224, 20231231, 20240114], [1, 2]),
+        ([1901, 1911, 2001], [1, 9]),
+        ([2023.5, 2023.75, 2024.25], [1, 2]),
+        ([201819, 201920, 202122], [1, 2]),
+    ],
+    ids=str,
+)
+def test_numbers_that_spell_dates_have_their_real_gaps(periods, gaps):
+    survey = bs.Survey(in_periods(periods), domain="area", time="year")
+    assert (survey.grid.gaps.tolist(), survey.grid.warnings) == (gaps, [])
+    assert survey.grid.periods.tolist() == periods
+
+
+def test_months_as_numbers_are_evenly_spaced_in_a_model_and_its_plot():
+    months, plain = area_model([202311, 202312, 202401]), area_model([1, 2, 3])
+    assert_allclose(months.table().estimate, plain.table().estimate)
+    assert months.warnings == plain.warnings
+    assert np.diff(months.plot_series().get_xticks()).tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("periods", [[20231, 20232, 20241], [202320, 202330, 202410]], ids=str)
+def test_numbers_that_may_count_other_periods_are_pointed_out(periods):
+    words = f"{periods[1]} and {periods[2]} are taken as"
+    assert any(words in warning for warning in area_model(periods).warnings)
+
+
+@pytest.mark.parametrize("periods", [SEASONS, WINTER], ids=["words", "numbers"])
+@pytest.mark.parametrize("by", [["area"], ["area", "year"]], ids=" and ".join)
+def test_a_direct_result_keeps_its_order_beside_covariates(periods, by):
+    units = in_periods(periods)
+    direct = bs.direct(bs.Survey(units, domain="area", time="year"), "y", indicators="mean")
+    covariates = units.astype({"year": object}).groupby(by, as_index=False).x.mean()
+    options = {"domain": "area", "time": "year", "replicates": 2, "seed": 1, "progress": False}
+    grid = bs.fay_herriot(direct, "y ~ x", covariates=covariates, **options).grid
+    assert (grid.periods.tolist(), grid.gaps.tolist()) == (list(periods), [1, 2])
+
+
+def test_periods_that_would_be_misread_are_refused():
+    with pytest.raises(bs.InputError, match="same number"):
+        area_model(["2023.1", "2023.9", "2023.10"])
+    sample = in_periods(list(WINTER))[YEARS.sampled]
+    with pytest.raises(bs.InputError, match="same categories"):
+        bs.Survey(sample, in_periods(WINTER), domain="area", time="year")
+
+
+@pytest.mark.parametrize(
+    ("periods", "first"),
+    [
+        (["2023Q3", "2023Q4", "2024Q1"], "2023Q3"),
+        (DAYS, "2024-03-30"),
+        (pd.cut([1, 2, 3], range(4)), "(0, 1]"),
+    ],
+    ids=["quarters", "zone", "intervals"],
+)
+def test_draws_over_any_periods_are_saved_by_xarray(periods, first):
+    fitted = bs.FayHerriot("y ~ 1").fit(
+        over(periods), domain="area", se="se", time="time", draws=20, chains=1, seed=1
+    )
+    fitted.idata.to_netcdf("idata.nc", engine="h5netcdf")
+    fitted.predict().draws.to_netcdf("draws.nc", engine="h5netcdf")
+    saved = xr.load_dataset("draws.nc", engine="h5netcdf")["mean"].sel(time=first)
+    assert_allclose(saved.mean(["chain", "draw"]), fitted.predict().table().estimate[::3])
+
+
+def test_days_in_a_time_zone_are_named_and_written_as_days():
+    result = area_model(DAYS)
+    assert result.change("2024-03-30", DAYS[2].tz_convert("UTC")).response.endswith("2024-04-02")
+    result.to_excel("days.xlsx")
+    assert openpyxl.load_workbook("days.xlsx")["estimates"]["B2"].value == pd.Timestamp(2024, 3, 30)
+    area_model(DAYS + pd.Timedelta(hours=1)).to_excel("hours.xlsx")
+    cell = openpyxl.load_workbook("hours.xlsx")["estimates"]["B2"]
+    assert cell.value == "2024-03-30 01:00:00+01:00"

@@ -1,6 +1,9 @@
 """Saved files, exports and reports."""
 
+import datetime
+import decimal
 import html
+import runpy
 import shutil
 
 import h5py
@@ -116,6 +119,49 @@ def test_format_2():
         np.testing.assert_allclose(saved.observed[rate.name], expected.observed[rate.name])
 
 
+def test_format_3():
+    """files/format_3/write.py wrote these."""
+    folder = FILES / "format_3"
+    survey = runpy.run_path(str(folder / "write.py"))["survey"]
+    again = bs.Fit.load(folder / "fit.nc", survey).predict("mean", seed=1)
+    saved = bs.Estimates.load(folder / "estimates.nc")
+    pd.testing.assert_frame_equal(saved.table(), again.table(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda k: datetime.date(2020, 1, k),
+        lambda k: pd.Timestamp(2020, k, 1, tz="America/Lima"),
+        lambda k: pd.Interval(k, k + 0.5, "left"),
+        lambda k: pd.Timedelta(days=k),
+        lambda k: decimal.Decimal(k) / 4,
+        lambda k: (k, "a"),
+        lambda k: f"{k}\0",
+    ],
+    ids=["date", "zone", "interval", "duration", "decimal", "tuple", "NUL"],
+)
+def test_labels_come_back_as_they_were(label):
+    survey = make_survey(UNITS.assign(area=[*map(label, UNITS.area.tolist())]))
+    result = bs.eblup(survey, "y ~ x")
+    result.save("estimates.nc")
+    loaded = bs.Estimates.load("estimates.nc")
+    pd.testing.assert_frame_equal(loaded.table(), result.table())
+    pd.testing.assert_series_equal(loaded.details["shrinkage"], result.details["shrinkage"])
+    fit = bs.NestedError("y ~ x").fit(survey, draws=20, chains=1, seed=1)
+    fit.idata.to_netcdf("idata.nc", engine="h5netcdf")
+    fit.predict().save("draws.nc")
+    assert bs.Estimates.load("draws.nc").sizes.domain.equals(result.sizes.domain)
+
+
+def test_a_workbook_holds_only_what_xml_allows():
+    labels = ["a\ufffe", "b\uffff", "c\0", "d\x1b", "e\t", "f", "g"]
+    survey = make_survey(UNITS.assign(area=[labels[k - 1] for k in UNITS.area]))
+    bs.direct(survey, "y", indicators="mean").to_excel("estimates.xlsx")
+    cells = openpyxl.load_workbook("estimates.xlsx")["estimates"]["A"][1:]
+    assert [cell.value.strip() for cell in cells] == list("abcdefg")
+
+
 def test_bad_files_and_the_wrong_survey_are_refused(fit, tmp_path):
     fit.save("fit.nc")
     (tmp_path / "short.nc").write_bytes((tmp_path / "fit.nc").read_bytes()[:-500])
@@ -140,13 +186,12 @@ def test_bad_files_and_the_wrong_survey_are_refused(fit, tmp_path):
 
 def test_an_interrupted_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     fit.save("fit.nc")
-    before, write = (tmp_path / "fit.nc").read_bytes(), xr.Dataset.to_netcdf
+    before = (tmp_path / "fit.nc").read_bytes()
 
-    def interrupted(self, *args, **options):
-        write(self, *args, **options)
+    def interrupted(descriptor):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", interrupted)
+    monkeypatch.setattr("os.fsync", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.save("fit.nc")
     assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("fit.nc", before)]

@@ -3,12 +3,15 @@
 A file holds a JSON header and groups of plain numeric arrays, so loading it runs no code.
 """
 
+import datetime
 import hashlib
+import io
 import json
 import os
 import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +19,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_sae.data.labels import Crossed, Dated, are_crossed
+from bayes_sae.data.labels import Crossed, Dated
+from bayes_sae.data.periods import zone_name
 from bayes_sae.errors import InputError
 from bayes_sae.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Location = str | os.PathLike[str]
 Header = dict[str, Any]  # what a file says of itself, in the types of JSON and arrays
 
@@ -40,43 +44,95 @@ def replacing(path: Location) -> Iterator[Path]:
         if target.exists():
             draft.chmod(target.stat().st_mode)
         os.replace(draft, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
     finally:
         draft.unlink(missing_ok=True)
 
 
+def _listed(values: Any) -> list[Any]:
+    """JSON would take a label that is a tuple for a list."""
+    return [{"__tuple__": _listed(v)} if isinstance(v, tuple) else v for v in values]
+
+
 def _encode(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        return {"__frame__": [(name, value[name].tolist()) for name in value], "index": value.index}
-    if isinstance(value, pd.Series):
-        return {"__series__": value.tolist(), "index": value.index, "name": value.name}
-    if isinstance(value, pd.Index):
-        return {"__index__": value.tolist(), "name": value.name}
-    if isinstance(value, pd.Timestamp):
-        return {"__time__": value.isoformat()}
-    if isinstance(value, pd.Period):
-        return {"__period__": [value.ordinal, value.freqstr]}
-    if isinstance(value, Crossed):
-        return {"__crossed__": [value.names, value.parts]}
-    if isinstance(value, Dated):
-        return {"__dated__": [value.domain, value.time, value.place]}
+    match value:
+        case pd.DataFrame():
+            return {
+                "__frame__": [(k, _listed(value[k].tolist())) for k in value],
+                "index": value.index,
+            }
+        case pd.Series():
+            return {"__series__": value.tolist(), "index": value.index, "name": value.name}
+        case pd.MultiIndex():
+            return {"__levels__": [*map(value.get_level_values, range(value.nlevels))]}
+        case pd.Index():
+            return {"__index__": _listed(value.tolist()), "name": value.name}
+        case pd.Timestamp():
+            return {"__time__": value.isoformat(), "zone": zone_name(value), "unit": value.unit}
+        case datetime.datetime():
+            return {"__time__": value.isoformat()}
+        case datetime.date():
+            return {"__date__": value.isoformat()}
+        case datetime.time():
+            return {"__clock__": value.isoformat()}
+        case datetime.timedelta():
+            return {"__duration__": [str(span := pd.Timedelta(value)), span.unit]}
+        case pd.Period():
+            return {"__period__": [value.ordinal, value.freqstr]}
+        case pd.Interval():
+            return {"__interval__": [value.left, value.right, value.closed]}
+        case Decimal():
+            return {"__decimal__": str(value)}
+        case bytes():
+            return {"__bytes__": value.hex()}
+        case Crossed():
+            return {"__crossed__": [value.names, _listed(value.parts)]}
+        case Dated():
+            return {"__dated__": _listed([value.domain, value.time, value.place])}
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def _decode(entry: dict[str, Any]) -> Any:
-    if "__frame__" in entry:
-        return pd.DataFrame(dict(entry["__frame__"]), index=entry["index"])
-    if "__series__" in entry:
-        return pd.Series(entry["__series__"], entry["index"], name=entry["name"])
-    if "__index__" in entry:
-        labels = [tuple(item) if isinstance(item, list) else item for item in entry["__index__"]]
-        return pd.Index(labels, name=entry["name"], tupleize_cols=False)
-    if "__period__" in entry:
-        return pd.Period(ordinal=entry["__period__"][0], freq=entry["__period__"][1])
-    if "__crossed__" in entry:
-        return Crossed(*map(tuple, entry["__crossed__"]))
-    if "__dated__" in entry:
-        return Dated(*entry["__dated__"])
-    return pd.Timestamp(entry["__time__"]) if "__time__" in entry else entry
+    match entry:
+        case {"__frame__": columns}:
+            return pd.DataFrame(dict(columns), index=entry["index"])
+        case {"__series__": values}:
+            return pd.Series(values, entry["index"], name=entry["name"])
+        case {"__levels__": levels}:
+            return pd.MultiIndex.from_arrays(levels)
+        case {"__index__": items}:
+            # Before format 3 a tuple was written as a list.
+            labels = [tuple(item) if isinstance(item, list) else item for item in items]
+            return pd.Index(labels, name=entry["name"], tupleize_cols=False)
+        case {"__tuple__": items}:
+            return tuple(items)
+        case {"__time__": text, "zone": zone, "unit": unit}:
+            time = pd.Timestamp(text).as_unit(unit)
+            return time.tz_convert(zone) if zone else time
+        case {"__time__": text}:
+            return pd.Timestamp(text)
+        case {"__date__": text}:
+            return datetime.date.fromisoformat(text)
+        case {"__clock__": text}:
+            return datetime.time.fromisoformat(text)
+        case {"__duration__": [text, unit]}:
+            return pd.Timedelta(text).as_unit(unit)
+        case {"__period__": [ordinal, frequency]}:
+            return pd.Period(ordinal=ordinal, freq=frequency)
+        case {"__interval__": parts}:
+            return pd.Interval(*parts)
+        case {"__decimal__": text}:
+            return Decimal(text)
+        case {"__bytes__": text}:
+            return bytes.fromhex(text)
+        case {"__crossed__": parts}:
+            return Crossed(*map(tuple, parts))
+        case {"__dated__": parts}:
+            return Dated(*parts)
+    return entry
 
 
 def _checksum(header: str, groups: Mapping[str, xr.Dataset]) -> str:
@@ -95,17 +151,19 @@ def write(
     *,
     unit_records: bool,
 ) -> None:
+    import h5netcdf
+
     layout, plain = {}, {}
     for name, group in groups.items():
         # netCDF takes few types of label and not every name: the header keeps the originals.
-        names = {f"{v}".replace("/", "_").strip(): v for v in group.data_vars}
+        names = {_text(v).replace("/", "_").strip(): v for v in group.data_vars}
         if len(names) < len(group.data_vars):
             names = {f"variable_{i}": v for i, v in enumerate(group.data_vars)}
         layout[name] = {"names": names, "coords": dict(group.indexes), "attrs": dict(group.attrs)}
         coords = {
             dim: index
             if index.dtype.kind in "if"
-            else np.array(list(map(str, index)), dtype=object)
+            else np.array(list(map(_text, index)), dtype=object)
             for dim, index in group.indexes.items()
         }
         arrays = {new: (group[old].dims, group[old].values) for new, old in names.items()}
@@ -119,10 +177,12 @@ def write(
         "header": text,
         "checksum": _checksum(text, plain),
     }
+    # HDF5 crashes the process when a write fails, as on a full disk, so it writes to memory.
     with replacing(path) as draft:
-        xr.Dataset(attrs=attributes).to_netcdf(draft, engine="h5netcdf")
-        for name, group in plain.items():
-            group.to_netcdf(draft, mode="a", group=name, engine="h5netcdf")
+        with h5netcdf.File(content := io.BytesIO(), "w") as file:
+            for place, group in {"/": xr.Dataset(attrs=attributes), **plain}.items():
+                group.dump_to_store(xr.backends.H5NetCDFStore(file, place, mode="w"))
+        draft.write_bytes(content.getvalue())
 
 
 def read(path: Location, kind: str) -> tuple[Header, dict[str, xr.Dataset]]:
@@ -167,7 +227,16 @@ def _require_readable(file: Path, attributes: dict[Any, Any], kind: str) -> None
         raise InputError(f"{file} holds {found}, not {kind}. Open it with {found}.load.")
 
 
+def _text(label: object) -> str:
+    """netCDF cannot hold a NUL, so it is spelt out."""
+    return str(label).replace("\0", r"\x00")
+
+
 def coordinate(labels: Any) -> np.ndarray:
-    """Labels as a plain array, which xarray and ArviZ take in every version."""
-    index = pd.Index([*map(str, labels)] if are_crossed(labels) else [*labels], tupleize_cols=False)
-    return index.to_numpy(dtype=None if index.dtype.kind in "iufM" else object)
+    """Labels as numbers, dates or text, which xarray, ArviZ and netCDF take in every version."""
+    index = pd.Index([*labels], tupleize_cols=False)
+    if isinstance(index, pd.DatetimeIndex) and index.tz_localize(None).is_unique:
+        return index.tz_localize(None).to_numpy()
+    if index.dtype.kind in "iufb":
+        return index.to_numpy()
+    return np.array([*map(_text, index)], dtype=object)

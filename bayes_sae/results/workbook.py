@@ -1,11 +1,14 @@
 """A workbook of estimates that is ready to publish. A user's label never becomes a formula."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 import pandas as pd
 
+from bayes_sae.data.labels import period_text
 from bayes_sae.errors import probability
 from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location, replacing
@@ -13,6 +16,7 @@ from bayes_sae.results.storage import Location, replacing
 USUAL_THRESHOLD = 0.2
 _FIGURES = ("estimate", "se", "lower", "upper")
 _FAILED = "failed checks"
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def _decimals(table: pd.DataFrame) -> pd.Series:
@@ -23,14 +27,16 @@ def _decimals(table: pd.DataFrame) -> pd.Series:
 
 
 def _put(cell: Any, value: object) -> None:
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-
+    if isinstance(value, pd.Timestamp):
+        # A sheet has no time zones, and no dates before 1900. A day needs no zone.
+        date = value.tz_localize(None) if value == value.normalize() else value
+        value = period_text(date) if date.tzinfo or date.year < 1900 else date
     # A sheet keeps 15 digits of a number, which would merge long codes.
     long_code = isinstance(value, int) and abs(value) >= 10**15
     if isinstance(value, int | float | pd.Timestamp) and not long_code:
         cell.value = None if pd.isna(value) else value
     elif value is not None and value != "":
-        cell.value = ILLEGAL_CHARACTERS_RE.sub(" ", str(value))
+        cell.value = _NOT_IN_XML.sub(" ", str(value))
         cell.data_type = "s"
 
 
@@ -75,7 +81,8 @@ def _format(sheet: Any, table: pd.DataFrame, flagged: pd.Series) -> None:
             elif name in formats:
                 cell.number_format = formats[name]
             elif cell.is_date:
-                cell.number_format = "yyyy-mm-dd"
+                whole_day = cell.value == cell.value.normalize()
+                cell.number_format = "yyyy-mm-dd" if whole_day else "yyyy-mm-dd hh:mm:ss"
             if doubtful:
                 cell.fill = shade
         if name == _FAILED:
@@ -96,6 +103,7 @@ def write(
     """``failed`` names the failed checks behind each row."""
     from openpyxl import Workbook
     from openpyxl.styles import Alignment
+    from openpyxl.writer.excel import ExcelWriter
 
     limit = USUAL_THRESHOLD if threshold is None else probability("threshold", threshold)
     flagged = unreliable(table, limit)
@@ -114,5 +122,6 @@ def write(
     notes.column_dimensions["A"].width = 120
     for cell in notes["A"]:
         cell.alignment = Alignment(wrap_text=True, vertical="top")
-    with replacing(path) as draft:
-        book.save(draft)
+    # book.save would leave the file open if a write failed.
+    with replacing(path) as draft, ZipFile(draft, "w", ZIP_DEFLATED) as archive:
+        ExcelWriter(book, archive).save()
