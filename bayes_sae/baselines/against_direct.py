@@ -15,8 +15,7 @@ import pandas as pd
 from bayes_sae.baselines.assemble import divide
 from bayes_sae.baselines.breakdown import Breakdown
 from bayes_sae.baselines.design_variance import SamplingPlan
-from bayes_sae.baselines.direct import _plug_in as plug_in
-from bayes_sae.baselines.direct import hajek
+from bayes_sae.baselines.direct import hajek, plug_in
 from bayes_sae.baselines.weight_model import BIASED
 from bayes_sae.checks.agreement import Gap, agreement, not_run
 from bayes_sae.checks.result import Check

@@ -1,6 +1,5 @@
 """Direct estimators, which use a domain's own sample only."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,7 +24,7 @@ from bayes_sae.data import columns
 from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.model_matrix import ModelMatrix, require_survey, sample_lines
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, choose, silenced, warn
+from bayes_sae.errors import InputError, choose, warn
 from bayes_sae.indicators import (
     Additive,
     Indicator,
@@ -34,7 +33,6 @@ from bayes_sae.indicators import (
     line_columns,
     resolve_indicators,
 )
-from bayes_sae.results.comparison import DIRECT
 from bayes_sae.results.estimates import Estimates
 
 _NAMES = {
@@ -89,7 +87,7 @@ def _horvitz_thompson(survey: Survey, breakdown: Breakdown) -> TotalEstimator:
     return TotalEstimator(survey, breakdown, total, mean, unbiased=True)
 
 
-def _plug_in(
+def plug_in(
     survey: Survey, indicator: Indicator, y: np.ndarray, plan: SamplingPlan
 ) -> tuple[np.ndarray, Errors, list[str]]:
     """An indicator of the weighted sample."""
@@ -135,7 +133,7 @@ class _Direct:
             elif isinstance(indicator, Additive):
                 values, errors = estimator.with_errors(indicator, y, plan)
             else:
-                values, errors, more = _plug_in(survey, indicator, y, plan)
+                values, errors, more = plug_in(survey, indicator, y, plan)
                 doubts = doubts + more
             results.append((values, errors))
         unsampled = breakdown.n[: breakdown.reported] == 0
@@ -261,20 +259,6 @@ def direct(
         estimator, _, failures = calibrate_domains(matrix, reason, drop_empty=empty == "zero")
         return request.estimate(estimator, failures, empty)
     return request.of(Breakdown.of(survey, by), empty)
-
-
-def direct_beside(
-    survey: Survey | None, estimates: Estimates, others: list[Estimates]
-) -> list[Estimates]:
-    """For a report: the direct estimates of what a model estimated, unless they are at hand."""
-    if survey is None or estimates.asked is None or any(r.method in DIRECT for r in others):
-        return []
-    wanted = [i for i in estimates.asked[0] if i.name in estimates.kinds and i.kind != "rate"]
-    # A design that gives no variance is no reason to have no report.
-    with silenced(), suppress(InputError):
-        found = direct(survey, estimates.response, indicators=wanted, by=estimates.asked[1])
-        return [found] if any((se > 0).any() for se in found.se.values()) else []
-    return []
 
 
 def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:

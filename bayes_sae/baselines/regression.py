@@ -176,7 +176,10 @@ def regression(
     wanted = resolve_indicators(indicators)
     require_linear(wanted, "regression", "Use direct, ebp or NestedError.")
     require_untransformed(formula, "regression")
-    matrix = ModelMatrix.of(survey, formula, variance=variance)
+    return regression_estimates(ModelMatrix.of(survey, formula, variance=variance), method, wanted)
+
+
+def regression_estimates(matrix: ModelMatrix, method: str, wanted: list[Additive]) -> Estimates:
     survey = matrix.survey
     survey.require_population("This estimator")
 

@@ -34,6 +34,9 @@ from bayes_sae.results.storage import Header, Location, coordinate
 
 class Model(Protocol):
     @property
+    def formula(self) -> str: ...
+
+    @property
     def priors(self) -> Priors: ...
 
     def _record(self) -> Header:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.baselines.direct import direct_beside
+from bayes_sae.baselines.rivals import rivals
 from bayes_sae.bayes import checking, posterior
 from bayes_sae.bayes import groups as more_groups
 from bayes_sae.bayes.algebra import Draws
@@ -316,8 +316,9 @@ class Fit(Displayed):
         """Write an HTML report of the estimates, with all checks and any sensitivity.
 
         By default it predicts totals and means and, where units are excluded, varies ``ratio``
-        (for a yes/no response, ``shift``). Direct estimates are set beside them.
-        ``options`` go to :meth:`Estimates.report`.
+        (for a yes/no response, ``shift``). Beside them it sets the direct estimates, and the most
+        precise design-based ones with the same covariates. ``options`` go to
+        :meth:`Estimates.report`.
         """
         estimates = self.predict(seed=self.seed) if estimates is None else estimates
         if not any(repr(self.model) in note for note in estimates.notes):
@@ -335,7 +336,7 @@ class Fit(Displayed):
             sensitivity = self._analysis.sensitivity(request, None, grid)
         beside = options.pop("beside", ())
         beside = [beside] if isinstance(beside, Estimates) else list(beside)
-        options["beside"] = beside + direct_beside(self.survey, estimates, beside)
+        options["beside"] = beside + rivals(self.survey, self.model.formula, estimates, beside)
         checks = options.pop("checks") if "checks" in options else self._checks_for_report()
         estimates.report(path, checks=checks, sensitivity=sensitivity, **options)
 

@@ -40,7 +40,7 @@ from bayes_sae.data.crossing import with_crossed
 from bayes_sae.data.grid import with_key_columns
 from bayes_sae.data.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import InputError, few, silenced, warn
+from bayes_sae.errors import InputError, few, warn
 from bayes_sae.execution import stream
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
@@ -280,7 +280,7 @@ class UnitLevel(Analysis):
             mean = mean_draw(request.posterior)
             for z in unit_misfit.working_responses(self.selection, mean):
                 if doubts := ignored_members(self.matrix, z, prediction.indicators):
-                    prediction.warnings += map(self.once.warn, doubts)
+                    prediction.warnings += [self.once.warn(text, "members") for text in doubts]
                     break
         return prediction
 
@@ -326,5 +326,4 @@ class UnitLevel(Analysis):
     def against_direct(self, request: Request) -> Check:
         if self.survey.population is None:
             return not_run("This check needs a population.")
-        with silenced():
-            return self._prediction(request).against_direct()()
+        return self._prediction(request).against_direct()()

@@ -31,6 +31,11 @@ class Gap:
     bias: float = 0.0  # how much of the size may be the direct estimates' own
 
     @property
+    def measurable(self) -> bool:
+        """Not so where every unit was observed, and the error is only rounding."""
+        return bool(np.isfinite(self.size) and self.variance > (1e-10 * self.level) ** 2)
+
+    @property
     def errors(self) -> float:
         """The size in standard errors."""
         return max(abs(self.size) - self.bias, 0) / np.sqrt(self.variance)
@@ -51,7 +56,7 @@ def not_run(reason: str) -> Check:
 
 def agreement(gaps: Sequence[Gap], advice: Callable[[], str]) -> Check:
     """The table and the plot are of the indicator that lies farthest off."""
-    if not (gaps := [gap for gap in gaps if gap.variance > 0 and np.isfinite(gap.size)]):
+    if not (gaps := [gap for gap in gaps if gap.measurable]):
         return not_run("No direct estimate has a sampling error to compare with.")
     # A mean may be the total over again, and then the first of them is shown.
     worst = max(gaps, key=lambda gap: round(gap.errors, 6))

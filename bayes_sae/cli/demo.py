@@ -11,10 +11,14 @@ import numpy as np
 import pandas as pd
 
 import bayes_sae as bs
+from bayes_sae.baselines.rivals import assisted
 from bayes_sae.cli.output import folder, require_writable, save_figure
 from bayes_sae.errors import silenced
+from bayes_sae.indicators import resolve_indicators
 from bayes_sae.plots import style
 from bayes_sae.results.display import remarks
+
+_RIVAL = "design-based"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,23 +43,27 @@ def run(arguments: argparse.Namespace) -> None:
 
     fit = bs.NestedError("sqrt(sales) ~ sqrt(purchases)").fit(survey, seed=seed)
     totals = fit.predict("total", seed=seed)
-    # The table below shows the bias of which the direct estimator would warn.
-    with silenced():
-        direct = bs.direct(survey, "sales", indicators="total")
-        methods = bs.compare(
-            totals, bs.eblup(survey, "sales ~ purchases", indicators="total"), direct
-        )
     truth, own = outlets.groupby("province")["sales"].sum(), totals.table().set_index("domain")
-    wide = methods.wide().rename(columns={"Hájek": "direct"})[["direct", "EBLUP", "Bayesian"]]
+
+    def error_of(result: bs.Estimates) -> float:
+        return (result.table().set_index("domain")["estimate"] / truth - 1).abs().mean()
+
+    # The table below shows the bias of which the design-based estimators would warn.
+    with silenced():
+        tried = assisted(survey, "sales ~ purchases", resolve_indicators("total"))
+        rival = min(tried, key=error_of)
+        eblup = bs.eblup(survey, "sales ~ purchases", indicators="total")
+        methods = bs.compare(totals, eblup, bs.direct(survey, "sales", indicators="total"), rival)
+    wide = methods.wide().rename(columns={rival.method: _RIVAL})[[_RIVAL, "EBLUP", "Bayesian"]]
     table = pd.concat(
         [own[["n", "N"]], truth.rename("true"), wide, own[["lower", "upper"]]], axis=1
     )
     print("Total sales by province, with the Bayesian 95% interval")
     print(table.to_string(float_format="{:,.0f}".format))
+    print(f"\nThe best design-based estimator here is {rival.method}: {rival.details['formula']}.")
     errors = wide.div(truth, axis=0).sub(1).abs().mean()
     print(
-        "\nMean absolute error: "
-        + ", ".join(f"{name} {error:.1%}" for name, error in errors.items())
+        "Mean absolute error: " + ", ".join(f"{name} {error:.1%}" for name, error in errors.items())
     )
     print(
         "The interval holds the true total in "
@@ -72,7 +80,7 @@ def run(arguments: argparse.Namespace) -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     left, right = style.panels(2)
     left.figure.set_size_inches(11, 4.2)
-    colours = style.method_colours({"Bayesian": "Bayesian", "EBLUP": "EBLUP", "direct": "Hájek"})
+    colours = style.method_colours({"Bayesian": "Bayesian", "EBLUP": "EBLUP", _RIVAL: "Hájek"})
     for position, name in enumerate(wide.columns[::-1]):
         error = 100 * (wide[name] / truth - 1)
         left.scatter(
@@ -92,16 +100,10 @@ def run(arguments: argparse.Namespace) -> None:
     )
     left.axhline(0, color="black", linewidth=0.6)
     style.value_axis(style.axes(left), "x", np.array(truth), spread=5)
-    left.set_yscale("symlog", linthresh=20, linscale=2)
-    left.set_ylim(-28, 330)
-    left.set_yticks([-10, 0, 10, 20, 50, 100, 200], ["−10", "0", "10", "20", "50", "100", "200"])
-    style.finish(
-        left,
-        "Error by province (generated data)",
-        "true total of sales",
-        "error, % (log scale above 20)",
-    )
-    left.legend(fontsize=9, loc="center right", bbox_to_anchor=(1, 0.82), ncols=3, edgecolor="none")
+    low, high = left.get_ylim()
+    left.set_ylim(low, high + 0.12 * (high - low))  # room for the legend
+    style.finish(left, "Error by province (generated data)", "true total of sales", "error, %")
+    left.legend(fontsize=9, loc="upper right", ncols=3, edgecolor="none")
     sensitivity.plot(domain="all", ax=right)
     style.finish(
         right,

@@ -16,13 +16,13 @@ from dataclasses import replace
 from typing import Any
 
 import bayes_sae as bs
-from bayes_sae.baselines.direct import direct_beside
+from bayes_sae.baselines.rivals import rivals
 from bayes_sae.cli import values
 from bayes_sae.cli.arguments import DIRECT, REGRESSION
 from bayes_sae.cli.output import require_writable, save_figure
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.periods import locate_period
-from bayes_sae.errors import InputError, few, probability, silenced, warn
+from bayes_sae.errors import InputError, Once, few, probability, silenced, warn
 from bayes_sae.execution import entropy
 from bayes_sae.files.reading import open_table
 from bayes_sae.files.table import Options
@@ -214,9 +214,10 @@ def run(a: argparse.Namespace) -> None:
     else:
         result = _baseline(a.method, survey, a, indicators, transform)
 
+    once = Once()
     for other in beside:
         for message in (text for text in other.warnings if text not in result.warnings):
-            warn(f"{other.method}: {message}")
+            once.warn(f"{other.method}: {message}", topic=message)
     a.out.mkdir(parents=True, exist_ok=True)
     result.to_csv(a.out / "estimates.csv", level)
     result.to_excel(a.out / "estimates.xlsx", level, threshold=a.threshold)
@@ -228,8 +229,8 @@ def run(a: argparse.Namespace) -> None:
         "level": level,
         "threshold": threshold,
     }
-    direct = direct_beside(survey, result, beside)
-    result.report(a.out / "report.html", beside=[*beside, *direct], **shown)
+    more = rivals(survey, a.formula, result, beside)
+    result.report(a.out / "report.html", beside=[*beside, *more], **shown)
     if a.select:
         write_csv(selection.table(), a.out / "selection.csv")
     if fit is not None:

@@ -20,6 +20,7 @@ from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location
 
 DIRECT = ("Hájek", "Horvitz-Thompson", "post-stratified")
+_DESIGN_BASED = (*DIRECT, "direct", "LCAL", "REG", "ALT", "MRE", "composite")
 
 
 class Comparison(Displayed):
@@ -137,6 +138,25 @@ class Comparison(Displayed):
             f"Estimates of the {next(iter(self.estimates.values())).quantity(self.indicators[0])}"
         )
         return title, self.wide().reset_index(), self._doubts()
+
+
+def is_design_based(result: Figures) -> bool:
+    return result.method.startswith(_DESIGN_BASED)
+
+
+def most_precise(results: Sequence[Figures], indicator: str) -> Figures | None:
+    """The design-based result with the least typical error, of those with one in most domains."""
+    errors = {}
+    for result in results:
+        if is_design_based(result) and indicator in result.se:
+            # An se from a fit to few units falls short, which must not decide the choice.
+            factor = np.nan_to_num(result.correction.get(indicator, 1), nan=1)
+            se = result.se[indicator] * np.sqrt(factor)
+            errors[result] = pd.Series(se, pd.Index(result.sizes["domain"]))[se > 0]
+    if not (most := max(map(len, errors.values()), default=0)):
+        return None
+    table = pd.DataFrame({r: np.log(se) for r, se in errors.items() if len(se) >= 0.8 * most})
+    return table.dropna().mean().idxmin()
 
 
 def compare(*estimates: Figures, **named: Figures) -> Comparison:

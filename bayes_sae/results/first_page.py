@@ -1,16 +1,18 @@
 """What a report says first: what was estimated, how precisely, and whether the checks passed."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_sae.errors import counted
-from bayes_sae.results.comparison import DIRECT, compare
+from bayes_sae.errors import InputError, counted, silenced
+from bayes_sae.results.aggregation import aggregate
+from bayes_sae.results.comparison import DIRECT, compare, most_precise
 from bayes_sae.results.diagnosis import PASSING
 from bayes_sae.results.display import percent
-from bayes_sae.results.figures import Figures
+from bayes_sae.results.figures import COLUMNS, Figures
 from bayes_sae.results.intervals import unreliable
 
 APART = ": biased?"  # marks a level that is over three standard errors from the direct one
@@ -49,30 +51,51 @@ def direct_beside(estimates: Figures, beside: Sequence[Figures]) -> Figures | No
     return Figures(method="direct", point=point, se=se, **fields)
 
 
-def precision(estimates: Figures, direct: Figures | None, threshold: float) -> pd.DataFrame:
-    """A column for each indicator."""
-    both = compare(own=estimates, **({"direct": direct} if direct else {}))._rows(0.95)
-    columns = {}
+def whole(estimates: Figures, level: float) -> pd.DataFrame | None:
+    """All domains together, for the indicators that follow from the domains' own."""
+    tables = []
+    for name in estimates.indicators if len(estimates.grid.areas) > 1 else ():
+        with silenced(), suppress(InputError):
+            table = aggregate(estimates.select(name), None).table(level).dropna(subset="estimate")
+            tables.append(table.assign(indicator=estimates.quantity(name)))
+    if not sum(map(len, tables)):
+        return None
+    table = pd.concat(tables).filter(["indicator", "time", *COLUMNS[3:8]])
+    return table.rename(columns={"indicator": "all domains together"})
+
+
+def _by_domain(estimates: Figures, other: Figures, name: str) -> list[pd.DataFrame]:
+    with silenced():
+        rows = compare(own=estimates.select(name), other=other.select(name))._rows(0.95)
+    own, theirs = (rows[rows["method"] == key].set_index("domain") for key in ("own", "other"))
+    return [own, theirs.reindex(own.index)]
+
+
+def precision(
+    estimates: Figures, direct: Figures | None, others: Sequence[Figures], threshold: float
+) -> pd.DataFrame:
+    """A column for each indicator. The gain is over the most precise design-based estimator."""
+    columns, within = {}, f"domains with a CV within {100 * threshold:g}%"
     for name in estimates.indicators:
-        own, other = (
-            both[(both["method"] == method) & (both["indicator"] == name)].set_index("domain")
-            for method in ("own", "direct")
-        )
-        within = f"domains with a CV within {100 * threshold:g}%"
+        own = estimates.select(name).rows()
         row = {"median CV": _percent(own["cv"].dropna()), within: _passing(own, threshold)}
-        if len(other):
-            other = other.reindex(own.index)
-            # A direct standard error of zero says only that a small sample did not vary.
+        if (rival := most_precise(others, name)) is not None:
+            own, other = _by_domain(estimates, rival, name)
+            # A design-based standard error of zero says only that a small sample did not vary.
             known = other["se"] > 0
             change = (own["se"] / other["se"] - 1)[known].dropna()
+            terms = rival.details.get("formula", "no covariates" if rival.method in DIRECT else "")
             row |= {
-                "median CV, direct": _percent(other["cv"][known].dropna()),
-                f"{within}, direct": _passing(other, threshold),
-                "standard error against direct, median": _percent(change, "+"),
+                "best design-based estimator": f"{rival.method}, {terms}".removesuffix(", "),
+                "its median CV": _percent(other["cv"][known].dropna()),
+                f"its {within}": _passing(other, threshold),
+                "standard error against it, median": _percent(change, "+"),
             }
-            if estimates.kinds[name] != "other" and not estimates.sizes["N_excluded"].any():
-                per = 1 if estimates.kinds[name] == "total" else own["N"].fillna(1)
-                row["level against direct, in the domains that have both"] = _level(own, other, per)
+        comparable = estimates.kinds[name] != "other" and not estimates.sizes["N_excluded"].any()
+        if comparable and direct is not None and name in direct.kinds:
+            own, other = _by_domain(estimates, direct, name)
+            per = 1 if estimates.kinds[name] == "total" else own["N"].fillna(1)
+            row["level against direct, in the domains that have both"] = _level(own, other, per)
         columns[estimates.quantity(name)] = pd.Series(row)
     return pd.concat(columns, axis=1).fillna("–").reset_index(names=" ")
 

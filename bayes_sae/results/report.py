@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_sae.errors import probability
 from bayes_sae.results import first_page
-from bayes_sae.results.comparison import DIRECT, compare
+from bayes_sae.results.comparison import DIRECT, compare, is_design_based, most_precise
 from bayes_sae.results.diagnosis import AGAINST_DIRECT, all_verdicts, failures
 from bayes_sae.results.display import html_table, unsaid
 from bayes_sae.results.figures import Figures
@@ -79,7 +79,7 @@ def _list(lines: Sequence[str]) -> str:
 
 
 def _first_page(
-    estimates: Figures, checks: Any, beside: Sequence[Figures], threshold: float
+    estimates: Figures, checks: Any, beside: Sequence[Figures], level: float, threshold: float
 ) -> Iterator[str]:
     yield f"<p>{escape(first_page.what_was_estimated(estimates))}</p>"
     failed = failures(estimates.diagnosis, checks)
@@ -87,23 +87,30 @@ def _first_page(
     reasons = _list([f"{name.capitalize()}: {message}" for name, message in failed.items()])
     look = "bad" if failed else "good" * good
     yield f'<div class="box {look}"><strong>{headline}</strong>{reasons}</div>'
+    if (whole := first_page.whole(estimates, level)) is not None:
+        yield _rows(whole)
     direct = None if estimates.method in DIRECT else first_page.direct_beside(estimates, beside)
+    others = [*dict.fromkeys([*beside, direct] if direct else beside)]
+    others = [] if estimates.method in DIRECT else [*filter(is_design_based, others)]
     notes = []
-    if direct is not None and not (direct.table()["se"] > 0).any():
-        direct, notes = None, ["The direct estimates have no sampling error to compare with."]
-    yield _rows(first_page.precision(estimates, direct, threshold))
+    if others and not any(most_precise(others, name) for name in estimates.indicators):
+        direct, others = None, []
+        notes.append("The direct estimates have no sampling error to compare with.")
+    yield _rows(first_page.precision(estimates, direct, others, threshold))
     if estimates.sizes["N_excluded"].any() and "change" not in estimates.kinds.values():
         notes.append(estimates.assumptions()[0] + " No check can test the model for them.")
-        notes += ["The direct estimates' errors leave out the bias from that."] * bool(direct)
+        if others:
+            notes.append("Design-based errors leave out the bias from that.")
     yield f'<p class="small">{escape(" ".join(notes))}</p>'
     if doubts := unsaid(estimates.warnings, failed):
         more = doubts[_MOST_WARNINGS:]
         rest = _folded(f"{len(more)} more", _list(more)) if more else ""
         shown = _list(doubts[:_MOST_WARNINGS])
         yield f'<div class="box doubts"><strong>Warnings</strong>{shown}{rest}</div>'
-    both = compare(estimates, *[direct] if direct else [])
-    cvs = estimates.table().groupby("indicator", sort=False)["cv"].median().fillna(0)
-    draw = partial(both.plot, cvs.idxmax(), kind="cv", threshold=threshold)
+    name = estimates.table().groupby("indicator", sort=False)["cv"].median().fillna(0).idxmax()
+    rival = most_precise(others, name)
+    both = compare(estimates, rival) if rival else compare(estimates)
+    draw = partial(both.plot, name, kind="cv", threshold=threshold)
     yield _image(draw, "precision")
 
 
@@ -136,7 +143,11 @@ def _other_methods(
 ) -> Iterator[str]:
     methods = compare(estimates, *beside)
     yield "<h2>Other methods</h2>"
-    doubts = [f"{r.method}: {w}" for r in beside for w in r.warnings if w not in estimates.warnings]
+    methods_of: dict[str, list[str]] = {}
+    for result in beside:
+        for text in (text for text in result.warnings if text not in estimates.warnings):
+            methods_of.setdefault(text, []).append(result.method)
+    doubts = [f"{', '.join(names)}: {text}" for text, names in methods_of.items()]
     yield f'<div class="box doubts">{_list(doubts)}</div>' * bool(doubts)
     for name in methods.indicators:
         both = methods.wide(name).join(methods.wide(name, "se").add_suffix(" se"))
@@ -184,7 +195,7 @@ def write_report(
 ) -> None:
     title = escape(title or f"Small area estimates of {estimates.response}")
     threshold = probability("threshold", threshold)
-    body = [f"<header><h1>{title}</h1>", *_first_page(estimates, checks, beside, threshold)]
+    body = [f"<header><h1>{title}</h1>", *_first_page(estimates, checks, beside, level, threshold)]
     body += ["</header>", *_model(estimates, level), *_estimates(estimates, level, threshold)]
     body += _other_methods(estimates, beside, threshold) if beside else ()
     body += _checks(estimates, checks)

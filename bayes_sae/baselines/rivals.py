@@ -1,0 +1,80 @@
+"""The design-based estimators against which a report measures a model's gain.
+
+A direct estimator ignores the register, so a gain over it flatters any model. The fair rival is the
+most precise design-based estimator that has the model's covariates too.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayes_sae.baselines.calibration import greg
+from bayes_sae.baselines.direct import direct
+from bayes_sae.baselines.regression import regression_estimates
+from bayes_sae.data import columns
+from bayes_sae.data.formula import parse_formula
+from bayes_sae.data.model_matrix import ModelMatrix
+from bayes_sae.data.survey import Survey
+from bayes_sae.errors import InputError, silenced
+from bayes_sae.results.comparison import DIRECT, most_precise
+from bayes_sae.results.estimates import Estimates
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _regression(survey: Survey, formula: str, wanted: Any, variance: str | None = None) -> Any:
+    return regression_estimates(ModelMatrix.of(survey, formula, variance=variance), "alt", wanted)
+
+
+def assisted(survey: Survey, formula: str, indicators: Sequence[Any]) -> Iterator[Estimates]:
+    """Regressions on the model's terms and on its raw columns; a ratio and LCAL on the best one."""
+    parsed = parse_formula(formula)
+    response, numeric = _quoted(parsed.response), []
+    sample = survey.with_columns(parsed.variables, parsed.response).sample
+    for name in parsed.variables:
+        if name not in parsed.factors and columns.holds_numbers(sample[name]):
+            numeric.append(name)
+    raw = [_quoted(v) if v in numeric else f"C({_quoted(v)})" for v in parsed.variables]
+    wanted = [i for i in indicators if i.additive and not i.relative and i.column is None]
+    calls: list[tuple[str, Any]] = [
+        (terms, partial(_regression, wanted=wanted))
+        for terms in dict.fromkeys([parsed.right, " + ".join(raw)] if raw and wanted else [])
+    ]
+    if numeric and (linear := [i for i in wanted if i.linear]):
+        with np.errstate(all="ignore"):
+            likeness = sample[numeric].astype(float).corrwith(sample[parsed.response].astype(float))
+        best = likeness.abs().fillna(0).idxmax()
+        calls.append((f"0 + {_quoted(best)}", partial(_regression, wanted=linear, variance=best)))
+        calls.append((_quoted(best), partial(greg, indicators=linear)))
+    for terms, call in calls:
+        # One that the data refuse, as a ratio to a negative covariate, is no rival.
+        with suppress(InputError):
+            result = call(survey, own := f"{response} ~ {terms}")
+            yield replace(result, details={**result.details, "formula": own})
+
+
+def rivals(
+    survey: Survey | None, formula: str, estimates: Estimates, others: Sequence[Estimates]
+) -> list[Estimates]:
+    """What a report adds to the ``others``: direct estimates, and the best of each indicator."""
+    if survey is None or estimates.asked is None:
+        return []
+    asked, by = estimates.asked
+    wanted, found = [i for i in asked if i.name in estimates.kinds and i.kind != "rate"], []
+    # A design that gives no variance is no reason to have no report.
+    with silenced(), suppress(InputError):
+        if not any(result.method in DIRECT for result in others):
+            own = direct(survey, estimates.response, indicators=wanted, by=by)
+            found += [own] if any((se > 0).any() for se in own.se.values()) else []
+        tried = [*assisted(survey, formula, wanted)] if by in (None, survey.domain) else []
+        best = {i.name: most_precise([*others, *found, *tried], i.name) for i in wanted}
+        for result in tried:
+            if names := [name for name, winner in best.items() if winner is result]:
+                found.append(result.select(*names))
+    return found
