@@ -366,3 +366,18 @@ def test_days_in_a_time_zone_are_named_and_written_as_days():
     area_model(DAYS + pd.Timedelta(hours=1)).to_excel("hours.xlsx")
     cell = openpyxl.load_workbook("hours.xlsx")["estimates"]["B2"]
     assert cell.value == "2024-03-30 01:00:00+01:00"
+
+
+def test_a_fit_that_took_ordered_numbers_by_value_still_loads():
+    by_value = make_survey(in_periods(list(WINTER)), time="year")
+    fitted = bs.NestedError("y ~ x").fit(by_value, draws=20, chains=1, seed=1)
+    fitted.save("fit.nc")
+    with pytest.warns(bs.SAEWarning, match="Fit again"):
+        loaded = bs.Fit.load("fit.nc", make_survey(in_periods(WINTER), time="year"))
+    pd.testing.assert_frame_equal(loaded.predict(seed=1).table(), fitted.predict(seed=1).table())
+
+
+def test_a_model_of_units_points_out_half_years():
+    survey = make_survey(in_periods([20231, 20232, 20241]), time="year")
+    fitted = bs.NestedError("y ~ x").fit(survey, draws=20, chains=1, seed=1)
+    assert any("20232 and 20241" in warning for warning in fitted.warnings)

@@ -90,7 +90,7 @@ def _linked(
     v, grid = model.fit(z), model.grid
     coef, mean = model.predict(v, z)
     line = coef, *model.spreads(v)
-    details, notes, doubts = {"var_domain": float(v.domain[0])}, [], []
+    details, notes, doubts = {"var_domain": float(v.domain[0])}, [], [*map(warn, grid.warnings)]
     if grid.neighbours is not None:
         details["rho_space"] = float(v.rho_space[0])
         notes += ["Neighbours' effects follow a simultaneous autoregression."]

@@ -365,6 +365,8 @@ class Fit(Displayed):
         """Open a saved fit, with the survey that it was fitted to. An area-level fit needs none."""
         header, groups = storage.read(path, "Fit")
         kind = next(kind for kind in Restorable.__subclasses__() if kind.saved_as in header)
+        if isinstance(survey, Survey) and "time" in groups["posterior"].indexes:
+            survey = survey.as_fitted(groups["posterior"].indexes["time"])
         analysis = kind._restored(header, survey, path)
         analysis.signed = header.get("signed", False)
         groups["posterior"].attrs |= FIT_DRAWS

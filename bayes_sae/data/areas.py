@@ -234,7 +234,6 @@ def read_areas(
             f"{counted(len(areas.terms), 'term')} leave nothing to estimate the domain variance."
         )
     used = areas.used
-    doubts += map(warn, areas.grid.warnings)
     doubts += area_doubts.scale_bias(scale, y[used], variance[used])
     doubts += [] if smooth_se else area_doubts.noisy_variances(samples.df[used])
     if from_result:

@@ -18,7 +18,7 @@ from bayes_sae.data.periods import Key, Periods
 from bayes_sae.data.population import Population, Table
 from bayes_sae.data.register import Register
 from bayes_sae.data.replicates import declared_replicates, replicate_names, without_replicates
-from bayes_sae.errors import InputError, choose, counted, few, warn
+from bayes_sae.errors import InputError, choose, counted, few, silenced, warn
 
 # Weights read from a file may miss 1 by rounding.
 WEIGHT_ROUNDING = 1e-6
@@ -141,6 +141,20 @@ class Survey:
     def key_of(self, column: str) -> Key:
         """The groups of another column, which are by period if the domains are."""
         return Key(column, self.key.periods)
+
+    def as_fitted(self, saved: pd.Index) -> "Survey":
+        """For a saved fit with these periods. Formats 1 and 2 put ordered numbers by value."""
+        own = self.grid.periods
+        if own is None or own.dtype.kind not in "if" or own.equals(saved):
+            return self
+        if not own.sort_values().equals(saved):
+            return self
+        warn("This fit took the periods by value, not in the order of their categories. Fit again.")
+        survey, order = copy.copy(self), tuple((period, float(period)) for period in saved)
+        survey.key = Key(self.domain, Periods(str(self.time), "ordered", order))
+        with silenced():
+            survey._declare()
+        return survey
 
     # Arrays by domain hold the reported domains first, then sampled ones that the population lacks.
 

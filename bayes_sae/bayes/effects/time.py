@@ -43,8 +43,9 @@ class Autoregression(_ByPeriod):
         super().prepare(setting)
         self.placement, self.gaps = Placement("domain", self.in_period), self.grid.gaps
         self.coords = {"domain": setting.domains, "time": self.grid.periods}
+        self.warnings = self.grid.warnings
         if len(np.unique(self.grid.period[setting.cells.domain])) < 2:
-            self.warnings = [
+            self.warnings += [
                 "One period alone has data, so the priors say how much the others differ."
             ]
 
