@@ -23,6 +23,16 @@ def sample_members(survey: Survey) -> np.ndarray | None:
     return survey.members
 
 
+def require_response(response: object, **others: object) -> None:
+    """Refuse what is not the name of one column."""
+    if not isinstance(response, str | int):
+        raise InputError(
+            f"The response is the name of one column, not a {type(response).__name__}. For "
+            "several responses, make a call for each."
+        )
+    columns.require_names(**others)
+
+
 def require_untransformed(formula: str, who: str) -> None:
     if not parse_formula(formula).transform.is_identity:
         raise InputError(

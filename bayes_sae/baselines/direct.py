@@ -13,16 +13,19 @@ from bayes_sae.baselines.design_based import (
     TotalEstimator,
     design_estimates,
     off_scale,
+    require_response,
     sample_members,
     unreached,
 )
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
 from bayes_sae.baselines.influence import rank_errors
 from bayes_sae.baselines.relative_line import below_median
+from bayes_sae.baselines.shares import category_indicators, has_categories, trial_by_trial
 from bayes_sae.baselines.small_samples import Weighting
 from bayes_sae.data import columns
 from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.model_matrix import ModelMatrix, require_survey, sample_lines
+from bayes_sae.data.outcomes import categories_of
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, choose, warn
 from bayes_sae.indicators import (
@@ -31,6 +34,7 @@ from bayes_sae.indicators import (
     Indicators,
     Poverty,
     line_columns,
+    require_linear,
     resolve_indicators,
 )
 from bayes_sae.results.estimates import Estimates
@@ -111,15 +115,16 @@ class _Direct:
 
     survey: Survey
     response: str
+    y: np.ndarray
     method: str
     indicators: list[Indicator]
     whole_domain: bool
+    notes: list[str]
 
     def estimate(
         self, estimator: TotalEstimator, doubts: list[str], empty: str = "missing"
     ) -> Estimates:
-        survey, breakdown = self.survey, estimator.breakdown
-        y = columns.response(survey.sample[self.response])
+        survey, breakdown, y = self.survey, estimator.breakdown, self.y
         plan, results = SamplingPlan(survey, breakdown, self.whole_domain), []
         names = line_columns(self.indicators)
         lines = sample_lines(survey, names).T if names else np.zeros(0)
@@ -144,7 +149,7 @@ class _Direct:
             doubts = [*doubts, warn(zeros)]
         if self.method == "horvitz_thompson":
             doubts = doubts + off_scale(survey)
-        notes = []
+        notes = [*self.notes]
         if breakdown.sizes["N"].isna().any():
             lacking = "means" if self.method == "horvitz_thompson" else "totals"
             notes.append(f"No population gives the domains' sizes, so {lacking} are missing.")
@@ -188,6 +193,8 @@ def direct(
     variance: str = "design",
     by: str | None = None,
     empty: str = "missing",
+    categorical: bool = False,
+    trials: str | None = None,
 ) -> Estimates:
     """Estimate each domain from its own sample, with a design-based standard error.
 
@@ -198,6 +205,8 @@ def direct(
     ----------
     survey : Survey
     response : str
+        For a column of categories, the mean is each one's share and the total its number of
+        units, named as in ``"share_employed"`` and ``"total_employed"``.
     method : {"hajek", "horvitz_thompson", "post_stratified"}
         The weighted mean, times N for a total; the weighted sum, over N for a mean; or the
         weighted mean of each ``group`` within the domain, times the group's known size.
@@ -213,6 +222,12 @@ def direct(
     empty : {"missing", "zero"}
         What a domain or post-stratum with no sample gets. Hidiroglou and Särndal (1985) give it
         zero, which keeps Horvitz-Thompson unbiased and makes the others too low.
+    categorical : bool
+        Take the response as categories even if it holds numbers, or yes and no.
+    trials : str, optional
+        For a response that counts successes, the column of each row's trials, as in
+        :class:`NestedError`. The mean is then the share. Each trial is a sampled unit with its
+        row's weight: if whole rows were drawn, declare them with ``Survey(cluster=)``.
 
     Returns
     -------
@@ -227,7 +242,10 @@ def direct(
     choose("method", method, list(_NAMES))
     choose("variance", variance, ["design", "whole_domain"])
     choose("empty", empty, ["missing", "zero"])
-    wanted = resolve_indicators(indicators)
+    require_response(response, group=group, by=by, trials=trials)
+    wanted = resolve_indicators(indicators, exposure=trials is not None)
+    if categorical and trials is not None:
+        raise InputError("trials= is for a count of successes, not for a categorical response.")
     if (method != "hajek" or empty == "zero") and not all(i.additive for i in wanted):
         raise InputError(
             "Quantiles, the Gini and your own indicators need method='hajek' and empty='missing'."
@@ -246,15 +264,30 @@ def direct(
         )
     if variance == "whole_domain" or method == "post_stratified":
         survey.require_population("This estimator")
-    matrix = None if group is None else ModelMatrix.of(survey, f"`{response}` ~ 0 + C(`{group}`)")
-    if matrix is not None:
-        survey = matrix.survey
+    survey.require_within_population([trials])
+    columns.require_columns(survey.sample.columns, [response], "sample")
+    categorical = categorical or (trials is None and has_categories(survey.sample[response]))
+    # A table of means gives each domain's group, which the sample then need not hold.
+    known = survey.population is not None and survey.population.means_only
+    codes = [group, None if known and by not in survey.sample else by]
+    if categorical:
+        survey = survey.with_columns([response, *codes], categories=[response, *codes])
     else:
-        # A table of means gives each domain's group, which the sample then need not hold.
-        known = survey.population is not None and survey.population.means_only
-        survey = survey.with_columns([None if known and by not in survey.sample else by], response)
-    request = _Direct(survey, response, method, wanted, variance == "whole_domain")
-    if matrix is not None:
+        survey = survey.with_columns([trials, *codes], response, categories=codes)
+    notes: list[str] = []
+    if trials is not None:
+        require_linear(wanted, "trials=", "Its mean is the share.")
+        wanted = [Additive(i.name, "total" if i.kind == "total" else "average") for i in wanted]
+        survey, notes = trial_by_trial(survey, response, trials, [group, by])
+    if categorical:
+        y, names, order = categories_of(survey.sample, response)
+        wanted = category_indicators(wanted, names, order)
+    else:
+        y = columns.response(survey.sample[response])
+    request = _Direct(survey, response, y, method, wanted, variance == "whole_domain", notes)
+    if group is not None:
+        formula = f"`{response}` ~ 0 + C(`{group}`)"
+        matrix = ModelMatrix.of(survey, formula, categorical=categorical)
         reason = "a post-stratum has no sampled unit"
         estimator, _, failures = calibrate_domains(matrix, reason, drop_empty=empty == "zero")
         return request.estimate(estimator, failures, empty)
@@ -284,6 +317,9 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     ['ratio']
     """
     require_survey(survey)
+    for name in (current, previous):
+        require_response(name)
+    survey.require_within_population()
     survey = survey.with_columns([previous], current)
     breakdown = Breakdown.of(survey)
     plan = SamplingPlan(survey, breakdown)

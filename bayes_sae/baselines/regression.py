@@ -12,6 +12,7 @@ from bayes_sae.baselines.design_based import (
     TotalEstimator,
     design_estimates,
     off_scale,
+    require_response,
     require_untransformed,
 )
 from bayes_sae.baselines.design_variance import Linearised, SamplingPlan
@@ -231,6 +232,7 @@ def composite(
     """
     wanted = resolve_indicators(indicators)
     require_linear(wanted, "composite", "Use direct, ebp or NestedError.")
+    require_response(response, group=group, ratio_to=ratio_to)
     cell = "1" if group is None else f"0 + C(`{group}`)"
     times = (
         cell

@@ -74,6 +74,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     column(linked, "--time", "the period, in both files")
     linked.add_argument(
+        "--same-clusters",
+        action=argparse.BooleanOptionalAction,
+        help="whether a --cluster label in two periods is one cluster",
+    )
+    linked.add_argument(
         "--change", nargs=2, metavar=("START", "END"), help="write change.csv for two periods"
     )
 

@@ -39,6 +39,7 @@ _READERS = {
     **dict.fromkeys((*_MODEL, *_SAMPLER, "flat_priors"), ("bayes",)),
     **dict.fromkeys(("excluded", "census", "pilot", "sensitivity", "neighbours"), ("bayes",)),
     **dict.fromkeys(("transform", "by"), ("bayes", "ebp")),
+    **dict.fromkeys(("family", "trials"), ("bayes", "direct", *DIRECT)),
     "clusters": ("bayes", "ebp", "eblup"),
     "variance": ("bayes", "ebp", "eblup", "pseudo_eblup", *REGRESSION),
     "weighted": ("ebp",),
@@ -73,6 +74,7 @@ def _survey(a: argparse.Namespace) -> bs.Survey:
         "single_cluster",
         "neighbours",
         "time",
+        "same_clusters",
         "replicate_type",
         "replicate_scale",
     )
@@ -115,7 +117,13 @@ def _baseline(
     if method in ("direct", *DIRECT):
         group = a.group if method == "post_stratified" else None
         return bs.direct(
-            survey, parsed.response, method=method.replace("direct", "hajek"), group=group, **wanted
+            survey,
+            parsed.response,
+            method=method.replace("direct", "hajek"),
+            group=group,
+            categorical=a.family == "categorical",
+            trials=a.trials,
+            **wanted,
         )
     if method in ("lcal", "lcaln"):
         return bs.greg(
@@ -142,6 +150,8 @@ def _require_readers(a: argparse.Namespace) -> None:
                 f"--{name.replace('_', '-')} is for --method "
                 f"{' or '.join(readers)}, not {a.method}."
             )
+    if a.family == "binomial" and a.trials is None:
+        raise InputError("--family binomial needs --trials.")
     needed = {
         "census": "included",
         "pilot_weight": "pilot",
@@ -204,6 +214,8 @@ def run(a: argparse.Namespace) -> None:
     transformed = not resolve_transform(transform, parse_formula(a.formula).transform).is_identity
     if transformed and (linear := set(a.compare) - {"direct", *DIRECT, "composite", "ebp"}):
         warn(f"{few(sorted(linear))} will fit the raw response. Only ebp keeps the transform.")
+    if a.trials and (by_row := set(a.compare) - {"direct", *DIRECT}):
+        warn(f"The mean of {few(sorted(by_row))} is per row. Only a direct one is per trial.")
     fit = checks = sensitivity = None
     if a.method == "bayes":
         fit, prior = _bayesian(survey, a, transform)

@@ -17,6 +17,15 @@ _TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), 1.0) | dict.fromke
 )
 
 
+def require_names(**names: object) -> None:
+    """Refuse an argument that should name one column, or none, and is of another type."""
+    for argument, name in names.items():
+        if name is not None and not isinstance(name, str | int):
+            raise InputError(
+                f"{argument} takes the name of one column, not a {type(name).__name__}."
+            )
+
+
 def require_columns(columns: Iterable[Any], wanted: Iterable[Any], where: str) -> None:
     """Refuse names that a table lacks or holds twice."""
     present = list(columns)
@@ -165,6 +174,11 @@ def flags(values: pd.Series, where: str) -> np.ndarray:
     truth, advice = _truth(values), "It must hold true/false, 1/0 or yes/no in every row."
     refuse_rows(np.isnan(truth), values, where, "is neither true nor false", advice)
     return truth == 1
+
+
+def are_words(values: pd.Series) -> bool:
+    """Whether none is a number, and they are not all true or false."""
+    return bool(_words(values).all() and np.isnan(_truth(values)).any())
 
 
 def response(values: pd.Series, where: str = "sample") -> np.ndarray:

@@ -1,10 +1,12 @@
 """Which of a survey's arguments go together, and the survey in words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from bayes_sae.data import columns, labels
 from bayes_sae.errors import InputError, counted
 from bayes_sae.terminal import printable
 
@@ -38,6 +40,48 @@ def refuse_crossed_neighbours(domain: Sequence[str], neighbours: object) -> None
             "Crossed domains do not combine with neighbours: a map does not say which of them are "
             "alike. Join the columns into one, and give pairs of its labels."
         )
+
+
+def doubts_of_recurring_clusters(survey: Any) -> Iterator[str]:
+    """Point out cluster labels that recur over time, unless their units show them to be one."""
+    if survey.time is None or survey.cluster in (None, survey.domain, survey.unit):
+        return
+    names = {"cluster": survey.cluster, "stratum": survey.strata, "unit": survey.unit}
+    rows = pd.DataFrame(
+        {key: labels.encode(survey.sample[name])[0] for key, name in names.items() if name}
+    )
+    keys = list(rows.columns.drop("unit", errors="ignore"))
+    rows["period"] = survey.grid.period[survey.codes]
+    recurring = int((rows.groupby(keys)["period"].nunique() > 1).sum())
+    shown = 0
+    if "unit" in rows:
+        shown = len(rows.loc[rows.duplicated([*keys, "unit"]), keys].drop_duplicates())
+    if 2 * shown < recurring:
+        yield (
+            f"In column {survey.cluster!r}, {counted(recurring, 'label')} of clusters recur in "
+            "another period, with no units to show that the clusters do. Each is taken for one "
+            "cluster, which makes the errors of changes too small if the numbers start again in "
+            "each period. Say which is meant with Survey(..., same_clusters=True) or False."
+        )
+
+
+def may_count_trials(survey: Any) -> set[str]:
+    """The columns that could hold binomial trials, of which no domain's sample has too many."""
+    population, sample = survey.population, survey.sample
+    found: set[str] = set()
+    if population.covers != "all" or population.means_only or population.streamed or survey.linked:
+        return found
+    for name in set(sample.columns) & set(population.columns):
+        (rows,) = survey.register.rows([name])
+        both = rows.frame[name], sample[name]
+        if not all(values.ndim == 1 and columns.holds_numbers(values) for values in both):
+            continue
+        whole, own = (columns.numbers(values, "table", gaps=True) for values in both)
+        room = np.bincount(rows.domain, whole * rows.count * ~rows.excluded, survey.reported)
+        taken = np.bincount(survey.codes, np.nan_to_num(own), survey.reported)[: survey.reported]
+        if (whole % 1 == 0).all() and (np.fmax(taken, survey.n[: survey.reported]) <= room).all():
+            found.add(name)
+    return found
 
 
 def describe(survey: Any) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -115,7 +116,7 @@ def _unlike_the_others(names: Sequence[str], weights: np.ndarray, full: np.ndarr
     if not odd.any():
         return None
     return (
-        f"The replicate weights include {few(names[k] for k in np.flatnonzero(odd))}, whose values "
+        f"The replicate weights include {few(compress(names, odd))}, whose values "
         "are unlike the others' and distort the standard errors. Leave out of replicate_weights "
         "any column that is not a replicate."
     )

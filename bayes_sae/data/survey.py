@@ -8,9 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data import columns, labels
-from bayes_sae.data.crossing import name_of, parts_of
-from bayes_sae.data.declaration import describe, refuse_clashes
+from bayes_sae.data import columns, labels, no_value
+from bayes_sae.data.crossing import name_of, parts_of, with_crossed
+from bayes_sae.data.declaration import (
+    describe,
+    doubts_of_recurring_clusters,
+    may_count_trials,
+    refuse_clashes,
+)
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.neighbours import Neighbours
 from bayes_sae.data.pairing import doubts_of_domains, pair
@@ -59,6 +64,9 @@ class Survey:
     time : str, optional
         The column of periods, in both tables. Results are then by domain and period, and a
         ``unit`` may recur. Weights and strata count within their period.
+    same_clusters : bool, optional
+        Whether a ``cluster`` label in two periods is one cluster, or the labels start again in
+        each period. By default it is one cluster, with a warning unless its units recur too.
     replicate_weights : list, optional
         Columns of replicates of ``weight``. Design variances then come from them alone.
     replicate_type : {"jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr"}
@@ -99,12 +107,19 @@ class Survey:
         single_cluster: str = "error",
         neighbours: Neighbours = None,
         time: str | None = None,
+        same_clusters: bool | None = None,
         replicate_weights: Sequence[str] | None = None,
         replicate_type: str | None = None,
         replicate_scale: float | Sequence[float] | None = None,
     ) -> None:
         choose("missing", missing, ["error", "drop"])
         choose("single_cluster", single_cluster, ["error", "certainty", "centre"])
+        columns.require_names(unit=unit, weight=weight, domain_weight=domain_weight)
+        columns.require_names(strata=strata, cluster=cluster, time=time)
+        if not isinstance(same_clusters, bool | None):
+            raise InputError(f"same_clusters is True or False, not {same_clusters!r}.")
+        if same_clusters is not None and (cluster is None or time is None):
+            raise InputError("same_clusters is about clusters over time: give cluster and time.")
         if population is not None and not isinstance(population, Population):
             population = Population(population)
         self.parts, domain = parts_of(domain), name_of(domain)
@@ -121,6 +136,8 @@ class Survey:
         declared = [*self.parts, *(name for name in design if name is not None)]
         columns.require_columns(self.sample.columns, declared, "sample")
         self._warn(*self._pair.doubts(declared, weight))
+        if same_clusters is False:
+            declared.append(self._clusters_by_period())
         # Rows that were drawn but give no value: design variances still count them.
         self.set_aside = self.sample.iloc[:0][list(dict.fromkeys([domain, *declared]))]
         self._drop_incomplete([*declared, *self._own_members()])
@@ -137,6 +154,16 @@ class Survey:
         self._warn(*(self.replicates.warnings if self.replicates else ()))
         self._neighbours = neighbours
         self._declare()
+        if same_clusters is None:
+            self._warn(*doubts_of_recurring_clusters(self))
+
+    def _clusters_by_period(self) -> str:
+        """Take the clusters from a new column, which crosses their labels with the periods."""
+        parts = [str(self.cluster), str(self.time)]
+        self.cluster = name = name_of(parts)
+        self.sample = with_crossed(self.sample, parts, "sample")
+        self.sample[name] = self.sample[name].cat.rename_categories(str)
+        return name
 
     def key_of(self, column: str) -> Key:
         """The groups of another column, which are by period if the domains are."""
@@ -161,6 +188,7 @@ class Survey:
     def _declare(self) -> None:
         population, sample = self.population, self.sample
         self.cache: dict[Any, Any] = {}
+        self._too_many: tuple[str, set[str]] | None = None
         self.__dict__.pop("weights", None)
         if self.unit is not None:
             ids = sample[self.unit]
@@ -275,11 +303,15 @@ class Survey:
         if len(over):
             included = self.N - self.N_excluded
             cases = [f"{self.labels[i]}: n = {n[i]}, N = {included[i]:.10g}" for i in over]
-            raise InputError(
+            refusal = (
                 f"The sample has more units than the population's included ones in "
                 f"{counted(len(over), 'domain')} ({few(cases)}). Check the population, or use "
                 "Population(covers='nonsampled') if it leaves out the sampled units."
             )
+            # The rows of a table of binomial cells are not its units, and only the estimator knows.
+            self._too_many = refusal, may_count_trials(self)
+            if not self._too_many[1]:
+                raise InputError(refusal)
         # An unlinked census is predicted whole, but a domain sampled in full needs no link.
         self.census = population.covers == "all" and not (self.linked or population.means_only)
         self.known = np.zeros(len(self.labels), dtype=bool)
@@ -336,9 +368,27 @@ class Survey:
         if self.population is None:
             raise InputError(f"{who} needs a population: declare Survey(sample, population, ...).")
 
-    def with_columns(self, needed: Iterable[str | None], response: str | None = None) -> "Survey":
-        """This survey with the given columns in its sample, less incomplete rows if so asked."""
-        names = list(dict.fromkeys(name for name in (response, *needed) if name is not None))
+    def require_within_population(self, trials: Iterable[str | None] = ()) -> None:
+        """Refuse more rows than the population has, unless one of these columns counts trials."""
+        if self._too_many is not None and self._too_many[1].isdisjoint(trials):
+            raise InputError(self._too_many[0])
+
+    def with_columns(
+        self,
+        needed: Iterable[str | None],
+        response: str | None = None,
+        *,
+        categories: Iterable[str | None] = (),
+    ) -> "Survey":
+        """This survey with the given columns in its sample, less incomplete rows if so asked.
+
+        ``categories`` are those of them that are not computed with, even if they hold numbers.
+        """
+        names = [name for name in (response, *needed) if name is not None]
+        if strange := [name for name in names if not isinstance(name, str | int)]:
+            columns.require_columns(self.sample.columns, strange, "sample")
+        names = list(dict.fromkeys(names))
+        self.require_within_population(names)
         absent = [name for name in names if name not in self.sample.columns and name != response]
         survey = self
         if self.linked and absent and set(absent) <= set(self.population.columns):
@@ -357,7 +407,10 @@ class Survey:
                 "the sample, or link the tables with Survey(..., unit=)."
             )
         columns.require_columns(survey.sample.columns, names, "sample")
-        if doubts := list(self._pair.doubts(names, response)):
+        codes = {*categories, *self.parts, self.unit, self.strata, self.cluster, self.time}
+        numeric = [name for name in names if name not in codes]
+        doubts = [*self._pair.doubts(names, response), *no_value.in_table(survey.sample, numeric)]
+        if doubts:
             survey = copy.copy(survey)
             survey._warn(*doubts)
         if self.missing == "drop":

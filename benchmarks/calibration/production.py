@@ -18,8 +18,17 @@ FAMILIES = {
     "binomial": {"family": "binomial", "trials": "trials", "world": {"scale": "binomial"}},
     "categorical": {"family": "categorical", "world": {"scale": "categorical"}},
 }
+SHARES = {
+    "binomial": {"trials": "trials", "world": {"scale": "binomial"}},
+    "categorical": {"categorical": True, "world": {"scale": "categorical"}},
+}
 TWO_VIEWS = ["domains", "national"]
 HIDDEN_CLUSTERS = ({"design": ["clusters"], "replicates": ["fay"]}, "ignores the clusters")
+
+
+def last_share(survey, world, seed, **options):
+    result = bs.direct(survey, "y", **options)
+    return result.select(result.indicators[-1])
 
 
 def production(estimators):
@@ -51,6 +60,19 @@ def production(estimators):
             indicator=LINES,
             view=TWO_VIEWS,
             crossed=CROSSED,
+        ),
+        "direct, shares": narrowed(
+            estimators["direct"],
+            [
+                ({"design": ["PPS"], "response": ["binomial"]}, words)
+                for words in ("unequal weights make", "so few units or clusters")
+            ],
+            call=last_share,
+            response=SHARES,
+            design=designs,
+            indicator=["mean", "total"],
+            method=["hajek", "horvitz_thompson", "post_stratified"],
+            view=TWO_VIEWS,
         ),
         "eblup, chosen terms": narrowed(
             estimators["eblup"],

@@ -1,0 +1,136 @@
+"""Codes for no value, cluster labels over time, and arguments of the wrong type."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import column, make_survey, make_units
+
+import bayes_sae as bs
+
+RNG = np.random.default_rng(1)
+INCOME, AGE = RNG.lognormal(10, 0.8, 500).round(), RNG.integers(16, 95, 500)
+SCALE, UNITS = RNG.integers(1, 6, 500), make_units()
+
+
+def said(result):
+    return [text for text in result.warnings if "code for no value" in text]
+
+
+def of_response(values):
+    survey = bs.Survey(pd.DataFrame({"area": 1, "y": values}), domain="area")
+    return said(bs.direct(survey, "y", indicators="mean"))
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (INCOME, [999_999_999]),
+        (INCOME, [9_999_998] * 3 + [9_999_999] * 90),
+        (INCOME, [99_999] * 30),
+        (INCOME, [9_999_999.99] * 4),
+        (INCOME, [-2] * 5 + [-1] * 9),
+        (INCOME - 30_000, [-666_666_666] * 2),
+        (AGE, [888] * 2 + [999] * 3),
+        (AGE, [-99]),
+        (SCALE, [98] * 4 + [99] * 2),
+        (SCALE, [-9] * 6),
+        (SCALE % 2, [99] * 6),
+        (RNG.normal(0, 9, 500), [-999] * 2),
+    ],
+)
+def test_a_code_in_the_response_is_named_with_its_count(values, codes):
+    (text,) = of_response(np.r_[values, codes])
+    assert "'y'" in text
+    assert all(f"{code} in {codes.count(code)} row" in text for code in codes)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        RNG.choice([49, 99, 199, 299, 999], 500),
+        RNG.choice([4.99, 9.99, 19.99, 99.99], 500),
+        np.r_[RNG.integers(100, 900, 500), [999] * 40],
+        np.r_[AGE, 99, 99],
+        SCALE - 3,
+        RNG.poisson(3, 500) - 1,
+        RNG.normal(20, 10, 500).round(),
+        np.r_[RNG.poisson(2, 500), 33],
+    ],
+)
+def test_honest_numbers_raise_no_alarm(values):
+    assert not of_response(values)
+
+
+def test_the_remedy_for_a_code_works():
+    coded = UNITS.assign(x=UNITS.x.mask(UNITS.id % 7 == 0, -99))
+    sample = coded[coded.sampled]
+    assert len(said(bs.eblup(bs.Survey(sample, UNITS, domain="area"), "y ~ x"))) == 1
+    cleaned = bs.Survey(sample.replace(-99, np.nan), UNITS, domain="area", missing="drop")
+    assert not said(bs.eblup(cleaned, "y ~ x"))
+
+
+def test_a_code_that_names_a_group_is_no_number():
+    survey = make_survey(UNITS.assign(region=np.array([1, 2, 3, 99])[UNITS.area % 4]))
+    assert not said(bs.direct(survey, "y", by="region"))
+
+
+ROUNDS = pd.DataFrame({"village": np.tile(np.repeat(range(24), 5), 2), "id": range(240)})
+ROUNDS = ROUNDS.assign(year=ROUNDS.id // 120, area=ROUNDS.village % 3, own=ROUNDS.id // 5)
+ROUNDS["y"] = RNG.normal(0, 2, 24)[ROUNDS.village] + RNG.normal(20, 1, 240)
+
+
+def rounds(sample=ROUNDS, cluster="village", **options):
+    sizes = bs.Population(ROUNDS[["area", "year"]].drop_duplicates().assign(N=5000), count="N")
+    return bs.Survey(sample, sizes, domain="area", cluster=cluster, time="year", **options)
+
+
+def test_cluster_labels_that_recur_without_their_units_are_pointed_out():
+    for survey in (
+        rounds(),
+        bs.Survey(ROUNDS, domain="area", cluster="village", time="year", unit="id"),
+    ):
+        (text,) = survey.warnings
+        assert "'village', 24 labels" in text
+    panel = ROUNDS.assign(id=ROUNDS.id % 120)
+    assert not bs.Survey(panel, domain="area", cluster="village", time="year", unit="id").warnings
+    assert not rounds(cluster="own").warnings
+
+
+def test_saying_which_clusters_are_meant():
+    def se(survey):
+        assert not survey.warnings
+        return column(bs.direct(survey, "y", indicators="mean").change(0, 1), "se")
+
+    fresh, labelled = rounds(same_clusters=False), rounds(cluster="own")
+    assert_allclose(se(fresh), se(labelled))
+    assert (se(rounds(same_clusters=True)) < se(fresh) / 1.5).all()
+    fits = [bs.eblup(survey, "y ~ 1", clusters=True, mse=None) for survey in (fresh, labelled)]
+    assert_allclose(*(column(fit) for fit in fits), rtol=1e-6)
+
+
+def test_members_are_dropped_like_any_other_missing_value():
+    sample = UNITS[UNITS.sampled].assign(persons=lambda rows: rows.persons.mask(rows.id < 9))
+    register = bs.Population(UNITS, members="persons")
+    survey = bs.Survey(sample, register, domain="area", missing="drop")
+    assert len(survey.sample) == sample.persons.count()
+
+
+@pytest.mark.parametrize("wrong", [["x", "y"], ("x",), {"x": 1}, UNITS.x, np.array(["x", "y"])])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda s, v: bs.direct(s, v),
+        lambda s, v: bs.direct(s, "y", by=v),
+        lambda s, v: bs.direct(s, "y", method="post_stratified", group=v),
+        lambda s, v: bs.change_ratio(s, "y", v),
+        lambda s, v: bs.composite(s, v),
+        lambda s, v: bs.composite(s, "y", ratio_to=v),
+        lambda s, v: bs.regression(s, "y ~ x", variance=v),
+        lambda s, v: bs.Survey(UNITS, domain="area", weight=v),
+        lambda s, v: bs.Survey(UNITS, domain="area", strata=v),
+    ],
+)
+def test_what_is_not_one_name_is_refused_in_words(call, wrong):
+    with pytest.raises(bs.InputError, match="one column"):
+        call(make_survey(), wrong)
