@@ -70,6 +70,15 @@ def test_the_remedy_for_a_code_works():
     assert not said(bs.eblup(cleaned, "y ~ x"))
 
 
+@pytest.mark.parametrize(("name", "code"), [("x", -666_666_666), ("y", -999), ("se", 9999)])
+def test_a_code_in_a_table_of_areas(name, code):
+    table = UNITS.groupby("area", as_index=False)[["x", "y"]].mean().eval("se = y / 10")
+    assert not said(bs.fay_herriot(table, "y ~ x", domain="area", se="se"))
+    table.loc[:1, name] = code
+    (text,) = said(bs.fay_herriot(table, "y ~ x", domain="area", se="se"))
+    assert f"{name!r} of the table holds {code} in 2 rows" in text
+
+
 def test_a_code_that_names_a_group_is_no_number():
     survey = make_survey(UNITS.assign(region=np.array([1, 2, 3, 99])[UNITS.area % 4]))
     assert not said(bs.direct(survey, "y", by="region"))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from bayes_sae.data import area_doubts, columns, labels, sampling_variances, value_labels
+from bayes_sae.data import area_doubts, columns, labels, no_value, sampling_variances, value_labels
 from bayes_sae.data.crossing import name_of, parts_of
 from bayes_sae.data.declaration import refuse_crossed_neighbours
 from bayes_sae.data.direct_results import OWN, distinct_domains, from_estimates, modelled
@@ -216,6 +216,9 @@ def read_areas(
         )
     encoder = Encoder(parsed, table, where)
     doubts += encoder.warnings
+    numeric = [name for name in parsed.variables if name not in encoder.levels]
+    numeric += [] if from_result else [response, se]
+    doubts += map(warn, no_value.in_table(table, numeric, "table"))
     areas = Areas(
         response, scale, sizes, encoder.terms, encoder.sample_matrix, y, z, variance, exact, doubts
     )
