@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support import column, make_survey, make_units
 
 import bayes_sae as bs
+from bayes_sae.data import population
 
 RNG = np.random.default_rng(1)
 INCOME, AGE = RNG.lognormal(10, 0.8, 500).round(), RNG.integers(16, 95, 500)
@@ -79,9 +80,23 @@ def test_a_code_in_a_table_of_areas(name, code):
     assert f"{name!r} of the table holds {code} in 2 rows" in text
 
 
+@pytest.mark.parametrize("form", ["frame", "streamed", "dask"])
+def test_a_code_in_the_population_is_counted_over_all_its_parts(form, monkeypatch):
+    table = UNITS.assign(x=UNITS.x.mask((UNITS.id % 240 == 59), 9999))
+    if form == "streamed":
+        monkeypatch.setattr(population, "STREAM_ABOVE", 100)
+        monkeypatch.setattr(population, "BATCH_ROWS", 200)
+        table.to_parquet(table := "units.parquet")
+    elif form == "dask":
+        table = pytest.importorskip("dask.dataframe").from_pandas(table, npartitions=4)
+    (text,) = said(bs.eblup(bs.Survey(UNITS[UNITS.sampled], table, domain="area"), "y ~ log(x)"))
+    assert "'x' of the population holds 9999 in 3 rows" in text
+
+
 def test_a_code_that_names_a_group_is_no_number():
     survey = make_survey(UNITS.assign(region=np.array([1, 2, 3, 99])[UNITS.area % 4]))
     assert not said(bs.direct(survey, "y", by="region"))
+    assert not said(bs.eblup(survey, "y ~ C(region)"))
 
 
 ROUNDS = pd.DataFrame({"village": np.tile(np.repeat(range(24), 5), 2), "id": range(240)})
@@ -134,6 +149,7 @@ def test_members_are_dropped_like_any_other_missing_value():
         lambda s, v: bs.direct(s, "y", method="post_stratified", group=v),
         lambda s, v: bs.change_ratio(s, "y", v),
         lambda s, v: bs.composite(s, v),
+        lambda s, v: bs.ebp(s, "y ~ x", by=v),
         lambda s, v: bs.composite(s, "y", ratio_to=v),
         lambda s, v: bs.regression(s, "y ~ x", variance=v),
         lambda s, v: bs.Survey(UNITS, domain="area", weight=v),

@@ -88,6 +88,7 @@ def test_more_rows_than_cells_are_refused_unless_trials_are_the_units():
         lambda: bs.direct(survey, "trials"),
         lambda: bs.change_ratio(survey, "y", "trials"),
         lambda: bs.eblup(survey, "y ~ group"),
+        lambda: bs.eblup(survey, "y ~ 0 + trials"),
         lambda: bs.NestedError("y ~ group", family="bernoulli").fit(survey),
         lambda: bs.Survey(ANSWERS, TABLE.assign(trials=3), domain="area"),
     ):

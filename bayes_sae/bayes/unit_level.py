@@ -211,6 +211,7 @@ class UnitLevel(Analysis):
         if self.model.family == "categorical":
             raise InputError(NO_CATEGORIES)
         units = with_crossed(units, self.survey.parts, where)
+        columns.require_names(weight=weight)
         columns.require_columns(units.columns, [*key.needs, name, *[weight] * bool(weight)], where)
         flag = self.survey.population and self.survey.population.included
         if where == "pilot" and flag in units and columns.flags(units[flag], where).any():

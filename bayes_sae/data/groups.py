@@ -262,6 +262,7 @@ class Groups:
     @classmethod
     def of(cls, matrix: ModelMatrix, by: str | None = None, client: Client = None) -> "Groups":
         """With a client, the workers sort a Dask population among themselves, and keep it."""
+        columns.require_names(by=by)
         by = None if by == matrix.survey.domain else by
         matrix.survey.require_population("Prediction")
         if matrix.survey.population.on_workers([]) is None:

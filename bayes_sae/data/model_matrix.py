@@ -14,7 +14,7 @@ from bayes_sae.cells import Cells
 from bayes_sae.data import columns, labels
 from bayes_sae.data.encoder import Encoder, require_full_rank
 from bayes_sae.data.formula import Formula, parse_formula
-from bayes_sae.data.inputs import Columns, Input
+from bayes_sae.data.inputs import Columns, Input, Levels
 from bayes_sae.data.outcomes import by_trials, categories_of, trials_of
 from bayes_sae.data.population_doubts import Doubts
 from bayes_sae.data.register import Rows
@@ -56,12 +56,17 @@ class ModelMatrix:
         self._lines: Sequence[str] = ()
         sampled = [name for source in inputs for name in source.needs]
         needed = [*formula.variables, *roles.values(), *sampled]
+        columns.require_names(**roles)
+        survey.require_within_population([roles.get("trials")])
+        codes = [*formula.factors, *(k for s in inputs if isinstance(s, Levels) for k in s.needs)]
         if categorical:
             columns.require_columns(survey.sample.columns, [formula.response], "sample")
-            survey = survey.with_columns([formula.response, *needed])
+            survey = survey.with_columns(
+                [formula.response, *needed], categories=[formula.response, *codes]
+            )
             self.y, self.categories, self.by_label = categories_of(survey.sample, formula.response)
         else:
-            survey = survey.with_columns(needed, formula.response)
+            survey = survey.with_columns(needed, formula.response, categories=codes)
             self.y = columns.response(survey.sample[formula.response])
         self.survey = survey = by_trials(survey, roles["trials"]) if "trials" in roles else survey
         self.encoder = Encoder(formula, survey.sample, told=survey.warnings)
@@ -177,6 +182,8 @@ class ModelMatrix:
     def unobserved_among(
         self, rows: Rows, by: str | None, notes: Doubts | None
     ) -> tuple[Cells, pd.Series | None]:
+        if notes is not None:
+            notes.count_values(self, rows.frame)
         if (merged := rows.merged(self.needs + ([] if by is None else [by]))) is not None:
             # An error is raised again below, where it can name and count the user's own rows.
             with suppress(InputError):

@@ -1,7 +1,7 @@
 """Point out numbers that look like a publisher's code for no value, such as 9999 or -99."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from bayes_sae.errors import counted
 
 # One digit repeated; or nines, perhaps with decimals, and with another last digit for each reason.
 _CODE = re.compile(r"(\d)\1+|9+[4-8]|9{2,}\d|9{2,}\.9*[7-9]")
-_KEPT = 50  # of the commonest values
+_KEPT = 50  # of a column's commonest values, and of those at each end
 _REMEDIES = {
     "sample": "make those cells missing, and declare Survey(..., missing='drop')",
     "population": "put real or imputed values in those cells",
@@ -34,6 +34,22 @@ def tally(values: pd.Series) -> pd.Series:
     numbers = columns.numbers(values, "table", gaps=True)
     distinct, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
     return pd.Series(counts, distinct)
+
+
+def tallies_of_ends(frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """For a part of a register, which is sorted only where its least or greatest may be a code."""
+    found = {}
+    for name, values in frame.items():
+        if values.dtype.kind in "iuf" and pd.notna(ends := [values.min(), values.max()]).all():
+            counts = tally(values if any(_is_code(float(v)) for v in ends) else pd.Series(ends))
+            middle = counts.iloc[_KEPT:-_KEPT]
+            found[name] = counts.drop(middle.index.difference(middle.nlargest(_KEPT).index))
+    return found
+
+
+def add_tallies(whole: dict[str, pd.Series], part: Mapping[str, pd.Series]) -> None:
+    for name, counts in part.items():
+        whole[name] = counts.add(whole[name], fill_value=0) if name in whole else counts
 
 
 def _beyond(counts: pd.Series) -> list[float]:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_sae.cells import UNNAMED, Cells
-from bayes_sae.data import labels
+from bayes_sae.data import labels, no_value
 from bayes_sae.data.inputs import LogSize
 from bayes_sae.data.register import Rows
 from bayes_sae.errors import counted, few
@@ -37,6 +38,13 @@ class Doubts:
         # For each input of levels: the sample's that the population has, and a few that it lacks.
         self.met: dict[int, set[int]] = defaultdict(set)
         self.new: dict[int, set[str]] = defaultdict(set)
+        self.tallies: dict[str, pd.Series] = {}
+
+    def count_values(self, matrix: Any, frame: pd.DataFrame) -> None:
+        """Of the numeric covariates, before like rows are merged."""
+        skipped = {*matrix.encoder.levels, *matrix.survey.population.value_labels}
+        names = [name for name in matrix.formula.variables if name not in skipped]
+        no_value.add_tallies(self.tallies, no_value.tallies_of_ends(frame[names]))
 
     def inspect(self, matrix: Any, cells: Cells, rows: Rows) -> None:
         x, sample_row = cells.x[cells.excluded], rows.sample_row
@@ -61,6 +69,7 @@ class Doubts:
     def add(self, other: "Doubts") -> None:
         for name in ("far", "disagree", "other_level", "total", "units"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
+        no_value.add_tallies(self.tallies, other.tallies)
         for k in other.met:
             self.met[k] |= other.met[k]
             self.new[k] |= other.new[k]
@@ -89,6 +98,8 @@ class Doubts:
                 )
 
     def messages(self, matrix: Any) -> Iterator[str]:
+        for name, counts in self.tallies.items():
+            yield from no_value.doubts(name, counts, "population")
         terms, survey = np.array(matrix.terms), matrix.survey
         excluded = survey.N_excluded.sum()
         drifts = any(isinstance(source, LogSize) for source in matrix.inputs.sources)
