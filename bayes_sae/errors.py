@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 _silent = ContextVar("silent", default=False)
+_once: ContextVar["Once | None"] = ContextVar("once", default=None)
 
 
 class InputError(ValueError):
@@ -27,15 +28,9 @@ def _is_ours(frame: Any) -> bool:
     return str(frame.f_globals.get("__name__")).partition(".")[0] in ("bayes_sae", "functools")
 
 
-def warn(message: str) -> str:
+def warn(message: str, topic: Hashable = None) -> str:
     """Issue a warning at the user's own line, and return it so that a result can keep it."""
-    if _silent.get():
-        return message
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and _is_ours(frame):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SAEWarning, stacklevel=level)
-    return message
+    return Once.in_force().warn(message, topic)
 
 
 def remedy_of(message: str) -> str:
@@ -49,13 +44,30 @@ class Once:
     def __init__(self) -> None:
         self._issued: dict[Hashable, object] = {}
 
+    @classmethod
+    def in_force(cls) -> "Once":
+        return _once.get() or cls()
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Put it in force for every ``warn`` within."""
+        token = _once.set(self)
+        try:
+            yield
+        finally:
+            _once.reset(token)
+
     def warn(self, message: str, topic: Hashable = None) -> str:
         """Messages of one ``topic`` say the same in other figures. Results keep them all."""
         # A block of ``catch_warnings`` has its own filters, and has not seen what came before it.
         key, filters = topic or message, warnings.filters
-        if not _silent.get() and self._issued.get(key) is not filters:
-            warn(message)
-            self._issued[key] = filters
+        if _silent.get() or self._issued.get(key) is filters:
+            return message
+        frame, level = sys._getframe(), 1
+        while frame.f_back is not None and _is_ours(frame):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, SAEWarning, stacklevel=level)
+        self._issued[key] = filters
         return message
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -66,6 +66,7 @@ def signature(values: np.ndarray, groups: np.ndarray) -> int:
 
     Mixed into a seed, it keeps results that share the seed from sharing their random numbers.
     """
+    values = np.nan_to_num(values, posinf=0, neginf=0)
     # The offset keeps round values away from the edges of the steps.
     steps = np.floor(1000 * (values - values.min()) / (np.ptp(values) or 1) + 1 / np.pi)
     sums = np.bincount(groups, steps + 1)

@@ -1,5 +1,6 @@
 """The calibration matrix covers every option, and a seeded slice of it holds."""
 
+import functools
 import inspect
 import itertools
 import re
@@ -13,7 +14,7 @@ from support import ROOT
 import bayes_sae as bs
 
 sys.path.append(str(ROOT / "benchmarks"))
-from calibration import registry, replication, trial, worlds
+from calibration import excuses, registry, replication, trial, verdicts, worlds
 from calibration.cells import cell_of, cells
 
 WHOLE = [name for name in registry.ESTIMATORS if "," not in name]
@@ -120,13 +121,33 @@ def test_a_slice_of_the_matrix(cell):
     assert row["verdict"] in ("holds", "warns"), row
 
 
-def test_the_judge_finds_an_error_that_is_too_small(monkeypatch):
-    table = bs.Estimates.table
+def test_every_warning_of_the_matrix_has_a_bounded_excuse():
+    named = {words for entry in registry.ESTIMATORS.values() for _, words in entry.limits}
+    assert named == set(excuses.EXCUSES)
+    for excuse in excuses.EXCUSES.values():
+        assert max(map(abs, excuse.bias)) < 1 and excuse.coverage[0] >= 0.4
 
-    def overconfident(self, level):
-        rows = table(self, level)
-        return rows.assign(se=0.75 * rows.se)
 
-    monkeypatch.setattr(bs.Estimates, "table", overconfident)
-    row = trial.judge(cell_of("eblup"))
-    assert (row["verdict"], row["reason"]) == ("OFF", "low ratio")
+@pytest.mark.parametrize(
+    ("cell", "plants"),
+    [
+        (cell_of("eblup"), ["doubled", "overconfident"]),
+        (cell_of("NestedError", form="unlinked"), ["doubled", "overconfident"]),
+        (cell_of("direct", cut_off="yes"), ["doubled", "overconfident"]),
+        (cell_of("eblup", design="informative"), ["doubled", "overconfident"]),
+        (cell_of("eblup", design="clusters"), ["doubled", "overconfident"]),
+    ],
+    ids=str,
+)
+def test_the_judge_fails_a_planted_fault_whatever_the_warnings(cell, plants, monkeypatch):
+    honest = functools.cache(trial.replicate)
+    monkeypatch.setattr(trial, "replicate", honest)
+    assert trial.judge(cell, replicates=20, more=1)["verdict"] in ("holds", "warns")
+    for plant in (getattr(verdicts, name) for name in plants):
+
+        def planted(*arguments, plant=plant):
+            rows, warnings = honest(*arguments)
+            return plant(rows), warnings
+
+        monkeypatch.setattr(trial, "replicate", planted)
+        assert trial.judge(cell, replicates=20, more=2)["verdict"] == "OFF", plant

@@ -102,16 +102,26 @@ def test_a_report_finds_a_covariate_that_means_something_else():
     assert all(words in first_page() for words in ("Covariates: These differ: x", "biased?"))
 
 
-def test_the_first_page_gives_the_gain_and_long_tables_fold(fit):
-    result = fit.predict("mean", seed=1)
+def test_the_first_page_gives_the_whole_and_a_fair_gain_and_long_tables_fold(fit):
+    result = fit.predict(seed=1)
     fit.report("report.html", result, threshold=0.06)
     direct = bs.direct(SURVEY, "y", indicators="mean")
-    gain = np.nanmedian(column(result, "se") / column(direct, "se")) - 1
-    passing = [f"{(column(own, 'cv') <= 0.06).sum()} of 30" for own in (result, direct)]
-    assert all(words in first_page() for words in (*passing, f"−{-gain:.0%}"))
+    others = [bs.regression(SURVEY, "y ~ x", method="alt"), bs.greg(SURVEY, "y ~ x")]
+    others.append(bs.regression(SURVEY, "y ~ 0 + x", method="alt", variance="x"))
+    errors = [column(own, "se", "mean") for own in (result, direct, *others)]
+    flattering, *gains = (1 - np.nanmedian(errors[0] / own) for own in errors[1:])
+    assert f"{min(gains):.0%}" in re.findall(r"−(\d+%)", first_page())
+    assert min(gains) < flattering - 0.1 and "ALT, y ~" in first_page()
+    assert f"{(column(result, 'cv') <= 0.06).sum()} of 30" in first_page()
+    assert f"{column(result).sum():,.0f}" in first_page()
     assert "<summary>Table of 30 rows" in Path("report.html").read_text(encoding="utf-8")
     bs.fay_herriot(direct, "y ~ 1").report("report.html")
-    assert "against direct" in first_page()
+    assert "against direct" in first_page() and "standard error against it" in first_page()
+
+
+def test_the_gain_of_a_poverty_rate_is_measured_against_its_own_regression(fit):
+    fit.report("report.html", fit.predict(bs.poverty_rate(18), seed=1))
+    assert "ALT, y ~ x" in first_page()
 
 
 def test_the_workbook_is_formatted_and_flags_unreliable_rows():

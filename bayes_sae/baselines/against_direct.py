@@ -5,8 +5,8 @@ figure for its group. That needs no variance within a group, so groups of one cl
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,10 @@ from bayes_sae.checks.result import Check
 from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.errors import InputError, silenced
+from bayes_sae.execution import stream
 from bayes_sae.indicators import Indicator, Quantile
 
+REPLICATES = 20
 _FEWEST_BEYOND = 10  # sampled units of a group, on the nearer side of a quantile
 
 
@@ -50,7 +52,7 @@ class Sample:
         sizes = self.sizes[["N", "N_excluded", "persons"]].sum().to_frame().T
         return self._plan(sizes.assign(domain="all"), 1 * (self.codes >= len(self.sizes)), True)
 
-    def _terms(self, indicator: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _terms(self, indicator: Any, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's value and what it counts for, so that the indicator is a weighted mean."""
         matrix, cells = self.matrix, self.matrix.sample
         if indicator.relative:
@@ -58,11 +60,9 @@ class Sample:
             periods = survey.grid.period[survey.codes]
             for rows in filter(len, rows_by_group(periods, periods.max() + 1)):
                 persons = (survey.weights * cells.or_ones("members"))[rows]
-                line[rows] = np.quantile(
-                    matrix.y[rows], 0.5, weights=persons, method="inverted_cdf"
-                )
+                line[rows] = np.quantile(y[rows], 0.5, weights=persons, method="inverted_cdf")
             indicator = indicator.at(indicator.relative * line)
-        term = 1.0 * indicator.among(cells).term(matrix.y)
+        term = 1.0 * indicator.among(cells).term(y)
         if indicator.kind == "rate" or "trials" in matrix.roles:
             return term / cells.or_ones("exposure").clip(1e-300), cells.or_ones("exposure")
         return term, cells.or_ones("members") if indicator.by_members else np.ones(len(cells))
@@ -85,8 +85,8 @@ class Sample:
             variance += (np.nan_to_num(model) @ by_group).var(ddof=1) / len(model)
         return gap.value[0], variance, shares @ values
 
-    def of_mean(self, indicator: Any, model: np.ndarray) -> Gap:
-        plan, (values, size) = self.by_group, self._terms(indicator)
+    def _of_mean(self, indicator: Any, model: np.ndarray, y: np.ndarray) -> Gap:
+        plan, (values, size) = self.by_group, self._terms(indicator, y)
         mean = hajek(self.matrix.survey, plan.breakdown).mean(values, size)
         direct, se = mean.value[: len(self.sizes)], plan.variance(mean).variance ** 0.5
         units = plan.breakdown.included[: len(direct)] if indicator.kind == "total" else 1
@@ -94,10 +94,10 @@ class Sample:
         pooled = self._pooled(values, size, model)
         return Gap(indicator.name, self.sizes["domain"], *shown, *pooled, self.whole.freedom)
 
-    def of_ranks(self, indicator: Indicator, model: np.ndarray) -> Gap:
+    def _of_ranks(self, indicator: Indicator, model: np.ndarray, y: np.ndarray) -> Gap:
         """Such a direct estimate is biased, so only large samples count, with an allowance."""
         plan, own, n = self.by_group, model.mean(axis=0), self.sizes["n"].to_numpy(dtype=float)
-        direct, errors, _ = plug_in(self.matrix.survey, indicator, self.matrix.y, plan)
+        direct, errors, _ = plug_in(self.matrix.survey, indicator, y, plan)
         beyond = min(indicator.q, 1 - indicator.q) if isinstance(indicator, Quantile) else 1 / 3
         used = (n * beyond >= _FEWEST_BEYOND) & np.isfinite(own) & (errors.variance > 0)
         variance = errors.variance[used].sum() + model[:, used].sum(axis=1).var() / len(model)
@@ -106,6 +106,9 @@ class Sample:
         pooled = (own - direct)[used].sum(), variance, direct[used].sum()
         return Gap(*shown, *pooled, plan.freedom, bias)
 
+    def gap(self, indicator: Indicator, model: np.ndarray, y: np.ndarray) -> Gap:
+        return (self._of_mean if indicator.additive else self._of_ranks)(indicator, model, y)
+
 
 def against_direct(
     sample: Sample,
@@ -113,10 +116,13 @@ def against_direct(
     model: Mapping[str, np.ndarray],
     warnings: Sequence[str],
     remedy: Callable[[], str],
+    anew: Callable[[np.random.Generator], np.ndarray],
 ) -> Check:
     """``model`` holds draws × groups of each indicator, over the units that could be sampled.
 
     There a total is given per unit. A warning of bias explains a gap better than ``remedy`` does.
+    ``anew`` gives replicates × units of the model's own values for the sampled units. They show how
+    much of a gap comes of a sample whose covariates are unlike the population's.
     """
     survey, gaps = sample.matrix.survey, []
     lacks_members = survey.members is None and survey.population.members is not None
@@ -128,9 +134,13 @@ def against_direct(
                     continue
                 if lacks_members and indicator.of_persons:
                     continue
-                gap = sample.of_mean if indicator.additive else sample.of_ranks
-                gaps.append(gap(indicator, model[indicator.name]))
+                gap_of = partial(sample.gap, indicator, model[indicator.name])
+                gap = gap_of(sample.matrix.y)
+                if gap.measurable and gap.plain:
+                    expected = np.mean([gap_of(y).size for y in anew(stream(0, 7, 5))])
+                    gap = replace(gap, explained=bool(expected / gap.size > 0.5))
+                gaps.append(gap)
     except InputError as error:
         return not_run(str(error))
     causes = [text for text in warnings if BIASED in text]
-    return agreement(gaps, lambda: causes[-1] if causes else remedy())
+    return agreement(gaps, lambda: causes[-1] if causes else remedy(), survey.weight is not None)

@@ -167,7 +167,7 @@ def assemble(
         fields["least"] = _least(point, sampled, fields.get("observed", {}))
         remedy = _POSITIVE_MODEL if sampled is None or sampled.usable_by_model else _EXPANSION
         doubts += _impossible(method, response, sizes["domain"], point, fields["least"], remedy)
-    doubts += ratio_bias_doubts(fields.get("ratio_bias", {}), se)
+    doubts += ratio_bias_doubts(method, response, fields.get("ratio_bias", {}), se)
     return Estimates(
         method=method,
         response=response,

@@ -23,7 +23,7 @@ from bayes_sae.baselines.weight_model import informative_stages
 from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.survey import Survey, warns_once
 from bayes_sae.errors import InputError, choose, counted, few, silenced, warn, whole_number
 from bayes_sae.execution import Client, entropy
 from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
@@ -144,22 +144,25 @@ def _calibrate_nationally(matrix: ModelMatrix, start: np.ndarray | None = None) 
     return TotalEstimator(survey, breakdown, total, mean, reweighted=reweighted), weights, doubts
 
 
-def _small_sample_bias(estimator: TotalEstimator, y: np.ndarray) -> list[str]:
+def _small_sample_bias(estimator: TotalEstimator, matrix: ModelMatrix) -> list[str]:
     """Warn of a ratio-type bias without the design's strata, which may give no variance."""
-    total, sums = estimator.total(y), estimator.breakdown.sums
+    total, sums = estimator.total(matrix.y), estimator.breakdown.sums
     bias = -sums(total.weighting.leverage * total.own)
-    return ratio_bias_doubts({"total": bias}, {"total": np.sqrt(sums(total.own**2))})
+    se = np.sqrt(sums(total.own**2))
+    return ratio_bias_doubts("LCAL", matrix.formula.response, {"total": bias}, {"total": se})
 
 
 def _bootstrap_doubts(model: FittedModel, calibrate: str) -> list[str]:
     """The bootstrap's errors are only as good as the model that it draws from."""
     z = model.transform.forward(model.matrix.y)
-    doubts = []
+    doubts, told = [], ignored_clusters(model.matrix, z, "Use mse='design'.")
     if faults := model.misfit():
         doubts.append(
             f"The bootstrap draws from a normal model that does not fit the sample ({faults}), so "
-            "its errors are unreliable. Use mse='design', or give a model= that fits."
+            "its errors are unreliable. Use mse='design'."
         )
+        # Nor can such a model count the bias of a cut-off.
+        told += cut_off_warning(model.matrix.survey)
     if calibrate == "national":
         doubts.append(
             "Much of LCALN's error is a bias that the sample fixes. The bootstrap counts it in "
@@ -170,9 +173,10 @@ def _bootstrap_doubts(model: FittedModel, calibrate: str) -> list[str]:
             f"The selection of {stages} depends on the response. The bootstrap ignores "
             "the weights, so its errors are unreliable. Use mse='design'."
         )
-    return [*ignored_clusters(model.matrix, z), *map(warn, doubts)]
+    return [*told, *map(warn, doubts)]
 
 
+@warns_once
 def greg(
     survey: Survey,
     formula: str,
@@ -239,7 +243,9 @@ def greg(
     else:
         unknown = Errors.unknown(survey.reported).times(1.0 * ~estimator.exact)
         results = [(estimator.values(indicator, y), unknown) for indicator in wanted]
-        doubts += _small_sample_bias(estimator, y) + (cut_off_warning(survey) if not mse else [])
+        doubts += _small_sample_bias(estimator, matrix) + (
+            cut_off_warning(survey) if not mse else []
+        )
     if mse == "bootstrap":
         root, fitted = entropy(seed), FittedModel.behind(model, matrix)
         doubts += _bootstrap_doubts(fitted, calibrate)

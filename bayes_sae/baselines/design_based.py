@@ -83,7 +83,8 @@ def cut_off_warning(survey: Survey) -> list[str]:
     return [
         warn(
             f"{share:.0%} of the units are excluded by the cut-off. This estimate is biased as "
-            "far as they differ from the rest, and its standard error leaves that bias out."
+            "far as they differ from the rest, and its standard error leaves that bias out. "
+            "NestedError predicts those units."
         )
     ]
 
@@ -162,7 +163,7 @@ def design_estimates(
     survey, breakdown = estimator.survey, estimator.breakdown
     doubts = [*survey.warnings, *warnings]
     if plan is not None:
-        doubts += [*plan.doubts(), *cut_off_warning(survey), *_constant(plan, results)]
+        doubts += [*plan.doubts(response), *cut_off_warning(survey), *_constant(plan, results)]
         fields["design_freedom"] = plan.freedom
     return assemble(
         method,

@@ -13,7 +13,7 @@ from bayes_sae.baselines.small_samples import Allowance, DomainClusters, Weighti
 from bayes_sae.baselines.stage import Moments
 from bayes_sae.baselines.stages import Stages
 from bayes_sae.data.survey import Survey
-from bayes_sae.errors import warn
+from bayes_sae.errors import remedy_of, warn
 from bayes_sae.results.figures import MAX_COVARIANCE
 
 # A variance that is expected to fall short by more than this factor is warned of.
@@ -184,7 +184,7 @@ class SamplingPlan:
             size = breakdown.sums(weights) ** 2 / breakdown.sums(unsampled * weights**2)
         return size[: breakdown.reported]
 
-    def doubts(self) -> list[str]:
+    def doubts(self, response: str) -> list[str]:
         """Warn of what the errors worked out so far have shown."""
         named, doubts = self.breakdown.named, []
         if self.only_certain.any():
@@ -194,8 +194,9 @@ class SamplingPlan:
             )
         if self._skewed.any():
             doubts.append(
-                f"The values are too skewed for the sample of {named(self._skewed)}: such "
-                "intervals hold the truth less often than they say. Use larger areas, or a model."
+                f"In {response!r}, the values are too skewed for the sample of "
+                f"{named(self._skewed)}: such intervals hold the truth less often than they say. "
+                "Use NestedError, under a transform."
             )
         if self._understated.any():
             doubts.append(
@@ -209,4 +210,5 @@ class SamplingPlan:
                 "the other weights were raised to make up for them, leave those rows out, or the "
                 "standard errors are too large. If not, a weighted sum is too low."
             )
-        return [*self.stages.warnings, *map(warn, doubts)]
+        # Estimators differ in the domains that they name, but each says the same of them.
+        return [*self.stages.warnings, *(warn(own, (remedy_of(own), response)) for own in doubts)]

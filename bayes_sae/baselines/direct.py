@@ -26,7 +26,7 @@ from bayes_sae.data import columns
 from bayes_sae.data.groups import rows_by_group
 from bayes_sae.data.model_matrix import ModelMatrix, require_survey, sample_lines
 from bayes_sae.data.outcomes import categories_of
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.survey import Survey, warns_once
 from bayes_sae.errors import InputError, choose, warn
 from bayes_sae.indicators import (
     Additive,
@@ -183,6 +183,7 @@ class _Direct:
         return self.of(breakdown.joined(self.survey, group, names))
 
 
+@warns_once
 def direct(
     survey: Survey,
     response: str,
@@ -294,6 +295,7 @@ def direct(
     return request.of(Breakdown.of(survey, by), empty)
 
 
+@warns_once
 def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     """Estimate the ratio of a total between two periods, from units observed in both.
 
@@ -335,7 +337,7 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
         sums = [breakdown.sums((factors * part.own).T).T for part in (now, before)]
         ratio = replace(ratio, replicated=divide(*sums))
     errors = plan.errors(ratio, fewest=2).times(1.0 * ~breakdown.in_full)
-    doubts = [*survey.warnings, *plan.doubts()]
+    doubts = [*survey.warnings, *plan.doubts(current)]
     if survey.N_excluded.any():
         doubts.append(
             warn(

@@ -23,8 +23,8 @@ from bayes_sae.baselines.weight_model import (
     leaning_means,
 )
 from bayes_sae.data.model_matrix import ModelMatrix
-from bayes_sae.data.survey import Survey
-from bayes_sae.errors import choose, warn, whole_number
+from bayes_sae.data.survey import Survey, warns_once
+from bayes_sae.errors import choose, whole_number
 from bayes_sae.execution import Client, entropy
 from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
 from bayes_sae.results.estimates import Estimates
@@ -84,7 +84,7 @@ def _estimate(
     else:
         doubts += ignored_clusters(matrix, y)
         doubts += ignored_domain_selection(matrix, y) + leaning_means(matrix, y)
-    doubts += map(warn, ignored_members(matrix, y, wanted))
+    doubts += ignored_members(matrix, y, wanted)
     sizes = survey.sizes()
     sample = Sample(matrix, sizes, survey.codes.clip(max=survey.reported), by_domain=True)
     included = {i.name: predictor.included_mean(i, y)[None] for i in wanted}
@@ -111,6 +111,7 @@ def _estimate(
     )
 
 
+@warns_once
 def eblup(
     survey: Survey,
     formula: str,
@@ -180,6 +181,7 @@ def eblup(
     return _estimate("EBLUP", survey, formula, *options, client=client, progress=progress)
 
 
+@warns_once
 def pseudo_eblup(
     survey: Survey,
     formula: str,

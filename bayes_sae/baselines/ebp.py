@@ -24,7 +24,7 @@ from bayes_sae.baselines.weight_model import (
 )
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.data.groups import Groups
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.survey import Survey, warns_once
 from bayes_sae.errors import InputError, choose, warn, whole_number
 from bayes_sae.execution import Client, entropy, stream
 from bayes_sae.indicators import (
@@ -119,6 +119,7 @@ class _BestPredictor:
         return values, excluded
 
 
+@warns_once
 def ebp(
     survey: Survey,
     formula: str,
@@ -255,7 +256,7 @@ def ebp(
         )
     doubts += groups.unlinked_doubts() if mse and groups.by is not None else []
     names = [indicator.name for indicator in wanted]
-    doubts += map(warn, ignored_members(matrix, own, wanted))
+    doubts += ignored_members(matrix, own, wanted)
     doubts += map(warn, groups.overflow_doubts(wanted, dict(zip(names, values, strict=True))))
     with np.errstate(invalid="ignore"):
         included = values - excluded if matrix.survey.N_excluded.any() else values

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from bayes_sae.baselines.against_direct import REPLICATES
 from bayes_sae.baselines.bootstrap import FittedModel
 from bayes_sae.baselines.linear_predictor import LinearPredictor
 from bayes_sae.checks.domain_effects import domain_effects
@@ -23,11 +24,11 @@ _REMEDIES = Remedies(
 def diagnosis_of(
     model: FittedModel,
     predictor: LinearPredictor | None = None,
-    against_direct: Callable[[Callable[[], str]], Check] | None = None,
+    against_direct: Callable[..., Check] | None = None,
 ) -> Diagnosis:
     """The residuals are the unweighted fit's, and the coefficients any ``predictor``'s.
 
-    ``against_direct`` checks the result's indicators, given the remedy for the model's misfit.
+    ``against_direct`` checks the result's indicators, given the last two of its arguments.
     """
     fit, layout, survey = model.fit, model.fit.layout, model.matrix.survey
     line, fitted, residual, sd = model.residuals()
@@ -35,13 +36,20 @@ def diagnosis_of(
     by_domain = survey.labels[layout.sampled], fit.mean_residual, fit.noise / size, layout.terms
     places = survey.sample.index, survey.labels, survey.codes
 
+    def anew(rng: np.random.Generator) -> np.ndarray:
+        mean = fitted
+        if predictor is not None:
+            mean = model.matrix.x @ predictor.beta + predictor.effect[survey.codes]
+        noise = rng.standard_normal((REPLICATES, len(mean)))
+        return model.transform.inverse(mean + np.sqrt(fit.noise / layout.weight) * noise)
+
     def examine() -> Checks:
         untransformed = model.transform.is_identity and model.matrix.y.min() > 0
         remedies = replace(_REMEDIES, untransformed=untransformed)
         found = Residuals(line, residual / sd, unit_names(survey), remedies)
         checks = [found.shape(), found.pattern(), domain_effects(*by_domain)]
         if against_direct is not None:
-            checks.append(against_direct(lambda: found.remedy))
+            checks.append(against_direct(lambda: found.remedy, anew))
         return Checks(checks)
 
     coef, covariance = fit.coef, fit.noise * np.linalg.inv(fit.information)

@@ -14,7 +14,7 @@ from bayes_sae.baselines.reml import MixedFit, describe_fit, fit_mixed
 from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, taken_whole
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.survey import Survey, warns_once
 from bayes_sae.errors import InputError, choose, warn, whole_number
 from bayes_sae.execution import entropy, progress_bar, serial_blas, stream
 from bayes_sae.indicators import Indicators, require_linear, resolve_indicators
@@ -132,6 +132,7 @@ def _bootstrap(
     return np.array(errors)
 
 
+@warns_once
 def pfeffermann_sverchkov(
     survey: Survey,
     formula: str,

@@ -21,7 +21,7 @@ from bayes_sae.baselines.synthetic_bias import synthetic_bias
 from bayes_sae.baselines.weight_model import ignored_domain_selection
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.moments import Layout
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.survey import Survey, warns_once
 from bayes_sae.errors import choose, warn
 from bayes_sae.indicators import Additive, Indicators, require_linear, resolve_indicators
 from bayes_sae.results.estimates import Estimates
@@ -137,6 +137,7 @@ def _included(
     return Breakdown.of(survey).padded(sizes)
 
 
+@warns_once
 def regression(
     survey: Survey,
     formula: str,
@@ -198,6 +199,7 @@ def regression_estimates(matrix: ModelMatrix, method: str, wanted: list[Additive
     return _Regression(matrix, _NAMES[method], correction).estimates(wanted)
 
 
+@warns_once
 def composite(
     survey: Survey,
     response: str,

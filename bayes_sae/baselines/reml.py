@@ -175,15 +175,16 @@ def describe_fit(
     }
     if hasattr(fit, "var_cluster"):
         details["var_cluster"] = fit.var_cluster
-    doubts = [] if fit.var_domain else [warn_of_zero_variance(method)]
+    doubts = [] if fit.var_domain else [warn_of_zero_variance(method, matrix.formula.response)]
     if survey.time is not None or survey.grid.neighbours is not None:
         doubts.append(warn(_UNLINKED))
     return details, doubts
 
 
-def warn_of_zero_variance(method: str) -> str:
+def warn_of_zero_variance(method: str, response: str = "") -> str:
+    of = f" of {response!r}" if response else ""
     return warn(
-        f"The {method.upper()} estimate of the domain variance is zero, so the estimates are "
+        f"The {method.upper()} estimate of the domain variance is zero, so the estimates{of} are "
         "purely synthetic and their errors may be too small. The Bayesian model carries the "
         "uncertainty of that variance."
     )

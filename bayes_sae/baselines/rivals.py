@@ -16,16 +16,12 @@ from bayes_sae.baselines.calibration import greg
 from bayes_sae.baselines.direct import direct
 from bayes_sae.baselines.regression import regression_estimates
 from bayes_sae.data import columns
-from bayes_sae.data.formula import parse_formula
+from bayes_sae.data.formula import parse_formula, quoted
 from bayes_sae.data.model_matrix import ModelMatrix
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, silenced
 from bayes_sae.results.comparison import DIRECT, most_precise
 from bayes_sae.results.estimates import Estimates
-
-
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
 
 
 def _regression(survey: Survey, formula: str, wanted: Any, variance: str | None = None) -> Any:
@@ -35,12 +31,12 @@ def _regression(survey: Survey, formula: str, wanted: Any, variance: str | None 
 def assisted(survey: Survey, formula: str, indicators: Sequence[Any]) -> Iterator[Estimates]:
     """Regressions on the model's terms and on its raw columns; a ratio and LCAL on the best one."""
     parsed = parse_formula(formula)
-    response, numeric = _quoted(parsed.response), []
+    response, numeric = quoted(parsed.response), []
     sample = survey.with_columns(parsed.variables, parsed.response).sample
     for name in parsed.variables:
         if name not in parsed.factors and columns.holds_numbers(sample[name]):
             numeric.append(name)
-    raw = [_quoted(v) if v in numeric else f"C({_quoted(v)})" for v in parsed.variables]
+    raw = [quoted(v) if v in numeric else f"C({quoted(v)})" for v in parsed.variables]
     wanted = [i for i in indicators if i.additive and not i.relative and i.column is None]
     calls: list[tuple[str, Any]] = [
         (terms, partial(_regression, wanted=wanted))
@@ -50,8 +46,8 @@ def assisted(survey: Survey, formula: str, indicators: Sequence[Any]) -> Iterato
         with np.errstate(all="ignore"):
             likeness = sample[numeric].astype(float).corrwith(sample[parsed.response].astype(float))
         best = likeness.abs().fillna(0).idxmax()
-        calls.append((f"0 + {_quoted(best)}", partial(_regression, wanted=linear, variance=best)))
-        calls.append((_quoted(best), partial(greg, indicators=linear)))
+        calls.append((f"0 + {quoted(best)}", partial(_regression, wanted=linear, variance=best)))
+        calls.append((quoted(best), partial(greg, indicators=linear)))
     for terms, call in calls:
         # One that the data refuse, as a ratio to a negative covariate, is no rival.
         with suppress(InputError):

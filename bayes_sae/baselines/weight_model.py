@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import chdtrc, stdtr
 
 from bayes_sae.data import labels
+from bayes_sae.data.formula import quoted
 from bayes_sae.data.model_matrix import ModelMatrix, domain_sums
 from bayes_sae.data.moments import Layout
 from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
-from bayes_sae.errors import few, warn
+from bayes_sae.errors import warn
 
 # A design is plainly informative past this p-value, if ignoring it shifts a mean by this many sds.
 PLAIN_P, PLAIN_SHIFT = 0.001, 0.05
@@ -197,26 +198,26 @@ def ignored_weights(
 
 
 def ignored_members(matrix: ModelMatrix, z: np.ndarray, indicators: Sequence[Any]) -> list[str]:
-    """Say if units count for their members, and the model lacks how those go with the response."""
+    """Warn if units count for their members, and the model lacks how those go with the response."""
     name, members = matrix.survey.population.members, matrix.survey.members
-    of_persons = [indicator.name for indicator in indicators if indicator.of_persons]
-    if name is None or not of_persons:
+    if name is None or not any(indicator.of_persons for indicator in indicators):
         return []
-    term = f"log({name})" if name.isidentifier() else f"log(`{name}`)"
+    term = quoted(name) if f"log({name})" in matrix.terms else f"log({quoted(name)})"
     if members is None:
-        return [
-            f"The sample lacks the members, {name!r}. If the response goes with them, the "
-            f"{few(of_persons)} of persons {BIASED} Give the sample that column, for {term} in "
-            "the formula."
-        ]
+        message = (
+            f"The sample lacks the members, {name!r}. If the response goes with them, any figure "
+            f"of persons {BIASED} Give the sample that column, for {term} in the formula."
+        )
+        return [warn(message)]
     # With these as log weights, the tilt measures what counting persons adds to the mean residual.
     weights = np.exp(np.minimum(members / members.mean(), 50))
     if not _plain_tilt(matrix, weights, z, _MEMBERS_SHIFT):
         return []
-    return [
-        f"The response goes with the units' members, {name!r}, given the covariates, so the "
-        f"{few(of_persons)} of persons {BIASED} Add {term} to the formula."
-    ]
+    message = (
+        f"Given {matrix.formula.right!r}, {matrix.formula.response!r} still goes with the units' "
+        f"members, so any figure of persons {BIASED} Add {term} to the formula."
+    )
+    return [warn(message)]
 
 
 def ignored_domain_selection(matrix: ModelMatrix, z: np.ndarray) -> list[str]:

@@ -24,7 +24,7 @@ from bayes_sae.checks.result import Check
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, Once
-from bayes_sae.execution import Workers, signature, stream
+from bayes_sae.execution import Workers, stream
 from bayes_sae.indicators import Indicators
 from bayes_sae.results.diagnosis import Diagnosis
 from bayes_sae.results.estimates import Estimates
@@ -85,13 +85,14 @@ class Analysis(ABC):
         """What the fit has warned of, which its predictions and reports need not say again."""
         return Once()
 
-    @cached_property
-    def _signature(self) -> int:
-        return signature(self.y, self.codes)
+    @property
+    @abstractmethod
+    def signature(self) -> int:
+        """Of the response, the same whether the user or the model transforms it."""
 
     def root(self, seed: int) -> int:
         """The root of this response's random streams. Another's differ, under the same seed."""
-        return int(stream(seed, 14, self._signature).integers(2**63)) if self.signed else seed
+        return int(stream(seed, 14, self.signature).integers(2**63)) if self.signed else seed
 
     @property
     def units(self) -> pd.Index:

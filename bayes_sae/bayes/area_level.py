@@ -25,6 +25,7 @@ from bayes_sae.checks.result import Check
 from bayes_sae.data.areas import Areas
 from bayes_sae.data.inputs import Columns
 from bayes_sae.errors import InputError, warn
+from bayes_sae.execution import signature
 from bayes_sae.indicators import resolve_indicators
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.figures import draws_dataset
@@ -67,6 +68,10 @@ class AreaLevel(Analysis):
             saved=saved or {},
         )
         self.regressions = [DirectEstimates(asked, self._sd**2)]
+
+    @property
+    def signature(self) -> int:
+        return signature(self._z, self.codes)
 
     def doubts(self) -> list[str]:
         own = [message for part in self.regressions[0].components for message in part.warnings]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.baselines.against_direct import Sample, against_direct
+from bayes_sae.baselines.against_direct import REPLICATES, Sample, against_direct
 from bayes_sae.baselines.ebp import require_unit_rows
 from bayes_sae.bayes import excluded
 from bayes_sae.bayes.algebra import Draws
@@ -20,7 +20,7 @@ from bayes_sae.bayes.selection.ignorable import Selection
 from bayes_sae.checks.result import Check
 from bayes_sae.data.groups import Groups
 from bayes_sae.data.model_matrix import ModelMatrix
-from bayes_sae.errors import InputError, Once, counted, few
+from bayes_sae.errors import InputError, Once, counted, few, remedy_of
 from bayes_sae.indicators import (
     Additive,
     Category,
@@ -33,17 +33,22 @@ from bayes_sae.indicators import (
 )
 from bayes_sae.predict.engine import check_size, simulate
 from bayes_sae.predict.simulated import Simulated
+from bayes_sae.predict.units import Block, simulate_units
 from bayes_sae.results.diagnosis import ResultDiagnosis
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.figures import draws_dataset
 from bayes_sae.results.sensitivity import Sensitivity
 
+_USE_MEDIAN = "Use the intervals, with table(point='median')."
+
 
 def _skewed(draws: np.ndarray) -> bool:
-    """Whether the mean of the domains' sum is a tenth of its sd above its median."""
+    """Whether the mean of the domains' sum lies plainly above its median."""
     with np.errstate(over="ignore", invalid="ignore"):
         whole = draws[:, np.isfinite(draws).all(axis=0)].sum(axis=1)
-        return bool(whole.mean() - np.median(whole) > 0.1 * whole.std())
+        # The sd itself may be no more than the one largest draw.
+        sd = np.subtract(*np.quantile(whole, [0.84, 0.16])) / 2
+        return bool(whole.mean() - np.median(whole) > 0.12 * sd)
 
 
 def _indicators(model: UnitOptions, matrix: ModelMatrix, asked: Indicators | None) -> list[Any]:
@@ -63,6 +68,13 @@ def _indicators(model: UnitOptions, matrix: ModelMatrix, asked: Indicators | Non
         for kind in kinds
         for code in matrix.by_label
     ]
+
+
+def _anew(selection: Selection, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
+    """Values for the sampled units, as the model predicts any unit of the population."""
+    rows = np.arange(REPLICATES) % len(posterior["beta"])
+    parameters = selection.response.predictive(selection.parameters(posterior)).take(rows)
+    return next(simulate_units(Block.of(selection.matrix.sample), parameters, [], rng))
 
 
 class Prediction:
@@ -229,7 +241,7 @@ class Prediction:
         if skewed := [name for name in drifting if _skewed(estimates.flat_draws(name))]:
             doubts.append(
                 f"Drift leaves the {few(skewed)} with a long upper tail, which raises the "
-                "posterior mean and sd. Use the intervals, with table(point='median')."
+                f"posterior mean and sd. {_USE_MEDIAN}"
             )
         bends = [
             name
@@ -262,13 +274,11 @@ class Prediction:
                 with np.errstate(over="ignore", invalid="ignore"):
                     squares = (values - np.median(values, axis=0)) ** 2
                     wild = squares.max(axis=0) > 0.5 * squares.sum(axis=0)
-                if (wild := wild & ~broken).any() and not any(
-                    "dominate" in doubt for doubt in doubts
-                ):
+                if (wild := wild & ~broken).any() and _USE_MEDIAN not in map(remedy_of, doubts):
                     doubts.append(
                         "A few draws dominate the posterior mean and sd in "
                         f"{counted(int(wild.sum()), 'domain')} "
-                        f"({few(domains[wild])}). Use the intervals, with table(point='median')."
+                        f"({few(domains[wild])}). {_USE_MEDIAN}"
                     )
         return [*map(self.once.warn, doubts), *self.groups.unlinked_doubts()]
 
@@ -291,8 +301,10 @@ class Prediction:
             included += simulated.excluded[0][:, some]  # where indicators of ranks lie whole
         model = groups.over_included(self.indicators, included)
         sample = Sample(groups.matrix, groups.sizes, groups.codes, groups.by is None)
-        advice = self.warnings, self.request.remedy
-        return partial(against_direct, sample, self.indicators, model, *advice)
+        step = -(-self.count // REPLICATES)
+        few_draws = {name: draws[::step].copy() for name, draws in self.request.posterior.items()}
+        evidence = self.warnings, self.request.remedy, partial(_anew, self.selection, few_draws)
+        return partial(against_direct, sample, self.indicators, model, *evidence)
 
     def sensitivity(self, priors: object, grids: Mapping[str, object]) -> Sensitivity:
         model = self.model

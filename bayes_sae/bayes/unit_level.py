@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from scipy.stats import rankdata
 
 from bayes_sae.baselines.weight_model import WeightModel, domain_weight_column, ignored_members
 from bayes_sae.bayes import unit_misfit
@@ -41,7 +42,7 @@ from bayes_sae.data.grid import with_key_columns
 from bayes_sae.data.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.survey import Survey
 from bayes_sae.errors import InputError, few, warn
-from bayes_sae.execution import stream
+from bayes_sae.execution import signature, stream
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Header
@@ -77,7 +78,10 @@ class UnitLevel(Analysis):
         inputs = registry.inputs_of(self.components)
         roles = {name: getattr(model, name) for name in ("variance", "exposure", "trials")}
         categorical = model.family == "categorical"
-        self.matrix = matrix = ModelMatrix.of(survey, model.formula, inputs, categorical, **roles)
+        with survey.once.applied():
+            self.matrix = matrix = ModelMatrix.of(
+                survey, model.formula, inputs, categorical, **roles
+            )
         self.survey, self.y, self.response_name = matrix.survey, matrix.y, matrix.formula.response
         self.codes, self.labels = self.survey.codes, self.survey.labels
         self.grid, self.domain = self.survey.grid, survey.domain
@@ -165,6 +169,10 @@ class UnitLevel(Analysis):
             "shift their weights are left out, which makes the correction too small."
         ]
         return selection
+
+    @cached_property
+    def signature(self) -> int:
+        return signature(rankdata(self.y), self.codes)
 
     @property
     def rough_scale(self) -> Transform:
@@ -281,17 +289,19 @@ class UnitLevel(Analysis):
             mean = mean_draw(request.posterior)
             for z in unit_misfit.working_responses(self.selection, mean):
                 if doubts := ignored_members(self.matrix, z, prediction.indicators):
-                    prediction.warnings += [self.once.warn(text, "members") for text in doubts]
+                    prediction.warnings += doubts
                     break
         return prediction
 
     def predict(self, request: Request, excluded: ExcludedPrior | None) -> Estimates:
-        return self._prediction(request).predict(excluded)
+        with self.survey.once.applied():
+            return self._prediction(request).predict(excluded)
 
     def sensitivity(
         self, request: Request, priors: object, grids: Mapping[str, object]
     ) -> Sensitivity:
-        return self._prediction(request).sensitivity(priors, grids)
+        with self.survey.once.applied():
+            return self._prediction(request).sensitivity(priors, grids)
 
     def log_likelihood(self, posterior: Draws) -> np.ndarray:
         return self.selection.log_likelihood(posterior)
@@ -327,4 +337,5 @@ class UnitLevel(Analysis):
     def against_direct(self, request: Request) -> Check:
         if self.survey.population is None:
             return not_run("This check needs a population.")
-        return self._prediction(request).against_direct()()
+        with self.survey.once.applied():
+            return self._prediction(request).against_direct()()

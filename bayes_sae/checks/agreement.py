@@ -29,6 +29,7 @@ class Gap:
     level: float  # of the direct estimates, on the same scale
     df: float
     bias: float = 0.0  # how much of the size may be the direct estimates' own
+    explained: bool = False  # by the sample's covariates, which are unlike the population's
 
     @property
     def measurable(self) -> bool:
@@ -54,18 +55,30 @@ def not_run(reason: str) -> Check:
     return Check(AGAINST_DIRECT, "not run", reason)
 
 
-def agreement(gaps: Sequence[Gap], advice: Callable[[], str]) -> Check:
-    """The table and the plot are of the indicator that lies farthest off."""
+def agreement(gaps: Sequence[Gap], advice: Callable[[], str], weighted: bool = True) -> Check:
+    """The table and the plot are of the indicator that lies farthest off.
+
+    A sample that is not ``weighted``, as a poll, need not be like the population in its covariates.
+    """
     if not (gaps := [gap for gap in gaps if gap.measurable]):
         return not_run("No direct estimate has a sampling error to compare with.")
     # A mean may be the total over again, and then the first of them is shown.
-    worst = max(gaps, key=lambda gap: round(gap.errors, 6))
+    worst = max(gaps, key=lambda gap: (gap.plain and not gap.explained, round(gap.errors, 6)))
     message = (
         f"The model's {worst.indicator} is {worst.size / abs(worst.level or np.nan):+.1%} from "
         f"the direct estimates in all, or {worst.errors:.1f} standard errors"
     )
-    message += f". {advice()}" if worst.plain else ": they agree."
+    if not worst.plain:
+        verdict, message = "pass", f"{message}: they agree."
+    elif not worst.explained:
+        verdict, message = "fail", f"{message}. {advice()}"
+    else:
+        verdict = "warn" if weighted else "pass"
+        message += (
+            ", as the sample's covariates are unlike the population's. Check with "
+            "compare_covariates that both tables measure the same."
+        )
     table, name = worst.table(), worst.indicator.replace("_", " ")
     axes = ("Model against direct estimates", f"model's {name}", f"direct {name}")
     draw = partial(diagnostics.points, table["model"], table["direct"], axes, diagonal=True)
-    return Check(AGAINST_DIRECT, "fail" if worst.plain else "pass", message, table, draw)
+    return Check(AGAINST_DIRECT, verdict, message, table, draw)

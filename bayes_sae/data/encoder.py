@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from bayes_sae.data import columns, labels, value_labels
-from bayes_sae.data.formula import ELEMENTWISE, NAME, Formula
+from bayes_sae.data.formula import ELEMENTWISE, Formula, quoted
 from bayes_sae.data.formula_limits import MAX_TERMS, basis_size
 from bayes_sae.errors import InputError, counted, few, warn
 
@@ -156,7 +156,7 @@ class Encoder:
 
         def written(factor: Any) -> str:
             if factor.eval_method.value == "lookup":
-                return factor.expr if re.fullmatch(NAME, factor.expr) else f"`{factor.expr}`"
+                return quoted(factor.expr)
             return (
                 factor.expr
                 if re.fullmatch(r"[\w.]+\([^()]*\)", factor.expr)

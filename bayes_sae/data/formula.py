@@ -58,6 +58,11 @@ class Formula:
             )
 
 
+def quoted(name: str) -> str:
+    """A column's name, as a formula writes it."""
+    return name if re.fullmatch(NAME, name) else f"`{name}`"
+
+
 def parse_formula(text: str) -> Formula:
     if not isinstance(text, str) or "~" not in text:
         raise InputError(f"A formula reads like 'y ~ x1 + log(x2)'; got {text!r}.")
@@ -95,7 +100,8 @@ def _parse(text: str) -> Formula:
         raise InputError(f"The formula has {len(terms)} terms; the limit is {MAX_TERMS}.")
     if {"1", "Intercept"} <= {str(term) for term in terms}:
         # formulaic would give this column and the constant one name, and keep only one of them.
-        right = f"{right} - Intercept + I(Intercept)"
+        words = re.split(r"(`[^`]*`|\w+\([^()]*\)|[\w.]+)", right)
+        right = "".join("I(Intercept)" if w.strip("`") == "Intercept" else w for w in words)
         terms = formulaic.Formula(right)
     uses: list[tuple[str, bool]] = []
     for factor in (factor for term in terms for factor in term.factors):
@@ -136,11 +142,11 @@ def _response(text: str) -> tuple[str, Transform]:
 
 def _columns_in(expression: str) -> list[tuple[str, bool]]:
     """The columns in a Python term, and whether each is the subject of C(). Refuses other code."""
-    quoted: dict[str, str] = {}
+    aliases: dict[str, str] = {}
 
     def alias(match: re.Match[str]) -> str:
-        quoted[f"quoted{len(quoted)}_"] = match[1]
-        return f" quoted{len(quoted) - 1}_ "
+        aliases[f"quoted{len(aliases)}_"] = match[1]
+        return f" quoted{len(aliases) - 1}_ "
 
     def refuse(reason: str) -> InputError:
         return InputError(
@@ -160,7 +166,7 @@ def _columns_in(expression: str) -> list[tuple[str, bool]]:
 
     def visit(node: ast.AST, as_factor: bool = False) -> list[tuple[str, bool]]:
         if isinstance(node, ast.Name):
-            return [(quoted.get(node.id, node.id), as_factor)]
+            return [(aliases.get(node.id, node.id), as_factor)]
         if isinstance(node, ast.Attribute) and re.fullmatch(NAME, ast.unparse(node)):
             raise refuse(f"put a name with a dot in backticks, as in `{ast.unparse(node)}`.")
         if isinstance(node, ast.Call):

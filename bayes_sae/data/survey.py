@@ -1,9 +1,9 @@
 """A sample, its design and its population, declared once for every estimator."""
 
 import copy
-from collections.abc import Iterable, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -23,10 +23,11 @@ from bayes_sae.data.periods import Key, Periods
 from bayes_sae.data.population import Population, Table
 from bayes_sae.data.register import Register
 from bayes_sae.data.replicates import declared_replicates, replicate_names, without_replicates
-from bayes_sae.errors import InputError, choose, counted, few, silenced, warn
+from bayes_sae.errors import InputError, Once, choose, counted, few, silenced, warn
 
 # Weights read from a file may miss 1 by rounding.
 WEIGHT_ROUNDING = 1e-6
+Estimator = TypeVar("Estimator", bound=Callable[..., Any])
 
 
 class Survey:
@@ -58,9 +59,10 @@ class Survey:
     single_cluster : {"error", "certainty", "centre"}
         For a stratum with one cluster or unit: refuse, let it add no variance, or measure it
         from zero instead of its stratum's mean, which is conservative.
-    neighbours : DataFrame, GeoDataFrame, libpysal graph or path, optional
-        Which domains touch: two columns of labels with a row per pair, or polygons with the
-        column ``domain``. :class:`NestedError` then borrows from neighbours.
+    neighbours : DataFrame, mapping, GeoDataFrame, libpysal graph or path, optional
+        Which domains touch: pairs of labels, a labelled matrix, each domain's neighbours (a GAL
+        file too), or polygons with the column ``domain``. :class:`NestedError` then borrows from
+        neighbours.
     time : str, optional
         The column of periods, in both tables. Results are then by domain and period, and a
         ``unit`` may recur. Weights and strata count within their period.
@@ -124,6 +126,7 @@ class Survey:
             population = Population(population)
         self.parts, domain = parts_of(domain), name_of(domain)
         refuse_clashes(self.parts, weight, domain_weight, time, neighbours, replicate_weights)
+        self.once = Once()
         self._pair = pair(sample, population, self.parts, [unit, strata, cluster, time])
         self.sample = self._pair.sample
         self.population: Any = self._pair.population
@@ -467,3 +470,19 @@ class Survey:
 
     def __repr__(self) -> str:
         return describe(self)
+
+
+def warns_once(estimator: Estimator) -> Estimator:
+    """Let an estimator issue no warning that another has issued of the same survey."""
+
+    @wraps(estimator)
+    def run(survey: Survey, *arguments: Any, **options: Any) -> Any:
+        with once_of(survey).applied():
+            return estimator(survey, *arguments, **options)
+
+    return cast(Estimator, run)
+
+
+def once_of(survey: object) -> Once:
+    """Anything but a survey is refused later, in words."""
+    return survey.once if isinstance(survey, Survey) else Once()

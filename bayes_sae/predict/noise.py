@@ -38,6 +38,12 @@ def _mixed(bits: np.ndarray) -> np.ndarray:
     return bits
 
 
+def as_key(draws: np.ndarray) -> np.ndarray:
+    """Draws cut to nine digits, since the last bits may differ from run to run on one machine."""
+    mantissa, exponent = np.frexp(draws)
+    return np.ldexp(np.round(mantissa * 2**30), exponent - 30)
+
+
 def keys_from(draws: np.ndarray) -> np.ndarray:
     """A seed for each draw of a parameter, which any machine reads alike from a saved fit."""
     return _mixed(

@@ -123,7 +123,9 @@ def aggregate(estimates: Result, groups: Grouping) -> Result:
     )
     if estimates.afresh is not None and (rows := add @ estimates.unrepresented > 0).any():
         joined = _with_rows(joined, estimates.afresh(codes, names), rows)
-    doubts = [*_gaps(estimates, joined), *ratio_bias_doubts(joined.ratio_bias, joined.se)]
+    with estimates.once.applied():
+        doubts = _gaps(estimates, joined)
+        doubts += ratio_bias_doubts(joined.method, joined.response, joined.ratio_bias, joined.se)
     return replace(joined, warnings=(*joined.warnings, *doubts))
 
 
@@ -174,7 +176,7 @@ def _with_rows(joined: Result, pooled: Figures, rows: np.ndarray) -> Result:
 
 
 def _gaps(estimates: Figures, joined: Figures) -> list[str]:
-    advice = "For larger areas, use direct(by=), or declare a Survey whose domain is that column."
+    advice = "For larger areas, use direct(by=)."
     if any(np.isnan(values).any() for values in joined.point.values()):
         return [warn(f"A group that holds a domain with no estimate has none itself. {advice}")]
     if len(estimates.sizes) > MAX_COVARIANCE and not estimates.covariance:

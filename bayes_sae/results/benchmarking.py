@@ -11,7 +11,7 @@ from bayes_sae.data.labels import Dated
 from bayes_sae.data.model_matrix import domain_sums
 from bayes_sae.data.periods import canonical
 from bayes_sae.errors import InputError, few, finite_number, warn
-from bayes_sae.execution import Seed, entropy, stream
+from bayes_sae.execution import Seed, entropy, signature, stream
 from bayes_sae.results.aggregation import Grouping, Result, by_label, group_codes, joining_weights
 from bayes_sae.results.figures import Figures, draws_dataset, pick_indicator
 
@@ -95,7 +95,8 @@ def benchmark(
     else:
         # Each target in turn has an error of its own.
         earlier = [turn] if (turn := estimates.method.count(", benchmarked")) else []
-        rng = stream(entropy(estimates.seed if seed is None else seed), 3, *earlier)
+        own_key = signature(estimates.flat_draws(name)[0], np.arange(len(codes)))
+        rng = stream(entropy(estimates.seed if seed is None else seed), 3, own_key, *earlier)
         result = _benchmark_draws(estimates, name, targets, observed, ceiling, rng, doubts)
     if dropped := [other for other in estimates.kinds if other not in result.kinds]:
         doubts.append(f"{few(dropped)} would disagree with the benchmarked {name}: left out.")

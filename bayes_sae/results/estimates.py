@@ -120,12 +120,12 @@ class Estimates(Figures):
         return benchmark(self, target, groups, se, indicator, seed)
 
     def check(self) -> Any:
-        """The ``Checks`` of the model behind the result: of its residuals and domain effects.
+        """The ``Checks`` of the model behind the result: residuals, effects and direct estimates.
 
         Examples
         --------
         >>> bs.eblup(bs.example_survey(), "sales ~ purchases").check().table().check.tolist()
-        ['residual shape', 'residual pattern', 'domain effects']
+        ['residual shape', 'residual pattern', 'domain effects', 'direct estimates']
         """
         if self.diagnosis is None or self.diagnosis.checks is None:
             raise InputError(f"There is nothing to check. {_NO_UNITS}")

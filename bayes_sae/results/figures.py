@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayes_sae.data import labels
 from bayes_sae.data.grid import Grid, with_key_columns
-from bayes_sae.errors import InputError, choose, counted, few, nearest, probability
+from bayes_sae.errors import InputError, Once, choose, counted, few, nearest, probability
 from bayes_sae.plots import estimates as plots
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
@@ -80,6 +80,7 @@ class Figures(Displayed):
     diagnosis: Diagnosis | None = None
     # What a fit was asked for: the indicators, and the column to report by.
     asked: tuple[Sequence[Any], str | None] | None = None
+    once: Once = field(default_factory=Once.in_force)
 
     def __getstate__(self) -> dict[str, Any]:
         # A result that is passed on must not take the unit records along.

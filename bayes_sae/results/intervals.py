@@ -64,18 +64,19 @@ def proportion(
     return known * np.clip(lower, 0, p), known * np.clip(upper, p, 1)
 
 
-def ratio_bias_doubts(bias: Mapping[str, np.ndarray], se: Mapping[str, np.ndarray]) -> list[str]:
+def ratio_bias_doubts(
+    method: str, response: str, bias: Mapping[str, np.ndarray], se: Mapping[str, np.ndarray]
+) -> list[str]:
     """Warn if ratio-type estimates lean one way. Joining domains adds up their biases."""
     for name, values in bias.items():
         known = se[name] > 0
         if known.any() and abs(lean := np.mean(values[known] / se[name][known])) > _MATERIAL_BIAS:
-            return [
-                warn(
-                    f"Few units with unequal weights make a domain's {name} biased: here by about "
-                    f"{lean:.1f} standard errors. For larger areas, direct(by=) has less bias "
-                    "than aggregate()."
-                )
-            ]
+            message = (
+                f"Few units with unequal weights make a domain's {name} biased: that of "
+                f"{response!r} by {method}, by about {lean:.1f} standard errors. For larger areas, "
+                "direct(by=) has less bias than aggregate()."
+            )
+            return [warn(message, ("ratio bias", method, response))]
     return []
 
 

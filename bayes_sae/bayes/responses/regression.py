@@ -16,6 +16,7 @@ from bayes_sae.cells import Cells
 from bayes_sae.data.grid import Grid
 from bayes_sae.data.inputs import Columns
 from bayes_sae.data.model_matrix import ModelMatrix
+from bayes_sae.predict.noise import as_key
 from bayes_sae.predict.parameters import Predictor
 from bayes_sae.results.storage import Header
 
@@ -121,6 +122,7 @@ class Regression:
 
     def published(self, values: Draws, coef: np.ndarray, effects: Sequence[np.ndarray]) -> Draws:
         scalars = {scalar.name: values[scalar.name] for scalar in self.scalars}
+        scalars |= {k: as_key(v) for k, v in scalars.items() if k.startswith("sigma")}
         variables = scalars | self.derived(NUMPY, coef, effects)
         return {self.named(name): draws for name, draws in variables.items()}
 
