@@ -26,6 +26,11 @@ if __name__ == "__main__":
         "Cells that warn",
         warned.groupby([warned.reason.str.split(": ").str[1], "estimator"]).size(),
     )
+    judged = matrix[matrix.verdict.isin(["holds", "warns"])].groupby("verdict")
+    show(
+        "Share of cells that would fail with a planted fault",
+        judged[["fails_doubled", "fails_overconfident"]].mean(),
+    )
     off = matrix[matrix.verdict == "OFF"]
     show("Cells that are off without a warning", off.drop(columns=["estimator", "verdict"]))
     sys.exit(len(off) > 0)

@@ -192,7 +192,7 @@ def fay_herriot(
         For a standard error that is zero or missing: use the other domains' unit variance over
         n (the default where n is known), predict the domain as if not sampled (the default
         otherwise), or take an estimate with an error of zero as the true value.
-    neighbours : DataFrame, GeoDataFrame, libpysal graph or path, optional
+    neighbours : DataFrame, mapping, GeoDataFrame, libpysal graph or path, optional
         As in :class:`Survey`. The effects then follow a simultaneous autoregression (Petrucci and
         Salvati 2006), with the MSE of Singh, Shukla and Kundu (2005).
     time : str, optional

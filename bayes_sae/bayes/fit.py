@@ -286,7 +286,7 @@ class Fit(Displayed):
 
         Parameters
         ----------
-        neighbours : DataFrame, GeoDataFrame, libpysal graph or path, optional
+        neighbours : DataFrame, mapping, GeoDataFrame, libpysal graph or path, optional
             As in :class:`Survey`. With them, or with the fit's own, the domain effects are
             checked for spatial correlation.
         seed : int, optional

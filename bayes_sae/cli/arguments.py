@@ -70,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     linked.add_argument(
         "--neighbours",
         metavar="FILE",
-        help="two columns of domains that touch, or a map with --domain",
+        help="domains that touch: pairs, a matrix, a GAL file, or a map with --domain",
     )
     column(linked, "--time", "the period, in both files")
     linked.add_argument(
