@@ -167,11 +167,33 @@ def test_a_model_helps_with_a_cut_off_skewed_values_and_a_variance_of_zero():
     assert about(direct, "cut-off") and about(direct, "skewed")
     assert score(model, units) < 0.7 * score(direct, units)
 
-    units, _ = make(seed=4, domains=10)
-    survey = every(units := units.assign(y=units.x + 0.25 * units.u + units.e), 20)
-    eblup = bs.eblup(survey, "y ~ x")
-    assert about(eblup, "domain variance is zero")
-    assert score(predicted(survey), units) < score(eblup, units)
+    covered = []
+    for units, _ in (make(seed, domains=10) for seed in range(30)):
+        survey = every(units := units.assign(y=units.x + 0.25 * units.u + units.e), 20)
+        if about(bs.eblup(survey, "y ~ x"), "domain variance is zero"):
+            # The analytic MSE makes up for it, but a bootstrap takes that variance as true.
+            eblup = bs.eblup(survey, "y ~ x", mse="bootstrap", seed=1)
+            truth = units.groupby("area").y.mean().to_numpy()
+            tables = (own.select("mean").table(0.9) for own in (eblup, predicted(survey)))
+            covered.append([((t.lower < truth) & (truth < t.upper)).mean() for t in tables])
+    before, after = np.mean(covered, axis=0)
+    assert len(covered) >= 5 and after > before + 0.03
+
+
+def test_by_has_less_bias_than_a_sum_of_domains_with_unequal_weights():
+    units, errors, warned = business()[0].assign(all=0), [], 0
+    strata = units.groupby("size")
+    for seed in range(60):
+        drawn = [own.sample(len(own) if k == 3 else 25, random_state=seed) for k, own in strata]
+        rows = pd.concat(drawn)
+        rows["w"] = rows["size"].map(strata.size() / rows["size"].value_counts())
+        survey = declared(units, rows, weight="w", strata="size")
+        added = bs.direct(survey, "y", indicators="total").aggregate()
+        warned += bool(about(added, "unequal weights make"))
+        results = added, bs.direct(survey, "y", indicators="total", by="all")
+        errors.append([column(result).sum() / units.y.sum() - 1 for result in results])
+    before, after = np.abs(np.mean(errors, axis=0))
+    assert warned > 50 and after < before / 4
 
 
 def test_each_model_names_its_own_way_to_use_the_weights_which_helps():

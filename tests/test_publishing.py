@@ -111,7 +111,7 @@ def test_the_first_page_gives_the_whole_and_a_fair_gain_and_long_tables_fold(fit
     errors = [column(own, "se", "mean") for own in (result, direct, *others)]
     flattering, *gains = (1 - np.nanmedian(errors[0] / own) for own in errors[1:])
     assert f"{min(gains):.0%}" in re.findall(r"−(\d+%)", first_page())
-    assert min(gains) < flattering - 0.1 and "ALT, y ~" in first_page()
+    assert min(gains) < flattering - 0.1 and "LCAL, y ~ x" in first_page()
     assert f"{(column(result, 'cv') <= 0.06).sum()} of 30" in first_page()
     assert f"{column(result).sum():,.0f}" in first_page()
     assert "<summary>Table of 30 rows" in Path("report.html").read_text(encoding="utf-8")

@@ -223,4 +223,5 @@ def test_fits_in_several_threads_equal_those_made_in_turn():
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(fit, names))
     for name, draws in zip(names, together, strict=True):
-        np.testing.assert_array_equal(draws, fit(name))
+        # NumPy 2.0 rounds a sum by how its memory happens to be aligned.
+        assert_allclose(draws, fit(name), rtol=1e-9)

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_sae.baselines.calibration import greg
 from bayes_sae.baselines.direct import direct
@@ -43,8 +44,9 @@ def assisted(survey: Survey, formula: str, indicators: Sequence[Any]) -> Iterato
         for terms in dict.fromkeys([parsed.right, " + ".join(raw)] if raw and wanted else [])
     ]
     if numeric and (linear := [i for i in wanted if i.linear]):
+        y = pd.Series(columns.response(sample[parsed.response]), sample.index)
         with np.errstate(all="ignore"):
-            likeness = sample[numeric].astype(float).corrwith(sample[parsed.response].astype(float))
+            likeness = sample[numeric].astype(float).corrwith(y)
         best = likeness.abs().fillna(0).idxmax()
         calls.append((f"0 + {quoted(best)}", partial(_regression, wanted=linear, variance=best)))
         calls.append((quoted(best), partial(greg, indicators=linear)))

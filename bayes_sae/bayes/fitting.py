@@ -26,7 +26,7 @@ def sampled_fit(analysis: Analysis, settings: sampling.Settings, seed: Seed) -> 
     drawn = {name: values for part in parts for name, values in part.draws.items()}
     doubts += dict.fromkeys(message for part in parts for message in part.warnings)
     statistics = posterior.sampler_statistics([part.statistics for part in parts])
-    drawn = analysis.completed(drawn, stream(root, 9))
+    drawn = analysis.completed(drawn, stream(root, 15))
     exact = all(part.exact_coefficients for part in parts)
     return Fit(analysis, *_assembled(analysis, drawn, statistics, seed, doubts, not exact))
 
@@ -45,7 +45,7 @@ def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
     if "diverging" in groups.get("sample_stats", ()):
         statistics["diverging"] = ("chain", "draw"), groups["sample_stats"]["diverging"].values
     seed = entropy(seed)
-    completed = analysis.completed(drawn, stream(analysis.root(seed), 9))
+    completed = analysis.completed(drawn, stream(analysis.root(seed), 15))
     # A fit's own draws are corrected for the selection of domains already.
     own = groups["posterior"].attrs.items() >= FIT_DRAWS.items()
     drawn = completed | drawn if own else completed

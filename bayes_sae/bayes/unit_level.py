@@ -247,7 +247,7 @@ class UnitLevel(Analysis):
             self.labels,
             multiply,
             where == "census",
-            stream(self.root(seed), 11),
+            stream(self.root(seed), 16),
         )
 
     def outliers(self, posterior: Draws) -> pd.DataFrame:

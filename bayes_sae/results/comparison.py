@@ -155,8 +155,9 @@ def most_precise(results: Sequence[Figures], indicator: str) -> Figures | None:
             errors[result] = pd.Series(se, pd.Index(result.sizes["domain"]))[se > 0]
     if not (most := max(map(len, errors.values()), default=0)):
         return None
-    table = pd.DataFrame({r: np.log(se) for r, se in errors.items() if len(se) >= 0.8 * most})
-    return table.dropna().mean().idxmin()
+    logs = {result: np.log(se) for result, se in errors.items() if len(se) >= 0.8 * most}
+    shared = pd.concat(logs.values(), axis=1, join="inner", sort=False)
+    return list(logs)[int(np.argmin(shared.mean().to_numpy()))]
 
 
 def compare(*estimates: Figures, **named: Figures) -> Comparison:
