@@ -3,23 +3,23 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from bayes_sae.baselines.calibration import greg
-from bayes_sae.baselines.direct import change_ratio, direct
-from bayes_sae.baselines.eblup import eblup, pseudo_eblup
-from bayes_sae.baselines.ebp import ebp
-from bayes_sae.baselines.fay_herriot import fay_herriot
-from bayes_sae.baselines.informative import pfeffermann_sverchkov
-from bayes_sae.baselines.regression import composite, regression
+from bayes_sae.baselines.area_level.fay_herriot import fay_herriot
+from bayes_sae.baselines.design_based.direct import change_ratio, direct
+from bayes_sae.baselines.design_based.greg import greg
+from bayes_sae.baselines.design_based.regression import composite, regression
+from bayes_sae.baselines.unit_level.eblup import eblup, pseudo_eblup
+from bayes_sae.baselines.unit_level.ebp import ebp
+from bayes_sae.baselines.unit_level.pfeffermann_sverchkov import pfeffermann_sverchkov
 from bayes_sae.checks.result import Check, Checks
-from bayes_sae.data.population import Population
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.sample.population import Population
+from bayes_sae.data.sample.survey import Survey
 from bayes_sae.errors import InputError, SAEWarning
 from bayes_sae.exploration.covariates import compare_covariates
 from bayes_sae.exploration.informativeness import Informativeness, informativeness
-from bayes_sae.exploration.selection import Selection, select_terms
+from bayes_sae.exploration.term_selection import Selection, select_terms
 from bayes_sae.files.reading import read_table
-from bayes_sae.indicators import Indicator
-from bayes_sae.measures import (
+from bayes_sae.indicators.base import Indicator
+from bayes_sae.indicators.constructors import (
     poverty_gap,
     poverty_rate,
     poverty_severity,
@@ -41,7 +41,7 @@ from bayes_sae.study.populations import (
 )
 from bayes_sae.study.results import Study
 from bayes_sae.study.runner import run_study
-from bayes_sae.transforms import Asinh, BoxCox, Log, Sqrt
+from bayes_sae.transforms.base import Asinh, BoxCox, Log, Sqrt
 from bayes_sae.version import __version__
 
 if TYPE_CHECKING:
@@ -52,9 +52,9 @@ if TYPE_CHECKING:
         Fit,
         NestedError,
         SampleComplement,
-        backtest,
         compare_fits,
     )
+    from bayes_sae.bayes.models import backtest
 
 __all__ = [
     "Asinh",

@@ -8,7 +8,7 @@ from scipy import stats
 from support import column, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae.baselines import ebp as ebp_module
+from bayes_sae.baselines.unit_level import ebp as ebp_module
 
 UNITS = make_units(sampled=16)
 SURVEY = make_survey(UNITS, weight="w")

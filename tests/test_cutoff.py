@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import QUICK, assert_same_draws, column, flat, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae.bayes import prediction
-from bayes_sae.indicators import resolve_indicators
+from bayes_sae.bayes.models import unit_prediction
+from bayes_sae.indicators.base import resolve_indicators
 
 UNITS = make_units(domains=6, size=100, sampled=20)
 PARTS = {
@@ -131,9 +131,9 @@ def test_scenarios_equal_separate_predictions(fits, indicators):
 
 
 def test_a_grid_of_ratios_is_simulated_once(fits, monkeypatch):
-    calls, simulate = [], prediction.simulate
+    calls, simulate = [], unit_prediction.simulate
     monkeypatch.setattr(
-        prediction, "simulate", lambda *a, **k: calls.append(len(a[5])) or simulate(*a, **k)
+        unit_prediction, "simulate", lambda *a, **k: calls.append(len(a[5])) or simulate(*a, **k)
     )
     fits["log"].sensitivity("total", ratio=np.linspace(0.5, 1.5, 20), seed=1).table()
     assert calls == [1]

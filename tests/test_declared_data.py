@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import column, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae.data import population
+from bayes_sae.data.sample import population
 
 RNG = np.random.default_rng(1)
 INCOME, AGE = RNG.lognormal(10, 0.8, 500).round(), RNG.integers(16, 95, 500)

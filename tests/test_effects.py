@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from support import QUICK, assert_same_draws, column, flat, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae.data.formula import parse_formula
-from bayes_sae.data.formula_effects import Grouped
+from bayes_sae.data.formula.parse import parse_formula
+from bayes_sae.data.formula.special_terms import Grouped
 
 rng = np.random.default_rng(1)
 PLAIN = make_units(domains=16, size=120, sampled=30)

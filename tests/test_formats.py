@@ -15,7 +15,7 @@ from support import FILES, make_units
 from writers import FORMATS, PACKINGS, lists, saved, told, written
 
 import bayes_sae as bs
-from bayes_sae.data import population
+from bayes_sae.data.sample import population
 from bayes_sae.files import delimited, source
 
 PLAIN_WORDS = ["a,b", "a;b", 'say "hi"', "1st", "Isle of Man", "NA"]

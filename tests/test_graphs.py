@@ -19,7 +19,7 @@ from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, REUSABLE
 from bayes_sae.bayes.effects.drift import KNOTS_BELOW
 from bayes_sae.bayes.inference import nuts
 from bayes_sae.bayes.inference.sampling import target_of
-from bayes_sae.bayes.unit_level import UnitLevel
+from bayes_sae.bayes.models.unit_level import UnitLevel
 
 UNITS = make_units(domains=6, sampled=7)
 SURVEY = make_survey(UNITS, cut=True, weight="w")

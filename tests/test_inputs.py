@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import column, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae.data.like_rows import like_rows
+from bayes_sae.data.tables.distinct_rows import like_rows
 
 UNITS = make_units(domains=7, size=40)
 SAMPLE, REGISTER = UNITS[UNITS.sampled], UNITS.drop(columns="y")

@@ -10,7 +10,7 @@ import shapely
 from writers import told, written
 
 import bayes_sae as bs
-from bayes_sae.data.neighbours import read_neighbours
+from bayes_sae.data.sample.neighbours import read_neighbours
 
 # The last domain is an island.
 PAIRS = [[0, 1], [0, 2], [1, 2], [2, 3], [3, 4]]

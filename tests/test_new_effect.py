@@ -13,9 +13,9 @@ from support import QUICK, assert_same_draws, column, flat, make_survey, make_un
 import bayes_sae as bs
 from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.effects.base import Effect
-from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.data.inputs import Input, Reader
+from bayes_sae.data.formula.effect_inputs import Input, Reader
 from bayes_sae.predict.effects import Placement
 
 

@@ -16,7 +16,7 @@ from support import PAIRS, QUICK, make_survey, make_years
 
 import bayes_sae as bs
 from bayes_sae.cli import main
-from bayes_sae.data import population
+from bayes_sae.data.sample import population
 
 YEARS = make_years()
 SURVEY = make_survey(YEARS, cut=True, time="year", neighbours=PAIRS)

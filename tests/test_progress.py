@@ -7,7 +7,7 @@ import pytest
 from support import QUICK, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae import execution
+from bayes_sae.runtime import execution
 
 UNITS = make_units()
 

@@ -6,7 +6,7 @@ import pytest
 from writers import lists, told, written
 
 import bayes_sae as bs
-from bayes_sae.data import population
+from bayes_sae.data.sample import population
 from bayes_sae.files import delimited
 
 UNITS = [[f"T{k:02}", 100 + 7 * k, k + 0.5, 300 - k, k + 0.25] for k in range(40)]

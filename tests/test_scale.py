@@ -14,9 +14,9 @@ from loky import get_reusable_executor
 from support import QUICK, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae import cluster
 from bayes_sae.bayes.inference import nuts, processes
-from bayes_sae.data import population
+from bayes_sae.data.sample import population
+from bayes_sae.runtime import dask_frames
 
 UNITS = make_units(domains=5, size=9000, sampled=40).assign(x=lambda table: table.x.round(3))
 INDICATORS = ["total", bs.poverty_rate(15), "gini"]
@@ -124,7 +124,7 @@ def on_workers(fit, log):
 
 def test_workers_read_the_register_themselves(fit, client, tmp_path, monkeypatch):
     monkeypatch.setattr(population, "partitions", None)  # nothing may come to this process
-    monkeypatch.setattr(cluster.Held, "fetched", None)
+    monkeypatch.setattr(dask_frames.Held, "fetched", None)
     with client.as_current():
         apart = on_workers(fit, tmp_path / "log")
     for indicators in ("total", INDICATORS):

@@ -8,11 +8,11 @@ from scipy import linalg, optimize, stats
 from support import PAIRS, QUICK, assert_same_draws, data, flat, make_survey, make_years, reference
 
 import bayes_sae as bs
-from bayes_sae import sparse_systems
+from bayes_sae.arrays import sparse_systems
 from bayes_sae.bayes.algebra import NUMPY, PYTENSOR
 from bayes_sae.bayes.effects.field import Field
 from bayes_sae.bayes.inference.sampling import target_of
-from bayes_sae.bayes.unit_level import UnitLevel
+from bayes_sae.bayes.models.unit_level import UnitLevel
 
 YEARS = make_years()
 COLUMNS = {"domain": "area", "se": "se"}

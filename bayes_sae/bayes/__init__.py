@@ -1,12 +1,12 @@
 """Bayesian models."""
 
-from bayes_sae.bayes.backtest import Backtest, backtest
-from bayes_sae.bayes.comparing import compare_fits
-from bayes_sae.bayes.excluded import ExcludedPrior
-from bayes_sae.bayes.fay_herriot import FayHerriot
-from bayes_sae.bayes.fit import Fit
-from bayes_sae.bayes.nested_error import NestedError
-from bayes_sae.bayes.selection.complement import SampleComplement
+from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
+from bayes_sae.bayes.informative.complement import SampleComplement
+from bayes_sae.bayes.models.backtest import Backtest, backtest
+from bayes_sae.bayes.models.fay_herriot import FayHerriot
+from bayes_sae.bayes.models.nested_error import NestedError
+from bayes_sae.bayes.posterior.compare_fits import compare_fits
+from bayes_sae.bayes.posterior.fit import Fit
 
 __all__ = [
     "Backtest",

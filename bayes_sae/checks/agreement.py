@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from bayes_sae.checks.result import Check
 from bayes_sae.plots import diagnostics
-from bayes_sae.results.diagnosis import AGAINST_DIRECT
+from bayes_sae.results.fit_summary import AGAINST_DIRECT
 
 FALSE_ALARMS = 0.002  # for each indicator
 

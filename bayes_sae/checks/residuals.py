@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayes_sae.checks import misfit
 from bayes_sae.checks.result import Check
-from bayes_sae.data.grid import with_key_columns
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.sample.domain_periods import with_key_columns
+from bayes_sae.data.sample.survey import Survey
 from bayes_sae.errors import few
 from bayes_sae.plots import diagnostics
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data.grid import with_key_columns
+from bayes_sae.data.sample.domain_periods import with_key_columns
 from bayes_sae.errors import InputError, nearest
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
-from bayes_sae.results.diagnosis import PASSING
 from bayes_sae.results.display import Displayed
+from bayes_sae.results.fit_summary import PASSING
 
 
 class Check(Displayed):

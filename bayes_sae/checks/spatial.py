@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.checks.result import Check
-from bayes_sae.data.neighbours import adjacency
+from bayes_sae.data.sample.neighbours import adjacency
 from bayes_sae.plots import diagnostics
 
 _NAME = "spatial correlation"

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from bayes_sae.cli import demo, estimate
 from bayes_sae.cli.arguments import add_arguments
 from bayes_sae.errors import InputError, SAEWarning
-from bayes_sae.terminal import printable
+from bayes_sae.runtime.terminal import printable
 from bayes_sae.version import __version__
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from bayes_sae.cli import values
 from bayes_sae.cli.output import folder
-from bayes_sae.data.replicates import TYPES
-from bayes_sae.transforms import NAMED
+from bayes_sae.data.sample.replicate_weights import TYPES
+from bayes_sae.transforms.base import NAMED
 
 DIRECT = ("hajek", "horvitz_thompson", "post_stratified")
 REGRESSION = ("synthetic", "reg", "alt", "mre")

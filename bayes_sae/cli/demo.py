@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 import bayes_sae as bs
-from bayes_sae.baselines.rivals import assisted
+from bayes_sae.baselines.design_based.rivals import assisted
 from bayes_sae.cli.output import folder, require_writable, save_figure
 from bayes_sae.errors import silenced
-from bayes_sae.indicators import resolve_indicators
+from bayes_sae.indicators.base import resolve_indicators
 from bayes_sae.plots import style
 from bayes_sae.results.display import remarks
 

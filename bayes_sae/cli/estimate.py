@@ -16,20 +16,20 @@ from dataclasses import replace
 from typing import Any
 
 import bayes_sae as bs
-from bayes_sae.baselines.rivals import rivals
+from bayes_sae.baselines.design_based.rivals import rivals
 from bayes_sae.cli import values
 from bayes_sae.cli.arguments import DIRECT, REGRESSION
 from bayes_sae.cli.output import require_writable, save_figure
-from bayes_sae.data.formula import parse_formula
-from bayes_sae.data.periods import locate_period
+from bayes_sae.data.formula.parse import parse_formula
+from bayes_sae.data.tables.periods import locate_period
 from bayes_sae.errors import InputError, Once, few, probability, silenced, warn
-from bayes_sae.execution import entropy
 from bayes_sae.files.reading import open_table
 from bayes_sae.files.table import Options
-from bayes_sae.indicators import resolve_indicators
+from bayes_sae.indicators.base import resolve_indicators
 from bayes_sae.results.export import write_csv
 from bayes_sae.results.workbook import USUAL_THRESHOLD
-from bayes_sae.transforms import Transform, resolve_transform
+from bayes_sae.runtime.execution import entropy
+from bayes_sae.transforms.base import Transform, resolve_transform
 
 _RESULTS = (*(f"estimates.{kind}" for kind in ("csv", "xlsx", "nc", "png")), "report.html")
 # Options that only some methods read. Giving one that nothing reads is an error.

@@ -5,7 +5,7 @@ from typing import Any
 
 import bayes_sae as bs
 from bayes_sae.errors import InputError, choose
-from bayes_sae.transforms import NAMED
+from bayes_sae.transforms.base import NAMED
 
 _WITH_NUMBER: dict[str, Any] = {
     f.__name__: f for f in (bs.quantile, bs.poverty_rate, bs.poverty_gap, bs.poverty_severity)

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from bayes_sae.baselines.breakdown import Breakdown
-from bayes_sae.baselines.design_variance import SamplingPlan
-from bayes_sae.baselines.direct import hajek
 from bayes_sae.checks.result import Check
-from bayes_sae.data import columns, labels
-from bayes_sae.data.formula import parse_formula
-from bayes_sae.data.model_matrix import require_survey
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.formula.parse import parse_formula
+from bayes_sae.data.matrix.model_matrix import require_survey
+from bayes_sae.data.sample.survey import Survey
+from bayes_sae.data.tables import columns, labels
+from bayes_sae.design.estimators import hajek
+from bayes_sae.design.reporting_domains import Breakdown
+from bayes_sae.design.variance import SamplingPlan
 from bayes_sae.errors import InputError, few, silenced
 from bayes_sae.plots import diagnostics
 

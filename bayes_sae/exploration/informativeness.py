@@ -6,18 +6,17 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_sae.baselines.assemble import divide
-from bayes_sae.baselines.bootstrap import FittedModel
-from bayes_sae.baselines.informative import EQUAL_WEIGHTS
-from bayes_sae.baselines.weight_model import Slope, WeightModel, domain_slope
+from bayes_sae.arrays.by_group import divide
 from bayes_sae.checks.result import Check
-from bayes_sae.data.formula import parse_formula
-from bayes_sae.data.model_matrix import ModelMatrix
-from bayes_sae.data.survey import WEIGHT_ROUNDING, Survey
+from bayes_sae.data.formula.parse import parse_formula
+from bayes_sae.data.matrix.model_matrix import ModelMatrix
+from bayes_sae.data.sample.survey import WEIGHT_ROUNDING, Survey
+from bayes_sae.design.weight_model import EQUAL_WEIGHTS, Slope, WeightModel, domain_slope
 from bayes_sae.errors import InputError
+from bayes_sae.mixed.bootstrap import FittedModel
 from bayes_sae.plots import diagnostics
 from bayes_sae.plots.style import Axes, OptionalAxes
-from bayes_sae.transforms import Transform, resolve_transform
+from bayes_sae.transforms.base import Transform, resolve_transform
 
 _SIGNIFICANT = 0.01
 

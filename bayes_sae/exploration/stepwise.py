@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayes_sae.data.model_matrix import domain_sums
+from bayes_sae.arrays.by_group import domain_sums
 
 _RATIOS = np.r_[0, np.logspace(-3, 3, 37)]  # of the domain variance to the unit variance
 _COLLINEAR = 1e-8  # of a column's variance, left by those before it

@@ -15,7 +15,7 @@ import pyarrow.parquet
 
 from bayes_sae.errors import InputError, few
 from bayes_sae.files import limits
-from bayes_sae.files.cells import EXACT_FLOATS, largest
+from bayes_sae.files.column_types import EXACT_FLOATS, largest
 from bayes_sae.files.source import Source
 from bayes_sae.files.table import Roles, TableFile
 

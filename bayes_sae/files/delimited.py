@@ -11,16 +11,16 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from bayes_sae.errors import InputError, counted
-from bayes_sae.execution import run_tasks, thread_count
 from bayes_sae.files import limits
-from bayes_sae.files.cells import Column
+from bayes_sae.files.column_types import Column
+from bayes_sae.files.delimited_arrow import RegularText
 from bayes_sae.files.encodings import Lines, count_lines
-from bayes_sae.files.layout import HEAD_ROWS, RULE, Row, announce, find_header
-from bayes_sae.files.regular import RegularText
+from bayes_sae.files.find_header import HEAD_ROWS, RULE, Row, announce, find_header
 from bayes_sae.files.separators import detect_separator
 from bayes_sae.files.source import Source
 from bayes_sae.files.table import Options
-from bayes_sae.files.written import Block, WrittenTable, as_block
+from bayes_sae.files.text_table import Block, WrittenTable, as_block
+from bayes_sae.runtime.execution import run_tasks, thread_count
 
 if TYPE_CHECKING:
     from _csv import Reader

@@ -5,8 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from bayes_sae.files.layout import CREDIT, RULE
-from bayes_sae.files.spelling import is_number
+from bayes_sae.files.find_header import CREDIT, RULE
+from bayes_sae.files.number_patterns import is_number
 
 _SEPARATORS = "\t;,|"
 _UNSPLIT = re.compile(r"\d[\t;,|]|[\t;,|] ?[-\d]|\t")

@@ -12,12 +12,12 @@ from python_calamine import CalamineWorkbook, PasswordError
 
 from bayes_sae.errors import InputError, few
 from bayes_sae.files import limits
-from bayes_sae.files.cells import EXACT_FLOATS, Column
-from bayes_sae.files.layout import HEAD_ROWS, Row, announce, find_header
+from bayes_sae.files.column_types import EXACT_FLOATS, Column
+from bayes_sae.files.find_header import HEAD_ROWS, Row, announce, find_header
+from bayes_sae.files.number_patterns import NATIVE
 from bayes_sae.files.source import ZIP, Source, is_workbook
-from bayes_sae.files.spelling import NATIVE
 from bayes_sae.files.table import Options, choose_part
-from bayes_sae.files.written import Block, WrittenTable, as_block
+from bayes_sae.files.text_table import Block, WrittenTable, as_block
 
 # A cell's address, unless its tag closes at once: such a cell has only a format.
 _ADDRESS = re.compile(rb"""<(?:\w+:)?c\s(?:[^<>]*?\s)?r=["']([A-Za-z]+)(\d+)[^<>]*+(?<!/)>""")

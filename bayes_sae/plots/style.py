@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from bayes_sae.plots import fonts
-from bayes_sae.terminal import visible
+from bayes_sae.runtime.terminal import visible
 
 if TYPE_CHECKING:
     import matplotlib.axes

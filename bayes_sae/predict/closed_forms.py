@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from bayes_sae.cells import Cells
-from bayes_sae.indicators import Additive, Poverty
+from bayes_sae.arrays.cells import Cells
+from bayes_sae.indicators.base import Additive, Poverty
 from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.units import Block
-from bayes_sae.transforms import Asinh, Log, Sqrt, Transform
+from bayes_sae.transforms.base import Asinh, Log, Sqrt, Transform
 
 
 def unit_weights(cells: Cells, indicator: Additive) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Literal, Self
 import numpy as np
 from scipy import sparse
 
-from bayes_sae.cells import UNNAMED, Cells
+from bayes_sae.arrays.cells import UNNAMED, Cells
 from bayes_sae.predict.noise import keyed_normal
 
 Rows = slice | np.ndarray

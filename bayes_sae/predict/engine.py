@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.cells import Cells
-from bayes_sae.cluster import Held
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.errors import InputError
-from bayes_sae.execution import Client, Workers, progress_bar, run_tasks, stream
+from bayes_sae.indicators.base import Values
 from bayes_sae.predict import closed_forms
-from bayes_sae.predict.nationwide import simulate_nationwide
 from bayes_sae.predict.parameters import Departure, Parameters
+from bayes_sae.predict.relative_line import simulate_nationwide
 from bayes_sae.predict.simulated import Simulated, Target
 from bayes_sae.predict.units import BLOCK_UNITS, Block, blocks, simulate_units
-from bayes_sae.ranks import Values
+from bayes_sae.runtime.dask_frames import Held
+from bayes_sae.runtime.execution import Client, Workers, progress_bar, run_tasks, stream
 
 MAX_VALUES = 200_000_000  # draws × groups × indicators × scenarios in one result
 _CACHE_VALUES = 262_144  # draws × units in one step; with fewer, threads queue for the interpreter

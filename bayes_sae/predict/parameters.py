@@ -9,10 +9,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from bayes_sae.cells import Cells
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.predict.effects import DrawnEffect, Rows
 from bayes_sae.predict.noise import standard_normal
-from bayes_sae.transforms import Transform
+from bayes_sae.transforms.base import Transform
 
 
 class _Draws:

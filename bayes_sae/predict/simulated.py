@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.cells import Cells
+from bayes_sae.arrays.cells import Cells
 
 Target = tuple[Any, Cells, np.ndarray]  # first come Cells, which may be Held on a worker
 

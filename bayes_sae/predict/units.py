@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from bayes_sae.cells import Cells
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.predict.noise import not_selected, standard_normal
 from bayes_sae.predict.parameters import Departure, DrawnSelection, Parameters
 

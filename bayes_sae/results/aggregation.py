@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_sae.data import labels
+from bayes_sae.data.tables import labels
 from bayes_sae.errors import InputError, choose, counted, few, warn
-from bayes_sae.results.figures import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
+from bayes_sae.results.base import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
 from bayes_sae.results.intervals import ratio_bias_doubts
 
 Result = TypeVar("Result", bound=Figures)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data.labels import Dated
-from bayes_sae.data.model_matrix import domain_sums
-from bayes_sae.data.periods import canonical
+from bayes_sae.arrays.by_group import domain_sums
+from bayes_sae.data.tables.labels import Dated
+from bayes_sae.data.tables.periods import canonical
 from bayes_sae.errors import InputError, few, finite_number, warn
-from bayes_sae.execution import Seed, entropy, signature, stream
 from bayes_sae.results.aggregation import Grouping, Result, by_label, group_codes, joining_weights
-from bayes_sae.results.figures import Figures, draws_dataset, pick_indicator
+from bayes_sae.results.base import Figures, draws_dataset, pick_indicator
+from bayes_sae.runtime.execution import Seed, entropy, signature, stream
 
 # The share of draws, nearest to the target, from which an ExcludedPrior is updated.
 _NEAREST = 0.25

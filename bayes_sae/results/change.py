@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.data.labels import period_text
-from bayes_sae.data.periods import locate_period
+from bayes_sae.data.tables.labels import period_text
+from bayes_sae.data.tables.periods import locate_period
 from bayes_sae.errors import InputError, counted, few, warn
 from bayes_sae.results.aggregation import Result
-from bayes_sae.results.figures import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
+from bayes_sae.results.base import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
 
 # Past these CVs of the start, the draws of a ratio have no useful mean, and its estimate is biased.
 _MOST_CV = {"draws": 1 / 3, "points": 0.15}

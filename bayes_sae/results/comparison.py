@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data import labels
-from bayes_sae.data.grid import with_key_columns
+from bayes_sae.data.sample.domain_periods import with_key_columns
+from bayes_sae.data.tables import labels
 from bayes_sae.errors import InputError, choose, few, probability, warn
 from bayes_sae.plots import estimates as plots
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export, workbook
+from bayes_sae.results.base import Figures, pick_indicator
 from bayes_sae.results.display import Displayed, remarks
-from bayes_sae.results.figures import Figures, pick_indicator
 from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location
 

@@ -7,9 +7,9 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data.labels import period_text
+from bayes_sae.data.tables.labels import period_text
 from bayes_sae.errors import remedy_of
-from bayes_sae.terminal import printable, visible
+from bayes_sae.runtime.terminal import printable, visible
 
 MAX_ROWS = 24
 

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_sae.data import labels
-from bayes_sae.data.columns import require_columns
-from bayes_sae.data.periods import locate_period
+from bayes_sae.data.tables import labels
+from bayes_sae.data.tables.columns import require_columns
+from bayes_sae.data.tables.periods import locate_period
 from bayes_sae.errors import InputError, choose, counted, few, warn
 from bayes_sae.plots.assumptions import prior_and_posterior
 from bayes_sae.plots.maps import choropleths
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export, storage, workbook
 from bayes_sae.results.aggregation import Grouping, aggregate
+from bayes_sae.results.base import ARRAYS, COLUMNS, Figures, pick_indicator
 from bayes_sae.results.benchmarking import benchmark
 from bayes_sae.results.change import change
-from bayes_sae.results.diagnosis import Diagnosis
 from bayes_sae.results.display import remarks
-from bayes_sae.results.figures import ARRAYS, COLUMNS, Figures, pick_indicator
+from bayes_sae.results.fit_summary import Diagnosis
 from bayes_sae.results.report import write_report
 
 _HEADER = (

@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayes_sae.errors import InputError, counted, silenced
 from bayes_sae.results.aggregation import aggregate
+from bayes_sae.results.base import COLUMNS, Figures
 from bayes_sae.results.comparison import DIRECT, compare, most_precise
-from bayes_sae.results.diagnosis import PASSING
 from bayes_sae.results.display import percent
-from bayes_sae.results.figures import COLUMNS, Figures
+from bayes_sae.results.fit_summary import PASSING
 from bayes_sae.results.intervals import unreliable
 
 APART = ": biased?"  # marks a level that is over three standard errors from the direct one

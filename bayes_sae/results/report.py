@@ -13,10 +13,10 @@ import pandas as pd
 
 from bayes_sae.errors import probability
 from bayes_sae.results import first_page
+from bayes_sae.results.base import Figures
 from bayes_sae.results.comparison import DIRECT, compare, is_design_based, most_precise
-from bayes_sae.results.diagnosis import AGAINST_DIRECT, all_verdicts, failures
 from bayes_sae.results.display import html_table, unsaid
-from bayes_sae.results.figures import Figures
+from bayes_sae.results.fit_summary import AGAINST_DIRECT, all_verdicts, failures
 from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location, replacing
 from bayes_sae.version import __version__

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_sae.data import labels
-from bayes_sae.data.grid import with_key_columns
-from bayes_sae.data.periods import locate_period
+from bayes_sae.data.sample.domain_periods import with_key_columns
+from bayes_sae.data.tables import labels
+from bayes_sae.data.tables.periods import locate_period
 from bayes_sae.errors import InputError, choose, few, finite_number, nearest, warn
-from bayes_sae.execution import run_tasks
 from bayes_sae.plots import assumptions as plots
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results.aggregation import Grouping
+from bayes_sae.results.base import pick_indicator
 from bayes_sae.results.display import Displayed, remarks
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.figures import pick_indicator
+from bayes_sae.runtime.execution import run_tasks
 
 POOLED = "all scenarios"
 

@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_sae.data.labels import Crossed, Dated
-from bayes_sae.data.periods import zone_name
+from bayes_sae.data.tables.labels import Crossed, Dated
+from bayes_sae.data.tables.periods import zone_name
 from bayes_sae.errors import InputError
 from bayes_sae.version import __version__
 

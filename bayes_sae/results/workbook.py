@@ -8,7 +8,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data.labels import period_text
+from bayes_sae.data.tables.labels import period_text
 from bayes_sae.errors import probability
 from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location, replacing

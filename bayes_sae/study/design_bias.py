@@ -4,18 +4,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_sae.baselines.assemble import divide
-from bayes_sae.baselines.design_based import require_untransformed
-from bayes_sae.baselines.reml import fit_mixed
-from bayes_sae.baselines.stage import Stage
-from bayes_sae.data import columns, labels
-from bayes_sae.data.encoder import Encoder, require_full_rank
-from bayes_sae.data.formula import parse_formula
-from bayes_sae.data.groups import rows_by_group
-from bayes_sae.data.model_matrix import domain_sums
-from bayes_sae.data.moments import Layout
-from bayes_sae.data.population import Table
+from bayes_sae.arrays.by_group import divide, domain_sums, rows_by_group
+from bayes_sae.baselines.design_based.base import require_untransformed
+from bayes_sae.data.formula.encoder import Encoder, require_full_rank
+from bayes_sae.data.formula.parse import parse_formula
+from bayes_sae.data.matrix.sufficient_statistics import Layout
+from bayes_sae.data.sample.population import Table
+from bayes_sae.data.tables import columns, labels
+from bayes_sae.design.stage_variance import Stage
 from bayes_sae.errors import InputError, warn
+from bayes_sae.mixed.reml import fit_mixed
 from bayes_sae.study.designs import Plan, SamplingDesign
 
 Moments = tuple[np.ndarray, np.ndarray]  # an estimator's bias and variance, by domain

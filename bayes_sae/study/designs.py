@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data import columns, labels
-from bayes_sae.data.crossing import name_of
-from bayes_sae.data.pairing import read_by_domain
-from bayes_sae.data.population import Population, Table
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.sample.code_matching import read_by_domain
+from bayes_sae.data.sample.population import Population, Table
+from bayes_sae.data.sample.survey import Survey
+from bayes_sae.data.tables import columns, labels
+from bayes_sae.data.tables.crossed_domains import name_of
 from bayes_sae.errors import InputError, whole_number
-from bayes_sae.execution import entropy, stream
 from bayes_sae.results.aggregation import by_label
+from bayes_sae.runtime.execution import entropy, stream
 
 UNIT, WEIGHT, DOMAIN_WEIGHT = "study_unit", "design_weight", "design_domain_weight"
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayes_sae.data.population import Population
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.sample.population import Population
+from bayes_sae.data.sample.survey import Survey
 from bayes_sae.errors import choose, whole_number
-from bayes_sae.execution import entropy, stream
+from bayes_sae.runtime.execution import entropy, stream
 from bayes_sae.study.designs import ProportionalToSize, TwoStage
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.baselines.assemble import divide
-from bayes_sae.data import labels
+from bayes_sae.arrays.by_group import divide
+from bayes_sae.data.tables import labels
 from bayes_sae.errors import InputError, choose, few
 from bayes_sae.plots import studies, style
 from bayes_sae.plots.style import Axes, OptionalAxes

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data import columns, labels
-from bayes_sae.data.groups import rows_by_group
-from bayes_sae.data.population import Table
-from bayes_sae.data.survey import Survey
+from bayes_sae.arrays.by_group import rows_by_group
+from bayes_sae.data.sample.population import Table
+from bayes_sae.data.sample.survey import Survey
+from bayes_sae.data.tables import columns, labels
 from bayes_sae.errors import InputError, counted, probability, silenced, warn, whole_number
-from bayes_sae.execution import Client, entropy, progress_bar, run_tasks, seeded, stream
-from bayes_sae.indicators import Indicator, resolve_indicators
+from bayes_sae.indicators.base import Indicator, resolve_indicators
 from bayes_sae.predict.engine import check_size
+from bayes_sae.runtime.execution import Client, entropy, progress_bar, run_tasks, seeded, stream
 from bayes_sae.study.designs import Plan, SamplingDesign
 from bayes_sae.study.results import Study
 

@@ -7,14 +7,14 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.effects.field import Field
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.cells import Cells
-from bayes_sae.data.grid import Grid
-from bayes_sae.data.inputs import Columns, Input
-from bayes_sae.data.model_matrix import ModelMatrix
-from bayes_sae.data.moments import Layout
+from bayes_sae.data.formula.effect_inputs import Columns, Input
+from bayes_sae.data.matrix.model_matrix import ModelMatrix
+from bayes_sae.data.matrix.sufficient_statistics import Layout
+from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.predict.effects import DrawnEffect, Placement
 from bayes_sae.predict.noise import keys_from
 from bayes_sae.results.storage import Header

@@ -8,12 +8,12 @@ import pandas as pd
 import pymc as pm
 from scipy.linalg import block_diag
 
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import Algebra, Tensor, dot
 from bayes_sae.bayes.effects.base import Effect, Panel, Setting
-from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.cells import Cells
-from bayes_sae.data.inputs import Expression
+from bayes_sae.data.formula.effect_inputs import Expression
 from bayes_sae.errors import InputError
 from bayes_sae.predict.effects import Placement
 from bayes_sae.results.storage import Header

@@ -4,7 +4,7 @@ import pymc as pm
 
 from bayes_sae.bayes.algebra import NUMPY, Draws
 from bayes_sae.bayes.effects.base import Effect, LeftOut
-from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
 
 

@@ -8,14 +8,14 @@ import pandas as pd
 import pymc as pm
 from scipy.linalg import block_diag, eigh
 
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import Algebra, Tensor, Values, dot
 from bayes_sae.bayes.effects.base import Component, Effect, Setting, Spread
 from bayes_sae.bayes.effects.curve import interpolation
-from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar, gamma
-from bayes_sae.cells import Cells
-from bayes_sae.data.inputs import LogSize
-from bayes_sae.data.model_matrix import ModelMatrix
+from bayes_sae.data.formula.effect_inputs import LogSize
+from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.errors import InputError
 from bayes_sae.predict.effects import Placement
 from bayes_sae.results.storage import Header

@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from bayes_sae.data.neighbours import adjacency
+from bayes_sae.arrays.sparse_systems import SparseSystems
+from bayes_sae.data.sample.neighbours import adjacency
 from bayes_sae.errors import InputError
-from bayes_sae.sparse_systems import SparseSystems
 
 MOST_DENSE = 2000  # levels, wherever a gradient is needed
 _MOST_SCALED = 500  # levels of a component whose variances set its scale

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.effects.base import Component, Effect, Setting, Spread
 from bayes_sae.bayes.effects.curve import Along, Curves, knots_for
-from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.cells import Cells
 from bayes_sae.predict.effects import Placement
 from bayes_sae.results.storage import Header
 

@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 import pymc as pm
 
+from bayes_sae.arrays.cells import UNNAMED, Cells
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.effects.base import Effect, Setting
-from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.cells import UNNAMED, Cells
-from bayes_sae.data.clusters import Clusters, declared_clusters
-from bayes_sae.data.formula_effects import Grouped
-from bayes_sae.data.inputs import Expression, Levels
-from bayes_sae.data.outcomes import unsampled_trials
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.formula.effect_inputs import Expression, Levels
+from bayes_sae.data.formula.special_terms import Grouped
+from bayes_sae.data.matrix.cluster_levels import Clusters, declared_clusters
+from bayes_sae.data.matrix.outcomes import unsampled_trials
+from bayes_sae.data.sample.survey import Survey
 from bayes_sae.predict.effects import DrawnEffect, Placement
 from bayes_sae.predict.noise import keyed_normal, keys_from
 

@@ -10,10 +10,10 @@ from bayes_sae.bayes.effects.flexible import flexible
 from bayes_sae.bayes.effects.group import clusters, groups
 from bayes_sae.bayes.effects.space import domain_effects
 from bayes_sae.bayes.effects.time import over_time, recurring
-from bayes_sae.data.formula import Formula
-from bayes_sae.data.grid import Grid
-from bayes_sae.data.inputs import Input
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.formula.effect_inputs import Input
+from bayes_sae.data.formula.parse import Formula
+from bayes_sae.data.sample.domain_periods import Grid
+from bayes_sae.data.sample.survey import Survey
 
 
 @dataclass(frozen=True)

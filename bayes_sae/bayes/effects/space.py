@@ -6,10 +6,10 @@ from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.effects.base import Effect, LeftOut, Setting
 from bayes_sae.bayes.effects.domain import Domain
 from bayes_sae.bayes.effects.field import Field
-from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.data.grid import Grid
-from bayes_sae.data.neighbours import islands_note
+from bayes_sae.data.sample.domain_periods import Grid
+from bayes_sae.data.sample.neighbours import islands_note
 
 
 class Unshared(Domain):

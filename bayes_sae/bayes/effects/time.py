@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot
 from bayes_sae.bayes.effects.base import Effect, LeftOut, Panel, Setting
-from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.cells import Cells
-from bayes_sae.data import labels
-from bayes_sae.data.grid import Grid
-from bayes_sae.data.inputs import Levels
-from bayes_sae.data.survey import Survey
+from bayes_sae.data.formula.effect_inputs import Levels
+from bayes_sae.data.sample.domain_periods import Grid
+from bayes_sae.data.sample.survey import Survey
+from bayes_sae.data.tables import labels
 from bayes_sae.predict.effects import DrawnEffect, Placement
 
 _PRIOR = Default(pm.HalfStudentT, nu=4, sigma=1)

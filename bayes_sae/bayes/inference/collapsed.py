@@ -6,11 +6,11 @@ import numpy as np
 
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.inference.mixed_model import MixedModel
-from bayes_sae.bayes.inference.space import Space
 from bayes_sae.bayes.inference.target import Target, in_runs
+from bayes_sae.bayes.inference.unconstrained import Space
+from bayes_sae.bayes.informative.ignorable import Selection
 from bayes_sae.bayes.responses.regression import GaussianRegression
-from bayes_sae.bayes.selection.ignorable import Selection
-from bayes_sae.execution import Advance
+from bayes_sae.runtime.execution import Advance
 
 
 class Collapsed(Target):

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from scipy.special import ndtr, poch, stdtrit
 
 from bayes_sae.bayes.algebra import Draws
-from bayes_sae.bayes.inference.space import Approximation
+from bayes_sae.bayes.inference.unconstrained import Approximation
 
 MOST_DIMENSIONS = 16
 MOST_WHITENED = 200  # further coordinates, which are already near to standard normal

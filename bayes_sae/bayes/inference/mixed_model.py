@@ -12,12 +12,12 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_sae.arrays.by_group import domain_sums
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot, weighted_cross
 from bayes_sae.bayes.effects.field import Conditioned
 from bayes_sae.bayes.inference.nesting import Term, nest
 from bayes_sae.bayes.responses.regression import Regression
-from bayes_sae.cells import Cells
-from bayes_sae.data.model_matrix import domain_sums
 
 # The error sd is taken as constant within each of so many ranges of its position.
 SPREAD_BINS = 20

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import Algebra, Tensor, Values
 from bayes_sae.bayes.effects.base import Effect
-from bayes_sae.cells import Cells
 from bayes_sae.errors import InputError
 
 MOST_DENSE = 600  # coefficients of effects that do not nest

@@ -12,7 +12,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from bayes_sae.execution import thread_count
+from bayes_sae.runtime.execution import thread_count
 
 Result = TypeVar("Result")
 _WORTH_STARTING = 3.0  # seconds of work: about what a new process needs for its imports

@@ -11,12 +11,12 @@ from bayes_sae.bayes.inference import compat, independence
 from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.inference.target import Target
 from bayes_sae.bayes.inference.whitened import Censored, Generalised
+from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.informative.take_all import TakeAll
 from bayes_sae.bayes.priors.distributions import pytensor_lock
 from bayes_sae.bayes.responses.regression import GaussianRegression, IterativeRegression, Regression
-from bayes_sae.bayes.selection.ignorable import Selection
-from bayes_sae.bayes.selection.take_all import TakeAll
 from bayes_sae.errors import InputError, choose, probability, warn, whole_number
-from bayes_sae.execution import progress_bar, serial_blas
+from bayes_sae.runtime.execution import progress_bar, serial_blas
 
 _STATISTICS = ("diverging", "energy", "tree_depth", "n_steps", "step_size", "acceptance_rate", "lp")
 _PYMC_TUNE = 500  # its adaptation is slower than nutpie's

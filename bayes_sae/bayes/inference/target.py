@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_sae.bayes.algebra import Algebra, Draws, Tensor
 from bayes_sae.bayes.inference.mixed_model import MixedModel
-from bayes_sae.bayes.inference.space import Space
-from bayes_sae.execution import Advance, run_tasks, stream
+from bayes_sae.bayes.inference.unconstrained import Space
+from bayes_sae.runtime.execution import Advance, run_tasks, stream
 
 _VALUES_AT_ONCE = 400_000  # few enough for the cache
 Result = TypeVar("Result")

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 import pymc as pm
 
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import PYTENSOR, Tensor, dot
 from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.bayes.responses.regression import Regression
-from bayes_sae.cells import Cells
 
 
 def scalar_variables(regression: Regression, scalars: Iterable[Scalar]) -> dict[str, Tensor]:

@@ -14,11 +14,11 @@ import numpy as np
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot, weighted_cross
 from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.inference.mixed_model import Eliminated, MixedModel, log_determinant
-from bayes_sae.bayes.inference.space import Space
 from bayes_sae.bayes.inference.target import Target, in_runs
+from bayes_sae.bayes.inference.unconstrained import Space
+from bayes_sae.bayes.informative.take_all import TakeAll
 from bayes_sae.bayes.responses.regression import IterativeRegression
-from bayes_sae.bayes.selection.take_all import TakeAll
-from bayes_sae.execution import Advance
+from bayes_sae.runtime.execution import Advance
 
 _ONE = np.ones(())
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import PYTENSOR, Algebra, Draws, Tensor, Values, dot
 from bayes_sae.bayes.priors import distributions
-from bayes_sae.bayes.priors.laws import Given, Prior, as_prior
+from bayes_sae.bayes.priors.base import Given, Prior, as_prior
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.cells import Cells
-from bayes_sae.data.moments import Layout
+from bayes_sae.data.matrix.sufficient_statistics import Layout
 from bayes_sae.errors import InputError
 
 # Coefficients of orthonormal covariates are uniform within this many sds of the response, a

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from bayes_sae.bayes.priors import distributions
-from bayes_sae.bayes.priors.laws import Default, End, Given, Prior, SavedPrior, as_prior
+from bayes_sae.bayes.priors.base import Default, End, Given, Prior, SavedPrior, as_prior
 from bayes_sae.errors import InputError, nearest
 
 Priors: TypeAlias = Given | Literal["flat"] | None

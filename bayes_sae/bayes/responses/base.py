@@ -8,9 +8,9 @@ from typing import ClassVar
 import numpy as np
 import pymc as pm
 
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import Draws, Tensor, Values
 from bayes_sae.bayes.responses.regression import Regression
-from bayes_sae.cells import Cells
 from bayes_sae.predict.effects import Rows
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.predict.units import Block, simulate_units

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bayes_sae.bayes.priors.base import Improper
 from bayes_sae.bayes.priors.coefficients import CoefficientPrior
-from bayes_sae.bayes.priors.laws import Improper
 from bayes_sae.bayes.responses.regression import GaussianRegression, Specification
 
 FLAT = {"sigma_domain": Improper(1)}  # flat in the variance

@@ -8,17 +8,17 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 
-from bayes_sae.baselines.reml import fit_mixed
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, Algebra, Draws, Tensor, Values, dot
+from bayes_sae.bayes.priors.base import Default, Improper
 from bayes_sae.bayes.priors.coefficients import CoefficientPrior
-from bayes_sae.bayes.priors.laws import Default, Improper
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.bayes.responses.base import Law, Response
 from bayes_sae.bayes.responses.power import PowerSeries
 from bayes_sae.bayes.responses.regression import GaussianRegression, Regression, Specification
-from bayes_sae.cells import Cells
+from bayes_sae.mixed.reml import fit_mixed
 from bayes_sae.predict.parameters import DrawnSpread, Parameters
-from bayes_sae.transforms import Asinh, FittedBoxCox, FittedShift, Log, Sqrt, Transform
+from bayes_sae.transforms.base import Asinh, FittedBoxCox, FittedShift, Log, Sqrt, Transform
 
 SIGMA_UNIT = Scalar("sigma_unit", Default(pm.HalfStudentT, nu=4, sigma=2.5), 1.0)
 # 1/σe² on (σe², σu²/σe²), as a density of the two sds.

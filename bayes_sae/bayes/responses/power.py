@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 
-from bayes_sae.baselines.reml import fit_mixed
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Tensor
-from bayes_sae.bayes.priors.laws import Given, Own
+from bayes_sae.bayes.priors.base import Given, Own
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.data.moments import Layout
-from bayes_sae.transforms import RANGES, FittedShift, Transform
+from bayes_sae.data.matrix.sufficient_statistics import Layout
+from bayes_sae.mixed.reml import fit_mixed
+from bayes_sae.transforms.base import RANGES, FittedShift, Transform
 
 SHAPES = {
     name: Scalar(name, Own(pm.Uniform.dist(*ends)), 0.5, *ends, units=0)

@@ -7,15 +7,15 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot
 from bayes_sae.bayes.effects.base import Component, Effect, Setting, Spread
+from bayes_sae.bayes.priors.base import Given
 from bayes_sae.bayes.priors.coefficients import CoefficientPrior, Coefficients
-from bayes_sae.bayes.priors.laws import Given
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.cells import Cells
-from bayes_sae.data.grid import Grid
-from bayes_sae.data.inputs import Columns
-from bayes_sae.data.model_matrix import ModelMatrix
+from bayes_sae.data.formula.effect_inputs import Columns
+from bayes_sae.data.matrix.model_matrix import ModelMatrix
+from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.predict.noise import as_key
 from bayes_sae.predict.parameters import Predictor
 from bayes_sae.results.storage import Header

@@ -12,13 +12,13 @@ import pymc as pm
 from scipy import special, stats
 
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
-from bayes_sae.bayes.priors.laws import Default
+from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.bayes.responses.regression import IterativeRegression, Specification
 from bayes_sae.predict.noise import keys_from
 from bayes_sae.predict.parameters import Parameters
-from bayes_sae.transforms import Transform
+from bayes_sae.transforms.base import Transform
 
 # Juárez and Steel (2010): from very heavy tails to nearly normal ones.
 NU = Scalar("nu", Default(pm.Gamma, mu=20, sigma=20 / np.sqrt(2)), 5.0, units=0)

@@ -1,0 +1,1 @@
+"""Plain arrays that every layer shares."""

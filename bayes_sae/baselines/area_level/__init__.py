@@ -1,0 +1,1 @@
+"""The Fay-Herriot EBLUP, also over space and time."""

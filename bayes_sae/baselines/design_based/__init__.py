@@ -1,0 +1,1 @@
+"""Direct, calibration and regression estimators."""

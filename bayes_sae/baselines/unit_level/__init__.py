@@ -1,0 +1,1 @@
+"""The EBLUP, the EBP and their weighted kin."""

@@ -1,0 +1,214 @@
+"""The EBLUP of Battese, Harter and Fuller (1988), and the pseudo-EBLUP of You and Rao (2002)."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayes_sae.baselines.design_based.base import require_untransformed
+from bayes_sae.baselines.unit_level.blup import LinearPredictor
+from bayes_sae.baselines.unit_level.diagnostics import diagnosis_of
+from bayes_sae.baselines.unit_level.ebp import ebp
+from bayes_sae.data.matrix.model_matrix import ModelMatrix
+from bayes_sae.data.sample.survey import Survey, warns_once
+from bayes_sae.design.against_direct import Sample, against_direct
+from bayes_sae.design.ignored_clusters import ignored_clusters
+from bayes_sae.design.weight_model import (
+    INFORMATIVE,
+    ignored_domain_selection,
+    ignored_members,
+    ignored_weights,
+    leaning_means,
+)
+from bayes_sae.errors import choose, whole_number
+from bayes_sae.indicators.base import Indicators, require_linear, resolve_indicators
+from bayes_sae.mixed.bootstrap import FittedModel, bootstrap_errors
+from bayes_sae.mixed.reml import describe_fit, fit_mixed
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.from_arrays import SAME_MODEL, Errors, Sampled, assemble, kinds_of
+from bayes_sae.runtime.execution import Client, entropy
+from bayes_sae.transforms.base import Transform
+
+
+def _estimate(
+    name: str,
+    survey: Survey,
+    formula: str,
+    method: str,
+    mse: str | None,
+    replicates: int,
+    seed: int | None,
+    variance: str | None,
+    indicators: Indicators,
+    **execution: Any,
+) -> Estimates:
+    choose("method", method, ["reml", "ml"])
+    choose("mse", mse, ["analytic", "bootstrap", None])
+    wanted = resolve_indicators(indicators)
+    require_linear(wanted, f"The {name}", "Use ebp or NestedError.")
+    require_untransformed(formula, f"The {name}")
+    matrix = ModelMatrix.of(survey, formula, variance=variance)
+    survey, y = matrix.survey, matrix.y
+    survey.require_population(f"The {name}")
+    model = FittedModel.of(matrix, Transform(), method)
+    weights = None if name == "EBLUP" else survey.weights
+    predictor = LinearPredictor(matrix, model.fit, weights)
+    errors, root = [Errors.unknown(survey.reported)] * len(wanted), None
+    if mse == "analytic":
+        errors = [predictor.errors(indicator, method) for indicator in wanted]
+    elif mse == "bootstrap":
+        root, layout = entropy(seed), model.fit.layout
+
+        def once(z: np.ndarray) -> list[np.ndarray]:
+            again = LinearPredictor(matrix, fit_mixed(layout, layout.moments(z), method), weights)
+            return [again.predict(indicator, z) for indicator in wanted]
+
+        def estimate(z: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return np.stack([once(row) for row in z], axis=1)
+
+        count = whole_number("replicates", replicates, 2)
+        errors = list(
+            map(
+                Errors.simulated,
+                bootstrap_errors(model, estimate, wanted, count, root, **execution),
+            )
+        )
+    results = [(predictor.predict(i, y), error) for i, error in zip(wanted, errors, strict=True)]
+    details, doubts = describe_fit(matrix, model.fit, Transform(), method)
+    details["coefficients"][:] = predictor.beta
+    details["shrinkage"][:] = predictor.shrinkage[: survey.reported]
+    if weights is None:
+        doubts += ignored_clusters(matrix, y, "Set clusters=True.")
+        doubts += ignored_weights(matrix, y, "Use pseudo_eblup.", INFORMATIVE)
+    else:
+        doubts += ignored_clusters(matrix, y)
+        doubts += ignored_domain_selection(matrix, y) + leaning_means(matrix, y)
+    doubts += ignored_members(matrix, y, wanted)
+    sizes = survey.sizes()
+    sample = Sample(matrix, sizes, survey.codes.clip(max=survey.reported), by_domain=True)
+    included = {i.name: predictor.included_mean(i, y)[None] for i in wanted}
+    return assemble(
+        name,
+        matrix.formula.response,
+        sizes,
+        kinds_of(wanted, y),
+        results,
+        sampled=Sampled.of(survey, wanted, y),
+        never_negative=bool(y.min() >= 0),
+        notes=[
+            f"Model: {formula}, fitted by {method.upper()}.",
+            *[SAME_MODEL] * bool(survey.N_excluded.any()),
+        ],
+        warnings=[*matrix.warnings, *doubts],
+        details=details,
+        excluded_total=predictor.excluded_total(),
+        seed=root,
+        asked=(wanted, None),
+        diagnosis=diagnosis_of(
+            model, predictor, partial(against_direct, sample, wanted, included, doubts)
+        ),
+    )
+
+
+@warns_once
+def eblup(
+    survey: Survey,
+    formula: str,
+    *,
+    method: str = "reml",
+    mse: str | None = "analytic",
+    replicates: int = 200,
+    seed: int | None = None,
+    variance: str | None = None,
+    indicators: Indicators = ("total", "mean"),
+    client: Client = None,
+    progress: bool = True,
+    clusters: bool = False,
+) -> Estimates:
+    """The empirical best linear unbiased predictor under the nested-error model.
+
+    Sampled values are used as they are, and every other unit, excluded ones too, gets the
+    regression plus its domain's predicted effect (Battese, Harter and Fuller 1988).
+
+    Parameters
+    ----------
+    survey : Survey
+    formula : str
+    method : {"reml", "ml"}
+    mse : {"analytic", "bootstrap", None}
+        That of Prasad and Rao (1990), or the parametric bootstrap. ``se`` is its square root.
+    replicates, seed, client, progress
+        Of the bootstrap, as in :func:`ebp`.
+    variance : str, optional
+        A column to which the error variance is proportional.
+    indicators : {"total", "mean"} or list
+    clusters : bool
+        Give an effect to each cluster that the survey declares (Stukel and Rao 1999). Any MSE is
+        then the bootstrap's, and ``details`` holds ``var_cluster`` too.
+
+    Returns
+    -------
+    Estimates
+        ``details`` holds ``coefficients``, ``var_domain``, ``var_unit`` and ``shrinkage``.
+
+    Examples
+    --------
+    >>> result = bs.eblup(bs.example_survey(), "sales ~ purchases")
+    >>> list(result.details["coefficients"].index)
+    ['Intercept', 'purchases']
+    """
+    if clusters is not False:
+        choose("mse", mse, ["analytic", "bootstrap", None])
+        require_linear(resolve_indicators(indicators), "The EBLUP", "Use ebp or NestedError.")
+        require_untransformed(formula, "The EBLUP")
+        # Of a linear indicator, it is the empirical best predictor.
+        two_fold = ebp(
+            survey,
+            formula,
+            indicators,
+            mse=mse and "bootstrap",
+            replicates=replicates,
+            seed=seed,
+            method=method,
+            variance=variance,
+            client=client,
+            progress=progress,
+            clusters=clusters,
+        )
+        return replace(two_fold, method="EBLUP")
+    options = (method, mse, replicates, seed, variance, indicators)
+    return _estimate("EBLUP", survey, formula, *options, client=client, progress=progress)
+
+
+@warns_once
+def pseudo_eblup(
+    survey: Survey,
+    formula: str,
+    *,
+    method: str = "reml",
+    mse: str | None = "analytic",
+    replicates: int = 200,
+    seed: int | None = None,
+    variance: str | None = None,
+    indicators: Indicators = ("total", "mean"),
+    client: Client = None,
+    progress: bool = True,
+) -> Estimates:
+    """The EBLUP with survey-weighted means and coefficients (You and Rao 2002).
+
+    A domain's total is X′β + [n + (N − n)γ] times its weighted mean residual, which is design
+    consistent. The variances come from the unweighted fit. The parameters are those of
+    :func:`eblup`.
+
+    Returns
+    -------
+    Estimates
+
+    Examples
+    --------
+    >>> bs.pseudo_eblup(bs.example_survey(), "sales ~ purchases").method
+    'pseudo-EBLUP'
+    """
+    options = (method, mse, replicates, seed, variance, indicators)
+    return _estimate("pseudo-EBLUP", survey, formula, *options, client=client, progress=progress)

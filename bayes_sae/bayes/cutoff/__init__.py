@@ -1,0 +1,1 @@
+"""How the units below a cut-off may depart from the model."""

@@ -1,0 +1,1 @@
+"""The models that users declare, and how each is applied to its data."""

@@ -1,0 +1,341 @@
+"""A nested-error model applied to a survey."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from bayes_sae.bayes.algebra import Draws, mean_draw
+from bayes_sae.bayes.cutoff.excluded_prior import NO_CATEGORIES, ExcludedPrior
+from bayes_sae.bayes.cutoff.measured_departure import Measured, measure
+from bayes_sae.bayes.effects import registry
+from bayes_sae.bayes.inference import textbook
+from bayes_sae.bayes.inference.collapsed import Collapsed
+from bayes_sae.bayes.informative import weights
+from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.informative.take_all import FEW_TAKE_ALL, TakeAll
+from bayes_sae.bayes.models import unit_misfit
+from bayes_sae.bayes.models.fingerprint import fingerprint
+from bayes_sae.bayes.models.unit_options import UnitOptions
+from bayes_sae.bayes.models.unit_prediction import Prediction
+from bayes_sae.bayes.posterior.analysis import Analysis, Request
+from bayes_sae.bayes.priors.scalars import require_known
+from bayes_sae.bayes.responses import normal
+from bayes_sae.bayes.responses.base import Response
+from bayes_sae.bayes.responses.binomial import Bernoulli, Binomial
+from bayes_sae.bayes.responses.categorical import Categorical
+from bayes_sae.bayes.responses.normal import Normal
+from bayes_sae.bayes.responses.poisson import Poisson
+from bayes_sae.bayes.responses.regression import Specification
+from bayes_sae.bayes.responses.student import Student
+from bayes_sae.bayes.responses.zeros import Zeros
+from bayes_sae.checks.agreement import not_run
+from bayes_sae.checks.residuals import Residuals, unit_names
+from bayes_sae.checks.result import Check
+from bayes_sae.data.matrix.model_matrix import ModelMatrix, require_survey
+from bayes_sae.data.sample.domain_periods import with_key_columns
+from bayes_sae.data.sample.survey import Survey
+from bayes_sae.data.tables import columns, labels
+from bayes_sae.data.tables.crossed_domains import with_crossed
+from bayes_sae.design.weight_model import WeightModel, domain_weight_column, ignored_members
+from bayes_sae.errors import InputError, few, warn
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.sensitivity import Sensitivity
+from bayes_sae.results.storage import Header
+from bayes_sae.runtime.execution import signature, stream
+from bayes_sae.transforms.base import LOG_GAP, FittedShift, Transform
+
+FAMILIES = {"bernoulli": Bernoulli, "binomial": Binomial, "poisson": Poisson}
+
+
+def _other_effects(response: Normal) -> np.ndarray | None:
+    """Roughly, what curves, slopes and groups add to each unit's mean, in residual sds.
+
+    Selection may follow the error alone. A weight model without them would then dilute the tilt.
+    """
+    others = [effect for effect in response.effects if not effect.linear]
+    if not others:
+        return None
+    cells, guess = response.cells, Collapsed(response, None).first_guess()
+    drawn = (part for effect in others for part in effect.drawn(guess[effect.name], guess))
+    return np.sum([part.at(cells, cells.domain)[0] for part in drawn], axis=0) / response.scale
+
+
+class UnitLevel(Analysis):
+    """A response, its effects and a selection, assembled from a model's options."""
+
+    model: UnitOptions
+    survey: Survey
+    selection: Selection
+    notes: list[str]
+
+    def __init__(self, model: UnitOptions, survey: Survey, saved: Header | None = None) -> None:
+        require_survey(survey)
+        self.model, self.components = model, model._components(survey)
+        inputs = registry.inputs_of(self.components)
+        roles = {name: getattr(model, name) for name in ("variance", "exposure", "trials")}
+        categorical = model.family == "categorical"
+        with survey.once.applied():
+            self.matrix = matrix = ModelMatrix.of(
+                survey, model.formula, inputs, categorical, **roles
+            )
+        self.survey, self.y, self.response_name = matrix.survey, matrix.y, matrix.formula.response
+        self.codes, self.labels = self.survey.codes, self.survey.labels
+        self.grid, self.domain = self.survey.grid, survey.domain
+        self._require_suitable_data()
+        names = [scalar.name for scalar in model._scalars(survey)]
+        given = require_known(model.priors, names, matrix.terms)
+        given = normal.FLAT if model.priors == "flat" else given
+        asked = Specification(
+            matrix.sample, self.y, matrix.terms, self.grid, self.components, given
+        )
+        asked = replace(asked, inputs=matrix.inputs, matrix=matrix, saved=saved or {})
+        if model.informative:
+            self.selection = self._informative(asked)
+        else:
+            self.selection = Selection(matrix, self._response(asked))
+        self.response = self.selection.response
+        self.regressions, self.atoms = self.response.regressions, self.response.atoms
+        self.binary, self.notes = model.family in ("bernoulli", "binomial"), [*self.response.notes]
+        if model.transform.estimated:
+            self.notes.append("The coefficients and sds are on a rescaled form of the transform.")
+        if model.trials is not None:
+            self.notes.append(f"The sizes n and N count {model.trials!r}, not rows.")
+
+    def _require_suitable_data(self) -> None:
+        model, y, name = self.model, self.y, self.response_name
+        values, population = self.survey.sample[name], self.survey.population
+        if model.family == "bernoulli":
+            columns.flags(values, "sample")
+        elif model.family in ("poisson", "binomial"):
+            columns.counts(values.astype(float) if values.dtype == bool else values, "sample")
+        most = self.matrix.sample.or_ones("exposure") if model.family != "poisson" else np.inf
+        if model.family == "binomial":
+            advice = "The response is the number of successes among them."
+            columns.refuse_rows(y > most, values, "sample", f"exceeds {model.trials!r}", advice)
+        if model.zeros:
+            advice = "zeros=True is for values of zero or more; Asinh() takes negative ones."
+            columns.refuse_rows(y < 0, values, "sample", "is negative", advice)
+            if y.all():
+                raise InputError(f"{name!r} has no zeros in the sample, so leave out zeros=True.")
+            self.matrix.require_terms_among(y > 0, "the units above zero")
+        elif model.family in FAMILIES and (not y.any() or (y == most).all()):
+            always = repr(model.trials) if model.trials and y.any() else f"{y[0]:g}"
+            raise InputError(
+                f"{name!r} is {always} throughout the sample, so there is nothing to model."
+            )
+        model.transform.check(y[y > 0] if model.zeros else y, name)
+        if population is not None and population.means_only and not model._is_linear(self.survey):
+            raise InputError(
+                "A population known by domain means serves only a model that is linear in the "
+                "response, with no transform, curve, group, drift, zeros, family or Student "
+                "errors. Give unit rows or cells."
+            )
+
+    def _response(self, asked: Specification) -> Response:
+        model = self.model
+        if model.family in FAMILIES:
+            return FAMILIES[model.family](asked)
+        if model.family == "categorical":
+            return Categorical(
+                asked, self.matrix.categories, partial(model._components, self.survey)
+            )
+        continuous = partial(
+            Student if model.errors == "student" else Normal, transform=model.transform
+        )
+        if model.zeros:
+            suited = [part for part in model._components(self.survey) if not part.needs_normal]
+            return Zeros(asked, continuous, suited)
+        return continuous(asked)
+
+    def _informative(self, asked: Specification) -> Selection:
+        matrix, transform = self.matrix, self.model.transform
+        model = WeightModel(matrix, self.survey.inverse_probabilities())
+        logs = domain_weight_column(matrix)
+        if logs is not None or not model.constant:
+            asked = replace(asked, first_stage=logs, given={**weights.PRIORS, **asked.given})
+        response = Normal(asked, transform)
+        if not model.constant and (control := _other_effects(response)) is not None:
+            model = WeightModel(matrix, self.survey.inverse_probabilities(), control=control)
+        many = not model.constant and model.censored_share > FEW_TAKE_ALL
+        if many and not transform.estimated:
+            return TakeAll(matrix, response, model)
+        selection = weights.Weights(matrix, response, model)
+        selection.warnings += many * [
+            f"{model.censored_share:.0%} of the sample is take-all. With an estimated power or "
+            "shift their weights are left out, which makes the correction too small."
+        ]
+        return selection
+
+    @cached_property
+    def signature(self) -> int:
+        return signature(rankdata(self.y), self.codes)
+
+    @property
+    def rough_scale(self) -> Transform:
+        """The transform, with an estimated power at its best value."""
+        return getattr(self.regressions[0], "rough_scale", Transform())
+
+    def completed(self, posterior: Draws, rng: np.random.Generator) -> Draws:
+        if isinstance(scale := self.rough_scale, FittedShift):
+            posterior = posterior | {"shift": replace(scale, log_gap=posterior[LOG_GAP]).shift}
+        return super().completed(posterior, rng)
+
+    def doubts(self) -> list[str]:
+        own = [message for part in self.components for message in part.warnings]
+        plain = self.model.family == "normal" and not self.model.zeros
+        if plain and not self.model.informative and np.isin(self.y, (0, 1)).all():
+            own.append("A normal model suits a yes/no response poorly. Use family='bernoulli'.")
+        return [*map(warn, (*self.selection.warnings, *own))]
+
+    def doubts_after(self, posterior: Draws) -> list[str]:
+        design = unit_misfit.design_warnings(self.model, self.selection, mean_draw(posterior))
+        found, set_aside = self.residuals(posterior), None
+        if self.model.errors == "student":
+            step = max(1, len(posterior["beta"]) // 200)
+            table = self.outliers({name: v[::step] for name, v in posterior.items()})
+            set_aside = found.units[table["outlying"].to_numpy()]
+        return [*design, *map(warn, unit_misfit.residual_warnings(self.model, found, set_aside))]
+
+    @property
+    def units(self) -> pd.Index:
+        return unit_names(self.survey)
+
+    @property
+    def has_unit_effects(self) -> bool:
+        inputs, cells = self.matrix.inputs, self.matrix.sample
+        ids = pd.factorize(self.units)[0] if self.survey.unit else np.arange(len(cells))
+        grouped = (k for k, levels in enumerate(inputs.labels) if levels is not None)
+        sizes = (pd.Series(ids).groupby(cells.input(k)).nunique() for k in grouped)
+        return any(own.median() == 1 for own in sizes)
+
+    def measured(
+        self, posterior: Draws, units: pd.DataFrame, weight: str | None, where: str, seed: int
+    ) -> Measured:
+        key, name = self.survey.key, self.response_name
+        if self.model.family == "categorical":
+            raise InputError(NO_CATEGORIES)
+        units = with_crossed(units, self.survey.parts, where)
+        columns.require_names(weight=weight)
+        columns.require_columns(units.columns, [*key.needs, name, *[weight] * bool(weight)], where)
+        flag = self.survey.population and self.survey.population.included
+        if where == "pilot" and flag in units and columns.flags(units[flag], where).any():
+            raise InputError(f"A pilot is of excluded units, but {flag!r} is true for some.")
+        codes = labels.locate(domains := key.of(units, where), self.labels)
+        if (codes < 0).any():
+            raise InputError(
+                f"The {where} has domains that the survey lacks: "
+                f"{few(domains[codes < 0].unique())}."
+            )
+        y = columns.response(columns.complete(units[name], where))
+        weights = (
+            np.ones(len(y))
+            if weight is None
+            else columns.positive(units[weight], where, "A weight")
+        )
+        cells = self.matrix.excluded_cells(units, codes, where)
+        order = np.lexsort([weights, *cells.x.T, y, codes])  # so that row order changes nothing
+        parameters = self.response.predictive(self.selection.parameters(posterior))
+        multiply = not self.binary and min(y.min(), self.y.min()) >= 0
+        sample = cells.take(order), y[order], weights[order]
+        return measure(
+            parameters,
+            *sample,
+            self.labels,
+            multiply,
+            where == "census",
+            stream(self.root(seed), 16),
+        )
+
+    def outliers(self, posterior: Draws) -> pd.DataFrame:
+        found = self.response.outliers(self.selection.parameters(posterior))
+        if found is None:
+            return super().outliers(posterior)
+        rows = self.y > 0 if self.model.zeros else slice(None)
+        table = {"domain": self.labels[self.codes[rows]], "value": self.y[rows]}
+        index = self.survey.sample.index[rows]
+        table |= {"standardised": found[1], "outlying": found[0]}
+        if self.survey.unit is not None:
+            table["unit"] = self.units[rows].array
+        return with_key_columns(pd.DataFrame(table, index))
+
+    def header(self) -> Header:
+        records = {k: v for part in self.regressions for k, v in part.record().items()}
+        return {"survey": fingerprint(self.matrix, self.model.informative), **records}
+
+    def observe(self) -> None:
+        stated = [textbook.state(part, self.matrix.sample) for part in self.regressions]
+        values = stated[0][0] | textbook.scalar_variables(
+            self.regressions[0], self.selection.scalars
+        )
+        name = textbook.free_name(self.response_name)
+        self.selection.observe(name, [predictor for _, predictor in stated], values)
+
+    def observe_others(self) -> None:
+        for regression in self.regressions[1:]:
+            assert isinstance(regression, Response)
+            values, predictor = textbook.state(regression, regression.cells)
+            regression.observe(textbook.free_name("nonzero"), [predictor], values)
+
+    def _prediction(self, request: Request) -> Prediction:
+        request = replace(request, notes=[*request.notes, *self.notes])
+        prediction = Prediction(
+            self.model, self.selection, request, self.root(request.seed), self.once
+        )
+        if self.survey.population.members is not None:
+            mean = mean_draw(request.posterior)
+            for z in unit_misfit.working_responses(self.selection, mean):
+                if doubts := ignored_members(self.matrix, z, prediction.indicators):
+                    prediction.warnings += doubts
+                    break
+        return prediction
+
+    def predict(self, request: Request, excluded: ExcludedPrior | None) -> Estimates:
+        with self.survey.once.applied():
+            return self._prediction(request).predict(excluded)
+
+    def sensitivity(
+        self, request: Request, priors: object, grids: Mapping[str, object]
+    ) -> Sensitivity:
+        with self.survey.once.applied():
+            return self._prediction(request).sensitivity(priors, grids)
+
+    def log_likelihood(self, posterior: Draws) -> np.ndarray:
+        return self.selection.log_likelihood(posterior)
+
+    def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
+        return self.selection.replicate(posterior, rng)
+
+    def residuals(self, posterior: Draws) -> Residuals:
+        rng = stream(self.root(0), 7, 4)
+        return unit_misfit.residuals(self.model, self.selection, posterior, rng)
+
+    def fitted(self, posterior: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.response.fitted(self.selection.parameters(posterior))
+
+    def unit_variance(self, draw: Draws) -> float:
+        return self.response.unit_variance(self.selection.parameters(draw))
+
+    def domain_residuals(self, mean: Draws) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        regression, effect = self.regressions[0], mean["domain_effect"][0]
+        score, precision = (
+            np.bincount(self.grid.area[regression.cells.domain], part[0], len(effect))
+            for part in self.response.scores(self.selection.parameters(mean))
+        )
+        if (logs := regression.asked.first_stage) is not None:
+            effect = effect - mean["alpha"] * logs
+        seen = precision > 0
+        return (
+            self.grid.areas[seen],
+            effect[seen] + score[seen] / precision[seen],
+            1 / precision[seen],
+        )
+
+    def against_direct(self, request: Request) -> Check:
+        if self.survey.population is None:
+            return not_run("This check needs a population.")
+        with self.survey.once.applied():
+            return self._prediction(request).against_direct()()

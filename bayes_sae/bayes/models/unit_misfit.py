@@ -1,0 +1,126 @@
+"""What a unit-level fit leaves unexplained, and what its user can do about it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.bayes.algebra import Draws, mean_draw
+from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.models.unit_options import UnitOptions
+from bayes_sae.checks import misfit
+from bayes_sae.checks.residuals import ANOTHER_TRANSFORM, Remedies, Residuals, named, unit_names
+from bayes_sae.design.ignored_clusters import hidden_clusters, ignored_clusters
+from bayes_sae.design.weight_model import ignored_weights
+from bayes_sae.errors import counted
+
+_VALUES = 500_000  # draws × units from which the doubt about each unit's mean is measured
+_OTHER_TERMS = "Add terms to the formula, such as interactions."
+_ROW_EFFECTS = "Give each row an effect: add (1 | id) for a column that names it in both tables."
+
+
+def _remedies(model: UnitOptions, y: np.ndarray) -> Remedies:
+    if model.family != "normal":
+        shape = _ROW_EFFECTS if model.family in ("binomial", "poisson") else _OTHER_TERMS
+        return Remedies(_OTHER_TERMS if model.flexible else "Use flexible=True.", shape, shape)
+    robust = not (model.informative or model.transform.estimated or model.errors == "student")
+    return Remedies(
+        pattern=ANOTHER_TRANSFORM if model.flexible else "Use flexible=True.",
+        outliers="Use errors='student'." if robust else "Check the values in fit.residuals().",
+        untransformed=model.transform.is_identity and y.min() > 0,
+    )
+
+
+def residuals(
+    model: UnitOptions, selection: Selection, posterior: Draws, rng: np.random.Generator
+) -> Residuals:
+    """Those at the posterior mean, plus noise as large as the doubt about each unit's mean.
+
+    So they are spread like those of one draw, which in a sound model are standard normal (Johnson
+    2007), and yet hardly change with the sampler's seed.
+    """
+    part, rows = selection.response.parts[0]
+    cells, mean, count = part.cells, mean_draw(posterior), len(posterior["beta"])
+    # Random numbers are dealt in an order that the values fix, so that row order changes nothing.
+    rank = np.argsort(np.lexsort([cells.x[:, -1], part.y, cells.domain]))
+    uniform, normal = rng.random(len(rank))[rank], rng.standard_normal(len(rank))[rank]
+    step = max(1, count // int(np.clip(_VALUES // len(rank), 20, 1000)))
+    y, expected, variance = part.fitted(
+        part.parameters({k: v[::step] for k, v in posterior.items()})
+    )
+    leverage = (y - expected).var(axis=0) / np.maximum(variance.mean(axis=0), 1e-300)
+    values = selection.residuals(mean, uniform) + np.sqrt(np.minimum(leverage, 1)) * normal
+    shared = selection.parameters(mean | {"domain_effect": 0 * mean["domain_effect"]})
+    return Residuals(
+        shared.moments(cells, cells.domain)[0][0],
+        values,
+        unit_names(selection.matrix.survey)[rows],
+        _remedies(model, part.y),
+        dict(zip(selection.matrix.terms, cells.x.T, strict=True)),
+        continuous=model.family == "normal",
+    )
+
+
+def residual_warnings(
+    model: UnitOptions, found: Residuals, set_aside: pd.Index | None
+) -> Iterator[str]:
+    """``set_aside`` names the units that Student errors find outlying."""
+    if set_aside is not None and len(set_aside):
+        yield (
+            f"{counted(len(set_aside), 'sampled value')} ({named(set_aside)}) lie far from the "
+            "rest. They count in their own domains, and others are predicted as if there were "
+            "none like them. Check them: see fit.outliers()."
+        )
+    elif set_aside is None and found.outliers:
+        yield (
+            f"The residuals show {found.outliers}, which move the fit and widen every interval. "
+            f"{found.remedy}"
+        )
+    elif model.family in ("binomial", "poisson") and misfit.overdispersed(found.values):
+        yield (
+            f"The rows vary more than family={model.family!r} allows, so the intervals are too "
+            f"narrow. {_ROW_EFFECTS}"
+        )
+    if found.bends and not model.flexible:
+        yield (
+            f"The residuals show {found.bends}, so the intervals may be too narrow. "
+            f"{found.pattern_remedy}"
+        )
+    elif found.needs_transform:
+        yield f"The residuals are skewed, so the intervals may be too narrow. {found.remedy}"
+
+
+def working_responses(selection: Selection, mean: Draws) -> Iterator[np.ndarray]:
+    """For each regression, the sample's response on the scale of its linear predictor.
+
+    Curves, slopes and groups are taken out. What is left is linear in the terms if the model is
+    sound, so that a design which follows the covariates is not taken to follow the response.
+    """
+    cells, response = selection.matrix.sample, selection.response
+    for (part, rows), regression in zip(response.parts, response.regressions, strict=True):
+        curved = (regression.named(e.name) for e in regression.effects if not e.linear)
+        line = regression.predictor(mean | {name: 0 * mean[name] for name in curved})
+        z = line.at(cells, cells.domain)[0]
+        z[rows] += part.working_residuals(part.parameters(mean))[0]
+        yield z
+
+
+def design_warnings(model: UnitOptions, selection: Selection, mean: Draws) -> list[str]:
+    """Warn of clusters and weights that the model leaves out, though they matter."""
+    matrix, survey = selection.matrix, selection.matrix.survey
+    if survey.weight is None and (model.clusters or survey.cluster is None):
+        return []
+    correctable = model.family == model.errors == "normal" and not model.zeros
+    remedy = (
+        "Set informative=True." if correctable else "Add the design's variables to the formula."
+    )
+    of_clusters: list[str] = []
+    of_weights: list[str] = []
+    for z in working_responses(selection, mean):
+        if not of_clusters and model.clusters:
+            of_clusters = hidden_clusters(matrix, z)
+        elif not of_clusters:
+            of_clusters = ignored_clusters(matrix, z, "Leave out clusters=False.")
+        if not of_weights and not model.informative:
+            of_weights = ignored_weights(matrix, z, remedy)
+    return of_clusters + of_weights

@@ -1,0 +1,335 @@
+"""From a unit-level posterior to estimates, under one assumption or several."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.cutoff import excluded_prior
+from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
+from bayes_sae.bayes.cutoff.scenarios import Scenario, scenarios_of
+from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.models.unit_options import UnitOptions
+from bayes_sae.bayes.posterior.analysis import Request
+from bayes_sae.bayes.priors.distributions import is_distribution
+from bayes_sae.checks.result import Check
+from bayes_sae.data.matrix.model_matrix import ModelMatrix, require_unit_rows
+from bayes_sae.data.matrix.reporting_groups import Groups
+from bayes_sae.design.against_direct import REPLICATES, Sample, against_direct
+from bayes_sae.errors import InputError, Once, counted, few, remedy_of
+from bayes_sae.indicators.base import (
+    Additive,
+    Category,
+    Indicators,
+    Kind,
+    line_columns,
+    poverty_lines,
+    require_linear,
+    resolve_indicators,
+)
+from bayes_sae.predict.engine import check_size, simulate
+from bayes_sae.predict.simulated import Simulated
+from bayes_sae.predict.units import Block, simulate_units
+from bayes_sae.results.base import draws_dataset
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.fit_summary import ResultDiagnosis
+from bayes_sae.results.sensitivity import Sensitivity
+
+_USE_MEDIAN = "Use the intervals, with table(point='median')."
+
+
+def _skewed(draws: np.ndarray) -> bool:
+    """Whether the mean of the domains' sum lies plainly above its median."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        whole = draws[:, np.isfinite(draws).all(axis=0)].sum(axis=1)
+        # The sd itself may be no more than the one largest draw.
+        sd = np.subtract(*np.quantile(whole, [0.84, 0.16])) / 2
+        return bool(whole.mean() - np.median(whole) > 0.12 * sd)
+
+
+def _indicators(model: UnitOptions, matrix: ModelMatrix, asked: Indicators | None) -> list[Any]:
+    family = model.family
+    default = "mean" if family == "categorical" else ("total", "mean")
+    per_exposure = family in ("poisson", "binomial")
+    wanted = resolve_indicators(default if asked is None else asked, exposure=per_exposure)
+    if family in ("binomial", "categorical"):
+        require_linear(wanted, f"family={family!r}", "Its mean is the share.")
+    if family == "binomial":
+        return [Additive(i.name, "rate") if i.name == "mean" else i for i in wanted]
+    if family != "categorical":
+        return wanted
+    kinds: list[Kind] = ["total" if i.kind == "total" else "share" for i in wanted]
+    return [
+        Category(f"{kind}_{matrix.categories[code]}", kind, code)
+        for kind in kinds
+        for code in matrix.by_label
+    ]
+
+
+def _anew(selection: Selection, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
+    """Values for the sampled units, as the model predicts any unit of the population."""
+    rows = np.arange(REPLICATES) % len(posterior["beta"])
+    parameters = selection.response.predictive(selection.parameters(posterior)).take(rows)
+    return next(simulate_units(Block.of(selection.matrix.sample), parameters, [], rng))
+
+
+class Prediction:
+    """One request for indicators, to be answered under any scenarios with common random numbers."""
+
+    def __init__(
+        self, model: UnitOptions, selection: Selection, request: Request, root: int, once: Once
+    ) -> None:
+        self.model, self.selection, self.request, self.once = model, selection, request, once
+        self.matrix, self.survey = selection.matrix, selection.matrix.survey
+        self.seed, self.count = root, len(request.posterior["beta"])
+        self.warnings = list(request.warnings)
+        self.indicators = _indicators(model, self.matrix, request.indicators)
+        require_unit_rows(self.survey, model.transform, self.indicators)
+        check_size(self.count, self.survey.reported, len(self.indicators))
+        self.groups = Groups.of(
+            self.matrix.with_lines(line_columns(self.indicators)),
+            request.by,
+            request.workers.get("client"),
+        )
+        self.groups.require_rankable(self.indicators)
+        self.sizes = self.groups.sizes.drop(columns=[] if model.family == "poisson" else "exposure")
+
+    def run(self, scenarios: list[Scenario]) -> list[Callable[[], Estimates]]:
+        """Simulate, and return for each scenario a function that makes its estimates."""
+        terms = self.matrix.terms
+        # A ratio scales a total or a mean as it scales each unit, so it needs no simulation.
+        linear = all(indicator.linear for indicator in self.indicators)
+        plans: dict[float | None, dict[Hashable, Draws]] = {}
+        makers = []
+        for scenario in scenarios:
+            excluded_prior.require_applicable(scenario.prior, self.model.family, terms)
+            parts = excluded_prior.draw_parts(
+                scenario.prior, self.count, self.seed, self.survey.labels
+            )
+            if scenario.certain:
+                parts = {
+                    n: np.broadcast_to(v.mean(axis=0), v.shape)
+                    for n, v in parts.items()
+                    if n != "domain_sd"
+                }
+            simulated = {name: v for name, v in parts.items() if not (linear and name == "ratio")}
+            key = tuple((name, values.tobytes()) for name, values in simulated.items())
+            plan = plans.setdefault(scenario.tilt, {})
+            plan.setdefault(key, simulated)
+            makers.append(
+                (scenario, parts, list(plan).index(key), parts.get("ratio") if linear else None)
+            )
+        check_size(
+            self.count, len(self.groups), len(self.indicators) * sum(map(len, plans.values()))
+        )
+        results = {tilt: self._simulate(tilt, plan.values()) for tilt, plan in plans.items()}
+        self._simulated = next(iter(results.values()))
+        return [partial(self._estimates, results[maker[0].tilt], *maker) for maker in makers]
+
+    def _simulate(self, tilt: float | None, plan: Iterable[Mapping[str, np.ndarray]]) -> Simulated:
+        matrix, selection, request = self.matrix, self.selection, self.request
+        posterior = request.posterior | (
+            {} if tilt is None else {"tilt": np.full(self.count, tilt)}
+        )
+        parameters = selection.with_complement(selection.parameters(posterior), request.workers)
+        parameters = selection.response.predictive(parameters)
+        departures = [
+            excluded_prior.departure(p, matrix.terms, self.survey.grid, self.seed) for p in plan
+        ]
+        targets = self.groups.targets(matrix.y, apart=True)
+        return simulate(
+            targets,
+            len(self.groups),
+            parameters,
+            self.indicators,
+            self.seed,
+            departures,
+            periods=self.groups.periods,
+            progress=request.progress,
+            **request.workers,
+        )
+
+    def _estimates(
+        self,
+        simulated: Simulated,
+        scenario: Scenario,
+        drawn: Draws,
+        position: int,
+        ratio: np.ndarray | None,
+    ) -> Estimates:
+        model, prior = self.model, scenario.prior
+        cut_off = simulated.excluded[position] * (1 if ratio is None else ratio[:, None])
+        parts = np.broadcast_arrays(simulated.sampled, simulated.nonsampled, cut_off)
+        names = [indicator.name for indicator in self.indicators]
+        arrays = dict(zip(names, parts[0] + parts[1] + parts[2], strict=True))
+        if "total" in names:
+            arrays["total_parts"] = np.stack(
+                [part[names.index("total")] for part in parts], axis=-1
+            )
+        uncertain = {
+            name: drawn[name]
+            for name, value in prior._parts().items()
+            if is_distribution(value) and name in drawn
+        }
+        notes = [f"Model: {model!r}.", *self.request.notes]
+        notes += [
+            note
+            for part in self.selection.response.regressions[0].components
+            for note in part.notes
+        ]
+        if self.survey.N_excluded.any():
+            notes.append(excluded_prior.assumption(prior, model.drift))
+        for name in {"shift", "power"} & self.request.posterior.keys():
+            notes.append(
+                f"The {name} is estimated as {np.median(self.request.posterior[name]):,.4g}."
+            )
+        if simulated.medians is not None:
+            medians = (f"{value:,.5g}" for value in simulated.medians[position].mean(axis=0))
+            notes.append(f"The population's median is estimated as {'; '.join(medians)}.")
+        if scenario.tilt is not None:
+            notes.append(f"The tilt is set to {scenario.tilt:g}.")
+        if self.survey.census:
+            notes.append("The sample is not linked to the population, so every unit is predicted.")
+        shares = dict.fromkeys(
+            ("mean", "rate") if model.family in ("bernoulli", "binomial") else (), "share"
+        )
+        by_unit = model.family not in ("binomial", "categorical")
+        return Estimates(
+            method="Bayesian",
+            response=self.matrix.formula.response,
+            sizes=self.sizes,
+            kinds={i.name: shares.get(i.name, i.kind) for i in self.indicators},
+            lines=poverty_lines(self.indicators),
+            draws=draws_dataset(arrays, self.request.chains, self.groups.labels),
+            observed={
+                i.name: np.nan_to_num(part[0])
+                for i, part in zip(self.indicators, simulated.sampled, strict=True)
+                if i.additive
+            },
+            assumed=draws_dataset(uncertain, self.request.chains, None) if uncertain else None,
+            notes=tuple(notes),
+            warnings=tuple(
+                dict.fromkeys([*self.matrix.warnings, *self.groups.warnings, *self.warnings])
+            ),
+            details=dict(self.request.details),
+            asked=(self.indicators, self.request.by) if by_unit else None,
+            diagnosis=self.request.diagnosis,
+            seed=self.request.seed,
+        )
+
+    def _doubts_of_excluded(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
+        if not self.survey.N_excluded.any():
+            return any(prior._summary() for prior in priors) * [
+                "No unit is excluded, so the ExcludedPrior changes nothing. "
+                "See Population(included=)."
+            ]
+        doubts, measured = [], any(prior.domains is not None for prior in priors)
+        others = [indicator.name for indicator in self.indicators if not indicator.linear]
+        if others and measured:
+            doubts.append(
+                "A prior from a census or a pilot is measured on totals. It may leave the shape of "
+                f"the excluded units' distribution wrong, and so {few(others)} overconfident."
+            )
+        if any(prior._from_pilot for prior in priors):
+            doubts.append(
+                "A pilot measures the fit's error too, which the prediction then counts again, so "
+                "the intervals are on the wide side."
+            )
+        drifting = estimates.indicators if self.model.drift else ()
+        if skewed := [name for name in drifting if _skewed(estimates.flat_draws(name))]:
+            doubts.append(
+                f"Drift leaves the {few(skewed)} with a long upper tail, which raises the "
+                f"posterior mean and sd. {_USE_MEDIAN}"
+            )
+        bends = [
+            name
+            for regression in self.selection.response.regressions
+            for effect in regression.effects
+            for name in effect.bends(self.request.posterior[regression.named(effect.name)])
+        ]
+        if bends and not (measured or self.model.drift):
+            doubts.append(
+                f"The regression bends in {few(list(dict.fromkeys(bends)))}, but is continued "
+                "straight beyond the sample's range. If excluded units lie there, the intervals "
+                "are too narrow. Use drift=."
+            )
+        return doubts
+
+    def with_doubts(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
+        """Warn of what the draws themselves show."""
+        doubts, domains = self._doubts_of_excluded(estimates, priors), estimates.sizes["domain"]
+        draws = {name: estimates.flat_draws(name) for name in estimates.indicators}
+        doubts += self.groups.overflow_doubts(self.indicators, draws)
+        for indicator in self.indicators:
+            values = draws[indicator.name]
+            broken = ~np.isfinite(values).all(axis=0)
+            if (
+                indicator.linear
+                and self.count >= 100
+                and not self.model._is_linear(self.survey)
+                and self.model.family in ("normal", "poisson")
+            ):
+                with np.errstate(over="ignore", invalid="ignore"):
+                    squares = (values - np.median(values, axis=0)) ** 2
+                    wild = squares.max(axis=0) > 0.5 * squares.sum(axis=0)
+                if (wild := wild & ~broken).any() and _USE_MEDIAN not in map(remedy_of, doubts):
+                    doubts.append(
+                        "A few draws dominate the posterior mean and sd in "
+                        f"{counted(int(wild.sum()), 'domain')} "
+                        f"({few(domains[wild])}). {_USE_MEDIAN}"
+                    )
+        return [*map(self.once.warn, doubts), *self.groups.unlinked_doubts()]
+
+    def predict(self, prior: ExcludedPrior | None) -> Estimates:
+        prior = ExcludedPrior() if prior is None else prior
+        estimates = self.run([Scenario(prior)])[0]()
+        doubts = (*estimates.warnings, *self.with_doubts(estimates, [prior]))
+        diagnosis = self.request.diagnosis
+        if diagnosis is not None:
+            diagnosis = ResultDiagnosis(diagnosis, self.against_direct(self._simulated))
+        return replace(estimates, warnings=doubts, diagnosis=diagnosis)
+
+    def against_direct(self, simulated: Simulated | None = None) -> Callable[[], Check]:
+        """The check of the indicators asked for, to be run when it is first shown."""
+        simulated, groups = simulated or self._simulate(None, [{}]), self.groups
+        # A thousand draws give the means closely enough, and the rest need not be kept.
+        some = slice(None, None, -(-self.count // 1000))
+        included = simulated.sampled[:, some] + simulated.nonsampled[:, some]
+        if not self.survey.N_excluded.any():
+            included += simulated.excluded[0][:, some]  # where indicators of ranks lie whole
+        model = groups.over_included(self.indicators, included)
+        sample = Sample(groups.matrix, groups.sizes, groups.codes, groups.by is None)
+        step = -(-self.count // REPLICATES)
+        few_draws = {name: draws[::step].copy() for name, draws in self.request.posterior.items()}
+        evidence = self.warnings, self.request.remedy, partial(_anew, self.selection, few_draws)
+        return partial(against_direct, sample, self.indicators, model, *evidence)
+
+    def sensitivity(self, priors: object, grids: Mapping[str, object]) -> Sensitivity:
+        model = self.model
+        if model.family == "categorical":
+            raise InputError(excluded_prior.NO_CATEGORIES)
+        if "tilt" in grids and (model.zeros or {model.family, model.errors} != {"normal"}):
+            raise InputError("A tilt needs a normal model without zeros=True or Student errors.")
+        scenarios, settings = scenarios_of(priors, grids)
+        check_size(self.count, len(self.groups), len(self.indicators) * len(scenarios))
+        makers = dict(zip(scenarios, self.run(list(scenarios.values())), strict=True))
+        doubts = self.with_doubts(
+            next(iter(makers.values()))(), [s.prior for s in scenarios.values()]
+        )
+        self.warnings += doubts
+        vague = {
+            name: replace(scenario, certain=True)
+            for name, scenario in scenarios.items()
+            if scenario.prior.domains is not None
+            or any(
+                key == "domain_sd" or is_distribution(v)
+                for key, v in scenario.prior._parts().items()
+            )
+        }
+        certain = cache(lambda: dict(zip(vague, self.run(list(vague.values())), strict=True)))
+        return Sensitivity(
+            makers, settings, {name: partial(lambda n: certain()[n](), name) for name in vague}
+        )

@@ -1,0 +1,1 @@
+"""A fit: its draws, its checks and its saved form."""

@@ -1,0 +1,388 @@
+"""A sampled model: its posterior, its predictions and its checks."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.baselines.design_based.rivals import rivals
+from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior, Scenarios
+from bayes_sae.bayes.cutoff.measured_departure import Measured
+from bayes_sae.bayes.inference import compat
+from bayes_sae.bayes.inference.compat import InferenceData, LeaveOneOut
+from bayes_sae.bayes.posterior import datasets, run_checks
+from bayes_sae.bayes.posterior import idata_groups as more_groups
+from bayes_sae.bayes.posterior.analysis import Analysis, Request, Restorable
+from bayes_sae.checks.convergence import NOT_CONVERGED
+from bayes_sae.checks.residuals import Residuals
+from bayes_sae.checks.result import Checks
+from bayes_sae.data.sample.neighbours import Neighbours
+from bayes_sae.data.sample.survey import Survey
+from bayes_sae.errors import InputError, choose, probability, warn
+from bayes_sae.exploration.covariates import covariates_check
+from bayes_sae.indicators.base import Indicators
+from bayes_sae.plots import effects as effect_plots
+from bayes_sae.plots import style
+from bayes_sae.plots.style import Axes, OptionalAxes
+from bayes_sae.results import storage
+from bayes_sae.results.display import Displayed, remarks
+from bayes_sae.results.estimates import Estimates
+from bayes_sae.results.fit_summary import Diagnosis, failures
+from bayes_sae.results.sensitivity import Sensitivity
+from bayes_sae.results.storage import Location
+from bayes_sae.runtime.execution import Client, Seed, Workers, entropy, with_progress
+
+_OWN_DRAWS = "The posterior was sampled by the user, perhaps with other priors than the model's."
+FIT_DRAWS = {"inference_library": "bayes_sae"}  # the attribute by which from_draws knows them
+
+
+class Fit(Displayed):
+    """A posterior, as returned by the ``fit`` of :class:`NestedError` or :class:`FayHerriot`.
+
+    Attributes
+    ----------
+    idata : arviz.InferenceData or xarray.DataTree
+        Whichever the installed ArviZ takes.
+    model : NestedError or FayHerriot
+    survey : Survey or None
+    seed : int
+    warnings : tuple of str
+        Doubts about the data and the sampler. Every result made from the fit repeats them.
+
+    Examples
+    --------
+    >>> fit = bs.NestedError("sales ~ purchases").fit(bs.example_survey(), seed=1)
+    >>> list(fit.summary()["parameter"])
+    ['beta[Intercept]', 'beta[purchases]', 'sigma_domain', 'sigma_unit']
+    """
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        idata: InferenceData,
+        seed: int,
+        warnings: Sequence[str],
+        own_draws: bool = False,
+    ) -> None:
+        self.model, self.survey = analysis.model, analysis.survey
+        self.idata, self.seed, self.warnings = idata, seed, tuple(warnings)
+        self._analysis, self._own_draws = analysis, own_draws
+        self._saved_verdicts: dict[str, list[str]] = {}
+        self._unconverged = next((w for w in warnings if w.startswith(NOT_CONVERGED)), "")
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        draws, _ = datasets.thinned(compat.groups_of(self.idata)["posterior"])
+        return self._analysis.residuals(draws)
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        known = {"convergence": ["fail", self._unconverged]} if self._unconverged else {}
+        known |= self._saved_verdicts
+        return run_checks.diagnosis_of(self._analysis, self.idata, lambda: self._residuals, known)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients and the single parameters, with intervals, R-hat and ESS."""
+        tail = (1 - probability("level", level)) / 2
+        table = datasets.diagnostics(compat.groups_of(self.idata)["posterior"], vectors=True)
+        rows = [(v.mean(), v.std(), *np.quantile(v, [tail, 1 - tail])) for v in table.pop("chains")]
+        numbers = pd.DataFrame(rows, columns=["mean", "sd", "lower", "upper"])
+        return pd.concat([table[["parameter"]], numbers, table[["r_hat", "ess"]]], axis=1)
+
+    def _request(
+        self,
+        indicators: Indicators | None,
+        by: str | None,
+        draws: int | None,
+        seed: Seed,
+        progress: bool,
+        workers: Workers,
+    ) -> Request:
+        if self._unconverged:
+            self._analysis.once.warn(self._unconverged)
+        return Request(
+            *datasets.thinned(compat.groups_of(self.idata)["posterior"], draws),
+            # An area-level model has no units to simulate, so its draws are the fit's.
+            self.seed if seed is None and self.survey is None else entropy(seed),
+            indicators,
+            by,
+            workers,
+            progress,
+            self.warnings,
+            [_OWN_DRAWS] * self._own_draws,
+            {"fit_seed": self.seed} | ({"survey": repr(self.survey)} if self.survey else {}),
+            self._diagnosis,
+            lambda: self._residuals.remedy,
+        )
+
+    def predict(
+        self,
+        indicators: Indicators | None = None,
+        *,
+        excluded: ExcludedPrior | None = None,
+        by: str | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        client: Client = None,
+        threads: int | None = None,
+        progress: bool = True,
+    ) -> Estimates:
+        """Predict every non-sampled and excluded unit, once per posterior draw.
+
+        Parameters
+        ----------
+        indicators : str, Indicator or list
+            By default ``("total", "mean")``. An area-level model has ``"mean"`` only. For
+            categories it is ``"mean"``, which gives each one's share.
+        excluded : ExcludedPrior, optional
+            By default, excluded units follow the fitted model.
+        by : str, optional
+            Report by this column of the population instead of the domain.
+        draws : int, optional
+            How many posterior draws to use in all, evenly spaced.
+        seed : int, optional
+            One seed gives the same draws on any number of threads or workers.
+        client : dask.distributed.Client, optional
+        threads : int, optional
+            By default, every core.
+        progress : bool
+        """
+        workers = Workers(client=client, threads=threads)
+        request = self._request(indicators, by, draws, seed, progress, workers)
+        return self._analysis.predict(request, excluded)
+
+    def sensitivity(
+        self,
+        indicators: Indicators = "total",
+        *,
+        priors: Scenarios = None,
+        seed: int | None = None,
+        by: str | None = None,
+        draws: int | None = None,
+        client: Client = None,
+        threads: int | None = None,
+        progress: bool = True,
+        **grids: object,
+    ) -> Sensitivity:
+        """Predict under each of several assumptions, with no refit.
+
+        Parameters
+        ----------
+        indicators : str, Indicator or list
+        priors : dict, optional
+            From names to :class:`ExcludedPrior` objects.
+        seed, by, draws, client, threads, progress
+            As in :meth:`predict`.
+        **grids : list
+            Values of ``ratio``, ``shift``, ``domain_sd`` or ``scale``; of ``slope_shift``, as in
+            ``{"x": [-0.1, 0, 0.1]}``; or of ``tilt``, the strength of informative selection.
+            Every combination is a scenario, for each of ``priors``.
+        """
+        workers = Workers(client=client, threads=threads)
+        request = self._request(indicators, by, draws, seed, progress, workers)
+        return self._analysis.sensitivity(request, priors, grids)
+
+    def _draws(self) -> Draws:
+        group = compat.groups_of(self.idata)["posterior"]
+        return datasets.thinned(group, min(group.sizes["chain"] * group.sizes["draw"], 1000))[0]
+
+    def _measured(self, units: pd.DataFrame, weight: str | None, where: str, seed: int) -> Measured:
+        return self._analysis.measured(self._draws(), units, weight, where, seed)
+
+    def residuals(self) -> pd.DataFrame:
+        """A row for each sampled unit, indexed like the sample, or for each direct estimate.
+
+        ``fitted`` is the posterior mean with all effects, and ``residual`` what it leaves, both on
+        the model's scale. ``standardised`` divides that by the error sd. A discrete family has
+        expected values and Pearson residuals; the zeros of ``zeros=True`` have neither.
+
+        Examples
+        --------
+        >>> fit = bs.NestedError("sales ~ purchases").fit(bs.example_survey(), seed=1)
+        >>> list(fit.residuals().columns)
+        ['domain', 'fitted', 'residual', 'standardised']
+        """
+        return run_checks.residuals(self._analysis, self.idata)
+
+    def outliers(self) -> pd.DataFrame:
+        """The sampled units that ``errors="student"`` sets aside, the farthest first.
+
+        Each has its index in the sample, its ``domain``, its ``value``, its ``standardised``
+        residual and, if the survey declares one, its ``unit``. It counts in its own domain, but no
+        other unit is predicted to be like it.
+        """
+        table = self._analysis.outliers(self._draws())
+        return table[table.pop("outlying")].sort_values("standardised", key=abs, ascending=False)
+
+    def plot_outliers(self, *, ax: OptionalAxes = None) -> Axes:
+        """The standardised residuals of ``errors="student"``, with the outlying ones named."""
+        table = self._analysis.outliers(self._draws())
+        return effect_plots.outliers(table.set_index("unit") if "unit" in table else table, ax)
+
+    def plot_effects(self, *names: str, level: float = 0.9) -> list[Axes]:
+        """Curves with their bands, and the effects of domains, clusters or groups by size.
+
+        Parameters
+        ----------
+        *names : str
+            Variables of the posterior. By default, every effect.
+        level : float
+        """
+        effects = {
+            regression.named(effect.name): effect
+            for regression in self._analysis.regressions
+            for effect in regression.effects
+        }
+        for name in names:
+            choose("The effect", name, list(effects))
+        draws, level = self._draws(), probability("level", level)
+        panels = [part for name in names or effects for part in effects[name].panels(draws[name])]
+        return [
+            effect_plots.effect(part.title, part.axis, part.draws, part.along, level, ax)
+            for part, ax in zip(panels, style.panels(len(panels)), strict=True)
+        ]
+
+    def extend(self, *groups: str, seed: int | None = None) -> InferenceData:
+        """Add groups to ``idata``, and return it.
+
+        Parameters
+        ----------
+        *groups : str
+            Of ``"log_likelihood"`` (by unit, on the scale of the response, for ``az.loo`` and
+            ``az.compare``), ``"log_prior"``, ``"prior"``, ``"prior_predictive"`` and
+            ``"posterior_predictive"``. By default, all.
+        seed : int, optional
+            By default, the fit's.
+        """
+        for name in groups:
+            choose("group", name, more_groups.GROUPS)
+        flat = self.model.priors == "flat"
+        names = groups or [
+            name
+            for name in more_groups.GROUPS
+            if not (flat and name.startswith("prior")) and not (self._own_draws and "prior" in name)
+        ]
+        if self._own_draws and any("prior" in name for name in names):
+            warn(f"{_OWN_DRAWS} These groups are of the model's priors.")
+        root = self._analysis.root(self.seed if seed is None else entropy(seed))
+        more_groups.extend(self._analysis, self.idata, names, root)
+        return self.idata
+
+    def loo(self) -> LeaveOneOut:
+        """ArviZ's leave-one-out cross-validation. To compare fits, see :func:`compare_fits`."""
+        return compat.leave_one_out(more_groups.for_loo(self._analysis, self.idata))
+
+    def check(
+        self, *, neighbours: Neighbours = None, seed: int | None = None, progress: bool = True
+    ) -> Checks:
+        """Check the sampler and the model. Each check ends in a verdict and has a plot.
+
+        Every result of the fit, earlier or later, then shows the checks that failed. Even without
+        this call it shows those of the residuals and the domain effects, and holds each of its own
+        indicators against the direct estimates.
+
+        Parameters
+        ----------
+        neighbours : DataFrame, mapping, GeoDataFrame, libpysal graph or path, optional
+            As in :class:`Survey`. With them, or with the fit's own, the domain effects are
+            checked for spatial correlation.
+        seed : int, optional
+            Has no effect, since the verdicts follow from the data and the posterior alone.
+        progress : bool
+        """
+        each = run_checks.run_checks(
+            self._analysis,
+            self.idata,
+            self._residuals,
+            not self._own_draws,
+            neighbours,
+            self.warnings,
+        )
+        checks = Checks(list(with_progress(each, "Checking", run_checks.USUAL_CHECKS, progress)))
+        self._diagnosis.learn(checks)
+        return checks
+
+    def report(
+        self,
+        path: Location,
+        estimates: Estimates | None = None,
+        *,
+        sensitivity: Sensitivity | None = None,
+        **options: Any,
+    ) -> None:
+        """Write an HTML report of the estimates, with all checks and any sensitivity.
+
+        By default it predicts totals and means and, where units are excluded, varies ``ratio``
+        (for a yes/no response, ``shift``). Beside them it sets the direct estimates, and the most
+        precise design-based ones with the same covariates. ``options`` go to
+        :meth:`Estimates.report`.
+        """
+        estimates = self.predict(seed=self.seed) if estimates is None else estimates
+        if not any(repr(self.model) in note for note in estimates.notes):
+            raise InputError(
+                "These estimates are not from this fit, whose checks the report would carry. "
+                "Pass them as beside=[...], or call their own report()."
+            )
+        cut_off = self.survey is not None and self.survey.N_excluded.any()
+        if sensitivity is None and cut_off and getattr(self.model, "family", "") != "categorical":
+            steps = np.linspace(-1, 1, 5)
+            grid = (
+                {"shift": steps} if self._analysis.binary else {"ratio": np.linspace(0.6, 1.4, 5)}
+            )
+            request = self._request("total", None, None, self.seed, True, {})
+            sensitivity = self._analysis.sensitivity(request, None, grid)
+        beside = options.pop("beside", ())
+        beside = [beside] if isinstance(beside, Estimates) else list(beside)
+        options["beside"] = beside + rivals(self.survey, self.model.formula, estimates, beside)
+        checks = options.pop("checks") if "checks" in options else self._checks_for_report()
+        estimates.report(path, checks=checks, sensitivity=sensitivity, **options)
+
+    def _checks_for_report(self) -> Checks:
+        checks, model = [*self.check()], self.model._record()
+        if self.survey is not None and not model["trials"]:
+            checks += covariates_check(self.survey, model["formula"])
+        self._diagnosis.learn(whole := Checks(checks))
+        return whole
+
+    def save(self, path: Location) -> None:
+        """Save as netCDF. It holds unit records if units have effects, or after :meth:`extend`."""
+        analysis, groups = self._analysis, compat.groups_of(self.idata)
+        header = {"model": self.model._record(), "seed": self.seed, "warnings": self.warnings}
+        if isinstance(self.model.priors, dict) and not self._own_draws:
+            # The file cannot hold the user's distributions, so it holds what the checks need.
+            groups["log_prior"] = more_groups.log_prior(analysis, self.idata)
+        dimensions = (str(name) for group in groups.values() for name in group.dims)
+        by_unit = analysis.has_unit_effects or (self.survey is not None and "unit" in dimensions)
+        header |= analysis.header() | {"own_draws": self._own_draws, "signed": analysis.signed}
+        header["verdicts"] = self._diagnosis.verdicts
+        storage.write(path, "Fit", header, groups, unit_records=by_unit)
+
+    @classmethod
+    def load(cls, path: Location, survey: Survey | None = None) -> "Fit":
+        """Open a saved fit, with the survey that it was fitted to. An area-level fit needs none."""
+        header, groups = storage.read(path, "Fit")
+        kind = next(kind for kind in Restorable.__subclasses__() if kind.saved_as in header)
+        if isinstance(survey, Survey) and "time" in groups["posterior"].indexes:
+            survey = survey.as_fitted(groups["posterior"].indexes["time"])
+        analysis = kind._restored(header, survey, path)
+        analysis.signed = header.get("signed", False)
+        groups["posterior"].attrs |= FIT_DRAWS
+        for name, group in groups.items():
+            if "domain" in group.dims:
+                groups[name] = group.assign_coords(domain=storage.coordinate(analysis.grid.areas))
+        warnings, own = (
+            [*map(analysis.once.warn, header["warnings"])],
+            header.get("own_draws", False),
+        )
+        fit = cls(analysis, compat.make_idata(groups), header["seed"], warnings, own)
+        fit._saved_verdicts = header.get("verdicts", {})
+        return fit
+
+    def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        sizes = compat.groups_of(self.idata)["posterior"].sizes
+        title = f"{self.model!r}: {sizes['chain']} chains of {sizes['draw']:,} draws"
+        doubts = remarks(self._analysis.notes, self.warnings, failures(self._diagnosis))
+        return title, self.summary().round({"ess": 0}), doubts

@@ -1,0 +1,70 @@
+"""Make a ``Fit``, by sampling or from the user's own draws."""
+
+import numpy as np
+import xarray as xr
+
+from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.inference import compat, sampling
+from bayes_sae.bayes.inference.compat import InferenceData
+from bayes_sae.bayes.posterior import datasets
+from bayes_sae.bayes.posterior.analysis import Analysis
+from bayes_sae.bayes.posterior.fit import FIT_DRAWS, Fit
+from bayes_sae.checks.convergence import convergence
+from bayes_sae.errors import InputError
+from bayes_sae.predict.engine import check_size
+from bayes_sae.runtime.execution import Seed, entropy, stream
+
+
+def sampled_fit(analysis: Analysis, settings: sampling.Settings, seed: Seed) -> Fit:
+    seed = entropy(seed)
+    root = analysis.root(seed)
+    check_size(settings.draws * settings.chains, len(analysis.labels))
+    doubts, parts = analysis.doubts(), []
+    for position, regression in enumerate(analysis.regressions):
+        target = sampling.target_of(regression, analysis.selection_of(regression))
+        parts.append(sampling.sample(target, settings, stream(root, 6, position)))
+    drawn = {name: values for part in parts for name, values in part.draws.items()}
+    doubts += dict.fromkeys(message for part in parts for message in part.warnings)
+    statistics = datasets.sampler_statistics([part.statistics for part in parts])
+    drawn = analysis.completed(drawn, stream(root, 15))
+    exact = all(part.exact_coefficients for part in parts)
+    return Fit(analysis, *_assembled(analysis, drawn, statistics, seed, doubts, not exact))
+
+
+def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
+    if not hasattr(idata, "posterior"):
+        raise InputError("from_draws takes what pm.sample returns, with a group 'posterior'.")
+    groups = compat.groups_of(idata)
+    drawn, chains = datasets.selected(groups["posterior"], analysis.dimensions)
+    for regression in analysis.regressions:
+        for scalar in regression.scalars:
+            if drawn[name := regression.named(scalar.name)].min() < scalar.lower:
+                raise InputError(f"Some draws of {name!r} are below {scalar.lower:g}.")
+    diverging = np.zeros(len(drawn["beta"]), dtype=bool)
+    statistics = datasets.labelled({"diverging": diverging}, chains, {})
+    if "diverging" in groups.get("sample_stats", ()):
+        statistics["diverging"] = ("chain", "draw"), groups["sample_stats"]["diverging"].values
+    seed = entropy(seed)
+    completed = analysis.completed(drawn, stream(analysis.root(seed), 15))
+    # A fit's own draws are corrected for the selection of domains already.
+    own = groups["posterior"].attrs.items() >= FIT_DRAWS.items()
+    drawn = completed | drawn if own else completed
+    parts = _assembled(analysis, drawn, statistics, seed, analysis.doubts(), True)
+    return Fit(analysis, *parts, own_draws=True)
+
+
+def _assembled(
+    analysis: Analysis,
+    drawn: Draws,
+    statistics: xr.Dataset,
+    seed: int,
+    doubts: list[str],
+    check_coefficients: bool,
+) -> tuple[InferenceData, int, list[str]]:
+    doubts = doubts + analysis.doubts_after(drawn)
+    group = datasets.labelled(drawn, statistics.sizes["chain"], analysis.dimensions)
+    group.attrs |= FIT_DRAWS
+    table = datasets.diagnostics(group, vectors=check_coefficients)
+    if not (check := convergence(table, statistics["diverging"].values)).passed:
+        doubts = [*doubts, analysis.once.warn(check.message)]
+    return compat.make_idata({"posterior": group, "sample_stats": statistics}), seed, doubts

@@ -1,0 +1,1 @@
+"""Tables of direct estimates, for the area-level models."""

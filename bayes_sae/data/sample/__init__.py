@@ -1,0 +1,1 @@
+"""The sample, its design and its population."""

@@ -1,0 +1,1 @@
+"""Read and match the columns of a user's tables."""

@@ -1,0 +1,1 @@
+"""What follows from the sampling design: variances, replicates and the model of the weights."""

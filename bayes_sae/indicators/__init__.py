@@ -1,0 +1,1 @@
+"""What is estimated for a domain: totals, means, poverty measures and quantiles."""

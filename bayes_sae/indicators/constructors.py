@@ -1,0 +1,89 @@
+"""The indicators that take a number: quantiles and poverty measures."""
+
+from bayes_sae.errors import InputError, finite_number, probability
+from bayes_sae.indicators.base import Indicator, Line, Poverty, Quantile, ShareOfMedian
+
+
+def quantile(q: float) -> Indicator:
+    """The value below which a share ``q`` of a domain lies.
+
+    Parameters
+    ----------
+    q : float
+        Between 0 and 1. The result is named as in ``quantile_0.25``.
+
+    Examples
+    --------
+    >>> bs.quantile(0.25)([1, 2, 3, 4, 5])
+    2.0
+    """
+    return Quantile(f"quantile_{probability('q', q):g}", float(q))
+
+
+def share_of_median(share: float) -> ShareOfMedian:
+    """A poverty line at a share of the whole population's median, in each period.
+
+    The median is that of persons if the population has ``members``. It is estimated with the rest,
+    so its error is part of the result's.
+
+    Parameters
+    ----------
+    share : float
+        Such as 0.6, the European at-risk-of-poverty threshold.
+
+    Examples
+    --------
+    >>> bs.poverty_rate(bs.share_of_median(0.6))
+    <Indicator poverty_rate at 0.6_median>
+    """
+    if not 0 < finite_number("share", share) <= 10:
+        raise InputError(f"The share of the median is a fraction such as 0.6, not {share!r}.")
+    return ShareOfMedian(float(share))
+
+
+def poverty_rate(line: Line) -> Indicator:
+    """The share of a domain strictly below the poverty line.
+
+    Parameters
+    ----------
+    line : float, str or share_of_median
+        On the scale of the response: a number, or a column with a line for each unit.
+
+    Examples
+    --------
+    >>> bs.poverty_rate(10)([5, 10, 20, 40])
+    0.25
+    """
+    return Poverty("poverty_rate", line, 0)
+
+
+def poverty_gap(line: Line) -> Indicator:
+    """The mean shortfall from the poverty line, as a share of the line; zero for those above.
+
+    Parameters
+    ----------
+    line : float, str or share_of_median
+        On the scale of the response: a number, or a column with a line for each unit.
+
+    Examples
+    --------
+    >>> bs.poverty_gap(10)([5, 10, 20, 40])
+    0.125
+    """
+    return Poverty("poverty_gap", line, 1)
+
+
+def poverty_severity(line: Line) -> Indicator:
+    """The mean squared shortfall from the poverty line, as a share of the line.
+
+    Parameters
+    ----------
+    line : float, str or share_of_median
+        On the scale of the response: a number, or a column with a line for each unit.
+
+    Examples
+    --------
+    >>> bs.poverty_severity(10)([5, 10, 20, 40])
+    0.0625
+    """
+    return Poverty("poverty_severity", line, 2)

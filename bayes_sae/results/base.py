@@ -1,0 +1,350 @@
+"""The numbers that a result holds, and the table that they make."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_sae.data.sample.domain_periods import Grid, with_key_columns
+from bayes_sae.data.tables import labels
+from bayes_sae.errors import InputError, Once, choose, counted, few, nearest, probability
+from bayes_sae.plots import estimates as plots
+from bayes_sae.plots import style
+from bayes_sae.plots.style import Axes, OptionalAxes
+from bayes_sae.results import intervals, storage
+from bayes_sae.results.display import Displayed, remarks
+from bayes_sae.results.fit_summary import Diagnosis, failures
+
+PARTS = ["sampled", "nonsampled", "excluded"]
+COLUMNS = "domain indicator method estimate se cv lower upper n N N_excluded".split()  # noqa: SIM905
+# Above this many domains, a frequentist result keeps no covariance between them.
+MAX_COVARIANCE = 2000
+# The fields that hold an array for each indicator, with its dimensions.
+ARRAYS = {
+    **dict.fromkeys(
+        ("point", "se", "observed", "least", "freedom", "correction", "effective_n", "ratio_bias"),
+        ("domain",),
+    ),
+    "covariance": ("domain", "other_domain"),
+    "serial": ("domain", "period"),
+}
+_MOST_SERIES = 6
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Figures(Displayed):
+    """The part of ``Estimates`` that joining, benchmarking and reports work on."""
+
+    method: str
+    response: str
+    sizes: pd.DataFrame  # domain, n, N, N_excluded, persons; perhaps persons_observed, exposure
+    kinds: Mapping[str, str]  # how each indicator combines over domains
+    lines: Mapping[str, float | str] = field(default_factory=dict)  # of the poverty measures
+    draws: Any = None
+    # Without draws: estimates, standard errors and their covariances, by indicator.
+    point: Mapping[str, np.ndarray] = field(default_factory=dict)
+    se: Mapping[str, np.ndarray] = field(default_factory=dict)
+    covariance: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # The covariances with the same area's other periods, kept however many the domains.
+    serial: Mapping[str, np.ndarray] = field(default_factory=dict)
+    log_normal: bool = False
+    logit_normal: bool = False
+    # What the sampled units alone add to each additive indicator.
+    observed: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # The least that an indicator can be, where no sampled value is negative.
+    least: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # For design-based intervals: degrees of freedom, the factor that makes a small domain's
+    # variance unbiased, for a proportion the sample size that the weights are worth, and the
+    # estimated bias of dividing by a sum of weights.
+    freedom: Mapping[str, np.ndarray] = field(default_factory=dict)
+    correction: Mapping[str, np.ndarray] = field(default_factory=dict)
+    effective_n: Mapping[str, np.ndarray] = field(default_factory=dict)
+    ratio_bias: Mapping[str, np.ndarray] = field(default_factory=dict)
+    design_freedom: float | None = None
+    # Estimates groups of domains from the sample itself, given their codes and names.
+    afresh: Callable[[np.ndarray, pd.Index], "Figures"] | None = None
+    # The domains whose groups need that: they have no sample, or only take-all units.
+    unrepresented: np.ndarray | None = None
+    excluded_total: np.ndarray | None = None
+    # Draws of the uncertain parts of an ExcludedPrior, and what they were before a benchmark.
+    assumed: Any = None
+    assumed_before: Any = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    seed: int | None = None
+    diagnosis: Diagnosis | None = None
+    # What a fit was asked for: the indicators, and the column to report by.
+    asked: tuple[Sequence[Any], str | None] | None = None
+    once: Once = field(default_factory=Once.in_force)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A result that is passed on must not take the unit records along.
+        return vars(self) | {"afresh": None, "asked": None}
+
+    @property
+    def indicators(self) -> list[str]:
+        """The names of the indicators."""
+        return list(self.kinds)
+
+    @property
+    def failed_checks(self) -> dict[str, str]:
+        """The checks of the fit behind this result that did not pass, with their messages."""
+        return failures(self.diagnosis)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.of(self.sizes["domain"])
+
+    @property
+    def total_parts(self) -> xr.DataArray:
+        """Draws of the sampled, non-sampled and excluded part of each total."""
+        if self.draws is None or "total_parts" not in self.draws:
+            raise InputError("Only a Bayesian prediction of 'total' has parts.")
+        return self.draws["total_parts"]
+
+    def flat_draws(self, name: str) -> np.ndarray:
+        """One variable of ``draws`` as an array, with the chains joined."""
+        values = self.draws[name].values
+        values = values.reshape(-1, *values.shape[2:])
+        return values if self.grid.periods is None else values[:, self.grid.area, self.grid.period]
+
+    def table(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
+        """One row per domain, indicator and any period. What cannot be estimated is missing.
+
+        Parameters
+        ----------
+        level : float
+            Of the interval: equal-tailed for draws, Student's for a design-based estimate,
+            Wilson's for a design-based proportion, and otherwise normal. If no sampled value is
+            negative, only Wilson's goes lower than what the sampled units alone add up to.
+        point : {"mean", "median"}
+            Which summary of the posterior ``estimate`` is. ``se`` is the posterior sd.
+        """
+        return with_key_columns(self.rows(level, point))
+
+    def rows(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
+        """The table, with a domain and its period as one label."""
+        tail = (1 - probability("level", level)) / 2
+        choose("point", point, ["mean", "median"])
+        summarise = self._point_summary if self.draws is None else self._draw_summary
+        estimate, se, lower, upper = np.hstack(
+            [summarise(name, tail, point) for name in self.kinds]
+        )
+        rows = np.tile(np.arange(len(self.sizes)), len(self.kinds))
+        table = {
+            "domain": self.sizes["domain"].array.take(rows),
+            "indicator": np.repeat(self.indicators, len(self.sizes)).tolist(),
+            "method": self.method,
+            "estimate": estimate,
+            "se": se,
+            "cv": se / np.where(estimate == 0, np.nan, np.abs(estimate)),
+            "lower": lower,
+            "upper": upper,
+        }
+        for name in COLUMNS[-3:]:
+            counts = self.sizes[name].to_numpy(dtype=float)[rows]
+            table[name] = counts.astype(np.int64) if (counts % 1 == 0).all() else counts
+        return pd.DataFrame(table)
+
+    def _draw_summary(self, name: str, tail: float, point: str) -> tuple[np.ndarray, ...]:
+        values = np.ascontiguousarray(self.flat_draws(name).T)
+        with np.errstate(invalid="ignore", over="ignore"):
+            lower, upper = np.quantile(values, [tail, 1 - tail], axis=1)
+            # Measured from a draw, a known value has an sd of exactly zero.
+            apart = values - values[:, :1]
+            mean = values[:, 0] + apart.mean(axis=1)
+            se = apart.std(axis=1, ddof=1) if values.shape[1] > 1 else np.full(len(values), np.nan)
+        summary = (mean if point == "mean" else np.median(values, axis=1), se, lower, upper)
+        return tuple(np.where(np.isfinite(part), part, np.nan) for part in summary)
+
+    def _point_summary(self, name: str, tail: float, point: str) -> tuple[np.ndarray, ...]:
+        estimate, se = self.point[name], self.se[name]
+        sd = se * np.sqrt(np.nan_to_num(self.correction.get(name, 1.0), nan=1.0))
+        critical = intervals.critical_value(tail, self.freedom.get(name))
+        ends = (estimate - critical * sd, estimate + critical * sd)
+        if self.log_normal:
+            ends = intervals.log_normal(estimate, sd, critical)
+        if self.logit_normal:
+            ends = intervals.logit_normal(estimate, sd, critical)
+        if name in self.effective_n:
+            whole = self.sizes["N"].to_numpy(dtype=float) if self.kinds[name] == "total" else 1.0
+            whole = np.where(whole, whole, np.nan)
+            wilson = intervals.proportion(
+                estimate / whole, sd / whole, self.freedom[name], self.effective_n[name], tail
+            )
+            ends = tuple(np.where(np.isnan(whole), np.maximum(ends, 0), whole * np.array(wilson)))
+        if self.kinds[name] == "share" or name in self.lines or name == "gini":
+            # Where values are negative, a gap or a Gini may really exceed one.
+            most = 1 if self.kinds[name] == "share" else np.where(estimate > 1, np.inf, 1)
+            ends = ends if self.kinds[name] == "change" else tuple(np.clip(ends, 0, most))
+        if name in self.least and name not in self.effective_n:
+            # An estimate below what was observed has been warned of, and stays in its interval.
+            floor = np.where(estimate >= self.least[name] * (1 - 1e-9), self.least[name], 0)
+            ends = tuple(np.maximum(ends, np.clip(estimate, 0, floor)))
+        return estimate, se, *ends
+
+    def select(self, *indicators: str) -> Self:
+        """The same result with some of its indicators only."""
+        names = [pick_indicator(name, self.indicators) for name in indicators or [None]]
+        fields = {
+            key: {name: held[name] for name in names if name in held}
+            for key in ("kinds", "lines", *ARRAYS)
+            if (held := getattr(self, key))
+        }
+        draws = self.draws
+        if draws is not None:
+            draws = draws[names + ["total_parts"] * ("total" in names)]
+        return replace(self, draws=draws, **fields)  # type: ignore[arg-type]
+
+    def excluded_share(self) -> pd.DataFrame:
+        """For each domain, the share of its units and of its total that was excluded.
+
+        The share of the total is missing where the method does not predict excluded units apart.
+        """
+        table = self.sizes[["domain", "N", "N_excluded"]].copy()
+        table["share_of_units"] = table["N_excluded"] / table["N"]
+        excluded, total = self._excluded_and_total()
+        share = excluded / np.where(total == 0, np.nan, total)
+        table["share_of_total"] = np.where(table["N_excluded"] == 0, 0.0, share)
+        return with_key_columns(table)
+
+    def _excluded_and_total(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.draws is not None and "total_parts" in self.draws:
+            parts = self.flat_draws("total_parts").mean(axis=0)
+            return parts[:, 2], parts.sum(axis=1)
+        if self.excluded_total is not None and "total" in self.point:
+            return self.excluded_total, self.point["total"]
+        unknown = np.full(len(self.sizes), np.nan)
+        return unknown, unknown
+
+    def assumptions(self) -> list[str]:
+        """The notes, and how much of the result rests on excluded units."""
+        units = self.sizes["N_excluded"].sum()
+        lines = [f"The line of {k} is {self._line(k)}." for k in self.lines if k in self.kinds]
+        if (self.sizes["persons"] > self.sizes["N"]).any() and {*self.kinds.values()} != {"total"}:
+            lines.append("All but totals are of persons, while n and N count units.")
+        if not units or "change" in self.kinds.values():
+            return [*self.notes, *lines]
+        excluded, total = (part.sum() for part in self._excluded_and_total())
+        known = np.isfinite(excluded) and np.isfinite(total) and total
+        share = f" and {excluded / total:.1%} of the estimated total" if known else ""
+        return [
+            f"Excluded units are {units / self.sizes['N'].sum():.1%} of all units{share}.",
+            *self.notes,
+            *lines,
+        ]
+
+    def excluded_prior(self, level: float = 0.95) -> pd.DataFrame:
+        """The uncertain parts of the ``ExcludedPrior``: prior, and posterior once benchmarked."""
+        tail = (1 - probability("level", level)) / 2
+        rows = [
+            (name, stage, draws.mean(), draws.std(ddof=1), *np.quantile(draws, [tail, 1 - tail]))
+            for name, stages in self._assumed_draws().items()
+            for stage, draws in stages.items()
+        ]
+        return pd.DataFrame(rows, columns=["parameter", "stage", "mean", "sd", "lower", "upper"])
+
+    def _assumed_draws(self) -> dict[str, dict[str, np.ndarray]]:
+        if self.assumed is None:
+            raise InputError("This result has no ExcludedPrior with a distribution in it.")
+        sources = [s for s in (self.assumed_before, self.assumed) if s is not None]
+        stages = dict(zip(("prior", "posterior"), sources, strict=False))
+        return {
+            n: {s: d[n].values.ravel() for s, d in stages.items()} for n in self.assumed.data_vars
+        }
+
+    def plot(
+        self, indicator: str | None = None, *, level: float = 0.95, ax: OptionalAxes = None
+    ) -> Axes:
+        """Draw each domain's estimate and interval, and return the matplotlib axes.
+
+        With periods, it is :meth:`plot_series`.
+        """
+        if self.grid.periods is not None:
+            return self.plot_series(indicator=indicator, level=level, ax=ax)
+        name = pick_indicator(indicator, self.indicators)
+        table = self.table(level).assign(colour=style.method_colours({"": self.method})[""])
+        title = f"{self.method} estimates, with {100 * level:g}% intervals"
+        own, signed = table[table["indicator"] == name], self.kinds[name] == "change"
+        return plots.intervals(own, title, self.quantity(name), ax, signed)
+
+    def plot_series(
+        self,
+        domains: Any = None,
+        indicator: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: OptionalAxes = None,
+    ) -> Axes:
+        """Draw some domains over time, with bands: by default six, from lowest to highest."""
+        grid, name = self.grid, pick_indicator(indicator, self.indicators)
+        if grid.periods is None:
+            raise InputError("These estimates have no periods. Declare the column with time=.")
+        table = self.select(name).table(level).assign(place=grid.places[grid.period])
+        table["time"] = table["time"].map(labels.period_text)
+        title = f"{self.method} estimates, with {100 * level:g}% bands"
+        if domains is None:
+            order = table.groupby(grid.area)["estimate"].mean().dropna().sort_values().index
+            chosen = order[
+                np.unique(np.linspace(0, len(order) - 1, _MOST_SERIES).round().astype(int))
+            ][::-1]
+            title += f": {len(chosen)} of {len(grid.areas):,} domains" * (
+                len(chosen) < len(grid.areas)
+            )
+        else:
+            wanted = pd.Index(domains if pd.api.types.is_list_like(domains) else [domains])
+            chosen = labels.lookup(wanted, grid.areas)
+            if (chosen < 0).any() or not len(chosen):
+                raise InputError(
+                    f"There is no domain {few(wanted[chosen < 0])}. Choose from {few(grid.areas)}."
+                )
+        shown = pd.concat([table[grid.area == area] for area in chosen])
+        return plots.series(shown, title, self.quantity(name), ax)
+
+    def _line(self, indicator: str) -> str:
+        line = self.lines[indicator]
+        return line if isinstance(line, str) else f"{line:,.10g}"
+
+    def quantity(self, indicator: str) -> str:
+        """What an indicator measures, in words."""
+        line = f" below {self._line(indicator)}" if indicator in self.lines else ""
+        return f"{indicator.replace('_', ' ')} of {self.response}{line}"
+
+    def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        domains, periods = counted(len(self.grid.areas), "domain"), self.grid.periods
+        domains += "" if periods is None else f" in {counted(len(periods), 'period')}"
+        title = f"{self.method} estimates of {self.response} for {domains}, with 95% intervals"
+        return (
+            title,
+            self.table().drop(columns="method"),
+            remarks(self.assumptions(), self.warnings, self.failed_checks),
+        )
+
+
+def pick_indicator(name: Any, available: list[str]) -> str:
+    name = available[0] if name is None else getattr(name, "name", name)
+    if name not in available:
+        raise InputError(f"This result has no indicator {name!r}. {nearest(name, available)}")
+    return str(name)
+
+
+def draws_dataset(arrays: Mapping[str, np.ndarray], chains: int, domains: Any) -> xr.Dataset:
+    """Label arrays of draws × domains (× parts). Periods get a dimension of their own."""
+    length = len(next(iter(arrays.values()))) // chains
+    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(length)}
+    if domains is not None:
+        grid = Grid.of(domains)
+        coords["domain"] = storage.coordinate(grid.areas)
+        if grid.periods is not None:
+            coords["time"] = storage.coordinate(grid.periods)
+            arrays = {name: grid.spread(values) for name, values in arrays.items()}
+    dims = (*coords, "part")
+    shaped = {
+        n: (dims[: a.ndim + 1], a.reshape(chains, -1, *a.shape[1:])) for n, a in arrays.items()
+    }
+    return xr.Dataset(shaped, coords | ({"part": PARTS} if "total_parts" in arrays else {}))

@@ -1,0 +1,1 @@
+"""Seeds, threads, Dask and the terminal."""

@@ -1,0 +1,1 @@
+"""Scales on which a response is modelled, one to a file."""
