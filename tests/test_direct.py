@@ -77,10 +77,8 @@ def test_the_interval_of_a_stratum_is_students():
     se = 60 * by.sem() * np.sqrt(1 - 20 / 60)
     assert_allclose([table.lower, table.upper], stats.t.interval(0.9, 19, 60 * by.mean(), se))
     overall = bs.direct(make_survey(UNITS[UNITS.area < 12]), "y").aggregate().table(0.9).iloc[0]
-    freedom = (se**2).sum() ** 2 / (se**4 / 19).sum()
-    assert overall.upper - overall.estimate == pytest.approx(
-        stats.t.ppf(0.95, freedom) * overall.se
-    )
+    df = (se**2).sum() ** 2 / (se**4 / 19).sum()
+    assert overall.upper - overall.estimate == pytest.approx(stats.t.ppf(0.95, df) * overall.se)
 
 
 @pytest.mark.parametrize(

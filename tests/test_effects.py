@@ -11,7 +11,7 @@ from support import QUICK, assert_same_draws, column, flat, make_survey, make_un
 
 import bayes_sae as bs
 from bayes_sae.data.formula.parse import parse_formula
-from bayes_sae.data.formula.special_terms import Grouped
+from bayes_sae.data.formula.special_terms import GroupedTerm
 
 rng = np.random.default_rng(1)
 PLAIN = make_units(domains=16, size=120, sampled=30)
@@ -30,10 +30,10 @@ def warned(result, words):
     [
         ("s(log(x)) + z", "log(x) + z", ["log(x)"], []),
         ("s(x / z)", "I(x / z)", ["I(x / z)"], []),
-        ("(1 | g)", "1", [], [Grouped(("g",))]),
-        ("x + (x || g)", "x", [], [Grouped(("g",)), Grouped(("g",), "x", True)]),
-        ("x + (0 + x | `a b`)", "x", [], [Grouped(("a b",), "x")]),
-        ("x + (1 | a/b)", "x", [], [Grouped(("a",)), Grouped(("a", "b"))]),
+        ("(1 | g)", "1", [], [GroupedTerm(("g",))]),
+        ("x + (x || g)", "x", [], [GroupedTerm(("g",)), GroupedTerm(("g",), "x", True)]),
+        ("x + (0 + x | `a b`)", "x", [], [GroupedTerm(("a b",), "x")]),
+        ("x + (1 | a/b)", "x", [], [GroupedTerm(("a",)), GroupedTerm(("a", "b"))]),
     ],
 )
 def test_effects_in_a_formula(right, fixed, curves, groups):

@@ -34,10 +34,10 @@ class Season(Effect):
     scalars = (Scalar("sigma_season", Default(pm.HalfNormal, sigma=1), start=0.5),)
     inputs = (Month(),)
 
-    def prepare(self, setting):
-        self.at = setting.inputs.position(Month())
+    def prepare(self, context):
+        self.at = context.inputs.position(Month())
         self.placement = Placement("domain", self.waves)
-        self.coords = {"domain": setting.domains, "wave": pd.Index(["sine", "cosine"])}
+        self.coords = {"domain": context.domains, "wave": pd.Index(["sine", "cosine"])}
 
     def waves(self, cells):
         angle = 2 * np.pi * cells.input(self.at) / 12
@@ -46,7 +46,7 @@ class Season(Effect):
 
 @pytest.fixture(autouse=True)
 def one_line_names_it(monkeypatch):
-    monkeypatch.setattr(registry, "EFFECTS", [*registry.EFFECTS, lambda wanted: [Season()]])
+    monkeypatch.setattr(registry, "EFFECTS", [*registry.EFFECTS, lambda options: [Season()]])
 
 
 rng = np.random.default_rng(1)

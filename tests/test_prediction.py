@@ -8,8 +8,8 @@ from scipy import stats
 from support import QUICK, assert_same_draws, column, flat, make_survey, make_units
 
 import bayes_sae as bs
+from bayes_sae.arrays.normal_draws import standard_normal
 from bayes_sae.indicators.base import resolve_indicators
-from bayes_sae.predict.noise import standard_normal
 
 UNITS = make_units(domains=5, size=40)
 ALL = [

@@ -7,7 +7,7 @@ import pytest
 from support import QUICK, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae.runtime import execution
+from bayes_sae.runtime import progress
 
 UNITS = make_units()
 
@@ -22,8 +22,8 @@ def bars(monkeypatch):
         yield shown.setdefault(label, []).append
 
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr(execution, "_text_bar", record)
-    monkeypatch.setattr(execution, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_text_bar", record)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
     return shown
 
 
@@ -45,7 +45,7 @@ def test_each_step_has_a_bar_that_only_moves_on(bars):
 
 def test_none_shows_when_turned_off_or_for_quick_work(bars, monkeypatch):
     work(progress=False)
-    monkeypatch.setattr(execution, "_PATIENCE", 1e6)
+    monkeypatch.setattr(progress, "_PATIENCE", 1e6)
     work()
     assert not bars
 
@@ -58,8 +58,8 @@ def test_a_pass_over_a_streamed_population_has_one(bars):
 
 def test_the_terminal_s_bar_is_drawn(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr(execution, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
     monkeypatch.setenv("TERM", "xterm")
-    with execution.progress_bar("Working", 4) as advance:
+    with progress.progress_bar("Working", 4) as advance:
         advance(1)
     assert "25%" in capsys.readouterr().err

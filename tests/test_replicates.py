@@ -29,7 +29,7 @@ def test_errors_are_those_of_r(kind, name):
     result = ESTIMATORS[name](survey(kind))
     for figure in ("estimate", "se"):
         assert_allclose(column(result, figure), ANSWERS[kind][name][figure], rtol=1e-8)
-    assert result.design_freedom == ANSWERS[kind]["freedom"]
+    assert result.design_df == ANSWERS[kind]["freedom"]
 
 
 @pytest.mark.parametrize(

@@ -34,8 +34,8 @@ def cross_validation(
     if len(rows) < len(units):
         message = f"Of {len(rows):,} evenly spaced units among {len(units):,}: the {score}"
     # A few such units are usual where domains have one or two.
-    doubtful = len(high) > max(2, 0.02 * len(elpd))
-    if doubtful:
+    unreliable = len(high) > max(2, 0.02 * len(elpd))
+    if unreliable:
         message += (
             f" It is unreliable, as {counted(len(high), 'unit')} sway the fit "
             f"({named(units[high])}). They are outliers, or alone in their domains."
@@ -49,7 +49,7 @@ def cross_validation(
     draw = partial(
         diagnostics.points, finite["row"], finite["influence"], labels, lines=[MAX_INFLUENCE]
     )
-    return Check("cross-validation", "warn" if doubtful else "pass", message, table, draw)
+    return Check("cross-validation", "warn" if unreliable else "pass", message, table, draw)
 
 
 def ranking(

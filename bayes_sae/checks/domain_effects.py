@@ -28,7 +28,9 @@ def _standardised(effect: np.ndarray, sampling: np.ndarray, kept: np.ndarray) ->
     return scores(brentq(excess, 0, top, xtol=1e-9 * top) if excess(0) > 0 else 0.0)
 
 
-def domain_effects(labels: pd.Index, effect: np.ndarray, sampling: np.ndarray, terms: int) -> Check:
+def outlying_domains(
+    labels: pd.Index, effect: np.ndarray, sampling: np.ndarray, terms: int
+) -> Check:
     """Outliers are peeled off one by one, so that none hides another (Rosner 1983)."""
     count = len(effect)
     if count < 6:

@@ -51,9 +51,9 @@ def _score_and_bend(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _correlation(name: str, first: np.ndarray, second: np.ndarray) -> Measure:
-    value, freedom = np.corrcoef(first, second)[0, 1], len(first) - 2
-    t = abs(value) * np.sqrt(freedom / max(1 - value**2, 1e-300))
-    return Measure(name, value, 0.1, 2 * stdtr(freedom, -t))
+    value, df = np.corrcoef(first, second)[0, 1], len(first) - 2
+    t = abs(value) * np.sqrt(df / max(1 - value**2, 1e-300))
+    return Measure(name, value, 0.1, 2 * stdtr(df, -t))
 
 
 def pattern(fitted: np.ndarray, residual: np.ndarray) -> list[Measure]:
@@ -93,7 +93,7 @@ def evened(fitted: np.ndarray, residual: np.ndarray) -> np.ndarray:
     return residual / spread / (residual / spread).std()
 
 
-def outlying(residual: np.ndarray) -> np.ndarray:
+def far_out(residual: np.ndarray) -> np.ndarray:
     """The residuals that normal errors would hardly ever give, by their robust sd."""
     apart = np.abs(residual - np.median(residual))
     if len(residual) < FEWEST_RESIDUALS or not (sd := np.median(apart) / ndtri(0.75)):

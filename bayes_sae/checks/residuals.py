@@ -54,7 +54,7 @@ class Residuals:
 
     @cached_property
     def _outlying(self) -> np.ndarray:
-        return misfit.outlying(self.values) & misfit.outlying(self._evened) & self.continuous
+        return misfit.far_out(self.values) & misfit.far_out(self._evened) & self.continuous
 
     @cached_property
     def needs_transform(self) -> bool:

@@ -104,9 +104,9 @@ class Checks(Displayed):
         return axes
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        doubts = [
+        warnings = [
             f"{check.name.capitalize()}: {check.message}"
             for check in self
             if check.verdict != "pass"
         ]
-        return "Checks of the fit", self.table().drop(columns="message"), doubts
+        return "Checks of the fit", self.table().drop(columns="message"), warnings

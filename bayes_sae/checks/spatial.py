@@ -47,8 +47,8 @@ def spatial_correlation(
         else "The estimates would gain, and sums over regions be more honest, with neighbours= on "
         "the Survey or on FayHerriot.fit."
     )
-    asked = np.ptp(change) and (modelled or p > FALSE_ALARMS)
-    if asked and (of_change := tested(change))[2] <= FALSE_ALARMS:
+    worth_testing = np.ptp(change) and (modelled or p > FALSE_ALARMS)
+    if worth_testing and (of_change := tested(change))[2] <= FALSE_ALARMS:
         (own, found, p), what = of_change, "changes"
         remedy = (
             "The model leaves that out, so intervals of change may be too narrow. Add a term for "

@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print("bayes-sae: interrupted", file=sys.stderr)
             return 130
     # What was guessed or skipped in a file often explains an error, so it is shown then too.
-    doubts = dict.fromkeys(f"Warning: {w.message}" for w in caught if w.category is SAEWarning)
-    for line in (*doubts, *failure):
+    messages = dict.fromkeys(f"Warning: {w.message}" for w in caught if w.category is SAEWarning)
+    for line in (*messages, *failure):
         print(printable(line), file=sys.stderr)
     return status

@@ -28,7 +28,7 @@ from bayes_sae.files.table import Options
 from bayes_sae.indicators.base import resolve_indicators
 from bayes_sae.results.export import write_csv
 from bayes_sae.results.workbook import USUAL_THRESHOLD
-from bayes_sae.runtime.execution import entropy
+from bayes_sae.runtime.streams import entropy
 from bayes_sae.transforms.base import Transform, resolve_transform
 
 _RESULTS = (*(f"estimates.{kind}" for kind in ("csv", "xlsx", "nc", "png")), "report.html")

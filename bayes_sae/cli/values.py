@@ -13,7 +13,7 @@ _WITH_NUMBER: dict[str, Any] = {
 _DISTRIBUTIONS = {"normal": "Normal", "lognormal": "LogNormal", "uniform": "Uniform"}
 
 
-def numbers(text: str, option: str) -> list[float]:
+def number_list(text: str, option: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
@@ -26,12 +26,12 @@ def indicator(text: str) -> Any:
         return text
     if name != "quantile" and number:
         if share := re.fullmatch(r"([\d.]+)\*?median", number):
-            return _WITH_NUMBER[name](bs.share_of_median(numbers(share[1], "--indicator")[0]))
+            return _WITH_NUMBER[name](bs.share_of_median(number_list(share[1], "--indicator")[0]))
         if not re.match(r"[-+.\d]", number):
             return _WITH_NUMBER[name](number)
     if not number or "," in number:
         raise InputError(f"--indicator {name} needs one number, as in {name}:0.25.")
-    return _WITH_NUMBER[name](numbers(number, "--indicator")[0])
+    return _WITH_NUMBER[name](number_list(number, "--indicator")[0])
 
 
 def shift(text: str) -> float | str:
@@ -49,7 +49,7 @@ def transform(name: str | None, shift: float | str | None, power: float | None) 
 
 def _prior(text: str, option: str) -> Any:
     name, _, arguments = text.rpartition(":")
-    values = numbers(arguments, option)
+    values = number_list(arguments, option)
     if len(values) != (2 if name else 1):
         raise InputError(
             f"{option} takes a number, or a distribution such as lognormal:0,0.2; got {text!r}."
@@ -92,7 +92,7 @@ def excluded_prior(texts: list[str]) -> Any:
 
 def grids(texts: list[str]) -> dict[str, Any]:
     values = {
-        name: numbers(text, "--sensitivity")
+        name: number_list(text, "--sensitivity")
         for name, text in assignments(texts, "--sensitivity").items()
     }
     return _nested(values, ["ratio", "shift", "domain_sd", "scale", "tilt"], "--sensitivity")

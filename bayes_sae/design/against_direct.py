@@ -18,18 +18,18 @@ from bayes_sae.checks.result import Check
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.design.estimators import hajek, plug_in
 from bayes_sae.design.reporting_domains import Breakdown
-from bayes_sae.design.variance import SamplingPlan
+from bayes_sae.design.variance import DesignVariance
 from bayes_sae.design.weight_model import BIASED
 from bayes_sae.errors import InputError, silenced
 from bayes_sae.indicators.base import Indicator, Quantile
-from bayes_sae.runtime.execution import stream
+from bayes_sae.runtime.streams import Stream, stream
 
 REPLICATES = 20
 _FEWEST_BEYOND = 10  # sampled units of a group, on the nearer side of a quantile
 
 
 @dataclass(frozen=True)
-class Sample:
+class GroupedSample:
     """The sampled units in the reported groups. A code past the last is of no such group."""
 
     matrix: ModelMatrix
@@ -37,17 +37,17 @@ class Sample:
     codes: np.ndarray
     by_domain: bool
 
-    def _plan(self, sizes: pd.DataFrame, codes: np.ndarray, across: bool) -> SamplingPlan:
+    def _plan(self, sizes: pd.DataFrame, codes: np.ndarray, across: bool) -> DesignVariance:
         survey = self.matrix.survey
         weights = survey.weights if across else survey.within_weights
-        return SamplingPlan(survey, Breakdown(sizes, codes, weights, across))
+        return DesignVariance(survey, Breakdown(sizes, codes, weights, across))
 
     @cached_property
-    def by_group(self) -> SamplingPlan:
+    def by_group(self) -> DesignVariance:
         return self._plan(self.sizes, self.codes, not self.by_domain)
 
     @cached_property
-    def whole(self) -> SamplingPlan:
+    def whole(self) -> DesignVariance:
         sizes = self.sizes[["N", "N_excluded", "persons"]].sum().to_frame().T
         return self._plan(sizes.assign(domain="all"), 1 * (self.codes >= len(self.sizes)), True)
 
@@ -70,12 +70,12 @@ class Sample:
         self, values: np.ndarray, size: np.ndarray, model: np.ndarray
     ) -> tuple[float, float, float]:
         """The mean of the model less the values, its variance, and the mean of the values."""
-        survey, plan = self.matrix.survey, self.whole
+        survey, design = self.matrix.survey, self.whole
         expected = np.append(model.mean(axis=0), np.nan)[np.minimum(self.codes, len(self.sizes))]
         size, apart = size * np.isfinite(expected), np.nan_to_num(expected - values)
-        gap = hajek(survey, plan.breakdown).mean(apart, size)
+        gap = hajek(survey, design.breakdown).mean(apart, size)
         shares = divide(survey.weights * size, survey.weights @ size)
-        variance = plan.variance(gap).variance[0]
+        variance = design.variance(gap).variance[0]
         if survey.census:
             # The model predicts sampled units afresh, so a large sample does not pin it down.
             variance += shares**2 @ ((apart - gap.value[0]) ** 2 / survey.weights)
@@ -85,43 +85,43 @@ class Sample:
         return gap.value[0], variance, shares @ values
 
     def _of_mean(self, indicator: Any, model: np.ndarray, y: np.ndarray) -> Gap:
-        plan, (values, size) = self.by_group, self._terms(indicator, y)
-        mean = hajek(self.matrix.survey, plan.breakdown).mean(values, size)
-        direct, se = mean.value[: len(self.sizes)], plan.variance(mean).variance ** 0.5
-        units = plan.breakdown.included[: len(direct)] if indicator.kind == "total" else 1
+        design, (values, size) = self.by_group, self._terms(indicator, y)
+        mean = hajek(self.matrix.survey, design.breakdown).mean(values, size)
+        direct, se = mean.value[: len(self.sizes)], design.variance(mean).variance ** 0.5
+        units = design.breakdown.included[: len(direct)] if indicator.kind == "total" else 1
         shown = units * direct, units * se, units * model.mean(axis=0)
         pooled = self._pooled(values, size, model)
-        return Gap(indicator.name, self.sizes["domain"], *shown, *pooled, self.whole.freedom)
+        return Gap(indicator.name, self.sizes["domain"], *shown, *pooled, self.whole.df)
 
     def _of_ranks(self, indicator: Indicator, model: np.ndarray, y: np.ndarray) -> Gap:
         """Such a direct estimate is biased, so only large samples count, with an allowance."""
-        plan, own, n = self.by_group, model.mean(axis=0), self.sizes["n"].to_numpy(dtype=float)
-        direct, errors, _ = plug_in(self.matrix.survey, indicator, y, plan)
+        design, own, n = self.by_group, model.mean(axis=0), self.sizes["n"].to_numpy(dtype=float)
+        direct, errors, _ = plug_in(self.matrix.survey, indicator, y, design)
         beyond = min(indicator.q, 1 - indicator.q) if isinstance(indicator, Quantile) else 1 / 3
         used = (n * beyond >= _FEWEST_BEYOND) & np.isfinite(own) & (errors.variance > 0)
         variance = errors.variance[used].sum() + model[:, used].sum(axis=1).var() / len(model)
         bias = 2 * np.sqrt(errors.variance[used] / n[used]).sum()
         shown = indicator.name, self.sizes["domain"], direct, errors.variance**0.5, own
         pooled = (own - direct)[used].sum(), variance, direct[used].sum()
-        return Gap(*shown, *pooled, plan.freedom, bias)
+        return Gap(*shown, *pooled, design.df, bias)
 
     def gap(self, indicator: Indicator, model: np.ndarray, y: np.ndarray) -> Gap:
         return (self._of_mean if indicator.additive else self._of_ranks)(indicator, model, y)
 
 
 def against_direct(
-    sample: Sample,
+    sample: GroupedSample,
     indicators: Sequence[Indicator],
     model: Mapping[str, np.ndarray],
     warnings: Sequence[str],
     remedy: Callable[[], str],
-    anew: Callable[[np.random.Generator], np.ndarray],
+    replicated: Callable[[np.random.Generator], np.ndarray],
 ) -> Check:
     """``model`` holds draws × groups of each indicator, over the units that could be sampled.
 
     There a total is given per unit. A warning of bias explains a gap better than ``remedy`` does.
-    ``anew`` gives replicates × units of the model's own values for the sampled units. They show how
-    much of a gap comes of a sample whose covariates are unlike the population's.
+    ``replicated`` gives replicates × units of the model's own values for the sampled units. They
+    show how much of a gap comes of a sample whose covariates are unlike the population's.
     """
     survey, gaps = sample.matrix.survey, []
     lacks_members = survey.members is None and survey.population.members is not None
@@ -136,7 +136,9 @@ def against_direct(
                 gap_of = partial(sample.gap, indicator, model[indicator.name])
                 gap = gap_of(sample.matrix.y)
                 if gap.measurable and gap.plain:
-                    expected = np.mean([gap_of(y).size for y in anew(stream(0, 7, 5))])
+                    expected = np.mean(
+                        [gap_of(y).size for y in replicated(stream(0, Stream.DIRECT_CHECK))]
+                    )
                     gap = replace(gap, explained=bool(expected / gap.size > 0.5))
                 gaps.append(gap)
     except InputError as error:

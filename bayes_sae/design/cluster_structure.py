@@ -16,7 +16,7 @@ def _pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
 
 
-class Stages:
+class ClusterStructure:
     """The draw within domains, and the draw of the domains themselves if there was one.
 
     Arrays by row hold the sample's units first, then the rows that were set aside.

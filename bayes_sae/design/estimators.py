@@ -11,9 +11,9 @@ from bayes_sae.data.tables import columns
 from bayes_sae.design.influence_functions import rank_errors
 from bayes_sae.design.reporting_domains import Breakdown
 from bayes_sae.design.small_samples import Weighting
-from bayes_sae.design.variance import Linearised, SamplingPlan
+from bayes_sae.design.variance import DesignVariance, Linearised
 from bayes_sae.indicators.base import Additive, Indicator, Poverty
-from bayes_sae.results.from_arrays import Errors
+from bayes_sae.results.from_arrays import MSE
 
 
 def sample_members(survey: Survey) -> np.ndarray | None:
@@ -63,20 +63,20 @@ class TotalEstimator:
         self,
         indicator: Additive,
         y: np.ndarray,
-        plan: SamplingPlan,
+        design: DesignVariance,
         estimate: Linearised | None = None,
-    ) -> tuple[np.ndarray, Errors]:
+    ) -> tuple[np.ndarray, MSE]:
         term, exact = indicator.term(y), self.exact & (estimate is None)
         if estimate is None:
             estimate = self.linearised(indicator, y)
-            if plan.replication is not None and self.reweighted is not None:
-                again = map(self.reweighted, plan.replication.weights)
+            if design.replication is not None and self.reweighted is not None:
+                again = map(self.reweighted, design.replication.weights)
                 replicated = np.array([own.linearised(indicator, y).value for own in again])
                 estimate = replace(estimate, replicated=replicated)
         binary = bool(np.isin(term, (0, 1)).all())
-        errors = plan.errors(estimate, fewest=self.fewest_clusters, check_skewness=not binary)
+        errors = design.errors(estimate, fewest=self.fewest_clusters, check_skewness=not binary)
         if binary or (isinstance(indicator, Poverty) and y.min() >= 0):
-            units = np.where(exact, np.inf, plan.effective_n(estimate.weighting))
+            units = np.where(exact, np.inf, design.effective_n(estimate.weighting))
             errors = replace(errors, effective_n=units)
         return self.values(indicator, y, estimate), errors.times(1.0 * ~exact)
 
@@ -111,10 +111,10 @@ def hajek(survey: Survey, breakdown: Breakdown) -> TotalEstimator:
 
 
 def plug_in(
-    survey: Survey, indicator: Indicator, y: np.ndarray, plan: SamplingPlan
-) -> tuple[np.ndarray, Errors, list[str]]:
+    survey: Survey, indicator: Indicator, y: np.ndarray, design: DesignVariance
+) -> tuple[np.ndarray, MSE, list[str]]:
     """An indicator of the weighted sample."""
-    breakdown, members = plan.breakdown, sample_members(survey)
+    breakdown, members = design.breakdown, sample_members(survey)
     values = np.full(breakdown.reported, np.nan)
     by_domain = rows_by_group(breakdown.codes, len(breakdown.n))
     for domain, rows in enumerate(by_domain[: breakdown.reported]):
@@ -124,5 +124,5 @@ def plug_in(
             values[domain] = indicator.of_sample(y[rows], weights, own)
     weights = breakdown.weights * (1 if members is None else members)
     return values, *rank_errors(
-        indicator, y, values, Weighting.about_mean(weights, breakdown), plan
+        indicator, y, values, Weighting.about_mean(weights, breakdown), design
     )

@@ -8,10 +8,10 @@ from scipy.special import stdtrit
 
 from bayes_sae.arrays.by_group import divide, rows_by_group
 from bayes_sae.design.small_samples import Weighting
-from bayes_sae.design.variance import Linearised, SamplingPlan
+from bayes_sae.design.variance import DesignVariance, Linearised
 from bayes_sae.errors import warn
 from bayes_sae.indicators.base import Gini, Indicator, Quantile, QuintileShare
-from bayes_sae.results.from_arrays import Errors
+from bayes_sae.results.from_arrays import MSE
 
 # Below these effective sample sizes the estimate is biased and its interval too short. For a
 # quantile it is the number of units on the nearer side.
@@ -41,31 +41,31 @@ def rank_errors(
     y: np.ndarray,
     values: np.ndarray,
     weighting: Weighting,
-    plan: SamplingPlan,
-) -> tuple[Errors, list[str]]:
+    design: DesignVariance,
+) -> tuple[MSE, list[str]]:
     """The errors of a direct estimate that is not a mean, and the doubts about them."""
-    breakdown = plan.breakdown
+    breakdown = design.breakdown
     if type(indicator) not in _LEAST:
-        return Errors(np.where(breakdown.in_full, 0.0, np.nan)), []
+        return MSE(np.where(breakdown.in_full, 0.0, np.nan)), []
     order = np.argsort(y, kind="stable")
     ranked = [order[rows] for rows in rows_by_group(breakdown.codes[order], len(breakdown.n))]
     share = weighting.weights / breakdown.sums(weighting.weights)[breakdown.codes]
     usable = np.flatnonzero(np.isfinite(values))
 
-    def errors_of(influence: Callable[[np.ndarray, np.ndarray, float], np.ndarray]) -> Errors:
+    def errors_of(influence: Callable[[np.ndarray, np.ndarray, float], np.ndarray]) -> MSE:
         own = np.zeros(len(y))
         for domain in usable:
             rows = ranked[domain]
             z = influence(y[rows], share[rows], values[domain])
             own[rows] = share[rows] * (z - share[rows] @ z)
-        return plan.errors(Linearised(values, own, weighting), check_skewness=False)
+        return design.errors(Linearised(values, own, weighting), check_skewness=False)
 
-    size = plan.effective_n(weighting)
+    size = design.effective_n(weighting)
     if isinstance(indicator, Quantile):
         # Woodruff (1952): an interval for the share below the quantile, mapped back to values.
         p = indicator.q
         errors = errors_of(lambda y, share, _: 1.0 * (y <= _at(y, share, p)))
-        reach, slope = stdtrit(errors.freedom, 0.975) * np.sqrt(errors.variance), 0 * values
+        reach, slope = stdtrit(errors.df, 0.975) * np.sqrt(errors.variance), 0 * values
         for domain in usable[reach[usable] > 0]:
             own = y[ranked[domain]], share[ranked[domain]]
             centre = own[1] @ (own[0] <= _at(*own, p))

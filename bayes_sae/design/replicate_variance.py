@@ -8,7 +8,7 @@ from bayes_sae.arrays.by_group import divide, rows_by_group
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.design.reporting_domains import Breakdown
 from bayes_sae.design.small_samples import Weighting
-from bayes_sae.results.from_arrays import Errors
+from bayes_sae.results.from_arrays import MSE
 
 
 class Replication:
@@ -19,7 +19,7 @@ class Replication:
         self.moves = self.weights / survey.weights - 1
 
     @cached_property
-    def freedom(self) -> float:
+    def df(self) -> float:
         return float(max(np.linalg.matrix_rank((self.moves + 1).T, rtol=1e-5) - 1, 1))
 
     def linear(
@@ -31,23 +31,21 @@ class Replication:
             moved += self.moves @ part @ np.nan_to_num(factor)
         return moved
 
-    def errors(self, estimates: np.ndarray, weighting: Weighting) -> Errors:
+    def errors(self, estimates: np.ndarray, weighting: Weighting) -> MSE:
         """A replicate that leaves a group with no estimate is left out of its variance."""
         estimates = estimates[:, : self.breakdown.reported]
         known = np.isfinite(estimates) & (self.scales > 0)[:, None]
         centre = divide(np.where(known, estimates, 0).sum(axis=0), known.sum(axis=0))
         apart = np.where(known, estimates - centre, 0) * np.sqrt(self.scales)[:, None]
-        errors = Errors.of((apart**2).sum(axis=0), apart.T, apart.T)
-        freedom = self._freedom_by_group(weighting)
-        variance = np.where(np.isnan(freedom), np.nan, errors.variance)
-        return Errors(
-            variance, errors.covariance, np.fmin(freedom, self.freedom), np.ones(len(variance))
-        )
+        errors = MSE.of((apart**2).sum(axis=0), apart.T, apart.T)
+        df = self._df_by_group(weighting)
+        variance = np.where(np.isnan(df), np.nan, errors.variance)
+        return MSE(variance, errors.covariance, np.fmin(df, self.df), np.ones(len(variance)))
 
-    def _freedom_by_group(self, weighting: Weighting) -> np.ndarray:
+    def _df_by_group(self, weighting: Weighting) -> np.ndarray:
         """Satterthwaite's, for errors of equal spread; NaN where all of a group moves as one."""
         breakdown, weights = self.breakdown, np.nan_to_num(weighting.weights)
-        freedom = np.full(breakdown.reported, np.inf)
+        df = np.full(breakdown.reported, np.inf)
         by_group = rows_by_group(breakdown.codes, len(breakdown.n))[: breakdown.reported]
         for group, rows in enumerate(by_group):
             moves = self.moves[:, rows] * np.sqrt(self.scales)[:, None]
@@ -58,5 +56,5 @@ class Replication:
                 moves = moves - moves @ weighting.terms[rows] @ weighting.projection[rows].T
             cross = moves @ moves.T
             left = np.trace(cross)
-            freedom[group] = left**2 / np.sum(cross**2) if left > 1e-4 * whole else np.nan
-        return freedom
+            df[group] = left**2 / np.sum(cross**2) if left > 1e-4 * whole else np.nan
+        return df

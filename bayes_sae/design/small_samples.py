@@ -51,7 +51,7 @@ class Weighting:
 class Allowance:
     """By domain: the degrees of freedom, and the factor that makes the variance unbiased."""
 
-    freedom: np.ndarray
+    df: np.ndarray
     correction: np.ndarray  # NaN where the fit leaves no residual to measure
 
 
@@ -84,7 +84,7 @@ class DomainClusters:
         # Units of a cluster are alike, so its say in the variance grows with its whole weight.
         say = self.unsampled * self._by_part(np.abs(weights)) ** 2
         evenness = divide(self._by_domain(say) ** 2, self._by_domain(say**2) * self.uncertain)
-        freedom, correction = self.spare, np.ones(self.domains)
+        df, correction = self.spare, np.ones(self.domains)
         if weighting.terms is not None:
             terms, projection, spread = (
                 self._by_part(weights[:, None] * np.asarray(part))
@@ -102,9 +102,9 @@ class DomainClusters:
             left = self._by_domain(squares - absorbed) > 1e-9 * self._by_domain(squares)
             correction[~left & (self.uncertain > 0)] = np.nan
             fitted = np.maximum(self._by_domain(lost * (self.unsampled > 0)) - 1, 0)
-            freedom = np.minimum(freedom, self.uncertain - 1 + (self.count > self.uncertain))
-            freedom = freedom - fitted
-        return Allowance(np.fmax(freedom * evenness, 1), correction)
+            df = np.minimum(df, self.uncertain - 1 + (self.count > self.uncertain))
+            df = df - fitted
+        return Allowance(np.fmax(df * evenness, 1), correction)
 
     def _centred(self, contributions: np.ndarray) -> np.ndarray:
         """The total of each part, less its stratum's mean."""

@@ -12,16 +12,18 @@ from scipy import sparse
 
 
 @dataclass(frozen=True)
-class Moments:
+class StageVariance:
     """The variances of some weighted sums, and factors of their covariance matrix."""
 
     variance: np.ndarray
     plus: sparse.csc_array
     minus: sparse.csc_array
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "StageVariance") -> "StageVariance":
         pairs = ((self.plus, other.plus), (self.minus, other.minus))
-        return Moments(self.variance + other.variance, *(sparse.vstack(p, "csc") for p in pairs))
+        return StageVariance(
+            self.variance + other.variance, *(sparse.vstack(p, "csc") for p in pairs)
+        )
 
     def covariance(self, rows: slice, columns: slice) -> np.ndarray:
         plus, minus = (part[:, rows].T @ part[:, columns] for part in (self.plus, self.minus))
@@ -47,11 +49,11 @@ class Stage:
         return (self.uncertain[self.stratum] == 1) & (self.unsampled > 0)
 
     @property
-    def freedom(self) -> float:
+    def df(self) -> float:
         """Clusters less strata."""
         return max(float(np.maximum(self.uncertain - 1, 0).sum()), 1.0)
 
-    def moments(self, contributions: sparse.sparray) -> Moments:
+    def moments(self, contributions: sparse.sparray) -> StageVariance:
         """Of the sum of each column of units' contributions."""
         units = np.arange(len(self.cluster))
         join = sparse.csr_array(
@@ -78,4 +80,4 @@ class Stage:
 
         plus = sparse.diags_array(np.sqrt(c * factor[self.stratum] + alone)) @ totals
         minus = sparse.csc_array((np.sqrt(factor * mass)[h] * mean, (h, j)), (len(mass), width))
-        return Moments(variance, plus.tocsc(), minus)
+        return StageVariance(variance, plus.tocsc(), minus)

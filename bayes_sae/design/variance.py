@@ -7,15 +7,15 @@ from scipy import sparse
 
 from bayes_sae.arrays.by_group import divide
 from bayes_sae.data.sample.survey import Survey
-from bayes_sae.design.cluster_structure import Stages
+from bayes_sae.design.cluster_structure import ClusterStructure
 from bayes_sae.design.panel_covariance import between_periods
 from bayes_sae.design.replicate_variance import Replication
 from bayes_sae.design.reporting_domains import Breakdown
 from bayes_sae.design.small_samples import Allowance, DomainClusters, Weighting
-from bayes_sae.design.stage_variance import Moments
+from bayes_sae.design.stage_variance import StageVariance
 from bayes_sae.errors import remedy_of, warn
 from bayes_sae.results.base import MAX_COVARIANCE
-from bayes_sae.results.from_arrays import Errors
+from bayes_sae.results.from_arrays import MSE
 
 # A variance that is expected to fall short by more than this factor is warned of.
 _UNDERSTATED = 1.25
@@ -35,7 +35,7 @@ class Linearised:
     weighting: Weighting
     shared: list[np.ndarray] = field(default_factory=list)
     loading: list[np.ndarray] = field(default_factory=list)
-    bias: Errors | None = None
+    bias: MSE | None = None
     replicated: np.ndarray | None = None  # the estimates under each replicate weight, if made
     # Whether a group's variance serves a sum of groups however few its clusters. It does not if
     # the estimate lets them stand for the whole group, with no measure of that bias.
@@ -59,7 +59,7 @@ class Linearised:
         )
 
 
-class SamplingPlan:
+class DesignVariance:
     """A survey's design, as it bears on the groups of a breakdown.
 
     A domain's estimate is conditional on its having been drawn. What it borrows from other
@@ -67,11 +67,11 @@ class SamplingPlan:
     """
 
     def __init__(self, survey: Survey, breakdown: Breakdown, whole_domain: bool = False) -> None:
-        self.breakdown, self.stages = breakdown, Stages(survey, whole_domain)
+        self.breakdown, self.stages = breakdown, ClusterStructure(survey, whole_domain)
         self._root_chance = survey.domain_weights[survey.codes] ** -0.5
         ultimate = self.stages.ultimate()
         self.replication = Replication(survey, breakdown) if survey.replicates else None
-        self.freedom = (self.replication or ultimate).freedom
+        self.df = (self.replication or ultimate).df
         self.clusters = DomainClusters(
             ultimate if breakdown.across_domains else self.stages.within, breakdown
         )
@@ -84,17 +84,15 @@ class SamplingPlan:
         self._skewed, self._understated = np.zeros((2, len(breakdown.n)), dtype=bool)
         self._expands = False
 
-    def _both_stages(self, contributions: sparse.sparray) -> Moments:
+    def _both_stages(self, contributions: sparse.sparray) -> StageVariance:
         first, within = self.stages.first, self.stages.within
         if first is None:
             return within.moments(contributions)
         second = sparse.diags_array(self._root_chance) @ contributions
         return first.moments(contributions) + within.moments(second)
 
-    def errors(
-        self, estimate: Linearised, *, fewest: int = 1, check_skewness: bool = True
-    ) -> Errors:
-        """The errors of the reported groups, with what they show kept for ``doubts``."""
+    def errors(self, estimate: Linearised, *, fewest: int = 1, check_skewness: bool = True) -> MSE:
+        """The errors of the reported groups, with what they show kept for ``warnings``."""
         errors, keep = self.variance(estimate, fewest), slice(self.breakdown.reported)
         if estimate.bias is not None:
             errors = errors.plus(estimate.bias)
@@ -118,7 +116,7 @@ class SamplingPlan:
             thin = thin | (self.clusters.count < fewest) & (self.clusters.uncertain > 0)
         return (thin & self._uses_own(estimate))[: self.breakdown.reported]
 
-    def variance(self, estimate: Linearised, fewest: int = 1) -> Errors:
+    def variance(self, estimate: Linearised, fewest: int = 1) -> MSE:
         """The design variance alone. A group with under ``fewest`` clusters has none."""
         breakdown, domains = self.breakdown, len(self.breakdown.n)
         unknown = self._thin(estimate, fewest) & (not estimate.summable)
@@ -162,12 +160,12 @@ class SamplingPlan:
         allowance = self.allowance(estimate.weighting)
         unmeasured = self._no_variance | np.isnan(allowance.correction)
         unknown |= (self._uses_own(estimate) & unmeasured)[keep]
-        return Errors(
+        return MSE(
             np.where(unknown, np.nan, variance),
             covariance,
-            allowance.freedom[keep],
+            allowance.df[keep],
             allowance.correction[keep],
-        ).plus(Errors(borrowed, freedom=np.full(keep.stop, self.freedom)), covariance)
+        ).plus(MSE(borrowed, df=np.full(keep.stop, self.df)), covariance)
 
     def allowance(self, weighting: Weighting) -> Allowance:
         if weighting not in self._allowances:
@@ -185,31 +183,31 @@ class SamplingPlan:
             size = breakdown.sums(weights) ** 2 / breakdown.sums(unsampled * weights**2)
         return size[: breakdown.reported]
 
-    def doubts(self, response: str) -> list[str]:
+    def warnings(self, response: str) -> list[str]:
         """Warn of what the errors worked out so far have shown."""
-        named, doubts = self.breakdown.named, []
+        named, warnings = self.breakdown.named, []
         if self.only_certain.any():
-            doubts.append(
+            warnings.append(
                 f"In {named(self.only_certain)} every sampled unit is take-all, yet there are "
                 "other units. The sample says nothing of those, so there is no standard error."
             )
         if self._skewed.any():
-            doubts.append(
+            warnings.append(
                 f"In {response!r}, the values are too skewed for the sample of "
                 f"{named(self._skewed)}: such intervals hold the truth less often than they say. "
                 "Use NestedError, under a transform."
             )
         if self._understated.any():
-            doubts.append(
+            warnings.append(
                 f"The standard error of {named(self._understated)} rests on so few units or "
                 "clusters that it tends to be too small. Go by the intervals, which allow for it "
                 "and may be wide."
             )
         if self._expands and self.stages.set_aside > _MANY_SET_ASIDE * len(self.breakdown.codes):
-            doubts.append(
+            warnings.append(
                 f"The {self.stages.set_aside:,} rows set aside count as drawn units worth zero. If "
                 "the other weights were raised to make up for them, leave those rows out, or the "
                 "standard errors are too large. If not, a weighted sum is too low."
             )
         # Estimators differ in the domains that they name, but each says the same of them.
-        return [*self.stages.warnings, *(warn(own, (remedy_of(own), response)) for own in doubts)]
+        return [*self.stages.warnings, *(warn(own, (remedy_of(own), response)) for own in warnings)]

@@ -35,7 +35,7 @@ class Slope:
 
     value: float = 0.0
     se: float = 0.0
-    freedom: int = 0
+    df: int = 0
     squares: float = 0.0  # of the regressor
     residual: float = 0.0  # sum of squares
 
@@ -47,7 +47,7 @@ class Slope:
     def p_value(self) -> float:
         if self.exact:
             return float(self.value == 0)
-        return float(2 * stdtr(self.freedom, -abs(self.value) / self.se))
+        return float(2 * stdtr(self.df, -abs(self.value) / self.se))
 
 
 class WeightModel:
@@ -80,11 +80,11 @@ class WeightModel:
         self.basis = left[:, kept]
         self._to_basis = right[kept].T / singular[kept]
         self.to_terms = layout.to_terms @ self._to_basis[: layout.q.shape[1]]
-        self.freedom = len(self.rows) - len(self.count) - int(kept.sum()) - 1
+        self.df = len(self.rows) - len(self.count) - int(kept.sum()) - 1
         self.log_weight = np.log(weights)
         self.weight_coef, self.weight_residual = self.split(self.log_weight)
         # Weights rounded to six digits still count as equal.
-        self.constant = self.freedom < 2 or np.abs(self.weight_residual).max() < 1e-5
+        self.constant = self.df < 2 or np.abs(self.weight_residual).max() < 1e-5
 
     @property
     def covariates(self) -> np.ndarray:
@@ -112,7 +112,7 @@ class WeightModel:
         value = float(residual @ target) / squares
         left = float(((target - value * residual) ** 2).sum())
         left = left if left > 1e-10 * len(residual) else 0.0
-        return Slope(value, np.sqrt(left / self.freedom / squares), self.freedom, squares, left)
+        return Slope(value, np.sqrt(left / self.df / squares), self.df, squares, left)
 
     def tilt_differs(self, z: np.ndarray, groups: np.ndarray) -> bool:
         """Whether groups of domains, such as periods, plainly have tilts of their own."""
@@ -122,7 +122,7 @@ class WeightModel:
             return False
         cross = np.bincount(own, residual * (self.weight_residual - slope.value * residual))
         gain = (cross[squares > 0] ** 2 / squares[squares > 0]).sum()
-        return bool(chdtrc(extra, gain * slope.freedom / slope.residual) < _PERIODS_P)
+        return bool(chdtrc(extra, gain * slope.df / slope.residual) < _PERIODS_P)
 
 
 def taken_whole(survey: Survey) -> np.ndarray:
@@ -155,8 +155,8 @@ def domain_slope(matrix: ModelMatrix, z: np.ndarray) -> Slope:
     x, mean = logs[layout.sampled], layout.mean(layout.residuals(z)[1])
     squares = float(x @ x)
     value = float(x @ mean) / squares
-    left, freedom = float(((mean - mean.mean() - value * x) ** 2).sum()), layout.domains - 2
-    return Slope(value, np.sqrt(left / freedom / squares), freedom, squares, left)
+    left, df = float(((mean - mean.mean() - value * x) ** 2).sum()), layout.domains - 2
+    return Slope(value, np.sqrt(left / df / squares), df, squares, left)
 
 
 def _plain_tilt(matrix: ModelMatrix, weights: np.ndarray, z: np.ndarray, shift: float) -> str:
@@ -171,7 +171,7 @@ def _plain_tilt(matrix: ModelMatrix, weights: np.ndarray, z: np.ndarray, shift: 
     residual = model.split(z)[1]
     left = model.weight_residual - tilt.value * residual
     tilt = replace(tilt, se=max(tilt.se, float(np.linalg.norm(residual * left)) / tilt.squares))
-    spread = np.sqrt(tilt.squares / tilt.freedom)
+    spread = np.sqrt(tilt.squares / tilt.df)
     plain = tilt.p_value < PLAIN_P and abs(tilt.value) * spread > shift
     return f"tilt {tilt.value:.3g}, se {tilt.se:.2g}" if plain else ""
 

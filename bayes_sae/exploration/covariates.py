@@ -16,7 +16,7 @@ from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
 from bayes_sae.design.estimators import hajek
 from bayes_sae.design.reporting_domains import Breakdown
-from bayes_sae.design.variance import SamplingPlan
+from bayes_sae.design.variance import DesignVariance
 from bayes_sae.errors import InputError, few, silenced
 from bayes_sae.plots import diagnostics
 
@@ -99,25 +99,25 @@ class _WeightedSample:
         sizes = pd.DataFrame({"domain": ["all"], "n": 0, "N": np.nan, "N_excluded": 0.0})
         across = survey.domain_weight is None
         whole = Breakdown(sizes, 1 * ~domains[survey.codes], survey.within_weights, across)
-        self.estimator, self.plan = hajek(survey, whole), SamplingPlan(survey, whole)
+        self.estimator, self.design = hajek(survey, whole), DesignVariance(survey, whole)
         self.means_only = survey.population.means_only
 
     def against(self, feature: np.ndarray, mean: float, square: float) -> dict[str, float]:
         estimate = self.estimator.mean(feature, None)
-        errors, gap = self.plan.variance(estimate), abs(estimate.value[0] - mean)
+        errors, gap = self.design.variance(estimate), abs(estimate.value[0] - mean)
         spread = feature.var() if self.means_only else max(square - mean**2, 0)
         variance, tiny = errors.variance[0], 1e-9 * (np.abs(feature).max() or 1)
         # Of a rare category or a long tail, the sample may show too little variance to go by.
         thin = feature.var() < spread / 2 or len(feature) * spread < 10 * np.ptp(feature) ** 2
         if thin or np.isnan(variance):
-            variance = np.fmax(variance, spread / self.plan.effective_n(estimate.weighting)[0])
+            variance = np.fmax(variance, spread / self.design.effective_n(estimate.weighting)[0])
         se = np.sqrt(variance)
         return {
             "sample": estimate.value[0],
             "population": mean,
             "se": se,
             "distance": gap / max(np.sqrt(spread), feature.std(), tiny),
-            "p_value": 2 * stdtr(np.fmin(errors.freedom[0], 1e6), -gap / max(se, tiny)),
+            "p_value": 2 * stdtr(np.fmin(errors.df[0], 1e6), -gap / max(se, tiny)),
         }
 
 

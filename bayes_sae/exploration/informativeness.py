@@ -78,7 +78,7 @@ class Informativeness(Check):
 
 def _curvature(model: WeightModel, z: np.ndarray, tilt: Slope) -> Slope:
     """The coefficient of z² when it is added to the weight model."""
-    if tilt.exact or tilt.freedom < 3:
+    if tilt.exact or tilt.df < 3:
         return Slope()
     line, square = model.split(z)[1], model.split((z - z.mean()) ** 2)[1]
     square = square - line * (line @ square) / tilt.squares
@@ -86,7 +86,7 @@ def _curvature(model: WeightModel, z: np.ndarray, tilt: Slope) -> Slope:
         return Slope()
     value = float(square @ model.weight_residual / (square @ square))
     left = max(tilt.residual - value**2 * (square @ square), 0)
-    return Slope(value, np.sqrt(left / (tilt.freedom - 1) / (square @ square)), tilt.freedom - 1)
+    return Slope(value, np.sqrt(left / (tilt.df - 1) / (square @ square)), tilt.df - 1)
 
 
 def _bias(model: FittedModel, z: np.ndarray, weights: np.ndarray, tilt: float) -> pd.DataFrame:

@@ -50,13 +50,13 @@ class Step:
 
     @classmethod
     def fitted(cls, sums: Sums, term: int, columns: list[int]) -> "Step":
-        cross, freedom = sums.cross(_RATIOS, [*columns, -1]), sums.n.sum() - len(columns)
+        cross, df = sums.cross(_RATIOS, [*columns, -1]), sums.n.sum() - len(columns)
         cross[:, -1, -1] *= 1 + 1e-12  # a perfect fit must still have a factor
         logs = 2 * np.log(np.linalg.cholesky(cross).diagonal(axis1=1, axis2=2))
-        deviance = freedom * logs[:, -1] + logs[:, :-1].sum(axis=1)
+        deviance = df * logs[:, -1] + logs[:, :-1].sum(axis=1)
         best = np.argmin(deviance + np.log1p(np.outer(_RATIOS, sums.n)).sum(axis=1))
         coef = np.linalg.solve(cross[best, :-1, :-1], cross[best, :-1, -1])
-        return cls(term, columns, coef, _RATIOS[best], np.exp(logs[best, -1]) / freedom)
+        return cls(term, columns, coef, _RATIOS[best], np.exp(logs[best, -1]) / df)
 
     def deviance(self, sums: Sums) -> np.ndarray:
         """Of other domains than those fitted, with their effects unknown."""

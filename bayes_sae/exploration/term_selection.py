@@ -16,7 +16,9 @@ from bayes_sae.mixed.bootstrap import FittedModel
 from bayes_sae.plots import diagnostics
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results.display import Displayed
-from bayes_sae.runtime.execution import Advance, entropy, progress_bar, serial_blas, stream
+from bayes_sae.runtime.execution import serial_blas
+from bayes_sae.runtime.progress import Advance, progress_bar
+from bayes_sae.runtime.streams import Stream, entropy, stream
 from bayes_sae.transforms.base import Transform, resolve_transform
 
 _FOLDS, _FEWEST_DOMAINS = 10, 6
@@ -96,7 +98,7 @@ def _searched(
             f"Cross-validation over domains needs {_FEWEST_DOMAINS} sampled ones, some with "
             "several units."
         )
-    fold = (stream(seed, 13).permutation(len(areas)) % _FOLDS)[area]
+    fold = (stream(seed, Stream.CROSS_VALIDATION_FOLDS).permutation(len(areas)) % _FOLDS)[area]
     folds = [Sums.of(values[fold == k], survey.codes[fold == k]) for k in np.unique(fold)]
     with progress_bar("Searching", len(names), progress) as advance:
         deviance, paths = _held_out(folds, spans, before, advance)

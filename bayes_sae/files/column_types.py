@@ -28,7 +28,7 @@ EXACT_FLOATS = 2**53
 _MAX_SPELLINGS = 20_000
 _DOTTED = r"^[0-9]+(?:\.[0-9]+|[eE][0-9]+)?$"
 _GAPS, _TRUTH = pa.array(SPELT_GAPS, TEXT), pa.array(["true", "false"], TEXT)
-_DOUBTFUL = pa.array(["NA", "#N/A", "NULL", "NaN"], TEXT)
+_AMBIGUOUS = pa.array(["NA", "#N/A", "NULL", "NaN"], TEXT)
 _NULL = pa.scalar(None, TEXT)
 
 
@@ -138,7 +138,7 @@ class Column:
         self._strays: list[str] = []
         self._flags: dict[str, tuple[int, list[str]]] = {}  # cells and examples, by pattern
         self._dotted: set[str] | None = set()  # while all could be codes such as 1.10
-        self._doubtful: str | None = None
+        self._ambiguous: str | None = None
         self._check_labels = not quotes_text and role != "text"
         self._long_labels = False
 
@@ -172,9 +172,9 @@ class Column:
     def _observe_labels(self, cells: pa.Array) -> None:
         if self._truth:
             self._truth = pc.is_in(pc.ascii_lower(cells), _TRUTH).false_count == 0
-        if self._check_labels and not self._doubtful and (_layout(cells)[1] == ord("N")).any():
-            found = cells.filter(pc.is_in(cells, _DOUBTFUL))
-            self._doubtful = found[0].as_py() if len(found) else None
+        if self._check_labels and not self._ambiguous and (_layout(cells)[1] == ord("N")).any():
+            found = cells.filter(pc.is_in(cells, _AMBIGUOUS))
+            self._ambiguous = found[0].as_py() if len(found) else None
 
     def _inspect(self, cells: pa.Array) -> None:
         self._observe_labels(cells)
@@ -274,7 +274,7 @@ class Column:
         signs = self._flags.get(NO_VALUE, (0, []))[1]
         numeric = self._numbers or (signs and all(sign[0] in ":.…" for sign in signs))
         if self.role == "text" or self._coded or not numeric or self._words:
-            return self._doubts_of_text(name)
+            return self._text_warnings(name)
         if not self._fits or len(self._units - {""}) > 1 or {"", "%"} <= self._units:
             mixed = "units" if self._fits else "decimal points and commas"
             return [f"{name} mixes {mixed}, so it is kept as text. Write its numbers alike."]
@@ -294,17 +294,17 @@ class Column:
             ]
         return []
 
-    def _doubts_of_text(self, name: str) -> list[str]:
+    def _text_warnings(self, name: str) -> list[str]:
         numeric = self._numbers > self._words or all(map(is_nearly_number, self._strays))
         if self.role is None and not self._coded and self._numbers and self._words and numeric:
             return [
                 f"{name} holds numbers, but also text in {counted(self._words, 'cell')} "
                 f"({few(self._strays)}), so it is kept as text. Correct or empty those cells."
             ]
-        if self._doubtful and self._words and self._long_labels:
+        if self._ambiguous and self._words and self._long_labels:
             return [
-                f"{name} holds {self._doubtful!r}, which is kept as a label. If it means a missing "
-                "value, empty those cells."
+                f"{name} holds {self._ambiguous!r}, which is kept as a label. If it means a "
+                "missing value, empty those cells."
             ]
         return []
 

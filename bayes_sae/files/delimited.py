@@ -19,7 +19,7 @@ from bayes_sae.files.find_header import HEAD_ROWS, RULE, Row, announce, find_hea
 from bayes_sae.files.separators import detect_separator
 from bayes_sae.files.source import Source
 from bayes_sae.files.table import Options
-from bayes_sae.files.text_table import Block, WrittenTable, as_block
+from bayes_sae.files.text_table import TextBlock, WrittenTable, as_block
 from bayes_sae.runtime.execution import run_tasks, thread_count
 
 if TYPE_CHECKING:
@@ -129,11 +129,13 @@ class DelimitedFile(WrittenTable):
             yield before, held[:cut], False
         yield before + count_lines(held[:cut]), held[cut:], True
 
-    def _blocks(self, columns: dict[int, Column]) -> Iterator[Block]:
+    def _blocks(self, columns: dict[int, Column]) -> Iterator[TextBlock]:
         met, unfinished = _Irregular(), b""
         regular = RegularText(self.separator, self.header, self._fields, self.quotes_text)
 
-        def attempt(before: int, piece: bytes, last: bool) -> tuple[int, bytes, bool, Block | None]:
+        def attempt(
+            before: int, piece: bytes, last: bool
+        ) -> tuple[int, bytes, bool, TextBlock | None]:
             return before, piece, last, None if last else regular.parse(piece, columns)
 
         threads = min(thread_count(), 4) if self.expected_rows > 10**5 else 1
@@ -168,14 +170,14 @@ class DelimitedFile(WrittenTable):
                 if any(cells):
                     rows.append(Row(before + done + 1, cells))
                 if reader.line_num > done + 1:
-                    self._doubt_line_breaks(cells, before + done + 1)
+                    self._warn_of_line_breaks(cells, before + done + 1)
                 done = reader.line_num
         except csv.Error as error:
             if last or "unexpected end" not in str(error):
                 raise _bad_quote(before + done + 1, error) from None
         return rows, "".join(lines[done:]).replace(_BARE_NA, "NA").encode()
 
-    def _doubt_line_breaks(self, cells: list[str], line: int) -> None:
+    def _warn_of_line_breaks(self, cells: list[str], line: int) -> None:
         """Two stray quotes, such as ditto marks, make one cell of all the rows between them."""
         broken = (cell for cell in cells if "\n" in cell or "\r" in cell)
         swallowed = any(cell.count(self.separator) >= max(self._width - 1, 1) for cell in broken)

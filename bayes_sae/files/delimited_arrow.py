@@ -12,19 +12,19 @@ import pyarrow.csv
 
 from bayes_sae.files.column_types import TEXT, Column, first_bytes, largest, tidy
 from bayes_sae.files.encodings import count_lines
-from bayes_sae.files.find_header import RULE, RULE_MARKS, Header
+from bayes_sae.files.find_header import RULE, RULE_MARKS, TableHeader
 from bayes_sae.files.number_patterns import SPELT_GAPS
-from bayes_sae.files.text_table import Block
+from bayes_sae.files.text_table import TextBlock
 
 
 @dataclass(frozen=True)
 class RegularText:
     separator: str
-    header: Header
+    header: TableHeader
     fields: int  # in a row, which may end in a separator that the header lacks
     quotes_text: bool
 
-    def parse(self, piece: bytes, columns: Mapping[int, Column]) -> Block | None:
+    def parse(self, piece: bytes, columns: Mapping[int, Column]) -> TextBlock | None:
         """The wanted columns, or None if the block needs a closer look."""
         has_quotes = b'"' in piece
         if self.separator == " " and re.search(rb"  |[\r\n] |^ ", piece):

@@ -61,7 +61,7 @@ def announce(source: Source, rows: Sequence[Row], where: str) -> None:
 
 
 @dataclass(frozen=True)
-class Header:
+class TableHeader:
     """The names of the columns, and what the first rows show of them."""
 
     row: Row
@@ -243,7 +243,7 @@ class _Head:
         return not units and (weak or any(map(is_number, self.over_numbers(top))))
 
 
-def find_header(source: Source, rows: Sequence[Row], options: Options) -> Header:
+def find_header(source: Source, rows: Sequence[Row], options: Options) -> TableHeader:
     """The names of the columns, from the first rows that are not blank."""
     limits.check_shape(0, max((len(row.filled) for row in rows), default=0))
     plain = _without_rules(rows)
@@ -252,7 +252,7 @@ def find_header(source: Source, rows: Sequence[Row], options: Options) -> Header
     if not options.headed:
         first = next((row for row in plain if not row.filled[0].startswith("# ")), plain[0])
         names = [f"column_{j + 1}" for j in range(max(len(row.cells) for row in plain))]
-        return Header(first, names, frozenset(names), [], False, [])
+        return TableHeader(first, names, frozenset(names), [], False, [])
     if options.header is None:
         top, numeric = _choose_header(source, plain)
     elif plain[0].line != options.header:
@@ -277,7 +277,7 @@ def find_header(source: Source, rows: Sequence[Row], options: Options) -> Header
     firsts = [r.cells[0] for r in body if len(r.filled) > 1 and not CREDIT.match(r.filled[0])]
     wordy = 2 * sum(_REMARK.match(cell) is not None for cell in firsts) > max(len(firsts), 2)
     unnamed = frozenset(names) - set(given)
-    return Header(row, names, unnamed, numeric, wordy, [*plain[: top + 1], *under])
+    return TableHeader(row, names, unnamed, numeric, wordy, [*plain[: top + 1], *under])
 
 
 def _choose_header(source: Source, rows: Sequence[Row]) -> tuple[int, list[int]]:

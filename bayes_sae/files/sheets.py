@@ -17,7 +17,7 @@ from bayes_sae.files.find_header import HEAD_ROWS, Row, announce, find_header
 from bayes_sae.files.number_patterns import NATIVE
 from bayes_sae.files.source import ZIP, Source, is_workbook
 from bayes_sae.files.table import Options, choose_part
-from bayes_sae.files.text_table import Block, WrittenTable, as_block
+from bayes_sae.files.text_table import TextBlock, WrittenTable, as_block
 
 # A cell's address, unless its tag closes at once: such a cell has only a format.
 _ADDRESS = re.compile(rb"""<(?:\w+:)?c\s(?:[^<>]*?\s)?r=["']([A-Za-z]+)(\d+)[^<>]*+(?<!/)>""")
@@ -56,7 +56,7 @@ class Sheet(WrittenTable):
                 "digits. If they are ids, export them again as text."
             )
 
-    def _blocks(self, columns: dict[int, Column]) -> Iterator[Block]:
+    def _blocks(self, columns: dict[int, Column]) -> Iterator[TextBlock]:
         comments: list[Row] = []
         repeats: list[Row] = []
         rows = self.header.units(self._ending(self._body), comments, repeats)

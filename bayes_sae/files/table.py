@@ -55,8 +55,8 @@ class TableFile:
         with self.source.blamed():
             table = self._read(None if names is None else list(names), roles or {})
             self._require_rows(len(table))
-        if names is None and (doubt := totals.describe_sum_row(table)):
-            self.source.note(doubt)
+        if names is None and (warning := totals.describe_sum_row(table)):
+            self.source.note(warning)
         if self.value_labels:
             table.attrs[VALUE_LABELS] = self.value_labels
         return table

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from bayes_sae.errors import InputError, counted, few
 from bayes_sae.files import limits
 from bayes_sae.files.column_types import TEXT, Column, tidy
-from bayes_sae.files.find_header import Header, Row, announce
+from bayes_sae.files.find_header import Row, TableHeader, announce
 from bayes_sae.files.number_patterns import FLAGGED, NO_VALUE, is_number
 from bayes_sae.files.source import Source
 from bayes_sae.files.table import Options, Role, Roles, TableFile
@@ -20,10 +20,12 @@ from bayes_sae.files.totals import says_total
 # Published totals are sums of unrounded values.
 _ROUNDING = 2e-3
 _STR = pd.api.types.pandas_dtype("str")
-Block = tuple[int, list[pa.Array]]  # the number of rows, and the cells of the wanted columns
+TextBlock = tuple[int, list[pa.Array]]  # the number of rows, and the cells of the wanted columns
 
 
-def as_block(rows: Sequence[Row], positions: Sequence[int], missing: str | None = None) -> Block:
+def as_block(
+    rows: Sequence[Row], positions: Sequence[int], missing: str | None = None
+) -> TextBlock:
     columns = ([row.cells[j] for row in rows] for j in positions)
     if missing is not None:
         columns = ([cell if cell != missing else "" for cell in cells] for cells in columns)
@@ -71,7 +73,7 @@ class _Blocks:
 class WrittenTable(TableFile):
     """A format sets ``header`` and gives ``_blocks``, which passes its last rows to ``_ending``."""
 
-    header: Header
+    header: TableHeader
     quotes_text = False
     points_are_decimal = False
     expected_rows = 0
@@ -84,7 +86,7 @@ class WrittenTable(TableFile):
         self._total: Row | None = None  # a last row that calls itself a total
         self._total_is_unit = False
 
-    def _blocks(self, columns: dict[int, Column]) -> Iterator[Block]:
+    def _blocks(self, columns: dict[int, Column]) -> Iterator[TextBlock]:
         """The cells of the columns at these positions: text, or numbers if they expect them."""
         raise NotImplementedError
 
@@ -102,7 +104,7 @@ class WrittenTable(TableFile):
     def _position(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self.columns)}
 
-    def _cells(self, columns: Sequence[Column]) -> Iterator[Block]:
+    def _cells(self, columns: Sequence[Column]) -> Iterator[TextBlock]:
         return self._blocks({self._position[column.name]: column for column in columns})
 
     def _observe(self, names: Sequence[str], roles: Roles, keep: bool) -> list[_Blocks]:
@@ -136,8 +138,8 @@ class WrittenTable(TableFile):
     def _settled(self, names: Sequence[str], roles: Roles) -> list[Column]:
         columns = self._observed(names, roles)
         for column in columns:
-            for doubt in self._settle(column):
-                self.source.note(doubt)
+            for warning in self._settle(column):
+                self.source.note(warning)
         self._announce_flags(columns)
         return columns
 
@@ -219,7 +221,7 @@ class WrittenTable(TableFile):
 
     def _batches(self, names: list[str], roles: Roles, rows: int) -> Iterator[pd.DataFrame]:
         columns = self._settled(names, roles)
-        held: list[Block] = []
+        held: list[TextBlock] = []
 
         def joined() -> pd.DataFrame:
             table = {}

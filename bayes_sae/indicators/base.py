@@ -18,7 +18,7 @@ Kind = Literal["total", "average", "share", "rate", "other"]
 _RESERVED = ("chain", "draw", "domain", "part", "total_parts")
 
 
-class Values:
+class UnitValues:
     """Simulated populations of one domain, one per row."""
 
     def __init__(self, y: np.ndarray, weights: np.ndarray | None) -> None:
@@ -91,7 +91,7 @@ class Indicator:
     def __call__(self, y: Any, members: Any = None) -> float:
         """Compute the indicator of known values."""
         weights = None if members is None else np.asarray(members, dtype=float)
-        return float(self.evaluate(Values(np.asarray(y, dtype=float)[None], weights))[0])
+        return float(self.evaluate(UnitValues(np.asarray(y, dtype=float)[None], weights))[0])
 
     def of_sample(self, y: np.ndarray, weights: np.ndarray, members: np.ndarray | None) -> float:
         """Estimate the indicator from sampled values and their design weights."""
@@ -102,7 +102,7 @@ class Indicator:
         is_sum = type(self) is Indicator and np.isclose(twice, 2 * value, atol=0)
         return value * weights[0] if is_sum else value
 
-    def evaluate(self, values: Values) -> np.ndarray:
+    def evaluate(self, values: UnitValues) -> np.ndarray:
         y, weights = values.y, values.weights
         if self._takes_weights:
             weights = np.ones(y.shape[1]) if weights is None else weights
@@ -150,7 +150,7 @@ class Additive(Indicator):
     def term(self, y: np.ndarray) -> np.ndarray:
         return y
 
-    def evaluate(self, values: Values) -> np.ndarray:
+    def evaluate(self, values: UnitValues) -> np.ndarray:
         if self.kind == "total":
             return values.y.sum(axis=1)
         return np.average(self.term(values.y), axis=1, weights=values.weights)
@@ -229,7 +229,7 @@ class Quantile(Indicator):
     def __init__(self, name: str, q: float) -> None:
         self.name, self.q = name, q
 
-    def evaluate(self, values: Values) -> np.ndarray:
+    def evaluate(self, values: UnitValues) -> np.ndarray:
         y, _, cumulative = values.ranked
         position = self.q * (cumulative[:, -1:] - 1)
 
@@ -252,7 +252,7 @@ class Gini(Indicator):
     def __init__(self) -> None:
         self.name = "gini"
 
-    def evaluate(self, values: Values) -> np.ndarray:
+    def evaluate(self, values: UnitValues) -> np.ndarray:
         _, weights, cumulative = values.ranked
         rank = (2 * cumulative - weights) / cumulative[:, -1:] - 1
         return _ratio(values.ranked_sum(weights * rank), values.ranked_sum(weights))
@@ -264,7 +264,7 @@ class QuintileShare(Indicator):
     def __init__(self) -> None:
         self.name = "quintile_share"
 
-    def evaluate(self, values: Values) -> np.ndarray:
+    def evaluate(self, values: UnitValues) -> np.ndarray:
         _, weights, cumulative = values.ranked
         fifth = cumulative[:, -1:] / 5
         top = np.clip(cumulative - 4 * fifth, 0, weights)

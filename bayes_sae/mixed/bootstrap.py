@@ -10,16 +10,18 @@ import numpy as np
 from bayes_sae.arrays.by_group import rows_by_group
 from bayes_sae.checks import misfit
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
-from bayes_sae.data.matrix.reporting_groups import Groups
+from bayes_sae.data.matrix.reporting_groups import ReportingGroups
 from bayes_sae.data.matrix.sufficient_statistics import Layout
 from bayes_sae.errors import InputError
 from bayes_sae.mixed.reml import MixedFit, best_shape, fit_mixed
-from bayes_sae.mixed.two_fold import Nesting
+from bayes_sae.mixed.two_fold import TwoFoldLayout
 from bayes_sae.predict.engine import check_size, simulate
 from bayes_sae.predict.parameters import Parameters, Predictor
-from bayes_sae.predict.simulated import Target
+from bayes_sae.predict.simulated import GroupUnits
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.runtime.execution import progress_bar, serial_blas, stream
+from bayes_sae.runtime.execution import serial_blas
+from bayes_sae.runtime.progress import progress_bar
+from bayes_sae.runtime.streams import Stream, stream
 from bayes_sae.transforms.base import FittedShift, Transform, transform_from
 
 _SAMPLE_VALUES = 4_000_000  # replicates × sampled units held at once
@@ -40,7 +42,7 @@ class FittedModel:
         """With a cluster effect, if the matrix holds the clusters' codes."""
         transform.check(matrix.y, matrix.formula.response)
         layout, tied = Layout.of(matrix), transform.fitted(matrix.y)
-        fit = Nesting(matrix).fit if matrix.inputs.sources else partial(fit_mixed, layout)
+        fit = TwoFoldLayout(matrix).fit if matrix.inputs.sources else partial(fit_mixed, layout)
 
         def refit(z: np.ndarray) -> MixedFit:
             return fit(layout.moments(z), method)
@@ -109,8 +111,8 @@ class FittedModel:
 
 
 def _with_stand_ins(
-    targets: Iterable[Target], matrix: ModelMatrix, truth: Parameters, z: np.ndarray
-) -> Iterator[Target]:
+    units_by_group: Iterable[GroupUnits], matrix: ModelMatrix, truth: Parameters, z: np.ndarray
+) -> Iterator[GroupUnits]:
     """Put the sample's errors into a population that is not linked to it.
 
     The sample is part of that population, so each sampled unit gives its error to an included
@@ -118,7 +120,7 @@ def _with_stand_ins(
     """
     sample, beta = matrix.sample, truth.mean.beta[0]
     by_domain = rows_by_group(sample.domain, len(matrix.survey.labels))
-    for (cells, known, y), rows in zip(targets, by_domain, strict=False):
+    for (cells, known, y), rows in zip(units_by_group, by_domain, strict=False):
         order = np.flatnonzero(~cells.excluded)
         means = cells.x @ beta
         order = order[np.argsort(means[order], kind="stable")]
@@ -145,7 +147,7 @@ def bootstrap_errors(
     indicators: Sequence[Any],
     replicates: int,
     seed: int,
-    groups: Groups | None = None,
+    groups: ReportingGroups | None = None,
     *,
     progress: bool = True,
     **execution: Any,
@@ -156,22 +158,22 @@ def bootstrap_errors(
     response's, and returns an array of the same shape as the errors.
     """
     matrix = model.matrix
-    groups = Groups.of(matrix, None, execution.get("client")) if groups is None else groups
+    groups = ReportingGroups.of(matrix, None, execution.get("client")) if groups is None else groups
     check_size(replicates, len(groups), len(indicators))
     step = int(np.clip(_SAMPLE_VALUES // len(matrix.y), 1, _MOST_AT_ONCE))
     errors = []
     with progress_bar("Bootstrap", replicates, progress) as advance, serial_blas:
         for start in range(0, replicates, step):
-            rng = stream(seed, 1, start)
+            rng = stream(seed, Stream.BOOTSTRAP, start)
             truth, z = model.generate(min(step, replicates - start), rng)
             y = model.transform.inverse(z.copy())
             own_seed = int(rng.integers(2**63))
             stand_ins = matrix.survey.census and groups.by is None
-            targets = groups.targets(y, apart=not stand_ins)
+            units_by_group = groups.units_by_group(y, apart=not stand_ins)
             if stand_ins:
-                targets = _with_stand_ins(targets, matrix, truth, z)
+                units_by_group = _with_stand_ins(units_by_group, matrix, truth, z)
             true = simulate(
-                targets,
+                units_by_group,
                 len(groups),
                 truth,
                 indicators,

@@ -104,7 +104,7 @@ class MixedFit:
 def fit_mixed(layout: Layout, moments: Moments, method: str = "reml") -> MixedFit:
     size, means, p = layout.size, moments.means, layout.terms
     restricted = method == "reml"
-    freedom = layout.units - p * restricted
+    df = layout.units - p * restricted
 
     def solve(ratio: np.ndarray) -> tuple[np.ndarray, ...]:
         weight = size / (1 + size * ratio[:, None])
@@ -116,17 +116,17 @@ def fit_mixed(layout: Layout, moments: Moments, method: str = "reml") -> MixedFi
 
     def profile(ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weight, information, inverse, coef, squares = solve(ratio)
-        pull = freedom * (means[:, p] - coef @ means[:, :p].T) ** 2 / squares[:, None]
-        deviance = freedom * np.log(squares) + np.log(size / weight).sum(axis=1)
+        slope = df * (means[:, p] - coef @ means[:, :p].T) ** 2 / squares[:, None]
+        deviance = df * np.log(squares) + np.log(size / weight).sum(axis=1)
         if restricted:
-            pull += ((means[:, :p] @ inverse) * means[:, :p]).sum(axis=2)
+            slope += ((means[:, :p] @ inverse) * means[:, :p]).sum(axis=2)
             deviance += np.linalg.slogdet(information)[1]
-        return deviance, (weight - weight**2 * pull).sum(axis=1)
+        return deviance, (weight - weight**2 * slope).sum(axis=1)
 
     ratio = np.array([best_ratio(profile, RATIO_GRID)])
     _, information, _, coef, squares = (part[0] for part in solve(ratio))
-    noise = float(moments.scale**2 * squares / freedom)
-    deviance = float(profile(ratio)[0][0] + 2 * freedom * np.log(moments.scale))
+    noise = float(moments.scale**2 * squares / df)
+    deviance = float(profile(ratio)[0][0] + 2 * df * np.log(moments.scale))
     coef = moments.centre + moments.scale * coef
     return MixedFit(layout, moments, coef, information, noise * float(ratio[0]), noise, deviance)
 
@@ -175,10 +175,10 @@ def describe_fit(
     }
     if hasattr(fit, "var_cluster"):
         details["var_cluster"] = fit.var_cluster
-    doubts = [] if fit.var_domain else [warn_of_zero_variance(method, matrix.formula.response)]
+    warnings = [] if fit.var_domain else [warn_of_zero_variance(method, matrix.formula.response)]
     if survey.time is not None or survey.grid.neighbours is not None:
-        doubts.append(warn(_UNLINKED))
-    return details, doubts
+        warnings.append(warn(_UNLINKED))
+    return details, warnings
 
 
 def warn_of_zero_variance(method: str, response: str = "") -> str:

@@ -7,18 +7,18 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayes_sae.arrays.by_group import domain_sums
+from bayes_sae.arrays.normal_draws import keys_from
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.matrix.sufficient_statistics import Layout, Moments
 from bayes_sae.errors import InputError
 from bayes_sae.mixed.reml import MixedFit
 from bayes_sae.predict.effects import DrawnEffect, Placement
-from bayes_sae.predict.noise import keys_from
 
 _PLACEMENT = Placement(0)  # the clusters' codes are the model's only input
 _GRID = (0.1, 1.0, 10.0)  # of each sd over the errors', from which the search starts
 
 
-class Nesting:
+class TwoFoldLayout:
     """How a sample's units fall into clusters, and those into the sampled domains."""
 
     def __init__(self, matrix: ModelMatrix) -> None:
@@ -38,7 +38,7 @@ class Nesting:
         layout, size, p = self.layout, self.size, self.layout.terms
         columns, restricted = np.column_stack([layout.q, moments.residual]), method == "reml"
         means = domain_sums(self.codes, columns * layout.weight[:, None], len(size)) / size[:, None]
-        apart, freedom = columns - means[self.codes], layout.units - p * restricted
+        apart, df = columns - means[self.codes], layout.units - p * restricted
         within, starts = (apart.T * layout.weight) @ apart, np.argsort(self.parent, kind="stable")
         first = self.parent[starts].searchsorted(np.arange(layout.domains))
 
@@ -49,7 +49,7 @@ class Nesting:
             off, inflation = means - level[self.parent], 1 + whole * sds[0] ** 2
             cross = within + (off.T * weight) @ off + (level.T * (whole / inflation)) @ level
             logs = 2 * np.log(np.linalg.cholesky(cross).diagonal())
-            deviance = freedom * logs[-1] + restricted * logs[:-1].sum()
+            deviance = df * logs[-1] + restricted * logs[:-1].sum()
             return (
                 deviance + np.log(size / weight).sum() + np.log(inflation).sum(),
                 cross,
@@ -63,7 +63,7 @@ class Nesting:
         sds = np.where(np.abs(sds) < 1e-4, 0, sds)
         deviance, cross, whole, level = solve(sds)
         coef = np.linalg.solve(cross[:p, :p], cross[:p, p])
-        noise = float(moments.scale**2 * (cross[p, p] - coef @ cross[:p, p]) / freedom)
+        noise = float(moments.scale**2 * (cross[p, p] - coef @ cross[:p, p]) / df)
         to_residual = moments.scale * np.r_[-coef, 1]
         return TwoFoldFit(
             layout,
@@ -72,7 +72,7 @@ class Nesting:
             cross[:p, :p],
             noise * sds[0] ** 2,
             noise,
-            float(deviance + 2 * freedom * np.log(moments.scale)),
+            float(deviance + 2 * df * np.log(moments.scale)),
             self,
             noise * sds[1] ** 2,
             whole,
@@ -83,7 +83,7 @@ class Nesting:
 
 @dataclass(frozen=True)
 class TwoFoldFit(MixedFit):
-    nesting: Nesting
+    nesting: TwoFoldLayout
     var_cluster: float
     effective_size: np.ndarray  # of each sampled domain
     domain_residual: np.ndarray

@@ -80,9 +80,7 @@ def against(table: pd.DataFrame, reference: str, quantity: str, ax: OptionalAxes
     return style.finish(ax, quantity, reference, "estimate", legend=True)
 
 
-def precision(
-    table: pd.DataFrame, threshold: float, quantity: str, ax: OptionalAxes = None
-) -> Axes:
+def cv_plot(table: pd.DataFrame, threshold: float, quantity: str, ax: OptionalAxes = None) -> Axes:
     """Coefficients of variation against sample size, with the threshold for publication."""
     ax = style.axes(ax)
     sized, finite = table["n"].notna().any(), table["cv"][np.isfinite(table["cv"])]

@@ -51,7 +51,7 @@ def bands(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
     return style.finish(ax, title, "domains, by sample size", "relative error, %", legend=True)
 
 
-def panels(table: pd.DataFrame) -> list[Axes]:
+def by_measure(table: pd.DataFrame) -> list[Axes]:
     """For each method, every domain's 10% to 90% band of relative error at its sample size."""
     import matplotlib.pyplot as plt
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_sae.arrays.cells import UNNAMED, Cells
-from bayes_sae.predict.noise import keyed_normal
+from bayes_sae.arrays.normal_draws import keyed_normal
 
 Rows = slice | np.ndarray
 _VALUES_AT_ONCE = 500_000

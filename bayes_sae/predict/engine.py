@@ -13,14 +13,16 @@ import numpy as np
 
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.errors import InputError
-from bayes_sae.indicators.base import Values
+from bayes_sae.indicators.base import UnitValues
 from bayes_sae.predict import closed_forms
 from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.relative_line import simulate_nationwide
-from bayes_sae.predict.simulated import Simulated, Target
+from bayes_sae.predict.simulated import GroupUnits, Simulated
 from bayes_sae.predict.units import BLOCK_UNITS, Block, blocks, simulate_units
 from bayes_sae.runtime.dask_frames import Held
-from bayes_sae.runtime.execution import Client, Workers, progress_bar, run_tasks, stream
+from bayes_sae.runtime.execution import Client, Workers, run_tasks
+from bayes_sae.runtime.progress import progress_bar
+from bayes_sae.runtime.streams import Stream, stream
 
 MAX_VALUES = 200_000_000  # draws × groups × indicators × scenarios in one result
 _CACHE_VALUES = 262_144  # draws × units in one step; with fewer, threads queue for the interpreter
@@ -37,7 +39,7 @@ def check_size(draws: int, groups: int, results: int = 1) -> None:
 
 
 def simulate(
-    targets: Iterable[Target],
+    units_by_group: Iterable[GroupUnits],
     groups: int,
     parameters: Parameters,
     indicators: Sequence[Any],
@@ -62,7 +64,7 @@ def simulate(
         periods = np.zeros(groups, dtype=int) if periods is None else periods
         workers = Workers(client=client, threads=threads)
         return simulate_nationwide(
-            [(c.fetched() if isinstance(c, Held) else c, s, y) for c, s, y in targets],
+            [(c.fetched() if isinstance(c, Held) else c, s, y) for c, s, y in units_by_group],
             periods,
             parameters,
             indicators,
@@ -77,20 +79,20 @@ def simulate(
     divisors = np.ones((len(indicators), 1, groups))
 
     def tasks() -> Iterator[tuple[Any, ...]]:
-        for group, (cells, sample, y) in enumerate(targets):
+        for group, (cells, sample, y) in enumerate(units_by_group):
             y = np.atleast_2d(y)
             sampled.append([_sum(y, sample, i) if i.additive else 0 * y.sum(1) for i in indicators])
-            asked = sample, indicators, (seed, group), expected
+            job = sample, indicators, (seed, group), expected
             if isinstance(cells, Held):
                 own = [departure.take(slice(None), cells.domains) for departure in departures]
                 given = parameters.take(slice(None), cells.domains), own, y
                 shares = int(
                     np.clip(cells.units * draws // (10 * _TASK_VALUES), 1, -(-draws // 32))
                 )
-                yield from ((cells, cells.domains, asked, *given, k, shares) for k in range(shares))
+                yield from ((cells, cells.domains, job, *given, k, shares) for k in range(shares))
                 continue
             domains, local = np.unique(cells.domain, return_inverse=True)
-            work = _Group(replace(cells, domain=local), *asked)
+            work = _Group(replace(cells, domain=local), *job)
             divisors[:, 0, group] = work.divisors()
             # A worker gets several pieces at once, to spread the cost of sending it the units.
             yield from work.tasks(parameters, departures, y, domains, 1 if client is None else 10)
@@ -123,7 +125,7 @@ def _run(first: Any, *arguments: Any) -> tuple[list[Any], list[float] | None]:
 def _share(
     cells: Cells,
     domains: np.ndarray,
-    asked: tuple[Any, ...],
+    job: tuple[Any, ...],
     parameters: Parameters,
     departures: list[Departure],
     y: np.ndarray,
@@ -131,7 +133,7 @@ def _share(
     shares: int,
 ) -> tuple[list[Any], list[float]]:
     """On the worker that holds a group's units: every so many of its pieces, and its divisors."""
-    work = _Group(replace(cells, domain=domains.searchsorted(cells.domain)), *asked)
+    work = _Group(replace(cells, domain=domains.searchsorted(cells.domain)), *job)
     tasks = islice(work.tasks(parameters, departures, y, None, 1), share, None, shares)
     return [_Group.run(*task) for task in tasks], work.divisors()
 
@@ -239,7 +241,7 @@ class _Piece:
     cut_off: np.ndarray
 
     def rng(self, block: int) -> np.random.Generator:
-        return stream(self.group.key[0], 0, self.group.key[1], self.start, block)
+        return stream(self.group.key[0], Stream.PREDICTION, self.group.key[1], self.start, block)
 
     def fill(self, observed: np.ndarray) -> None:
         cells, indicators, parameters = self.group.cells, self.group.indicators, self.parameters
@@ -316,7 +318,7 @@ class _Piece:
             fixed = [next(s) for b, s in zip(parts, sources, strict=True) if not b.excluded]
             varying = sources[len(fixed) :]
             for scenario in range(len(self.departures) if varying else 1):
-                values = Values(np.hstack([seen, *fixed, *map(next, varying)]), weights)
+                values = UnitValues(np.hstack([seen, *fixed, *map(next, varying)]), weights)
                 scenarios = scenario if varying else slice(None)
                 for position, indicator in ranked:
                     self.cut_off[scenarios, position, run] = indicator.evaluate(values)

@@ -10,8 +10,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from bayes_sae.arrays.cells import Cells
+from bayes_sae.arrays.normal_draws import standard_normal
 from bayes_sae.predict.effects import DrawnEffect, Rows
-from bayes_sae.predict.noise import standard_normal
 from bayes_sae.transforms.base import Transform
 
 
@@ -127,7 +127,7 @@ class Parameters(_Draws):
     later: tuple[Predictor, ...] = ()  # of each category after the first, against those after it
     # What is left of the effects' variance, for closed-form expectations.
     effect_variance: tuple[DrawnEffect, ...] = ()
-    freedom: np.ndarray | None = None  # of Student errors
+    df: np.ndarray | None = None  # of Student errors
     errors: np.ndarray | None = None  # equally likely standardised errors, in place of those
 
     def __len__(self) -> int:
@@ -139,7 +139,7 @@ class Parameters(_Draws):
 
     @property
     def is_normal(self) -> bool:
-        return self.family == "normal" and self.freedom is None
+        return self.family == "normal" and self.df is None
 
     @property
     def log_k(self) -> np.ndarray | None:

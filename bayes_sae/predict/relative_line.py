@@ -9,12 +9,14 @@ from scipy import sparse
 
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.errors import InputError
-from bayes_sae.indicators.base import Quantile, Values
+from bayes_sae.indicators.base import Quantile, UnitValues
 from bayes_sae.predict.closed_forms import unit_weights
 from bayes_sae.predict.parameters import Departure, Parameters
-from bayes_sae.predict.simulated import Simulated, Target
+from bayes_sae.predict.simulated import GroupUnits, Simulated
 from bayes_sae.predict.units import blocks, simulate_units
-from bayes_sae.runtime.execution import Workers, progress_bar, run_tasks, stream
+from bayes_sae.runtime.execution import Workers, run_tasks
+from bayes_sae.runtime.progress import progress_bar
+from bayes_sae.runtime.streams import Stream, stream
 
 MOST_UNITS = 20_000_000  # in one period, since they are all held at once
 _VALUES_AT_ONCE, _TASK_VALUES = 1_000_000, 20_000_000  # draws × units
@@ -30,14 +32,17 @@ def _joined(parts: Sequence[Cells]) -> Cells:
 class _Nation:
     """The units of one period: the sampled ones, then the blocks to be simulated."""
 
-    def __init__(self, targets: Sequence[Target], parameters: Parameters) -> None:
-        if sum(cells.count.sum() for cells, _, _ in targets) > MOST_UNITS:
+    def __init__(self, units_by_group: Sequence[GroupUnits], parameters: Parameters) -> None:
+        if sum(cells.count.sum() for cells, _, _ in units_by_group) > MOST_UNITS:
             raise InputError(
                 f"A line relative to the median takes at most {MOST_UNITS:,} units. Estimate the "
                 "median first, and give the line as a number."
             )
-        rest, sample = _joined([t[0] for t in targets]), _joined([t[1] for t in targets])
-        self.blocks, self.groups = list(blocks(rest, parameters, expand=True)), len(targets)
+        rest, sample = (
+            _joined([t[0] for t in units_by_group]),
+            _joined([t[1] for t in units_by_group]),
+        )
+        self.blocks, self.groups = list(blocks(rest, parameters, expand=True)), len(units_by_group)
         rows = [sample, *(block.cells for block in self.blocks)]
         self.units = _joined(
             [
@@ -67,7 +72,7 @@ class _Nation:
         departures: list[Departure],
         observed: np.ndarray,
         indicators: Sequence[Any],
-        key: tuple[int, ...],
+        key: tuple[int, Stream, int, int],
     ) -> tuple[np.ndarray, np.ndarray]:
         """Scenarios × indicators × draws × parts × groups, and scenarios × draws of the median."""
         medians = np.zeros((len(departures), len(parameters)))
@@ -86,14 +91,16 @@ class _Nation:
             fixed = [next(s) for b, s in zip(self.blocks, sources, strict=True) if not b.excluded]
             for into, median in zip(result[:, :, run], medians[:, run, None], strict=True):
                 y = np.hstack([seen, *fixed, *map(next, sources[len(fixed) :])])
-                median[:] = Quantile("median", 0.5).evaluate(Values(y, self.persons))[:, None]
+                median[:] = Quantile("median", 0.5).evaluate(UnitValues(y, self.persons))[:, None]
                 for k, matrix in adding.items():
                     one = indicators[k]
                     one = one.at(one.relative * median) if one.relative else one.among(self.units)
                     into[k] = (one.term(y) @ matrix).reshape(len(y), 3, -1)
                 for group in np.flatnonzero(sizes) if len(adding) < len(indicators) else ():
                     at = rows[group]
-                    values = Values(y[:, at], None if self.persons is None else self.persons[at])
+                    values = UnitValues(
+                        y[:, at], None if self.persons is None else self.persons[at]
+                    )
                     for k in set(range(len(indicators))) - set(adding):
                         into[k, :, 2, group] = indicators[k].evaluate(values)
         for k, indicator in enumerate(indicators):
@@ -107,7 +114,7 @@ def _run(nation: _Nation, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def simulate_nationwide(
-    targets: Sequence[Target],
+    units_by_group: Sequence[GroupUnits],
     periods: np.ndarray,
     parameters: Parameters,
     indicators: Sequence[Any],
@@ -117,14 +124,14 @@ def simulate_nationwide(
     progress: bool,
 ) -> Simulated:
     draws = len(parameters)
-    sampled, nonsampled = np.zeros((2, len(indicators), draws, len(targets)))
+    sampled, nonsampled = np.zeros((2, len(indicators), draws, len(units_by_group)))
     excluded = np.zeros((len(departures), *sampled.shape))
     medians = np.zeros((len(departures), draws, len(np.unique(periods))))
-    with progress_bar("Predicting", draws * len(targets), progress) as advance:
+    with progress_bar("Predicting", draws * len(units_by_group), progress) as advance:
         for at, period in enumerate(np.unique(periods)):
             groups = np.flatnonzero(periods == period).tolist()
-            nation = _Nation([targets[group] for group in groups], parameters)
-            y = np.hstack([np.atleast_2d(targets[group][2]) for group in groups])
+            nation = _Nation([units_by_group[group] for group in groups], parameters)
+            y = np.hstack([np.atleast_2d(units_by_group[group][2]) for group in groups])
             step = max(8, _TASK_VALUES // len(nation.group))
             runs = [slice(first, first + step) for first in range(0, draws, step)]
             tasks = (
@@ -134,7 +141,7 @@ def simulate_nationwide(
                     [departure.take(run) for departure in departures],
                     y[run] if len(y) > 1 else y,
                     indicators,
-                    (seed, 12, int(period), run.start),
+                    (seed, Stream.RELATIVE_LINE, int(period), run.start),
                 )
                 for run in runs
             )

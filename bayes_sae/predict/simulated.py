@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_sae.arrays.cells import Cells
 
-Target = tuple[Any, Cells, np.ndarray]  # first come Cells, which may be Held on a worker
+GroupUnits = tuple[Any, Cells, np.ndarray]  # first come Cells, which may be Held on a worker
 
 
 @dataclass(frozen=True)

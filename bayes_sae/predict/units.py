@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_sae.arrays.cells import Cells
-from bayes_sae.predict.noise import not_selected, standard_normal
+from bayes_sae.arrays.normal_draws import standard_normal
+from bayes_sae.predict.complement import not_selected
 from bayes_sae.predict.parameters import Departure, DrawnSelection, Parameters
 
 BLOCK_UNITS = 8192
@@ -127,8 +128,8 @@ def _errors(parameters: Parameters, shape: tuple[int, ...], rng: np.random.Gener
     if parameters.errors is not None:
         chosen = rng.integers(parameters.errors.shape[1], size=shape, dtype=np.uint16)
         return np.take_along_axis(parameters.errors, chosen, axis=1)
-    if parameters.freedom is not None:
-        return rng.standard_t(parameters.freedom, shape)
+    if parameters.df is not None:
+        return rng.standard_t(parameters.df, shape)
     return standard_normal(rng, shape)
 
 

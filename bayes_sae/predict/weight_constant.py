@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayes_sae.arrays.cells import Cells
-from bayes_sae.predict.noise import inclusion_probability
+from bayes_sae.predict.complement import inclusion_probability
 from bayes_sae.predict.parameters import Parameters
-from bayes_sae.predict.simulated import Target
+from bayes_sae.predict.simulated import GroupUnits
 from bayes_sae.predict.units import log_weight_moments
 from bayes_sae.runtime.dask_frames import Held
 from bayes_sae.runtime.execution import Workers, run_tasks
@@ -60,7 +60,7 @@ def _solve(
 
 
 def log_k_by_domain(
-    parameters: Parameters, selected: np.ndarray, domains: Iterable[Target], workers: Workers
+    parameters: Parameters, selected: np.ndarray, domains: Iterable[GroupUnits], workers: Workers
 ) -> np.ndarray:
     """Draws × domains, NaN unless a domain has both sampled and non-sampled included units."""
 

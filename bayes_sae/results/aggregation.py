@@ -10,10 +10,10 @@ from scipy import sparse
 
 from bayes_sae.data.tables import labels
 from bayes_sae.errors import InputError, choose, counted, few, warn
-from bayes_sae.results.base import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
-from bayes_sae.results.intervals import ratio_bias_doubts
+from bayes_sae.results.base import ARRAYS, MAX_COVARIANCE, BaseEstimates, draws_dataset
+from bayes_sae.results.intervals import ratio_bias_warnings
 
-Result = TypeVar("Result", bound=Figures)
+SameType = TypeVar("SameType", bound=BaseEstimates)
 # From each domain to its group.
 Grouping: TypeAlias = Mapping[Hashable, Hashable] | pd.Series | str | None
 
@@ -35,7 +35,7 @@ def by_label(given: Any, wanted: pd.Index, name: str, noun: str) -> pd.Series:
     return pairs["value"].iloc[position]
 
 
-def group_codes(estimates: Figures, groups: Grouping) -> tuple[np.ndarray, pd.Index]:
+def group_codes(estimates: BaseEstimates, groups: Grouping) -> tuple[np.ndarray, pd.Index]:
     """Over time, each group has a code for each period."""
     grid = estimates.grid
     codes, names = np.zeros(len(grid.areas), dtype=int), pd.Index(["all"])
@@ -50,7 +50,7 @@ def group_codes(estimates: Figures, groups: Grouping) -> tuple[np.ndarray, pd.In
     return labels.encode(pd.Series([replace(label, domain=group) for group, label in own]))
 
 
-def joining_weights(estimates: Figures, name: str, codes: np.ndarray) -> np.ndarray:
+def joining_weights(estimates: BaseEstimates, name: str, codes: np.ndarray) -> np.ndarray:
     """What each domain counts for in its group."""
     kind = estimates.kinds[name]
     if kind == "change":
@@ -71,7 +71,7 @@ def joining_weights(estimates: Figures, name: str, codes: np.ndarray) -> np.ndar
     return size / np.maximum(np.bincount(codes, size), 1e-300)[codes]
 
 
-def aggregate(estimates: Result, groups: Grouping) -> Result:
+def aggregate(estimates: SameType, groups: Grouping) -> SameType:
     codes, names = group_codes(estimates, groups)
 
     def joining(weights: np.ndarray) -> sparse.csr_array:
@@ -79,10 +79,10 @@ def aggregate(estimates: Result, groups: Grouping) -> Result:
         used = np.flatnonzero(weights)
         return sparse.csr_array((weights[used], (codes[used], used)), (len(names), len(codes)))
 
-    if estimates.afresh is not None and (
+    if estimates.reestimate is not None and (
         "other" in estimates.kinds.values() or estimates.sizes["N"].isna().any()
     ):
-        return cast(Result, estimates.afresh(codes, names).select(*estimates.kinds))
+        return cast(SameType, estimates.reestimate(codes, names).select(*estimates.kinds))
     joins = {name: joining(joining_weights(estimates, name, codes)) for name in estimates.kinds}
     add = joining(np.ones(len(codes)))
     counts = estimates.sizes.drop(columns="domain")
@@ -94,9 +94,9 @@ def aggregate(estimates: Result, groups: Grouping) -> Result:
         observed={name: joins[name] @ part for name, part in estimates.observed.items()},
         least={name: joins[name] @ floor for name, floor in estimates.least.items()},
         details={k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")},
-        afresh=None,
+        reestimate=None,
         unrepresented=None,
-        asked=None,
+        requested=None,
         serial={},
     )
     if estimates.draws is not None:
@@ -121,19 +121,21 @@ def aggregate(estimates: Result, groups: Grouping) -> Result:
         excluded_total=None if estimates.excluded_total is None else add @ estimates.excluded_total,
         **_for_intervals(estimates, joins),
     )
-    if estimates.afresh is not None and (rows := add @ estimates.unrepresented > 0).any():
-        joined = _with_rows(joined, estimates.afresh(codes, names), rows)
+    if estimates.reestimate is not None and (rows := add @ estimates.unrepresented > 0).any():
+        joined = _with_rows(joined, estimates.reestimate(codes, names), rows)
     with estimates.once.applied():
-        doubts = _gaps(estimates, joined)
-        doubts += ratio_bias_doubts(joined.method, joined.response, joined.ratio_bias, joined.se)
-    return replace(joined, warnings=(*joined.warnings, *doubts))
+        warnings = _gaps(estimates, joined)
+        warnings += ratio_bias_warnings(
+            joined.method, joined.response, joined.ratio_bias, joined.se
+        )
+    return replace(joined, warnings=(*joined.warnings, *warnings))
 
 
-def _for_intervals(estimates: Figures, joins: Mapping[str, Any]) -> dict[str, Any]:
+def _for_intervals(estimates: BaseEstimates, joins: Mapping[str, Any]) -> dict[str, Any]:
     """Join what design-based intervals rest on, by Satterthwaite's (1946) rule."""
-    freedom, correction, effective_n = {}, {}, {}
+    df, correction, effective_n = {}, {}, {}
     with np.errstate(divide="ignore", invalid="ignore"):
-        for name, own in estimates.freedom.items():
+        for name, own in estimates.df.items():
             squares, variance = joins[name].power(2), estimates.se[name] ** 2
             if name in estimates.covariance:
                 variance = estimates.covariance[name].diagonal()
@@ -142,15 +144,15 @@ def _for_intervals(estimates: Figures, joins: Mapping[str, Any]) -> dict[str, An
             correction[name] = whole / (squares @ variance)
             own = np.where(np.isnan(own), np.inf, own)
             pooled = whole**2 / (squares.power(2) @ (unbiased**2 / own))
-            freedom[name] = np.fmin(pooled, estimates.design_freedom or np.inf)
+            df[name] = np.fmin(pooled, estimates.design_df or np.inf)
         for name, units in estimates.effective_n.items():
             size = estimates.sizes["N"].to_numpy(dtype=float) ** (estimates.kinds[name] == "total")
             spread = joins[name].power(2) @ np.nan_to_num(size**2 / units)
             effective_n[name] = (joins[name] @ size) ** 2 / spread
-    return {"freedom": freedom, "correction": correction, "effective_n": effective_n}
+    return {"df": df, "correction": correction, "effective_n": effective_n}
 
 
-def _with_rows(joined: Result, pooled: Figures, rows: np.ndarray) -> Result:
+def _with_rows(joined: SameType, pooled: BaseEstimates, rows: np.ndarray) -> SameType:
     """Take some groups from the estimates that were made from the groups' whole samples."""
     fields: dict[str, Any] = {
         key: {
@@ -175,12 +177,12 @@ def _with_rows(joined: Result, pooled: Figures, rows: np.ndarray) -> Result:
     )
 
 
-def _gaps(estimates: Figures, joined: Figures) -> list[str]:
+def _gaps(estimates: BaseEstimates, joined: BaseEstimates) -> list[str]:
     advice = "For larger areas, use direct(by=)."
     if any(np.isnan(values).any() for values in joined.point.values()):
         return [warn(f"A group that holds a domain with no estimate has none itself. {advice}")]
     if len(estimates.sizes) > MAX_COVARIANCE and not estimates.covariance:
         return [warn(f"Above {MAX_COVARIANCE:,} domains, joined estimates have no error.")]
-    if estimates.freedom and any(np.isnan(se).any() for se in joined.se.values()):
+    if estimates.df and any(np.isnan(se).any() for se in joined.se.values()):
         return [warn(f"A group that holds a domain with no standard error has none. {advice}")]
     return []

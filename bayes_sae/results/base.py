@@ -26,7 +26,7 @@ MAX_COVARIANCE = 2000
 # The fields that hold an array for each indicator, with its dimensions.
 ARRAYS = {
     **dict.fromkeys(
-        ("point", "se", "observed", "least", "freedom", "correction", "effective_n", "ratio_bias"),
+        ("point", "se", "observed", "least", "df", "correction", "effective_n", "ratio_bias"),
         ("domain",),
     ),
     "covariance": ("domain", "other_domain"),
@@ -36,7 +36,7 @@ _MOST_SERIES = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Figures(Displayed):
+class BaseEstimates(Displayed):
     """The part of ``Estimates`` that joining, benchmarking and reports work on."""
 
     method: str
@@ -60,13 +60,13 @@ class Figures(Displayed):
     # For design-based intervals: degrees of freedom, the factor that makes a small domain's
     # variance unbiased, for a proportion the sample size that the weights are worth, and the
     # estimated bias of dividing by a sum of weights.
-    freedom: Mapping[str, np.ndarray] = field(default_factory=dict)
+    df: Mapping[str, np.ndarray] = field(default_factory=dict)
     correction: Mapping[str, np.ndarray] = field(default_factory=dict)
     effective_n: Mapping[str, np.ndarray] = field(default_factory=dict)
     ratio_bias: Mapping[str, np.ndarray] = field(default_factory=dict)
-    design_freedom: float | None = None
+    design_df: float | None = None
     # Estimates groups of domains from the sample itself, given their codes and names.
-    afresh: Callable[[np.ndarray, pd.Index], "Figures"] | None = None
+    reestimate: Callable[[np.ndarray, pd.Index], "BaseEstimates"] | None = None
     # The domains whose groups need that: they have no sample, or only take-all units.
     unrepresented: np.ndarray | None = None
     excluded_total: np.ndarray | None = None
@@ -79,12 +79,12 @@ class Figures(Displayed):
     seed: int | None = None
     diagnosis: Diagnosis | None = None
     # What a fit was asked for: the indicators, and the column to report by.
-    asked: tuple[Sequence[Any], str | None] | None = None
+    requested: tuple[Sequence[Any], str | None] | None = None
     once: Once = field(default_factory=Once.in_force)
 
     def __getstate__(self) -> dict[str, Any]:
         # A result that is passed on must not take the unit records along.
-        return vars(self) | {"afresh": None, "asked": None}
+        return vars(self) | {"reestimate": None, "requested": None}
 
     @property
     def indicators(self) -> list[str]:
@@ -165,7 +165,7 @@ class Figures(Displayed):
     def _point_summary(self, name: str, tail: float, point: str) -> tuple[np.ndarray, ...]:
         estimate, se = self.point[name], self.se[name]
         sd = se * np.sqrt(np.nan_to_num(self.correction.get(name, 1.0), nan=1.0))
-        critical = intervals.critical_value(tail, self.freedom.get(name))
+        critical = intervals.critical_value(tail, self.df.get(name))
         ends = (estimate - critical * sd, estimate + critical * sd)
         if self.log_normal:
             ends = intervals.log_normal(estimate, sd, critical)
@@ -175,7 +175,7 @@ class Figures(Displayed):
             whole = self.sizes["N"].to_numpy(dtype=float) if self.kinds[name] == "total" else 1.0
             whole = np.where(whole, whole, np.nan)
             wilson = intervals.proportion(
-                estimate / whole, sd / whole, self.freedom[name], self.effective_n[name], tail
+                estimate / whole, sd / whole, self.df[name], self.effective_n[name], tail
             )
             ends = tuple(np.where(np.isnan(whole), np.maximum(ends, 0), whole * np.array(wilson)))
         if self.kinds[name] == "share" or name in self.lines or name == "gini":

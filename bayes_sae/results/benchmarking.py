@@ -11,9 +11,9 @@ from bayes_sae.arrays.by_group import domain_sums
 from bayes_sae.data.tables.labels import Dated
 from bayes_sae.data.tables.periods import canonical
 from bayes_sae.errors import InputError, few, finite_number, warn
-from bayes_sae.results.aggregation import Grouping, Result, by_label, group_codes, joining_weights
-from bayes_sae.results.base import Figures, draws_dataset, pick_indicator
-from bayes_sae.runtime.execution import Seed, entropy, signature, stream
+from bayes_sae.results.aggregation import Grouping, SameType, by_label, group_codes, joining_weights
+from bayes_sae.results.base import BaseEstimates, draws_dataset, pick_indicator
+from bayes_sae.runtime.streams import Seed, Stream, entropy, signature, stream
 
 # The share of draws, nearest to the target, from which an ExcludedPrior is updated.
 _NEAREST = 0.25
@@ -52,8 +52,8 @@ class _Targets:
 
 
 def benchmark(
-    estimates: Result, target: Any, groups: Grouping, se: Any, indicator: str | None, seed: Seed
-) -> Result:
+    estimates: SameType, target: Any, groups: Grouping, se: Any, indicator: str | None, seed: Seed
+) -> SameType:
     name = "total" if indicator is None and "total" in estimates.kinds else indicator
     name = pick_indicator(name, estimates.indicators)
     codes, names = group_codes(estimates, groups)
@@ -80,14 +80,14 @@ def benchmark(
         raise InputError(
             f"The target of {name} is a share between 0 and 1, not {few(targets.value)}."
         )
-    doubts: list[str] = []
+    warnings: list[str] = []
     own = np.atleast_2d(targets.joined(values)).mean(axis=0)
     if (far := np.abs(own - targets.value) > np.minimum(np.abs(own), np.abs(targets.value))).any():
-        doubts.append(
+        warnings.append(
             f"A target of {targets.value[far][0]:,.6g} is far from the estimated {name} of "
             f"{own[far][0]:,.6g}. Check its units, and that indicator= names what it measures."
         )
-    observed, ceiling = _bounds(estimates, name, doubts)
+    observed, ceiling = _bounds(estimates, name, warnings)
     if ceiling is not None:
         _require_within(targets, targets.joined(observed), targets.joined(observed + ceiling), name)
     if estimates.draws is None:
@@ -96,20 +96,22 @@ def benchmark(
         # Each target in turn has an error of its own.
         earlier = [turn] if (turn := estimates.method.count(", benchmarked")) else []
         own_key = signature(estimates.flat_draws(name)[0], np.arange(len(codes)))
-        rng = stream(entropy(estimates.seed if seed is None else seed), 3, own_key, *earlier)
-        result = _benchmark_draws(estimates, name, targets, observed, ceiling, rng, doubts)
+        rng = stream(
+            entropy(estimates.seed if seed is None else seed), Stream.BENCHMARK, own_key, *earlier
+        )
+        result = _benchmark_draws(estimates, name, targets, observed, ceiling, rng, warnings)
     if dropped := [other for other in estimates.kinds if other not in result.kinds]:
-        doubts.append(f"{few(dropped)} would disagree with the benchmarked {name}: left out.")
+        warnings.append(f"{few(dropped)} would disagree with the benchmarked {name}: left out.")
     moved = {
         k: result.point[k] if result.draws is None else result.flat_draws(k) for k in result.kinds
     }
     slack = 1e-6 * np.nanmax(np.abs(moved[name]))
     if not (values < observed - slack).any() and (moved[name] < observed - slack).any():
-        doubts.append(
+        warnings.append(
             "The target is below what was observed, so some predicted parts are negative."
         )
     if any(kind == "share" and (moved[k] > 1 + 1e-6).any() for k, kind in result.kinds.items()):
-        doubts.append("The target is so high that some shares exceed one.")
+        warnings.append("The target is so high that some shares exceed one.")
     figures = ", ".join(f"{value:,.10g}" for value in targets.value[:5]) + ", ..." * (
         len(names) > 5
     )
@@ -122,19 +124,19 @@ def benchmark(
         method=f"{estimates.method}, benchmarked",
         ratio_bias={},
         serial={},
-        afresh=None,
+        reestimate=None,
         least=result.least if (targets.value >= 0).all() else {},
         details={**result.details, "benchmarks": met},
         notes=(*(text for text in estimates.notes if text not in undone), note),
         warnings=(
             *(text for text in estimates.warnings if text != _no_longer_met(note)),
-            *map(warn, [*doubts, *(_no_longer_met(text) for text in undone if text != note)]),
+            *map(warn, [*warnings, *(_no_longer_met(text) for text in undone if text != note)]),
         ),
     )
 
 
 def _earlier_benchmarks(
-    estimates: Figures, name: str, before: np.ndarray, after: np.ndarray
+    estimates: BaseEstimates, name: str, before: np.ndarray, after: np.ndarray
 ) -> tuple[dict[str, list[int]], list[str]]:
     """The notes of exact targets that still hold, with each domain's group; and of the others."""
     recorded, met, undone = estimates.details.get("benchmarks", {}), {}, []
@@ -170,7 +172,7 @@ def _by_period(given: Any, what: str, grouped: bool) -> dict[Dated, Any]:
     return {Dated(group, canonical(period), 0.0): value for (group, period), value in pairs}
 
 
-def _bounds(estimates: Figures, name: str, doubts: list[str]) -> tuple[np.ndarray, Any]:
+def _bounds(estimates: BaseEstimates, name: str, warnings: list[str]) -> tuple[np.ndarray, Any]:
     """The observed part of each domain's value and, for a share, the most that the rest can add."""
     sizes = estimates.sizes
     observed = estimates.observed.get(name, np.zeros(len(sizes)))
@@ -178,7 +180,7 @@ def _bounds(estimates: Figures, name: str, doubts: list[str]) -> tuple[np.ndarra
         observed = estimates.flat_draws("total_parts")[0, :, 0]
     if np.isnan(observed).any():
         observed = np.zeros(len(sizes))
-        doubts.append(
+        warnings.append(
             "This result was saved without its observed part, which therefore moves too. "
             "Estimate it again to keep that part fixed."
         )
@@ -219,7 +221,7 @@ def _kept_within(
     return inside + room * used[..., targets.codes]
 
 
-def _follower(estimates: Figures, name: str) -> dict[str, np.ndarray]:
+def _follower(estimates: BaseEstimates, name: str) -> dict[str, np.ndarray]:
     """Factors from the benchmarked indicator to itself and, for a total, to the mean."""
     sizes = estimates.sizes
     factors = {name: np.ones(len(sizes))}
@@ -232,12 +234,12 @@ def _follower(estimates: Figures, name: str) -> dict[str, np.ndarray]:
 
 
 def _benchmark_points(
-    estimates: Result,
+    estimates: SameType,
     name: str,
     targets: _Targets,
     observed: np.ndarray,
     ceiling: np.ndarray | None,
-) -> Result:
+) -> SameType:
     values, covariance = estimates.point[name], estimates.covariance.get(name)
     if covariance is not None and np.isnan(covariance).any():
         covariance = None
@@ -276,14 +278,14 @@ def _benchmark_points(
 
 
 def _benchmark_draws(
-    estimates: Result,
+    estimates: SameType,
     name: str,
     targets: _Targets,
     observed: np.ndarray,
     ceiling: np.ndarray | None,
     rng: np.random.Generator,
-    doubts: list[str],
-) -> Result:
+    warnings: list[str],
+) -> SameType:
     chains, values = estimates.draws.sizes["chain"], estimates.flat_draws(name)
     parts = (values - observed)[..., None]
     if name == "total":
@@ -293,7 +295,7 @@ def _benchmark_draws(
     gap = targets.value + targets.se * rng.standard_normal(own.shape) - own
     outside = ((gap > 0).all(axis=0) | (gap < 0).all(axis=0)) & (np.ptp(own, axis=0) > 0)
     if outside.any():
-        doubts.append(
+        warnings.append(
             f"The target of {few(targets.names[outside])} lies beyond every draw: the model or "
             "the ExcludedPrior conflicts with it, and the benchmarked intervals are too narrow."
         )

@@ -8,21 +8,21 @@ import numpy as np
 from bayes_sae.data.tables.labels import period_text
 from bayes_sae.data.tables.periods import locate_period
 from bayes_sae.errors import InputError, counted, few, warn
-from bayes_sae.results.aggregation import Result
-from bayes_sae.results.base import ARRAYS, MAX_COVARIANCE, Figures, draws_dataset
+from bayes_sae.results.aggregation import SameType
+from bayes_sae.results.base import ARRAYS, MAX_COVARIANCE, BaseEstimates, draws_dataset
 
 # Past these CVs of the start, the draws of a ratio have no useful mean, and its estimate is biased.
 _MOST_CV = {"draws": 1 / 3, "points": 0.15}
 
 
-def _rows(estimates: Figures, start: int, end: int) -> tuple[np.ndarray, np.ndarray]:
+def _rows(estimates: BaseEstimates, start: int, end: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows of both periods, for the domains that have both."""
     rows = estimates.grid.spread(np.arange(len(estimates.sizes))[None])[0][:, [start, end]]
     before, after = rows[np.isfinite(rows).all(axis=1)].astype(int).T
     return before, after
 
 
-def change(estimates: Result, start: object, end: object, relative: bool) -> Result:
+def change(estimates: SameType, start: object, end: object, relative: bool) -> SameType:
     grid = estimates.grid
     if grid.periods is None:
         raise InputError("These estimates have no periods. Declare the column with time=.")
@@ -30,12 +30,12 @@ def change(estimates: Result, start: object, end: object, relative: bool) -> Res
     before, after = _rows(estimates, first, last)
     if first == last or not len(before):
         raise InputError("A change needs two different periods that have some domain in common.")
-    areas, doubts = grid.areas[grid.area[after]], []
+    areas, warnings = grid.areas[grid.area[after]], []
     if len(left_out := grid.areas.delete(grid.area[after])):
-        doubts.append(f"Not in both periods, and so left out: {few(left_out)}.")
+        warnings.append(f"Not in both periods, and so left out: {few(left_out)}.")
     fields: dict[str, Any] = {key: {} for key in ARRAYS}
     if estimates.draws is None:
-        fields |= _of_points(estimates, before, after, relative, doubts)
+        fields |= _of_points(estimates, before, after, relative, warnings)
     else:
         arrays = {}
         for name in estimates.kinds:
@@ -48,7 +48,7 @@ def change(estimates: Result, start: object, end: object, relative: bool) -> Res
         cv = estimates.rows()["cv"].to_numpy().reshape(len(estimates.kinds), -1)[:, before]
         most = _MOST_CV["points" if estimates.draws is None else "draws"]
         if (vague := (cv > most).any(axis=0)).any():
-            doubts.append(
+            warnings.append(
                 f"The starting value is too uncertain in {counted(int(vague.sum()), 'domain')} "
                 f"({few(areas[vague])}), so a relative change is unstable. Use the plain change."
             )
@@ -65,17 +65,21 @@ def change(estimates: Result, start: object, end: object, relative: bool) -> Res
         lines={},
         log_normal=False,
         logit_normal=False,
-        afresh=None,
-        asked=None,
+        reestimate=None,
+        requested=None,
         excluded_total=None,
         details={k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")},
         notes=tuple(notes),
-        warnings=(*estimates.warnings, *map(warn, doubts)),
+        warnings=(*estimates.warnings, *map(warn, warnings)),
     )
 
 
 def _of_points(
-    estimates: Figures, before: np.ndarray, after: np.ndarray, relative: bool, doubts: list[str]
+    estimates: BaseEstimates,
+    before: np.ndarray,
+    after: np.ndarray,
+    relative: bool,
+    warnings: list[str],
 ) -> dict[str, dict[str, np.ndarray]]:
     """A relative change has its error by the delta method."""
     fields: dict[str, dict[str, np.ndarray]] = {key: {} for key in ARRAYS}
@@ -93,8 +97,8 @@ def _of_points(
             between = estimates.serial[name][before, estimates.grid.period[after]]
         elif name in estimates.covariance:
             between = estimates.covariance[name][before, after]
-        elif np.isfinite(sds).any() and not any("independent" in doubt for doubt in doubts):
-            doubts.append(
+        elif np.isfinite(sds).any() and not any("independent" in warning for warning in warnings):
+            warnings.append(
                 f"Above {MAX_COVARIANCE:,} domains and periods, the errors of two periods are "
                 "taken as independent. If units recur, the error of the change is too large."
             )
@@ -104,8 +108,8 @@ def _of_points(
         shared = np.where(shared < most, shared, 0.99 * most)
         fields["point"][name] = (new - old) / divisor
         fields["se"][name] = np.sqrt(variance - 2 * shared)
-        if name in estimates.freedom:
-            fields["freedom"][name] = np.fmin(*estimates.freedom[name][[before, after]])
+        if name in estimates.df:
+            fields["df"][name] = np.fmin(*estimates.df[name][[before, after]])
         if name in estimates.correction:
             fields["correction"][name] = np.fmax(*estimates.correction[name][[before, after]])
     return fields

@@ -14,7 +14,7 @@ from bayes_sae.plots import estimates as plots
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export, workbook
-from bayes_sae.results.base import Figures, pick_indicator
+from bayes_sae.results.base import BaseEstimates, pick_indicator
 from bayes_sae.results.display import Displayed, remarks
 from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location
@@ -32,7 +32,7 @@ class Comparison(Displayed):
         Each result, by its name in the comparison.
     """
 
-    def __init__(self, estimates: dict[str, Figures]) -> None:
+    def __init__(self, estimates: dict[str, BaseEstimates]) -> None:
         self.estimates = estimates
 
     @property
@@ -100,7 +100,7 @@ class Comparison(Displayed):
             )
         if kind == "cv":
             table = table.assign(passes=~unreliable(table, probability("threshold", threshold)))
-            return plots.precision(table, threshold, quantity, ax)
+            return plots.cv_plot(table, threshold, quantity, ax)
         methods = list(table["method"].unique())
         if len(methods) < 2:
             raise InputError(f"A {kind} plot needs two methods that estimate {name!r}.")
@@ -123,9 +123,9 @@ class Comparison(Displayed):
         """Write the table, as :meth:`Estimates.to_excel` does."""
         table = self.table(level)
         failed = {name: ", ".join(r.failed_checks) for name, r in self.estimates.items()}
-        workbook.write(path, table, table["method"].map(failed), self._doubts(), level, threshold)
+        workbook.write(path, table, table["method"].map(failed), self._warnings(), level, threshold)
 
-    def _doubts(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         """Each once, with the methods that it concerns."""
         methods: dict[str, list[str]] = {}
         for name, result in self.estimates.items():
@@ -137,14 +137,14 @@ class Comparison(Displayed):
         title = (
             f"Estimates of the {next(iter(self.estimates.values())).quantity(self.indicators[0])}"
         )
-        return title, self.wide().reset_index(), self._doubts()
+        return title, self.wide().reset_index(), self._warnings()
 
 
-def is_design_based(result: Figures) -> bool:
+def is_design_based(result: BaseEstimates) -> bool:
     return result.method.startswith(_DESIGN_BASED)
 
 
-def most_precise(results: Sequence[Figures], indicator: str) -> Figures | None:
+def most_precise(results: Sequence[BaseEstimates], indicator: str) -> BaseEstimates | None:
     """The design-based result with the least typical error, of those with one in most domains."""
     errors = {}
     for result in results:
@@ -160,7 +160,7 @@ def most_precise(results: Sequence[Figures], indicator: str) -> Figures | None:
     return list(logs)[int(np.argmin(shared.mean().to_numpy()))]
 
 
-def compare(*estimates: Figures, **named: Figures) -> Comparison:
+def compare(*estimates: BaseEstimates, **named: BaseEstimates) -> Comparison:
     """Set methods side by side.
 
     Parameters
@@ -182,12 +182,12 @@ def compare(*estimates: Figures, **named: Figures) -> Comparison:
     ['Hájek', 'EBLUP']
     """
     given = [*estimates, *named.values()]
-    if not given or not all(isinstance(result, Figures) for result in given):
+    if not given or not all(isinstance(result, BaseEstimates) for result in given):
         raise InputError("compare takes Estimates, such as the results of fit.predict and direct.")
     if len({result.grid.periods is None for result in given}) > 1:
         raise InputError("Some of the results are by period and some are not.")
     first = pd.Index(given[0].sizes["domain"])
-    results: dict[str, Figures] = {}
+    results: dict[str, BaseEstimates] = {}
     for name, result in zip([*(r.method for r in estimates), *named], given, strict=True):
         own = pd.Index(result.sizes["domain"])
         position = labels.lookup(own, first)

@@ -1,6 +1,7 @@
 """The one result type of every estimator."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,22 +17,23 @@ from bayes_sae.plots.maps import choropleths
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export, storage, workbook
 from bayes_sae.results.aggregation import Grouping, aggregate
-from bayes_sae.results.base import ARRAYS, COLUMNS, Figures, pick_indicator
+from bayes_sae.results.base import ARRAYS, COLUMNS, BaseEstimates, pick_indicator
 from bayes_sae.results.benchmarking import benchmark
 from bayes_sae.results.change import change
 from bayes_sae.results.display import remarks
 from bayes_sae.results.fit_summary import Diagnosis
 from bayes_sae.results.report import write_report
 
+_SAVED_AS = {"df": "freedom", "design_df": "design_freedom"}  # as the format names them
 _HEADER = (
     *("method", "response", "sizes", "kinds", "lines", "log_normal", "excluded_total"),
-    *("logit_normal", "design_freedom", "details", "notes", "warnings", "seed"),
+    *("logit_normal", "design_df", "details", "notes", "warnings", "seed"),
 )
 _DATASETS = ("draws", "assumed", "assumed_before")
 _NO_UNITS = "They need a model of the units, and are not kept in a saved result."
 
 
-class Estimates(Figures):
+class Estimates(BaseEstimates):
     """Estimates of some indicators for some domains, by one method. Estimators return these.
 
     Attributes
@@ -239,31 +241,35 @@ class Estimates(Figures):
         threshold : float
             The largest CV that you would publish.
         """
-        others = [beside] if isinstance(beside, Figures) else list(beside)
+        others = [beside] if isinstance(beside, BaseEstimates) else list(beside)
         write_report(path, self, checks, sensitivity, others, title, level, threshold)
 
     def save(self, path: storage.Location) -> None:
         """Save as netCDF. The file holds unit records only if ``details`` has ``weights``."""
-        header = {name: getattr(self, name) for name in _HEADER}
+        header = {_SAVED_AS.get(name, name): getattr(self, name) for name in _HEADER}
         header["diagnosis"] = self.diagnosis and self.diagnosis.record()
         groups = {
             name: getattr(self, name) for name in _DATASETS if getattr(self, name) is not None
         }
         for name, dims in ARRAYS.items():
             if arrays := getattr(self, name):
-                groups[name] = xr.Dataset({key: (dims, array) for key, array in arrays.items()})
+                own = {key: (dims, array) for key, array in arrays.items()}
+                groups[_SAVED_AS.get(name, name)] = xr.Dataset(own)
         storage.write(path, "Estimates", header, groups, unit_records="weights" in self.details)
 
     @classmethod
     def load(cls, path: storage.Location) -> "Estimates":
         """Open what :meth:`save` wrote, in this release or an earlier one."""
         header, groups = storage.read(path, "Estimates")
+        for (name, saved_as), part in product(_SAVED_AS.items(), (header, groups)):
+            if saved_as in part:
+                part[name] = part.pop(saved_as)
         for name in ARRAYS.keys() & groups.keys():
             header[name] = {key: array.values for key, array in groups.pop(name).items()}
         header |= {name: tuple(header[name]) for name in ("notes", "warnings")}
         if header["excluded_total"] is not None:
             header["excluded_total"] = np.array(header["excluded_total"], dtype=float)
-        if "design_freedom" not in header and "Fay-Herriot" not in header["method"]:
+        if "design_df" not in header and "Fay-Herriot" not in header["method"]:
             # Format 1 did not keep what the sampled units add to each indicator.
             header["observed"] = dict.fromkeys(
                 header["kinds"], np.full(len(header["sizes"]), np.nan)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_sae.errors import InputError, counted, silenced
 from bayes_sae.results.aggregation import aggregate
-from bayes_sae.results.base import COLUMNS, Figures
+from bayes_sae.results.base import COLUMNS, BaseEstimates
 from bayes_sae.results.comparison import DIRECT, compare, most_precise
 from bayes_sae.results.display import percent
 from bayes_sae.results.fit_summary import PASSING
@@ -18,7 +18,7 @@ from bayes_sae.results.intervals import unreliable
 APART = ": biased?"  # marks a level that is over three standard errors from the direct one
 
 
-def what_was_estimated(estimates: Figures) -> str:
+def what_was_estimated(estimates: BaseEstimates) -> str:
     grid, sizes = estimates.grid, estimates.sizes
     text = f"{estimates.method} estimates for {counted(len(grid.areas), 'domain')}"
     text += "" if grid.periods is None else f" in {counted(len(grid.periods), 'period')}"
@@ -38,7 +38,9 @@ def verdict(verdicts: Mapping[str, Any]) -> tuple[str, bool]:
     return f"All {len(ran)} checks passed." if ran else "No check was run.", bool(ran)
 
 
-def direct_beside(estimates: Figures, beside: Sequence[Figures]) -> Figures | None:
+def direct_beside(
+    estimates: BaseEstimates, beside: Sequence[BaseEstimates]
+) -> BaseEstimates | None:
     """Among the other methods, or else from an area-level model's own table."""
     if found := [other for other in beside if other.method in DIRECT]:
         return found[0]
@@ -48,10 +50,10 @@ def direct_beside(estimates: Figures, beside: Sequence[Figures]) -> Figures | No
         {estimates.indicators[0]: own[k].to_numpy(dtype=float)} for k in ("estimate", "se")
     )
     fields = {key: getattr(estimates, key) for key in ("response", "sizes", "kinds", "lines")}
-    return Figures(method="direct", point=point, se=se, **fields)
+    return BaseEstimates(method="direct", point=point, se=se, **fields)
 
 
-def whole(estimates: Figures, level: float) -> pd.DataFrame | None:
+def whole(estimates: BaseEstimates, level: float) -> pd.DataFrame | None:
     """All domains together, for the indicators that follow from the domains' own."""
     tables = []
     for name in estimates.indicators if len(estimates.grid.areas) > 1 else ():
@@ -64,7 +66,7 @@ def whole(estimates: Figures, level: float) -> pd.DataFrame | None:
     return table.rename(columns={"indicator": "all domains together"})
 
 
-def _by_domain(estimates: Figures, other: Figures, name: str) -> list[pd.DataFrame]:
+def _by_domain(estimates: BaseEstimates, other: BaseEstimates, name: str) -> list[pd.DataFrame]:
     with silenced():
         rows = compare(own=estimates.select(name), other=other.select(name))._rows(0.95)
     own, theirs = (rows[rows["method"] == key].set_index("domain") for key in ("own", "other"))
@@ -72,7 +74,10 @@ def _by_domain(estimates: Figures, other: Figures, name: str) -> list[pd.DataFra
 
 
 def precision(
-    estimates: Figures, direct: Figures | None, others: Sequence[Figures], threshold: float
+    estimates: BaseEstimates,
+    direct: BaseEstimates | None,
+    others: Sequence[BaseEstimates],
+    threshold: float,
 ) -> pd.DataFrame:
     """A column for each indicator. The gain is over the most precise design-based estimator."""
     columns, within = {}, f"domains with a CV within {100 * threshold:g}%"

@@ -13,7 +13,7 @@ from bayes_sae.errors import counted, few, warn
 from bayes_sae.indicators.base import Additive, Gini, Indicator, Quantile, QuintileShare
 from bayes_sae.results.base import MAX_COVARIANCE
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.intervals import ratio_bias_doubts
+from bayes_sae.results.intervals import ratio_bias_warnings
 
 SAME_MODEL = (
     "Excluded units are assumed to follow the same model as the sampled ones. The sample cannot "
@@ -27,7 +27,7 @@ _EXPANSION = "direct(method='horvitz_thompson') counts each sampled unit at leas
 
 
 @dataclass(frozen=True)
-class Errors:
+class MSE:
     """Mean squared errors by domain, with their cross-products unless there are too many.
 
     A design-based error also says what its interval must allow for: see ``results.intervals``.
@@ -35,7 +35,7 @@ class Errors:
 
     variance: np.ndarray
     covariance: np.ndarray | None = None
-    freedom: Any = None
+    df: Any = None
     correction: np.ndarray | None = None
     effective_n: np.ndarray | None = None
     ratio_bias: np.ndarray | None = None
@@ -43,20 +43,20 @@ class Errors:
     withheld: np.ndarray | None = None
 
     @classmethod
-    def unknown(cls, domains: int) -> "Errors":
+    def unknown(cls, domains: int) -> "MSE":
         return cls(np.full(domains, np.nan))
 
     @classmethod
-    def of(cls, variance: np.ndarray, left: np.ndarray, right: np.ndarray) -> "Errors":
+    def of(cls, variance: np.ndarray, left: np.ndarray, right: np.ndarray) -> "MSE":
         """Variances whose covariances between domains are ``left @ right.T``."""
         return cls(variance, left @ right.T if len(variance) <= MAX_COVARIANCE else None)
 
     @classmethod
-    def simulated(cls, errors: np.ndarray) -> "Errors":
+    def simulated(cls, errors: np.ndarray) -> "MSE":
         """From replicates × domains of errors."""
         return cls.of((errors**2).mean(axis=0), errors.T / len(errors), errors.T)
 
-    def times(self, factor: np.ndarray) -> "Errors":
+    def times(self, factor: np.ndarray) -> "MSE":
         """Rescale each domain's error: by 0 where it has none, by NaN where it is unknown."""
         covariance = self.covariance
         if covariance is not None:
@@ -75,17 +75,17 @@ class Errors:
             return self.variance
         return self.variance * np.nan_to_num(self.correction, nan=1.0)
 
-    def plus(self, other: "Errors", covariance: np.ndarray | None = None) -> "Errors":
+    def plus(self, other: "MSE", covariance: np.ndarray | None = None) -> "MSE":
         """Add a second part, with the degrees of freedom of Satterthwaite (1946)."""
-        parts = [(np.maximum(e.unbiased, 0), e.freedom) for e in (self, other)]
+        parts = [(np.maximum(e.unbiased, 0), e.df) for e in (self, other)]
         whole = parts[0][0] + parts[1][0]
         spread = sum(divide(part, whole) ** 2 / (np.inf if f is None else f) for part, f in parts)
         if covariance is None and self.covariance is not None and other.covariance is not None:
             covariance = self.covariance + other.covariance
         variance = self.variance + other.variance
         correction = np.fmax(divide(self.unbiased + other.unbiased, variance), 1)
-        freedom = np.where(whole > 0, divide(1.0, np.asarray(spread)), self.freedom)
-        return Errors(variance, covariance, freedom, correction)
+        df = np.where(whole > 0, divide(1.0, np.asarray(spread)), self.df)
+        return MSE(variance, covariance, df, correction)
 
     def vanish(self, values: np.ndarray) -> np.ndarray:
         """Where the error of these estimates is zero, or is so but for rounding."""
@@ -93,7 +93,7 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class Sampled:
+class Observed:
     """The sampled values that count in each reported group; others have a code past the last."""
 
     indicators: Sequence[Indicator]
@@ -103,7 +103,7 @@ class Sampled:
     usable_by_model: bool = True  # whether a model would predict just the other units
 
     @classmethod
-    def of(cls, survey: Survey, indicators: Sequence[Indicator], y: np.ndarray) -> "Sampled":
+    def of(cls, survey: Survey, indicators: Sequence[Indicator], y: np.ndarray) -> "Observed":
         """Those that a model uses as they are, by domain."""
         codes = np.where(survey.observed, survey.codes, survey.reported)
         return cls(indicators, y, codes, survey.members, has_unsampled_rows(survey))
@@ -134,9 +134,9 @@ def assemble(
     response: str,
     sizes: pd.DataFrame,
     kinds: Mapping[str, str],
-    results: Sequence[tuple[np.ndarray, Errors]],
+    results: Sequence[tuple[np.ndarray, MSE]],
     *,
-    sampled: Sampled | None = None,
+    sampled: Observed | None = None,
     never_negative: bool = False,
     warnings: Sequence[str] = (),
     notes: Sequence[str] = (),
@@ -153,18 +153,18 @@ def assemble(
         if errors.covariance is not None:
             covariance[name] = np.nan_to_num(errors.covariance)
             np.fill_diagonal(covariance[name], variance)
-        for key in ("freedom", "correction", "effective_n", "ratio_bias"):
+        for key in ("df", "correction", "effective_n", "ratio_bias"):
             if (array := getattr(errors, key)) is not None:
                 fields.setdefault(key, {})[name] = array
     if sampled is not None:
         fields["observed"], persons = sampled.parts(sizes)
         sizes = sizes.assign(persons_observed=persons)
-    doubts = list(warnings)
+    warnings = list(warnings)
     if never_negative:
         fields["least"] = _least(point, sampled, fields.get("observed", {}))
         remedy = _POSITIVE_MODEL if sampled is None or sampled.usable_by_model else _EXPANSION
-        doubts += _impossible(method, response, sizes["domain"], point, fields["least"], remedy)
-    doubts += ratio_bias_doubts(method, response, fields.get("ratio_bias", {}), se)
+        warnings += _impossible(method, response, sizes["domain"], point, fields["least"], remedy)
+    warnings += ratio_bias_warnings(method, response, fields.get("ratio_bias", {}), se)
     return Estimates(
         method=method,
         response=response,
@@ -174,13 +174,13 @@ def assemble(
         se=se,
         covariance=covariance,
         notes=tuple(notes),
-        warnings=tuple(dict.fromkeys(doubts)),
+        warnings=tuple(dict.fromkeys(warnings)),
         **fields,
     )
 
 
 def _least(
-    point: Mapping[str, np.ndarray], sampled: Sampled | None, observed: Mapping[str, np.ndarray]
+    point: Mapping[str, np.ndarray], sampled: Observed | None, observed: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """What a response that is never negative leaves as the least value of each indicator."""
     names = list(point)

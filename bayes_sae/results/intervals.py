@@ -13,12 +13,12 @@ Ends = tuple[np.ndarray, np.ndarray]
 _MATERIAL_BIAS = 0.15
 
 
-def critical_value(tail: float, freedom: np.ndarray | None) -> np.ndarray:
+def critical_value(tail: float, df: np.ndarray | None) -> np.ndarray:
     """Student's where the standard error has degrees of freedom, and otherwise the normal one."""
-    if freedom is None:
+    if df is None:
         return -ndtri(tail)
-    finite = np.isfinite(freedom)
-    return -np.where(finite, stdtrit(np.where(finite, freedom, 1), tail), ndtri(tail))
+    finite = np.isfinite(df)
+    return -np.where(finite, stdtrit(np.where(finite, df, 1), tail), ndtri(tail))
 
 
 def log_normal(estimate: np.ndarray, se: np.ndarray, critical: np.ndarray) -> Ends:
@@ -44,7 +44,7 @@ def logit_normal(estimate: np.ndarray, se: np.ndarray, critical: np.ndarray) -> 
 
 
 def proportion(
-    estimate: np.ndarray, se: np.ndarray, freedom: np.ndarray, units: np.ndarray, tail: float
+    estimate: np.ndarray, se: np.ndarray, df: np.ndarray, units: np.ndarray, tail: float
 ) -> Ends:
     """Wilson's interval, at the effective sample size of Korn and Graubard (1998).
 
@@ -56,15 +56,15 @@ def proportion(
         size = np.where((se > 0) & (p > 0) & (p < 1), p * (1 - p) / se**2, units)
         size = np.where(p == estimate, size, np.minimum(units, 0.25 / se**2))
     # Wilson's interval allows for the variance of simple random units; clusters cost more.
-    of_units = critical_value(tail, np.fmax(np.minimum(size, units) - 1, freedom))
-    pull = (ndtri(tail) * critical_value(tail, freedom) / of_units) ** 2 / size
-    centre, reach = p + pull / 2, np.sqrt(pull * p * (1 - p) + pull**2 / 4)
-    lower, upper = (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
+    of_units = critical_value(tail, np.fmax(np.minimum(size, units) - 1, df))
+    shrinkage = (ndtri(tail) * critical_value(tail, df) / of_units) ** 2 / size
+    centre, reach = p + shrinkage / 2, np.sqrt(shrinkage * p * (1 - p) + shrinkage**2 / 4)
+    lower, upper = (centre - reach) / (1 + shrinkage), (centre + reach) / (1 + shrinkage)
     known = np.where(np.isnan(se), np.nan, 1)
     return known * np.clip(lower, 0, p), known * np.clip(upper, p, 1)
 
 
-def ratio_bias_doubts(
+def ratio_bias_warnings(
     method: str, response: str, bias: Mapping[str, np.ndarray], se: Mapping[str, np.ndarray]
 ) -> list[str]:
     """Warn if ratio-type estimates lean one way. Joining domains adds up their biases."""

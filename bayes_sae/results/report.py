@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_sae.errors import probability
 from bayes_sae.results import first_page
-from bayes_sae.results.base import Figures
+from bayes_sae.results.base import BaseEstimates
 from bayes_sae.results.comparison import DIRECT, compare, is_design_based, most_precise
 from bayes_sae.results.display import html_table, unsaid
 from bayes_sae.results.fit_summary import AGAINST_DIRECT, all_verdicts, failures
@@ -79,7 +79,11 @@ def _list(lines: Sequence[str]) -> str:
 
 
 def _first_page(
-    estimates: Figures, checks: Any, beside: Sequence[Figures], level: float, threshold: float
+    estimates: BaseEstimates,
+    checks: Any,
+    beside: Sequence[BaseEstimates],
+    level: float,
+    threshold: float,
 ) -> Iterator[str]:
     yield f"<p>{escape(first_page.what_was_estimated(estimates))}</p>"
     failed = failures(estimates.diagnosis, checks)
@@ -102,10 +106,10 @@ def _first_page(
         if others:
             notes.append("Design-based errors leave out the bias from that.")
     yield f'<p class="small">{escape(" ".join(notes))}</p>'
-    if doubts := unsaid(estimates.warnings, failed):
-        more = doubts[_MOST_WARNINGS:]
+    if warnings := unsaid(estimates.warnings, failed):
+        more = warnings[_MOST_WARNINGS:]
         rest = _folded(f"{len(more)} more", _list(more)) if more else ""
-        shown = _list(doubts[:_MOST_WARNINGS])
+        shown = _list(warnings[:_MOST_WARNINGS])
         yield f'<div class="box doubts"><strong>Warnings</strong>{shown}{rest}</div>'
     name = estimates.table().groupby("indicator", sort=False)["cv"].median().fillna(0).idxmax()
     rival = most_precise(others, name)
@@ -114,7 +118,7 @@ def _first_page(
     yield _image(draw, "precision")
 
 
-def _model(estimates: Figures, level: float) -> Iterator[str]:
+def _model(estimates: BaseEstimates, level: float) -> Iterator[str]:
     if (diagnosis := estimates.diagnosis) is not None:
         known = {name: v for name, v in diagnosis.measures.items() if pd.notna(v)}
         yield "<h2>Model</h2>"
@@ -127,7 +131,7 @@ def _model(estimates: Figures, level: float) -> Iterator[str]:
         yield _rows(estimates.excluded_prior(level))
 
 
-def _estimates(estimates: Figures, level: float, threshold: float) -> Iterator[str]:
+def _estimates(estimates: BaseEstimates, level: float, threshold: float) -> Iterator[str]:
     table = estimates.table(level)
     table["unreliable"] = unreliable(table, threshold).map({True: "yes", False: ""})
     idle = ["indicator", "method", *["N_excluded"] * (not table["N_excluded"].any())]
@@ -139,7 +143,7 @@ def _estimates(estimates: Figures, level: float, threshold: float) -> Iterator[s
 
 
 def _other_methods(
-    estimates: Figures, beside: Sequence[Figures], threshold: float
+    estimates: BaseEstimates, beside: Sequence[BaseEstimates], threshold: float
 ) -> Iterator[str]:
     methods = compare(estimates, *beside)
     yield "<h2>Other methods</h2>"
@@ -147,8 +151,8 @@ def _other_methods(
     for result in beside:
         for text in (text for text in result.warnings if text not in estimates.warnings):
             methods_of.setdefault(text, []).append(result.method)
-    doubts = [f"{', '.join(names)}: {text}" for text, names in methods_of.items()]
-    yield f'<div class="box doubts">{_list(doubts)}</div>' * bool(doubts)
+    warnings = [f"{', '.join(names)}: {text}" for text, names in methods_of.items()]
+    yield f'<div class="box doubts">{_list(warnings)}</div>' * bool(warnings)
     for name in methods.indicators:
         both = methods.wide(name).join(methods.wide(name, "se").add_suffix(" se"))
         if both.shape[1] > 2:
@@ -160,7 +164,7 @@ def _other_methods(
             yield _rows(both.reset_index())
 
 
-def _checks(estimates: Figures, checks: Any) -> Iterator[str]:
+def _checks(estimates: BaseEstimates, checks: Any) -> Iterator[str]:
     diagnosis = estimates.diagnosis
     if verdicts := all_verdicts(diagnosis, checks):
         rows = [(name, *own) for name, own in verdicts.items()]
@@ -174,7 +178,7 @@ def _checks(estimates: Figures, checks: Any) -> Iterator[str]:
         yield _image(checks.plot, "checks")
 
 
-def _versions(estimates: Figures) -> str:
+def _versions(estimates: BaseEstimates) -> str:
     names = ("pymc", "arviz", "nutpie", "numpy")
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in names)
     versions = f"bayes_sae {__version__}, Python {platform.python_version()}, {libraries}."
@@ -185,10 +189,10 @@ def _versions(estimates: Figures) -> str:
 
 def write_report(
     path: Location,
-    estimates: Figures,
+    estimates: BaseEstimates,
     checks: Any,
     sensitivity: Any,
-    beside: Sequence[Figures],
+    beside: Sequence[BaseEstimates],
     title: str | None,
     level: float,
     threshold: float,

@@ -242,13 +242,13 @@ class Sensitivity(Displayed):
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         name = self._first.indicators[0]
-        doubts = remarks((), self._first.warnings, self._first.failed_checks)
+        warnings = remarks((), self._first.warnings, self._first.failed_checks)
         exposed = self.exposure()
         if self._first.kinds[name] == "other":
-            return f"Sensitivity of the {self._first.quantity(name)}", exposed, doubts
+            return f"Sensitivity of the {self._first.quantity(name)}", exposed, warnings
         table = self._path(name, None, 0.95)[["estimate", "se", "lower", "upper"]]
         table.insert(0, "scenario", self.scenarios)
         quantity = self._first.quantity(name) + self._period()[1]
         title = f"Sensitivity of the {quantity} over all domains, with 95% intervals"
         most = few(exposed["domain"].unique()[:5])
-        return title, table, [f"Most exposed domains: {most}.", *doubts]
+        return title, table, [f"Most exposed domains: {most}.", *warnings]

@@ -75,7 +75,7 @@ def _format(sheet: Any, table: pd.DataFrame, flagged: pd.Series) -> None:
             header.alignment = Alignment(horizontal="right", indent=2)
         widest = max(len(name) + 3, *map(len, shown))
         sheet.column_dimensions[header.column_letter].width = min(widest + 2, 50)
-        for cell, digits, doubtful in zip(cells, decimals, flagged, strict=True):
+        for cell, digits, is_flagged in zip(cells, decimals, flagged, strict=True):
             if name in _FIGURES:
                 cell.number_format = f"#,##0.{'0' * digits}".rstrip(".")
             elif name in formats:
@@ -83,7 +83,7 @@ def _format(sheet: Any, table: pd.DataFrame, flagged: pd.Series) -> None:
             elif cell.is_date:
                 whole_day = cell.value == cell.value.normalize()
                 cell.number_format = "yyyy-mm-dd" if whole_day else "yyyy-mm-dd hh:mm:ss"
-            if doubtful:
+            if is_flagged:
                 cell.fill = shade
         if name == _FAILED:
             red = Font(bold=True, color="B3261E")

@@ -16,7 +16,7 @@ from bayes_sae.errors import InputError, warn
 from bayes_sae.mixed.reml import fit_mixed
 from bayes_sae.study.designs import Plan, SamplingDesign
 
-Moments = tuple[np.ndarray, np.ndarray]  # an estimator's bias and variance, by domain
+BiasAndVariance = tuple[np.ndarray, np.ndarray]  # an estimator's bias and variance, by domain
 
 
 class _KnownPopulation:
@@ -67,15 +67,15 @@ class _KnownPopulation:
     def centred(self, values: np.ndarray) -> np.ndarray:
         return values - divide(self.split(values)[0], self.N_in)[self.codes]
 
-    def horvitz_thompson(self) -> Moments:
+    def horvitz_thompson(self) -> BiasAndVariance:
         return -self.y_out, self.variance(self.y)
 
-    def direct(self) -> Moments:
+    def direct(self) -> BiasAndVariance:
         growth = divide(self.N_in + self.N_out, self.N_in)
         bias = (growth - 1) * self.y_in - self.y_out
         return bias, growth**2 * self.variance(self.centred(self.y))
 
-    def lcal(self) -> Moments:
+    def lcal(self) -> BiasAndVariance:
         q_out, predicted = self.split(self.q)[1], np.full(len(self.names), np.nan)
         influence = np.zeros(len(self.y))
         for code, rows in enumerate(rows_by_group(self.codes, len(self.names))):
@@ -89,13 +89,13 @@ class _KnownPopulation:
                 )
         return predicted - self.y_out, self.variance(influence)
 
-    def lcaln(self) -> Moments:
+    def lcaln(self) -> BiasAndVariance:
         q_out = self.split(self.q)[1].sum(axis=0)
         slopes = self.split(self.q * self.y[:, None])[0] / self.layout.units
         g = 1 + self.q @ q_out / self.layout.units
         return slopes @ q_out - self.y_out, self.variance(g * self.y, g[:, None] * self.q, -slopes)
 
-    def blups(self) -> tuple[Moments, Moments]:
+    def blups(self) -> tuple[BiasAndVariance, BiasAndVariance]:
         """The BLUP and the pseudo-BLUP, about the generalised least squares fit."""
         fit = fit_mixed(self.layout, self.layout.identified(self.y[self.inside]))
         residual, n, codes = self.y - self.q @ fit.coef, self.split(self.chance)[0], self.codes
@@ -103,7 +103,7 @@ class _KnownPopulation:
         per_unit = np.nan_to_num(divide(1.0, self.N_in))
         mean, q_mean = inside * per_unit, q_in * per_unit[:, None]
 
-        def at(size: np.ndarray, weight: np.ndarray) -> Moments:
+        def at(size: np.ndarray, weight: np.ndarray) -> BiasAndVariance:
             """With this effective sample size, and units' expected weight in the coefficients."""
             gamma = size * fit.var_domain / (size * fit.var_domain + fit.noise)
             carried = n + gamma * (self.N_in + self.N_out - n)
@@ -118,7 +118,7 @@ class _KnownPopulation:
         effective = np.nan_to_num(divide(self.N_in**2, self.split(self.weight)[0]))
         return at(n, self.chance), at(effective, 1.0 * (self.chance > 0))
 
-    def change_ratio(self, previous: np.ndarray) -> tuple[np.ndarray, Moments]:
+    def change_ratio(self, previous: np.ndarray) -> tuple[np.ndarray, BiasAndVariance]:
         before_in, before_out = self.split(previous)
         true = divide(self.y_in + self.y_out, before_in + before_out)
         ratio = divide(self.y_in, before_in)

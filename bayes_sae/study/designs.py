@@ -15,7 +15,7 @@ from bayes_sae.data.tables import columns, labels
 from bayes_sae.data.tables.crossed_domains import name_of
 from bayes_sae.errors import InputError, whole_number
 from bayes_sae.results.aggregation import by_label
-from bayes_sae.runtime.execution import entropy, stream
+from bayes_sae.runtime.streams import Stream, entropy, stream
 
 UNIT, WEIGHT, DOMAIN_WEIGHT = "study_unit", "design_weight", "design_domain_weight"
 
@@ -150,7 +150,9 @@ class SamplingDesign:
         self, population: Table, *, domain: str, members: str | None = None, seed: int | None = None
     ) -> Survey:
         """Draw one sample, and return it as a ``Survey`` linked to the population."""
-        return self._plan(population, domain, members).draw(stream(entropy(seed), 10))
+        return self._plan(population, domain, members).draw(
+            stream(entropy(seed), Stream.SAMPLE_SELECTION)
+        )
 
 
 @dataclass(frozen=True)

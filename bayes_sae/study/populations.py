@@ -7,7 +7,7 @@ from scipy.special import expit
 from bayes_sae.data.sample.population import Population
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.errors import choose, whole_number
-from bayes_sae.runtime.execution import entropy, stream
+from bayes_sae.runtime.streams import Stream, entropy, stream
 from bayes_sae.study.designs import ProportionalToSize, TwoStage
 
 
@@ -33,7 +33,7 @@ def generate_outlets(seed: int | None = None, *, excluded_ratio: float = 1.0) ->
     >>> int(bs.generate_outlets(seed=1)["above_cutoff"].sum())
     1842
     """
-    rng, units, provinces = stream(entropy(seed), 9), 12_791, 48
+    rng, units, provinces = stream(entropy(seed), Stream.GENERATED_POPULATION), 12_791, 48
     share = rng.lognormal(0, 0.7, provinces)
     province = np.repeat(
         np.arange(provinces), 60 + rng.multinomial(units - 60 * provinces, share / share.sum())
@@ -82,7 +82,7 @@ def generate_cutoff_population(seed: int | None = None, *, same_model: bool = Tr
     >>> bs.generate_cutoff_population(seed=1).shape
     (20000, 8)
     """
-    rng, domain = stream(entropy(seed), 9), np.repeat(np.arange(80), 250)
+    rng, domain = stream(entropy(seed), Stream.GENERATED_POPULATION), np.repeat(np.arange(80), 250)
     x = rng.normal(3, 2, (len(domain), 3))
     included = rng.random(len(domain)) < expit((x - 3) @ [0.75, 1, 1])
     mean = np.where(included | same_model, x @ [1, 1.5, 1], x @ [0.5, 1.6, 0.5])
@@ -117,7 +117,7 @@ def generate_tax_filers(seed: int | None = None) -> pd.DataFrame:
     >>> bs.generate_tax_filers(seed=1)["domain"].nunique()
     70
     """
-    rng, parts = stream(entropy(seed), 9), []
+    rng, parts = stream(entropy(seed), Stream.GENERATED_POPULATION), []
     share = np.sort(rng.lognormal(0, 0.9, 18))[::-1]
     # Units, regions, wages per unit of income, and the noise that sets their correlation.
     industries = {
@@ -172,7 +172,7 @@ def generate_informative_population(seed: int | None = None) -> pd.DataFrame:
     >>> bs.generate_informative_population(seed=1)["domain"].nunique()
     150
     """
-    rng = stream(entropy(seed), 9)
+    rng = stream(entropy(seed), Stream.GENERATED_POPULATION)
     domain, effect = np.repeat(np.arange(150), rng.integers(150, 251, 150)), rng.normal(0, 4, 150)
     x = rng.standard_normal(len(domain))
     y = 50 + 5 * x + effect[domain] + rng.normal(0, 10, len(x))
@@ -214,7 +214,10 @@ def generate_households(
     >>> bs.generate_households(seed=1, households=5000).shape
     (5000, 8)
     """
-    rng, districts = stream(entropy(seed), 9), whole_number("districts", districts)
+    rng, districts = (
+        stream(entropy(seed), Stream.GENERATED_POPULATION),
+        whole_number("districts", districts),
+    )
     share, count = (
         rng.lognormal(0, 0.6, districts),
         whole_number("households", households, districts),

@@ -198,7 +198,7 @@ class Study(Displayed):
                 raise InputError(f"The study has no domain {few(wanted[position < 0])}.")
             table = table[table["domain"].isin(self.truth.index[position])]
         if kind == "panels":
-            return studies.panels(table)
+            return studies.by_measure(table)
         return studies.bands(table, ax) if kind == "bands" else studies.boxes(table, measure, ax)
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:

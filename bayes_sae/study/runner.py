@@ -14,7 +14,9 @@ from bayes_sae.data.tables import columns, labels
 from bayes_sae.errors import InputError, counted, probability, silenced, warn, whole_number
 from bayes_sae.indicators.base import Indicator, resolve_indicators
 from bayes_sae.predict.engine import check_size
-from bayes_sae.runtime.execution import Client, entropy, progress_bar, run_tasks, seeded, stream
+from bayes_sae.runtime.execution import Client, run_tasks
+from bayes_sae.runtime.progress import progress_bar
+from bayes_sae.runtime.streams import Stream, entropy, seeded, stream
 from bayes_sae.study.designs import Plan, SamplingDesign
 from bayes_sae.study.results import Study
 
@@ -36,11 +38,11 @@ class _Trial:
             return [self._once(replicate) for replicate in replicates]
 
     def _once(self, replicate: int) -> tuple[np.ndarray, np.ndarray, list[tuple[Any, ...]]]:
-        survey = self.plan.draw(stream(self.seed, 10, replicate))
+        survey = self.plan.draw(stream(self.seed, Stream.SAMPLE_SELECTION, replicate))
         values, events = np.full((len(self.estimators), 3, len(self.domains)), np.nan), []
         for position, (name, estimator) in enumerate(self.estimators.items()):
             try:
-                with seeded(stream(self.seed, 11, replicate)):
+                with seeded(stream(self.seed, Stream.STUDY_ESTIMATORS, replicate)):
                     result = self._apply(estimator, survey)
                 values[position] = self._read(result)
                 events += [

@@ -16,8 +16,9 @@ from bayes_sae.errors import choose, warn, whole_number
 from bayes_sae.mixed.reml import RATIO_GRID, best_ratio, warn_of_zero_variance
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.fit_summary import Diagnosis, coefficient_table, variance_shares
-from bayes_sae.results.from_arrays import Errors, assemble
-from bayes_sae.runtime.execution import entropy, serial_blas
+from bayes_sae.results.from_arrays import MSE, assemble
+from bayes_sae.runtime.execution import serial_blas
+from bayes_sae.runtime.streams import entropy
 
 _PLAIN_P = 0.001
 
@@ -30,10 +31,10 @@ class _Fitted:
     of_coef: np.ndarray  # their covariance
     between: float  # the variance of the effects
     mean: np.ndarray
-    errors: Errors
+    errors: MSE
     details: dict[str, Any]
     shrinkage: np.ndarray | None
-    doubts: list[str]
+    warnings: list[str]
     notes: list[str] = field(default_factory=list)
     replicates: np.ndarray | None = None  # of the errors, if they are bootstrapped
 
@@ -69,19 +70,19 @@ def _independent(areas: Areas, q: np.ndarray, z: np.ndarray, method: str) -> _Fi
     mse += 2 * (1 - gamma) ** 2 * of_variance * weight
     if method == "ml":
         mse += (1 - gamma) ** 2 * of_variance / 2 * (weight**2 @ ((q @ of_coef) * q).sum(axis=1))
-    errors, doubts = (
-        Errors.of(mse, lever @ of_coef, lever),
+    errors, warnings = (
+        MSE.of(mse, lever @ of_coef, lever),
         [] if variance else [warn_of_zero_variance(method)],
     )
     if 0 < variance < np.sqrt(of_variance) / 2:
-        doubts.append(
+        warnings.append(
             warn(
                 "The direct estimates hardly show how far domains differ, and get "
                 f"{gamma[used].mean():.0%} of the weight. If they differ more, the errors are too "
                 "small."
             )
         )
-    return _Fitted(coef, of_coef, variance, mean, errors, {"var_domain": variance}, gamma, doubts)
+    return _Fitted(coef, of_coef, variance, mean, errors, {"var_domain": variance}, gamma, warnings)
 
 
 def _linked(
@@ -90,20 +91,20 @@ def _linked(
     v, grid = model.fit(z), model.grid
     coef, mean = model.predict(v, z)
     line = coef, *model.spreads(v)
-    details, notes, doubts = {"var_domain": float(v.domain[0])}, [], [*map(warn, grid.warnings)]
+    details, notes, warnings = {"var_domain": float(v.domain[0])}, [], [*map(warn, grid.warnings)]
     if grid.neighbours is not None:
         details["rho_space"] = float(v.rho_space[0])
         notes += ["Neighbours' effects follow a simultaneous autoregression."]
         notes += islands_note(grid.neighbours, grid.areas)
     if not (v.domain + v.marginal)[0]:
-        doubts.append(warn_of_zero_variance(model.method))
+        warnings.append(warn_of_zero_variance(model.method))
     elif v.domain[0] and abs(v.rho_space[0]) >= LARGEST_RHO:
-        doubts.append(
+        warnings.append(
             warn("rho_space is at its bound, where the errors are unreliable. Use FayHerriot.")
         )
     if not model.over_time:
         errors, shrinkage = spatial_errors(model, v)
-        return _Fitted(*line, mean, errors, details, shrinkage, doubts, notes)
+        return _Fitted(*line, mean, errors, details, shrinkage, warnings, notes)
     details |= {
         "rho_time": float(v.rho_time[0]),
         "var_time": float((v.marginal * (1 - v.rho_time**2))[0]),
@@ -113,31 +114,31 @@ def _linked(
         f"independent over time. The MSE is from {replicates} bootstrap replicates."
     )
     if (v.domain[0] and not v.marginal[0]) or v.rho_time[0] >= LARGEST_RHO:
-        doubts.append(
+        warnings.append(
             warn(
                 "By this fit the domains' effects do not change over time, so the errors of change "
                 "may be too small. FayHerriot carries the uncertainty of that."
             )
         )
     if model.common_movement(v, z) < _PLAIN_P:
-        doubts.append(
+        warnings.append(
             warn(
                 "All domains move together from period to period, which this model shrinks away. "
                 "Add the period to the formula as a category, or use FayHerriot."
             )
         )
     if not model.weight.any(axis=0).all():
-        doubts.append(
+        warnings.append(
             warn(
                 "In a period with no direct estimate, the errors leave out any movement that all "
                 "domains share. FayHerriot allows for it."
             )
         )
     drawn = model.bootstrap(v, replicates, seed, progress)
-    return _Fitted(*line, mean, Errors.simulated(drawn), details, None, doubts, notes, drawn)
+    return _Fitted(*line, mean, MSE.simulated(drawn), details, None, warnings, notes, drawn)
 
 
-def _back_transformed(areas: Areas, mean: np.ndarray, errors: Errors) -> tuple[np.ndarray, Errors]:
+def _back_transformed(areas: Areas, mean: np.ndarray, errors: MSE) -> tuple[np.ndarray, MSE]:
     """The mean and the variance of the response, for a normal error on the model's scale."""
     if areas.scale is None:
         return mean, errors
@@ -273,7 +274,7 @@ def fay_herriot(
             f"Model: {formula}, on the {scale or 'original'} scale. {areas.note}",
             *fitted.notes,
         ],
-        warnings=[*areas.warnings, *fitted.doubts],
+        warnings=[*areas.warnings, *fitted.warnings],
         lines=areas.lines,
         details=details,
         log_normal=scale == "log",

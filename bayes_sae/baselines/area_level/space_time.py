@@ -15,7 +15,8 @@ from scipy.sparse.linalg import splu
 from bayes_sae.arrays.sparse_systems import SparseSystems
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.data.sample.neighbours import adjacency
-from bayes_sae.runtime.execution import progress_bar, stream
+from bayes_sae.runtime.progress import progress_bar
+from bayes_sae.runtime.streams import Stream, stream
 
 LARGEST_RHO = 0.999
 _STEP = 1e-5  # of finite differences
@@ -175,7 +176,7 @@ class LinkedAreas:
         spread = splu(self.precision(v.rho_space[0])).solve if self.over_space else np.asarray
         with progress_bar("Bootstrap", replicates, progress) as advance:
             for number in range(replicates):
-                rng = stream(seed, 1, number)
+                rng = stream(seed, Stream.BOOTSTRAP, number)
                 lasting = np.sqrt(v.domain) * spread(rng.standard_normal(len(grid.areas)))
                 true = (lasting[:, None] + rng.standard_normal(grid.shape) @ root)[
                     grid.area, grid.period

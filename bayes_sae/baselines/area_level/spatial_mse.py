@@ -10,12 +10,12 @@ from scipy.sparse.linalg import splu
 
 from bayes_sae.baselines.area_level.space_time import LinkedAreas, Variances
 from bayes_sae.results.base import MAX_COVARIANCE
-from bayes_sae.results.from_arrays import Errors
+from bayes_sae.results.from_arrays import MSE
 
 _BLOCK = 128
 
 
-def spatial_errors(model: LinkedAreas, v: Variances) -> tuple[Errors, np.ndarray]:
+def spatial_errors(model: LinkedAreas, v: Variances) -> tuple[MSE, np.ndarray]:
     """The errors, and the weight that each domain's own direct estimate gets."""
     variance, rho, w, q, weight = v.domain[0], v.rho_space[0], model.w, model.q, model.weight
     root, count = model.precision(rho), len(q)
@@ -74,4 +74,4 @@ def spatial_errors(model: LinkedAreas, v: Variances) -> tuple[Errors, np.ndarray
     if model.method == "ml":
         shortfall = inverse @ np.einsum("ap,kaq,pq->k", vq, slopes(vq), of_coef) / 2
         mse += shortfall @ gradient
-    return Errors(mse, covariance), known * weight[:, 0]
+    return MSE(mse, covariance), known * weight[:, 0]

@@ -9,11 +9,11 @@ from bayes_sae.data.formula.parse import parse_formula
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
 from bayes_sae.design.estimators import TotalEstimator
-from bayes_sae.design.variance import SamplingPlan
+from bayes_sae.design.variance import DesignVariance
 from bayes_sae.errors import InputError, warn
 from bayes_sae.indicators.base import Indicator, poverty_lines
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.from_arrays import Errors, Sampled, assemble, has_unsampled_rows, kinds_of
+from bayes_sae.results.from_arrays import MSE, Observed, assemble, has_unsampled_rows, kinds_of
 
 
 def require_response(response: object, **others: object) -> None:
@@ -88,38 +88,44 @@ def design_estimates(
     response: str,
     y: np.ndarray,
     indicators: Sequence[Indicator],
-    results: Sequence[tuple[np.ndarray, Errors]],
-    plan: SamplingPlan | None,
+    results: Sequence[tuple[np.ndarray, MSE]],
+    design: DesignVariance | None,
     *,
     warnings: Sequence[str] = (),
     **fields: Any,
 ) -> Estimates:
     survey, breakdown = estimator.survey, estimator.breakdown
-    doubts = [*survey.warnings, *warnings]
-    if plan is not None:
-        doubts += [*plan.doubts(response), *cut_off_warning(survey), *_constant(plan, results)]
-        fields["design_freedom"] = plan.freedom
+    warnings = [*survey.warnings, *warnings]
+    if design is not None:
+        warnings += [
+            *design.warnings(response),
+            *cut_off_warning(survey),
+            *_constant(design, results),
+        ]
+        fields["design_df"] = design.df
     return assemble(
         method,
         response,
         breakdown.sizes,
         kinds_of(indicators, y),
         results,
-        sampled=Sampled(indicators, y, breakdown.codes, survey.members, has_unsampled_rows(survey)),
+        sampled=Observed(
+            indicators, y, breakdown.codes, survey.members, has_unsampled_rows(survey)
+        ),
         never_negative=bool(y.min() >= 0),
         lines=poverty_lines(indicators),
         details={"survey": repr(survey)} | fields.pop("details", {}),
-        warnings=doubts,
+        warnings=warnings,
         **fields,
     )
 
 
-def _constant(plan: SamplingPlan, results: Sequence[tuple[np.ndarray, Errors]]) -> list[str]:
-    breakdown = plan.breakdown
+def _constant(design: DesignVariance, results: Sequence[tuple[np.ndarray, MSE]]) -> list[str]:
+    breakdown = design.breakdown
     zero = np.zeros(breakdown.reported, dtype=bool)
     for values, errors in results:
         zero |= errors.vanish(values) & (True if errors.withheld is None else ~errors.withheld)
-    zero &= (plan.clusters.uncertain[: breakdown.reported] > 0) & ~breakdown.in_full
+    zero &= (design.clusters.uncertain[: breakdown.reported] > 0) & ~breakdown.in_full
     message = (
         f"The sample does not vary in {breakdown.named(zero)}. Their standard error of 0 does not "
         "mean that they are known."

@@ -27,7 +27,7 @@ from bayes_sae.data.tables import columns
 from bayes_sae.design.estimators import TotalEstimator, expanded, hajek, plug_in
 from bayes_sae.design.reporting_domains import Breakdown
 from bayes_sae.design.small_samples import Weighting
-from bayes_sae.design.variance import Linearised, SamplingPlan
+from bayes_sae.design.variance import DesignVariance, Linearised
 from bayes_sae.errors import InputError, choose, warn
 from bayes_sae.indicators.base import (
     Additive,
@@ -77,10 +77,10 @@ class _Direct:
     notes: list[str]
 
     def estimate(
-        self, estimator: TotalEstimator, doubts: list[str], empty: str = "missing"
+        self, estimator: TotalEstimator, warnings: list[str], empty: str = "missing"
     ) -> Estimates:
         survey, breakdown, y = self.survey, estimator.breakdown, self.y
-        plan, results = SamplingPlan(survey, breakdown, self.whole_domain), []
+        design, results = DesignVariance(survey, breakdown, self.whole_domain), []
         names = line_columns(self.indicators)
         lines = sample_lines(survey, names).T if names else np.zeros(0)
         wanted = [
@@ -89,21 +89,21 @@ class _Direct:
         ]
         for indicator in wanted:
             if isinstance(indicator, Poverty) and indicator.relative:
-                values, errors = below_median(estimator, indicator, y, plan)
+                values, errors = below_median(estimator, indicator, y, design)
             elif isinstance(indicator, Additive):
-                values, errors = estimator.with_errors(indicator, y, plan)
+                values, errors = estimator.with_errors(indicator, y, design)
             else:
-                values, errors, more = plug_in(survey, indicator, y, plan)
-                doubts = doubts + more
+                values, errors, more = plug_in(survey, indicator, y, design)
+                warnings = warnings + more
             results.append((values, errors))
         unsampled = breakdown.n[: breakdown.reported] == 0
         if empty == "zero" and unsampled.any():
             unknown = np.where(unsampled, np.nan, 1)
             results = [(np.where(unsampled, 0, v), e.times(unknown)) for v, e in results]
             zeros = f"The estimate of 0 in {breakdown.named(unsampled)} only stands for no sample."
-            doubts = [*doubts, warn(zeros)]
+            warnings = [*warnings, warn(zeros)]
         if self.method == "horvitz_thompson":
-            doubts = doubts + off_scale(survey)
+            warnings = warnings + off_scale(survey)
         notes = [*self.notes]
         if breakdown.sizes["N"].isna().any():
             lacking = "means" if self.method == "horvitz_thompson" else "totals"
@@ -120,19 +120,19 @@ class _Direct:
             y,
             wanted,
             results,
-            plan,
+            design,
             details=details,
-            unrepresented=(unsampled | plan.only_certain[: breakdown.reported])
+            unrepresented=(unsampled | design.only_certain[: breakdown.reported])
             & (breakdown.sizes["N"].to_numpy() > 0),
             notes=notes,
-            warnings=doubts,
+            warnings=warnings,
         )
 
     def of(self, breakdown: Breakdown, empty: str = "missing") -> Estimates:
         estimator = _horvitz_thompson if self.method == "horvitz_thompson" else hajek
-        doubts = unreached(self.survey, _UNREACHED) if breakdown.across_domains else []
-        result = self.estimate(estimator(self.survey, breakdown), doubts, empty)
-        return replace(result, afresh=partial(self.joining, breakdown))
+        warnings = unreached(self.survey, _UNREACHED) if breakdown.across_domains else []
+        result = self.estimate(estimator(self.survey, breakdown), warnings, empty)
+        return replace(result, reestimate=partial(self.joining, breakdown))
 
     def joining(self, breakdown: Breakdown, group: np.ndarray, names: pd.Index) -> Estimates:
         return self.of(breakdown.joined(self.survey, group, names))
@@ -279,7 +279,7 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     survey.require_within_population()
     survey = survey.with_columns([previous], current)
     breakdown = Breakdown.of(survey)
-    plan = SamplingPlan(survey, breakdown)
+    design = DesignVariance(survey, breakdown)
     # The ratio in a domain observed in full is known, whatever the weights.
     in_full = np.isin(survey.codes, np.flatnonzero(breakdown.in_full))
     plain = Weighting(np.where(in_full, 1, breakdown.weights))
@@ -287,14 +287,14 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     now, before = (expanded(breakdown, own, plain) for own in values)
     # A unit's error grows with its size, so the large units carry the variance.
     ratio = now.over(before, survey.codes, Weighting.about_mean(np.abs(before.own), breakdown))
-    if plan.replication is not None:
-        factors = 1 + plan.replication.moves
+    if design.replication is not None:
+        factors = 1 + design.replication.moves
         sums = [breakdown.sums((factors * part.own).T).T for part in (now, before)]
         ratio = replace(ratio, replicated=divide(*sums))
-    errors = plan.errors(ratio, fewest=2).times(1.0 * ~breakdown.in_full)
-    doubts = [*survey.warnings, *plan.doubts(current)]
+    errors = design.errors(ratio, fewest=2).times(1.0 * ~breakdown.in_full)
+    warnings = [*survey.warnings, *design.warnings(current)]
     if survey.N_excluded.any():
-        doubts.append(
+        warnings.append(
             warn(
                 "Units excluded by the cut-off are assumed to change as the included ones do. The "
                 "standard error leaves out the doubt."
@@ -307,6 +307,6 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
         {"ratio": "other"},
         [(ratio.value[: survey.reported], errors)],
         never_negative=bool(values.min() >= 0),
-        warnings=doubts,
-        design_freedom=plan.freedom,
+        warnings=warnings,
+        design_df=design.df,
     )

@@ -20,15 +20,16 @@ from bayes_sae.design.estimators import TotalEstimator
 from bayes_sae.design.ignored_clusters import ignored_clusters
 from bayes_sae.design.reporting_domains import Breakdown
 from bayes_sae.design.small_samples import Weighting
-from bayes_sae.design.variance import Linearised, SamplingPlan
+from bayes_sae.design.variance import DesignVariance, Linearised
 from bayes_sae.design.weight_model import informative_stages
 from bayes_sae.errors import InputError, choose, counted, few, silenced, warn, whole_number
 from bayes_sae.indicators.base import Indicators, require_linear, resolve_indicators
 from bayes_sae.mixed.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.from_arrays import SAME_MODEL, Errors
-from bayes_sae.results.intervals import ratio_bias_doubts
-from bayes_sae.runtime.execution import Client, entropy
+from bayes_sae.results.from_arrays import MSE, SAME_MODEL
+from bayes_sae.results.intervals import ratio_bias_warnings
+from bayes_sae.runtime.execution import Client
+from bayes_sae.runtime.streams import entropy
 
 Calibrated = tuple[TotalEstimator, np.ndarray, list[str]]
 
@@ -91,16 +92,16 @@ def calibrate_domains(
             return calibrate_domains(matrix, reason, drop_empty, weights)[0]
 
     estimator = TotalEstimator(survey, breakdown, total, mean, reweighted=reweighted)
-    weights, doubts = calibrated(False).weights, []
+    weights, warnings = calibrated(False).weights, []
     if len(failed := survey.domains[np.isnan(breakdown.sums(weights))[reported]]):
-        doubts.append(
+        warnings.append(
             f"No estimate for {counted(len(failed), 'sampled domain')}, where {reason}: "
             f"{few(failed)}."
         )
     short = ((matrix.population_x() != 0) & ~counts).any(axis=1) & (survey.n[reported] > 0)
     if short.any():
-        doubts.append(f"The estimate is too low in {breakdown.named(short)}, where {reason}.")
-    return estimator, weights, list(map(warn, doubts))
+        warnings.append(f"The estimate is too low in {breakdown.named(short)}, where {reason}.")
+    return estimator, weights, list(map(warn, warnings))
 
 
 def _calibrate_nationally(matrix: ModelMatrix, start: np.ndarray | None = None) -> Calibrated:
@@ -132,16 +133,16 @@ def _calibrate_nationally(matrix: ModelMatrix, start: np.ndarray | None = None) 
             return _calibrate_nationally(matrix, weights)[0]
 
     weights = np.where(codes < survey.reported, calibrated, np.nan)
-    doubts = unreached(survey, "of every other domain takes a share of them, and is too high")
+    warnings = unreached(survey, "of every other domain takes a share of them, and is too high")
     if (negative := int((weights < 0).sum())) and start is None:
-        doubts.append(
+        warnings.append(
             warn(
                 f"The calibrated weight is negative for {counted(negative, 'unit')}, so a total "
                 "made with these weights can fall below what was observed. Calibrating on one "
                 "column of classes, such as size classes, keeps them positive."
             )
         )
-    return TotalEstimator(survey, breakdown, total, mean, reweighted=reweighted), weights, doubts
+    return TotalEstimator(survey, breakdown, total, mean, reweighted=reweighted), weights, warnings
 
 
 def _small_sample_bias(estimator: TotalEstimator, matrix: ModelMatrix) -> list[str]:
@@ -149,31 +150,31 @@ def _small_sample_bias(estimator: TotalEstimator, matrix: ModelMatrix) -> list[s
     total, sums = estimator.total(matrix.y), estimator.breakdown.sums
     bias = -sums(total.weighting.leverage * total.own)
     se = np.sqrt(sums(total.own**2))
-    return ratio_bias_doubts("LCAL", matrix.formula.response, {"total": bias}, {"total": se})
+    return ratio_bias_warnings("LCAL", matrix.formula.response, {"total": bias}, {"total": se})
 
 
-def _bootstrap_doubts(model: FittedModel, calibrate: str) -> list[str]:
+def _bootstrap_warnings(model: FittedModel, calibrate: str) -> list[str]:
     """The bootstrap's errors are only as good as the model that it draws from."""
     z = model.transform.forward(model.matrix.y)
-    doubts, told = [], ignored_clusters(model.matrix, z, "Use mse='design'.")
+    warnings, told = [], ignored_clusters(model.matrix, z, "Use mse='design'.")
     if faults := model.misfit():
-        doubts.append(
+        warnings.append(
             f"The bootstrap draws from a normal model that does not fit the sample ({faults}), so "
             "its errors are unreliable. Use mse='design'."
         )
         # Nor can such a model count the bias of a cut-off.
         told += cut_off_warning(model.matrix.survey)
     if calibrate == "national":
-        doubts.append(
+        warnings.append(
             "Much of LCALN's error is a bias that the sample fixes. The bootstrap counts it in "
             "the standard error, and an interval made from that errs on the wide side."
         )
     if stages := informative_stages(model.matrix, z):
-        doubts.append(
+        warnings.append(
             f"The selection of {stages} depends on the response. The bootstrap ignores "
             "the weights, so its errors are unreliable. Use mse='design'."
         )
-    return [*told, *map(warn, doubts)]
+    return [*told, *map(warn, warnings)]
 
 
 @warns_once
@@ -233,22 +234,22 @@ def greg(
     survey, y = matrix.survey, matrix.y
     survey.require_population("greg")
     if calibrate == "domain":
-        estimator, weights, doubts = calibrate_domains(matrix, "too few units vary in the terms")
+        estimator, weights, warnings = calibrate_domains(matrix, "too few units vary in the terms")
     else:
-        estimator, weights, doubts = _calibrate_nationally(matrix)
-    plan, root = None, None
+        estimator, weights, warnings = _calibrate_nationally(matrix)
+    design, root = None, None
     if mse == "design":
-        plan = SamplingPlan(survey, estimator.breakdown)
-        results = [estimator.with_errors(indicator, y, plan) for indicator in wanted]
+        design = DesignVariance(survey, estimator.breakdown)
+        results = [estimator.with_errors(indicator, y, design) for indicator in wanted]
     else:
-        unknown = Errors.unknown(survey.reported).times(1.0 * ~estimator.exact)
+        unknown = MSE.unknown(survey.reported).times(1.0 * ~estimator.exact)
         results = [(estimator.values(indicator, y), unknown) for indicator in wanted]
-        doubts += _small_sample_bias(estimator, matrix) + (
+        warnings += _small_sample_bias(estimator, matrix) + (
             cut_off_warning(survey) if not mse else []
         )
     if mse == "bootstrap":
         root, fitted = entropy(seed), FittedModel.behind(model, matrix)
-        doubts += _bootstrap_doubts(fitted, calibrate)
+        warnings += _bootstrap_warnings(fitted, calibrate)
 
         def estimate(z: np.ndarray, simulated: np.ndarray) -> np.ndarray:
             return np.array([[estimator.values(i, row) for row in simulated] for i in wanted])
@@ -263,7 +264,7 @@ def greg(
             progress=progress,
         )
         results = [
-            (values, Errors.simulated(e)) for (values, _), e in zip(results, errors, strict=True)
+            (values, MSE.simulated(e)) for (values, _), e in zip(results, errors, strict=True)
         ]
     return design_estimates(
         "LCAL" if calibrate == "domain" else "LCALN",
@@ -272,9 +273,9 @@ def greg(
         y,
         wanted,
         results,
-        plan,
+        design,
         notes=[SAME_MODEL] * bool(survey.N_excluded.any()),
-        warnings=[*matrix.warnings, *doubts],
+        warnings=[*matrix.warnings, *warnings],
         details={"weights": pd.Series(weights, survey.sample.index, name="weight")},
         seed=root,
     )

@@ -20,7 +20,7 @@ from bayes_sae.data.sample.survey import Survey, warns_once
 from bayes_sae.design.estimators import TotalEstimator
 from bayes_sae.design.reporting_domains import Breakdown
 from bayes_sae.design.small_samples import Weighting
-from bayes_sae.design.variance import Linearised, SamplingPlan
+from bayes_sae.design.variance import DesignVariance, Linearised
 from bayes_sae.design.weight_model import ignored_domain_selection
 from bayes_sae.errors import choose, warn
 from bayes_sae.indicators.base import Additive, Indicators, require_linear, resolve_indicators
@@ -56,7 +56,7 @@ class _Regression:
         survey, self.layout = matrix.survey, Layout.of(matrix)
         self.matrix, self.name, self.correction = matrix, name, correction
         self.breakdown = Breakdown.of(survey)
-        self.plan = SamplingPlan(survey, self.breakdown)
+        self.design = DesignVariance(survey, self.breakdown)
         weighted = self.layout.q.T * (survey.weights * self.layout.weight)
         self.projection = np.linalg.solve(weighted @ self.layout.q, weighted)
         self.fell_back = np.zeros(len(survey.labels), dtype=bool)
@@ -86,7 +86,7 @@ class _Regression:
             weighting,
             [self.projection.T * residual[:, None]],
             [(known - breakdown.sums(q * added[:, None])).T],
-            synthetic_bias(matrix, self.plan, weights, residual, uncorrected),
+            synthetic_bias(matrix, self.design, weights, residual, uncorrected),
             summable=self.name != "ALT",
         )
 
@@ -101,14 +101,14 @@ class _Regression:
         estimator = TotalEstimator(
             survey, self.breakdown, self.total, self.mean, 2, unbiased=self.name == "REG"
         )
-        results = [estimator.with_errors(indicator, y, self.plan) for indicator in wanted]
-        doubts = [*matrix.warnings, *(off_scale(survey) if self.name != "SYN" else [])]
-        doubts += ignored_domain_selection(matrix, y)
+        results = [estimator.with_errors(indicator, y, self.design) for indicator in wanted]
+        warnings = [*matrix.warnings, *(off_scale(survey) if self.name != "SYN" else [])]
+        warnings += ignored_domain_selection(matrix, y)
         if self.name == "SYN":
-            doubts.append(warn(_SYNTHETIC))
+            warnings.append(warn(_SYNTHETIC))
         if self.fell_back.any():
             named = self.breakdown.named(self.fell_back)
-            doubts.append(warn(f"MRE was negative in {named}, which get the synthetic estimate."))
+            warnings.append(warn(f"MRE was negative in {named}, which get the synthetic estimate."))
         beta = self.layout.to_terms @ (self.projection @ y)
         return design_estimates(
             self.name,
@@ -117,9 +117,9 @@ class _Regression:
             y,
             wanted,
             results,
-            self.plan,
+            self.design,
             notes=[_BIAS] * (self.name not in ("REG", "ALT") or not survey.n.all()),
-            warnings=doubts,
+            warnings=warnings,
             details={"coefficients": pd.Series(beta, pd.Index(matrix.terms, name="term"))},
         )
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_sae.design.estimators import TotalEstimator, sample_members
-from bayes_sae.design.variance import SamplingPlan
+from bayes_sae.design.variance import DesignVariance
 from bayes_sae.indicators.base import Poverty
-from bayes_sae.results.from_arrays import Errors
+from bayes_sae.results.from_arrays import MSE
 
 
 def below_median(
-    estimator: TotalEstimator, indicator: Poverty, y: np.ndarray, plan: SamplingPlan
-) -> tuple[np.ndarray, Errors]:
+    estimator: TotalEstimator, indicator: Poverty, y: np.ndarray, design: DesignVariance
+) -> tuple[np.ndarray, MSE]:
     """Every unit moves its period's median, and through the line every domain's estimate."""
     survey, members = estimator.survey, sample_members(estimator.survey)
     weights = survey.weights * (1 if members is None else members)
@@ -40,4 +40,4 @@ def below_median(
         shared=[*estimate.shared, influence],
         loading=[*estimate.loading, np.array(loading)],
     )
-    return estimator.with_errors(placed, y, plan, estimate)
+    return estimator.with_errors(placed, y, design, estimate)

@@ -61,10 +61,10 @@ def rivals(
     survey: Survey | None, formula: str, estimates: Estimates, others: Sequence[Estimates]
 ) -> list[Estimates]:
     """What a report adds to the ``others``: direct estimates, and the best of each indicator."""
-    if survey is None or estimates.asked is None:
+    if survey is None or estimates.requested is None:
         return []
-    asked, by = estimates.asked
-    wanted, found = [i for i in asked if i.name in estimates.kinds and i.kind != "rate"], []
+    requested, by = estimates.requested
+    wanted, found = [i for i in requested if i.name in estimates.kinds and i.kind != "rate"], []
     # A design that gives no variance is no reason to have no report.
     with silenced(), suppress(InputError):
         if not any(result.method in DIRECT for result in others):

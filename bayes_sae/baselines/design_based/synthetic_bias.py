@@ -7,8 +7,8 @@ import numpy as np
 from bayes_sae.arrays.by_group import divide
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.design.small_samples import Weighting
-from bayes_sae.design.variance import Linearised, SamplingPlan
-from bayes_sae.results.from_arrays import Errors
+from bayes_sae.design.variance import DesignVariance, Linearised
+from bayes_sae.results.from_arrays import MSE
 
 
 def _between(means: np.ndarray, noise: np.ndarray) -> float:
@@ -27,17 +27,17 @@ def _between(means: np.ndarray, noise: np.ndarray) -> float:
 
 def synthetic_bias(
     matrix: ModelMatrix,
-    plan: SamplingPlan,
+    design: DesignVariance,
     weights: np.ndarray,
     residual: np.ndarray,
     uncorrected: np.ndarray,
-) -> Errors | None:
+) -> MSE | None:
     """The bias is the number of ``uncorrected`` units times their domain's mean residual.
 
     The sample's estimate of that mean is too noisy to square (Gonzalez and Waksberg 1973). So an
     area-level model gives its expected square, from the domain's own sample and the others'.
     """
-    survey, breakdown = matrix.survey, plan.breakdown
+    survey, breakdown = matrix.survey, design.breakdown
     reported, codes = slice(survey.reported), breakdown.codes
     uncorrected = np.where(uncorrected[reported] > 1e-9 * survey.N, uncorrected[reported], 0)
     if not uncorrected.any():
@@ -45,20 +45,20 @@ def synthetic_bias(
     weighting = Weighting.about_mean(weights, breakdown)
     size = breakdown.sums(weights)
     mean, share = divide(breakdown.sums(weights * residual), size), weights / size[codes]
-    own = plan.variance(Linearised(mean, share * (residual - mean[codes]), weighting))
+    own = design.variance(Linearised(mean, share * (residual - mean[codes]), weighting))
     # In units of the domain's typical error sd, so that large and small domains compare.
     factors = matrix.sample.or_ones("variance")
     typical = divide(matrix.totals().variance + matrix.observed_sum(factors), survey.N)
-    unsampled = plan.stages.within.unsampled[plan.stages.within.cluster]
+    unsampled = design.stages.within.unsampled[design.stages.within.cluster]
     noise = breakdown.sums(unsampled * share**2 * factors)[reported] / typical
     mean, variance = mean[reported] / np.sqrt(typical), own.unbiased / typical
     sampled, measured = np.isfinite(mean), np.isfinite(variance) & (noise > 0)
     if sampled.sum() < min(2, survey.reported) or (noise.any() and not measured.any()):
-        return Errors(np.where(uncorrected > 0, np.nan, 0))
+        return MSE(np.where(uncorrected > 0, np.nan, 0))
     # The domains' own variances are too noisy to weight by: one unit variance serves them all.
     unit = np.mean(residual**2 / factors)
     if measured.any():
-        unit = np.average(variance[measured] / noise[measured], weights=own.freedom[measured])
+        unit = np.average(variance[measured] / noise[measured], weights=own.df[measured])
     unit = max(unit, 1e-12 * np.mean(residual**2 / factors))
     if not unit > 0 or survey.reported == 1:
         return None
@@ -72,14 +72,14 @@ def synthetic_bias(
     part /= part.sum()
     expected, left = kept * np.nan_to_num(mean), prior * (1 - kept)
     expected -= part @ expected
-    pull, one = part @ (part * left) / 2 - part * left, np.ones(len(part))
-    if plan.stages.first is not None:
+    cross, one = part @ (part * left) / 2 - part * left, np.ones(len(part))
+    if design.stages.first is not None:
         # The regression leans towards the domains that were drawn, and so away from the others.
         drawn = breakdown.sums(survey.weights)[reported]
-        pull -= prior * (drawn / drawn.sum() - part)
-    errors = Errors.of(
-        np.maximum(expected**2 + left + 2 * pull, 0),
-        np.column_stack([expected, pull, one]),
-        np.column_stack([expected, one, pull]),
+        cross -= prior * (drawn / drawn.sum() - part)
+    errors = MSE.of(
+        np.maximum(expected**2 + left + 2 * cross, 0),
+        np.column_stack([expected, cross, one]),
+        np.column_stack([expected, one, cross]),
     )
-    return replace(errors.times(scale), freedom=np.full(len(part), sampled.sum() - 1.0))
+    return replace(errors.times(scale), df=np.full(len(part), sampled.sum() - 1.0))

@@ -10,7 +10,7 @@ from bayes_sae.arrays.by_group import divide, domain_sums
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.indicators.base import Additive
 from bayes_sae.mixed.reml import MixedFit
-from bayes_sae.results.from_arrays import Errors
+from bayes_sae.results.from_arrays import MSE
 
 
 class LinearPredictor:
@@ -50,8 +50,8 @@ class LinearPredictor:
     @cached_property
     def influence(self) -> np.ndarray:
         """Each sampled unit's weight in the coefficients."""
-        q, pull = self.fit.layout.q, self.shrinkage[:, None] * self.q_means
-        instrument = (q - pull[self.matrix.survey.codes]).T * self._unit_weights
+        q, shrunk_means = self.fit.layout.q, self.shrinkage[:, None] * self.q_means
+        instrument = (q - shrunk_means[self.matrix.survey.codes]).T * self._unit_weights
         return np.linalg.solve(instrument @ q, instrument).T
 
     @property
@@ -109,7 +109,7 @@ class LinearPredictor:
         rest = self.matrix.totals(by_members)
         return rest.excluded_x @ self.beta + rest.excluded_weight * self.effect[: len(rest.weight)]
 
-    def errors(self, indicator: Additive, method: str) -> Errors:
+    def errors(self, indicator: Additive, method: str) -> MSE:
         """The MSE of Prasad and Rao (1990), with the terms of a finite population."""
         fit, layout, rest = self.fit, self.fit.layout, self.matrix.totals(indicator.by_members)
         reported, domains = len(rest.weight), len(self.effect)
@@ -145,7 +145,7 @@ class LinearPredictor:
         )
         variance = rest.weight**2 * effect + fit.var_unit * rest.variance + of_sample
         variance += 2 * (half * lever).sum(axis=1)
-        errors = Errors.of(variance, np.hstack([half, lever]), np.hstack([lever, half]))
+        errors = MSE.of(variance, np.hstack([half, lever]), np.hstack([lever, half]))
         return errors.times(divide(1.0, self.divisor(indicator)))
 
     def _sample_errors(self, by_members: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bayes_sae.baselines.unit_level.blup import LinearPredictor
-from bayes_sae.checks.domain_effects import domain_effects
+from bayes_sae.checks.domain_effects import outlying_domains
 from bayes_sae.checks.residuals import Remedies, Residuals, residual_table, unit_names
 from bayes_sae.checks.result import Check, Checks
 from bayes_sae.design.against_direct import REPLICATES
@@ -21,7 +21,7 @@ _REMEDIES = Remedies(
 )
 
 
-def diagnosis_of(
+def mixed_diagnosis(
     model: FittedModel,
     predictor: LinearPredictor | None = None,
     against_direct: Callable[..., Check] | None = None,
@@ -36,7 +36,7 @@ def diagnosis_of(
     by_domain = survey.labels[layout.sampled], fit.mean_residual, fit.noise / size, layout.terms
     places = survey.sample.index, survey.labels, survey.codes
 
-    def anew(rng: np.random.Generator) -> np.ndarray:
+    def replicated(rng: np.random.Generator) -> np.ndarray:
         mean = fitted
         if predictor is not None:
             mean = model.matrix.x @ predictor.beta + predictor.effect[survey.codes]
@@ -47,9 +47,9 @@ def diagnosis_of(
         untransformed = model.transform.is_identity and model.matrix.y.min() > 0
         remedies = replace(_REMEDIES, untransformed=untransformed)
         found = Residuals(line, residual / sd, unit_names(survey), remedies)
-        checks = [found.shape(), found.pattern(), domain_effects(*by_domain)]
+        checks = [found.shape(), found.pattern(), outlying_domains(*by_domain)]
         if against_direct is not None:
-            checks.append(against_direct(lambda: found.remedy, anew))
+            checks.append(against_direct(lambda: found.remedy, replicated))
         return Checks(checks)
 
     coef, covariance = fit.coef, fit.noise * np.linalg.inv(fit.information)

@@ -8,11 +8,11 @@ import numpy as np
 
 from bayes_sae.baselines.design_based.base import require_untransformed
 from bayes_sae.baselines.unit_level.blup import LinearPredictor
-from bayes_sae.baselines.unit_level.diagnostics import diagnosis_of
+from bayes_sae.baselines.unit_level.diagnostics import mixed_diagnosis
 from bayes_sae.baselines.unit_level.ebp import ebp
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.sample.survey import Survey, warns_once
-from bayes_sae.design.against_direct import Sample, against_direct
+from bayes_sae.design.against_direct import GroupedSample, against_direct
 from bayes_sae.design.ignored_clusters import ignored_clusters
 from bayes_sae.design.weight_model import (
     INFORMATIVE,
@@ -26,8 +26,9 @@ from bayes_sae.indicators.base import Indicators, require_linear, resolve_indica
 from bayes_sae.mixed.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.mixed.reml import describe_fit, fit_mixed
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.from_arrays import SAME_MODEL, Errors, Sampled, assemble, kinds_of
-from bayes_sae.runtime.execution import Client, entropy
+from bayes_sae.results.from_arrays import MSE, SAME_MODEL, Observed, assemble, kinds_of
+from bayes_sae.runtime.execution import Client
+from bayes_sae.runtime.streams import entropy
 from bayes_sae.transforms.base import Transform
 
 
@@ -54,7 +55,7 @@ def _estimate(
     model = FittedModel.of(matrix, Transform(), method)
     weights = None if name == "EBLUP" else survey.weights
     predictor = LinearPredictor(matrix, model.fit, weights)
-    errors, root = [Errors.unknown(survey.reported)] * len(wanted), None
+    errors, root = [MSE.unknown(survey.reported)] * len(wanted), None
     if mse == "analytic":
         errors = [predictor.errors(indicator, method) for indicator in wanted]
     elif mse == "bootstrap":
@@ -70,23 +71,23 @@ def _estimate(
         count = whole_number("replicates", replicates, 2)
         errors = list(
             map(
-                Errors.simulated,
+                MSE.simulated,
                 bootstrap_errors(model, estimate, wanted, count, root, **execution),
             )
         )
     results = [(predictor.predict(i, y), error) for i, error in zip(wanted, errors, strict=True)]
-    details, doubts = describe_fit(matrix, model.fit, Transform(), method)
+    details, warnings = describe_fit(matrix, model.fit, Transform(), method)
     details["coefficients"][:] = predictor.beta
     details["shrinkage"][:] = predictor.shrinkage[: survey.reported]
     if weights is None:
-        doubts += ignored_clusters(matrix, y, "Set clusters=True.")
-        doubts += ignored_weights(matrix, y, "Use pseudo_eblup.", INFORMATIVE)
+        warnings += ignored_clusters(matrix, y, "Set clusters=True.")
+        warnings += ignored_weights(matrix, y, "Use pseudo_eblup.", INFORMATIVE)
     else:
-        doubts += ignored_clusters(matrix, y)
-        doubts += ignored_domain_selection(matrix, y) + leaning_means(matrix, y)
-    doubts += ignored_members(matrix, y, wanted)
+        warnings += ignored_clusters(matrix, y)
+        warnings += ignored_domain_selection(matrix, y) + leaning_means(matrix, y)
+    warnings += ignored_members(matrix, y, wanted)
     sizes = survey.sizes()
-    sample = Sample(matrix, sizes, survey.codes.clip(max=survey.reported), by_domain=True)
+    sample = GroupedSample(matrix, sizes, survey.codes.clip(max=survey.reported), by_domain=True)
     included = {i.name: predictor.included_mean(i, y)[None] for i in wanted}
     return assemble(
         name,
@@ -94,19 +95,19 @@ def _estimate(
         sizes,
         kinds_of(wanted, y),
         results,
-        sampled=Sampled.of(survey, wanted, y),
+        sampled=Observed.of(survey, wanted, y),
         never_negative=bool(y.min() >= 0),
         notes=[
             f"Model: {formula}, fitted by {method.upper()}.",
             *[SAME_MODEL] * bool(survey.N_excluded.any()),
         ],
-        warnings=[*matrix.warnings, *doubts],
+        warnings=[*matrix.warnings, *warnings],
         details=details,
         excluded_total=predictor.excluded_total(),
         seed=root,
-        asked=(wanted, None),
-        diagnosis=diagnosis_of(
-            model, predictor, partial(against_direct, sample, wanted, included, doubts)
+        requested=(wanted, None),
+        diagnosis=mixed_diagnosis(
+            model, predictor, partial(against_direct, sample, wanted, included, warnings)
         ),
     )
 

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_sae.baselines.unit_level.blup import LinearPredictor, WeightedFit
-from bayes_sae.baselines.unit_level.diagnostics import diagnosis_of
+from bayes_sae.baselines.unit_level.diagnostics import mixed_diagnosis
 from bayes_sae.data.formula.parse import parse_formula
 from bayes_sae.data.matrix.model_matrix import require_unit_rows
-from bayes_sae.data.matrix.reporting_groups import Groups
+from bayes_sae.data.matrix.reporting_groups import ReportingGroups
 from bayes_sae.data.sample.survey import Survey, warns_once
-from bayes_sae.design.against_direct import Sample, against_direct
+from bayes_sae.design.against_direct import GroupedSample, against_direct
 from bayes_sae.design.ignored_clusters import ignored_clusters, with_clusters
 from bayes_sae.design.weight_model import (
     INFORMATIVE,
@@ -37,8 +37,9 @@ from bayes_sae.predict.effects import DrawnEffect
 from bayes_sae.predict.engine import simulate
 from bayes_sae.predict.parameters import Parameters, Predictor
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.from_arrays import SAME_MODEL, Errors, Sampled, assemble, kinds_of
-from bayes_sae.runtime.execution import Client, entropy, stream
+from bayes_sae.results.from_arrays import MSE, SAME_MODEL, Observed, assemble, kinds_of
+from bayes_sae.runtime.execution import Client
+from bayes_sae.runtime.streams import Stream, entropy, stream
 from bayes_sae.transforms.base import LOG_GAP, Transform, resolve_transform
 
 # Fewer simulations serve inside the bootstrap, where they add about 1/50 to the MSE.
@@ -47,7 +48,7 @@ _SIMULATIONS_IN_BOOTSTRAP = 50
 
 @dataclass(frozen=True)
 class _BestPredictor:
-    groups: Groups
+    groups: ReportingGroups
     indicators: Sequence[Any]
     rng: np.random.Generator
     execution: dict[str, Any]
@@ -78,7 +79,7 @@ class _BestPredictor:
             wanted = [self.indicators[k] for k in np.flatnonzero(chosen).tolist()]
             seed = int(self.rng.integers(2**63))
             result = simulate(
-                groups.targets(y, apart=True),
+                groups.units_by_group(y, apart=True),
                 len(groups),
                 draws,
                 wanted,
@@ -185,18 +186,18 @@ def ebp(
             "weighted=True does not combine with clusters=True: that needs a weight for each "
             "stage. NestedError(informative=True) allows for both."
         )
-    matrix, notes, doubts = with_clusters(survey, formula, variance, clusters)
+    matrix, notes, warnings = with_clusters(survey, formula, variance, clusters)
     require_unit_rows(matrix.survey, given, wanted)
     matrix = matrix.with_lines(line_columns(wanted))
     model, groups, y = (
         FittedModel.of(matrix, given, method),
-        Groups.of(matrix, by, client),
+        ReportingGroups.of(matrix, by, client),
         matrix.y,
     )
     groups.require_rankable(wanted)
     scale = model.transform
     execution = {"client": client, "threads": threads}
-    predict = _BestPredictor(groups, wanted, stream(root, 2), execution)
+    predict = _BestPredictor(groups, wanted, stream(root, Stream.EMPIRICAL_BEST), execution)
     own, fewer = scale.forward(y), min(simulations, _SIMULATIONS_IN_BOOTSTRAP)
     fit = WeightedFit.of(matrix, model.fit, own) if weighted else model.fit
     values, excluded = predict(scale, [fit], None, y[None], simulations)
@@ -219,7 +220,7 @@ def ebp(
             z = scale.at(powers).forward(inside)
         return predict(scale, [*map(refit, z)], powers, generated, fewer)[0]
 
-    errors = [Errors.unknown(len(groups))] * len(wanted)
+    errors = [MSE.unknown(len(groups))] * len(wanted)
     if mse:
         truth = replace(model, fit=fit)
         simulated = bootstrap_errors(
@@ -227,28 +228,30 @@ def ebp(
         )
         # An overflow leaves its own domain with no error, and is warned of below.
         with np.errstate(over="ignore", invalid="ignore"):
-            errors = [Errors.simulated(error) for error in simulated]
+            errors = [MSE.simulated(error) for error in simulated]
     details, of_fit = describe_fit(matrix, fit, given, method)
-    doubts += of_fit
+    warnings += of_fit
     if name := given.estimated.replace(LOG_GAP, "shift"):
         details[name] = getattr(scale, name)
         notes.append(f"The {name} is estimated as {details[name]:,.4g}.")
     if weighted:
-        doubts += ignored_clusters(matrix, own, "NestedError(informative=True) allows for both.")
-        doubts += ignored_domain_selection(matrix, own) + leaning_means(matrix, own)
+        warnings += ignored_clusters(matrix, own, "NestedError(informative=True) allows for both.")
+        warnings += ignored_domain_selection(matrix, own) + leaning_means(matrix, own)
     else:
-        doubts += [] if clusters else ignored_clusters(matrix, own, "Set clusters=True.")
-        doubts += ignored_weights(
+        warnings += [] if clusters else ignored_clusters(matrix, own, "Set clusters=True.")
+        warnings += ignored_weights(
             matrix, own, INFORMATIVE if clusters else "Set weighted=True.", INFORMATIVE
         )
-    doubts += groups.unlinked_doubts() if mse and groups.by is not None else []
+    warnings += groups.unlinked_warnings() if mse and groups.by is not None else []
     names = [indicator.name for indicator in wanted]
-    doubts += ignored_members(matrix, own, wanted)
-    doubts += map(warn, groups.overflow_doubts(wanted, dict(zip(names, values, strict=True))))
+    warnings += ignored_members(matrix, own, wanted)
+    warnings += map(warn, groups.overflow_warnings(wanted, dict(zip(names, values, strict=True))))
     with np.errstate(invalid="ignore"):
         included = values - excluded if matrix.survey.N_excluded.any() else values
-    sample = Sample(matrix, groups.sizes, groups.codes, groups.by is None)
-    check = partial(against_direct, sample, wanted, groups.over_included(wanted, included), doubts)
+    sample = GroupedSample(matrix, groups.sizes, groups.codes, groups.by is None)
+    check = partial(
+        against_direct, sample, wanted, groups.over_included(wanted, included), warnings
+    )
     predictor = LinearPredictor(matrix, model.fit, matrix.survey.weights) if weighted else None
     note = f"Model: {formula}, with transform {given.describe()}, fitted by {method.upper()}."
     return assemble(
@@ -257,7 +260,7 @@ def ebp(
         groups.sizes.drop(columns="exposure"),
         kinds_of(wanted, y),
         list(zip(values[:, 0], errors, strict=True)),
-        sampled=Sampled(
+        sampled=Observed(
             [i.among(matrix.sample) if i.additive else i for i in wanted],
             y,
             groups.observed_codes,
@@ -265,11 +268,11 @@ def ebp(
         ),
         never_negative=bool(y.min() >= 0),
         notes=[note, *notes, *[SAME_MODEL] * bool(matrix.survey.N_excluded.any())],
-        warnings=[*matrix.warnings, *groups.warnings, *doubts],
+        warnings=[*matrix.warnings, *groups.warnings, *warnings],
         lines=poverty_lines(wanted),
         details=details,
         excluded_total=excluded[names.index("total"), 0] if "total" in names else None,
         seed=root,
-        asked=(wanted, by),
-        diagnosis=diagnosis_of(model, predictor, check),
+        requested=(wanted, by),
+        diagnosis=mixed_diagnosis(model, predictor, check),
     )

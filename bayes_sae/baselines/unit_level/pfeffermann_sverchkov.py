@@ -7,7 +7,7 @@ import numpy as np
 from bayes_sae.arrays.by_group import divide
 from bayes_sae.baselines.design_based.base import require_untransformed
 from bayes_sae.baselines.unit_level.blup import LinearPredictor
-from bayes_sae.baselines.unit_level.diagnostics import diagnosis_of
+from bayes_sae.baselines.unit_level.diagnostics import mixed_diagnosis
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.matrix.sufficient_statistics import Layout
 from bayes_sae.data.sample.survey import Survey, warns_once
@@ -24,8 +24,10 @@ from bayes_sae.indicators.base import Indicators, require_linear, resolve_indica
 from bayes_sae.mixed.bootstrap import FittedModel
 from bayes_sae.mixed.reml import MixedFit, describe_fit, fit_mixed
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.from_arrays import SAME_MODEL, Errors, Sampled, assemble, kinds_of
-from bayes_sae.runtime.execution import entropy, progress_bar, serial_blas, stream
+from bayes_sae.results.from_arrays import MSE, SAME_MODEL, Observed, assemble, kinds_of
+from bayes_sae.runtime.execution import serial_blas
+from bayes_sae.runtime.progress import progress_bar
+from bayes_sae.runtime.streams import Stream, entropy, stream
 from bayes_sae.transforms.base import Transform
 
 
@@ -100,11 +102,11 @@ def _bootstrap(
     unlinked = np.bincount(survey.codes, ~survey.observed, len(empty))[reported]
     logs = np.zeros(len(empty)) if logs is None else logs
     shares, errors = complement_shares(survey), []
-    noise = np.sqrt(tilt.residual / max(tilt.freedom, 1))
+    noise = np.sqrt(tilt.residual / max(tilt.df, 1))
     rank = np.argsort(np.lexsort([matrix.y, survey.codes]))
     with progress_bar("Bootstrap", replicates, progress) as advance, serial_blas:
         for replicate in range(replicates):
-            rng = stream(seed, 1, replicate)
+            rng = stream(seed, Stream.BOOTSTRAP, replicate)
             effect = slope * np.where(empty, rng.choice(logs, len(logs), p=shares), logs)
             effect += np.sqrt(fit.var_domain) * rng.standard_normal(len(effect))
             draws = rng.standard_normal((2, layout.units))[:, rank]
@@ -188,17 +190,17 @@ def pfeffermann_sverchkov(
     tilt = weight_model.tilt(y)
     fit = _sample_fit(matrix, y, tilt.value)[0]
     totals = _predict(matrix, fit, y, tilt.value, weights, form)
-    errors, root = Errors.unknown(survey.reported), None
+    errors, root = MSE.unknown(survey.reported), None
     if mse:
         root, count = entropy(seed), whole_number("replicates", replicates, 2)
-        errors = Errors.simulated(_bootstrap(matrix, weight_model, form, count, root, progress))
-    details, doubts = describe_fit(matrix, fit, Transform(), "reml")
+        errors = MSE.simulated(_bootstrap(matrix, weight_model, form, count, root, progress))
+    details, warnings = describe_fit(matrix, fit, Transform(), "reml")
     del details["model"]
-    doubts += ignored_clusters(matrix, y)
+    warnings += ignored_clusters(matrix, y)
     if weight_model.constant:
-        doubts.append(warn(EQUAL_WEIGHTS))
+        warnings.append(warn(EQUAL_WEIGHTS))
     elif (share := weight_model.censored_share) > 0.03:
-        doubts.append(
+        warnings.append(
             warn(
                 f"{share:.0%} of the sample is take-all, which the published weight model does not "
                 "allow for, so the correction is too small. NestedError(informative=True) does."
@@ -211,11 +213,11 @@ def pfeffermann_sverchkov(
         survey.sizes(),
         kinds_of(wanted, y),
         [(totals * factor, errors.times(factor)) for factor in factors],
-        sampled=Sampled.of(survey, wanted, y),
+        sampled=Observed.of(survey, wanted, y),
         never_negative=bool(y.min() >= 0),
         notes=[f"Model: {formula}, in the sample.", *[SAME_MODEL] * bool(survey.N_excluded.any())],
-        warnings=[*matrix.warnings, *doubts],
+        warnings=[*matrix.warnings, *warnings],
         details=details | {"tilt": tilt.value, "tilt_se": tilt.se},
         seed=root,
-        diagnosis=diagnosis_of(FittedModel.of(matrix, Transform(), "reml")),
+        diagnosis=mixed_diagnosis(FittedModel.of(matrix, Transform(), "reml")),
     )

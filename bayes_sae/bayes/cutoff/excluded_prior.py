@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from bayes_sae.bayes.cutoff.measured_departure import DomainDepartures, Measured
+from bayes_sae.bayes.cutoff.measured_departure import DomainDepartures, MeasuredDeparture
 from bayes_sae.bayes.priors.distributions import (
     Distribution,
     describe,
@@ -26,7 +26,7 @@ from bayes_sae.plots.effects import effect
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.predict.parameters import Departure
 from bayes_sae.results.from_arrays import SAME_MODEL
-from bayes_sae.runtime.execution import entropy, stream
+from bayes_sae.runtime.streams import Stream, entropy, stream
 
 Part: TypeAlias = float | Distribution
 NO_CATEGORIES = (
@@ -173,7 +173,7 @@ class ExcludedPrior:
         return cls._of(measured, f"{_PILOT} of {len(table):,} excluded units")
 
     @classmethod
-    def _of(cls, measured: Measured, source: str) -> "ExcludedPrior":
+    def _of(cls, measured: MeasuredDeparture, source: str) -> "ExcludedPrior":
         multiply, scale = measured.domains.multiply, measured.log_scale
         return cls(
             ratio=pm.LogNormal.dist(*measured.common) if multiply else 1.0,
@@ -229,7 +229,7 @@ class ExcludedPrior:
 class _Fit(Protocol):
     def _measured(
         self, units: pd.DataFrame, weight: str | None, where: str, seed: int
-    ) -> Measured: ...
+    ) -> MeasuredDeparture: ...
 
 
 class _Model(Protocol):
@@ -282,7 +282,9 @@ def draw_parts(
         if not is_distribution(value):
             drawn[name] = np.full(count, value)
             continue
-        drawn[name] = draw_from(value, count, stream(seed, 4, zlib.crc32(name.encode())))
+        drawn[name] = draw_from(
+            value, count, stream(seed, Stream.EXCLUDED_PRIOR, zlib.crc32(name.encode()))
+        )
         if name in _NOT_NEGATIVE:
             if (share := (drawn[name] < 0).mean()) > 0.01:
                 raise InputError(
@@ -302,7 +304,11 @@ def draw_parts(
                 f"({few(domains)}). Use the same codes in both."
             )
         mean, sd = np.append(own.mean, 0)[at], np.append(own.sd, own.spread)[at]
-        values = (mean + sd * stream(seed, 5, 1).standard_normal((count, len(domains))))[:, rows]
+        values = (
+            mean
+            + sd
+            * stream(seed, Stream.EXCLUDED_MEASURED_DOMAINS).standard_normal((count, len(domains)))
+        )[:, rows]
         drawn |= {"domain_ratio": np.exp(values)} if own.multiply else {"domain_shift": values}
     return drawn
 
@@ -317,6 +323,11 @@ def departure(
         arrays["slope_shift"] = np.column_stack([0 * given[0] if v is None else v for v in slopes])
     if "domain_sd" in parts:
         sd = parts["domain_sd"][:, None]
-        own = sd * stream(seed, 5).standard_normal((len(sd), len(grid.areas)))[:, grid.area]
+        own = (
+            sd
+            * stream(seed, Stream.EXCLUDED_DOMAIN_SHIFTS).standard_normal(
+                (len(sd), len(grid.areas))
+            )[:, grid.area]
+        )
         arrays["domain_shift"] = own + arrays.get("domain_shift", 0)
     return Departure(**arrays)

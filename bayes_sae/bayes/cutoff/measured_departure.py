@@ -39,7 +39,7 @@ class DomainDepartures:
 
 
 @dataclass(frozen=True)
-class Measured:
+class MeasuredDeparture:
     common: tuple[float, float]  # the mean and sd of the departure that all domains share
     domains: DomainDepartures
     log_scale: tuple[float, float] | None  # of the errors' sd, against the model's
@@ -54,7 +54,7 @@ def measure(
     multiply: bool,
     earlier: bool,
     rng: np.random.Generator,
-) -> Measured:
+) -> MeasuredDeparture:
     """The errors of an ``earlier`` fit are part of what is measured, and today's need not share
     them. Those of today's own fit are in every prediction already.
     """
@@ -95,7 +95,7 @@ def measure(
         # The common ratio is set so that the whole comes out right, whatever the errors' shape.
         centre = np.log(true.sum() / (predicted @ np.exp(own + own_sd**2 / 2)))
     domains = DomainDepartures(labels[present], own, own_sd, spread, multiply)
-    return Measured((centre, centre_sd), domains, log_scale)
+    return MeasuredDeparture((centre, centre_sd), domains, log_scale)
 
 
 def _on_scale(parameters: Parameters, y: np.ndarray) -> np.ndarray:

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.arrays.cells import Cells
+from bayes_sae.arrays.normal_draws import keys_from
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.effects.field import Field
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.data.formula.effect_inputs import Columns, Input
+from bayes_sae.data.formula.effect_inputs import Input, InputColumns
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.matrix.sufficient_statistics import Layout
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.predict.effects import DrawnEffect, Placement
-from bayes_sae.predict.noise import keys_from
 from bayes_sae.results.storage import Header
 
 # By draw and domain: how far an effect lies from what the rest of it implies, and the variance.
@@ -24,12 +24,12 @@ LeftOut: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Setting:
+class EffectContext:
     """The regression that an effect is to be part of."""
 
     grid: Grid
     terms: Sequence[str]
-    inputs: Columns
+    inputs: InputColumns
     cells: Cells  # its sampled units
     z: np.ndarray  # their response, roughly, on the model's scale
     layout: Layout
@@ -47,7 +47,7 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Panel:
+class EffectPlot:
     """Draws × values of an effect, to be plotted along some numbers, or else in order of size."""
 
     title: str
@@ -71,7 +71,7 @@ class Component:
     notes: Sequence[str] = ()
     grid: Grid  # given to it before ``prepare``
 
-    def prepare(self, setting: Setting) -> None:
+    def prepare(self, context: EffectContext) -> None:
         """Fix whatever depends on the data, such as knots."""
 
     def record(self) -> Header:
@@ -94,8 +94,8 @@ class Effect(Component):
     chained: ClassVar[bool] = False  # whether ``carry`` links the coefficients of a level
     part_of = ""  # a variable that holds its draws too, and stands for it in prediction
 
-    def prepare(self, setting: Setting) -> None:
-        self.coords = {"domain": setting.domains} if self.placement.level == "domain" else {}
+    def prepare(self, context: EffectContext) -> None:
+        self.coords = {"domain": context.domains} if self.placement.level == "domain" else {}
 
     @property
     def levels(self) -> int:
@@ -154,14 +154,16 @@ class Effect(Component):
         """The covariates in which it shows a bend that it does not carry beyond the sample."""
         return []
 
-    def panels(self, draws: np.ndarray) -> list[Panel]:
+    def panels(self, draws: np.ndarray) -> list[EffectPlot]:
         (axis, labels), *columns = self.coords.items()
         if not columns:
             return [
-                Panel(self.name, axis, draws, labels.to_numpy() if self.levels == 1 else labels)
+                EffectPlot(
+                    self.name, axis, draws, labels.to_numpy() if self.levels == 1 else labels
+                )
             ]
         return [
-            Panel(f"{self.name}: {column}", axis, draws[..., k], labels)
+            EffectPlot(f"{self.name}: {column}", axis, draws[..., k], labels)
             for k, column in enumerate(columns[0][1])
         ]
 

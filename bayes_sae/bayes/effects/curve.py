@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import Algebra, Tensor, dot
-from bayes_sae.bayes.effects.base import Effect, Panel, Setting
+from bayes_sae.bayes.effects.base import Effect, EffectContext, EffectPlot
 from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.data.formula.effect_inputs import Expression
@@ -78,18 +78,18 @@ class Curves(Effect):
 
     rank: int
 
-    def choose(self, setting: Setting) -> list[Along]:
+    def choose(self, context: EffectContext) -> list[Along]:
         raise NotImplementedError
 
-    def prepare(self, setting: Setting) -> None:
-        saved = setting.saved.get(self.name)
-        self.curves = self.choose(setting) if saved is None else []
+    def prepare(self, context: EffectContext) -> None:
+        saved = context.saved.get(self.name)
+        self.curves = self.choose(context) if saved is None else []
         self.curves += [Along(**own | {"knots": np.array(own["knots"])}) for own in saved or ()]
         self.active = bool(self.curves)
         self.placement = Placement(None, _AtKnots(self.curves))
         knots = [f"{own.label}={knot:.12g}" for own in self.curves for knot in own.knots]
         self.coords = {f"{self.name}_knot": pd.Index(knots)}
-        bases = (_basis(own.values(setting.cells), own.knots, self.rank) for own in self.curves)
+        bases = (_basis(own.values(context.cells), own.knots, self.rank) for own in self.curves)
         self.basis = block_diag(*bases)
 
     def record(self) -> Header:
@@ -108,10 +108,10 @@ class Curves(Effect):
             if (np.abs(panel.draws.mean(axis=0)) > _PLAIN_BEND * panel.draws.std(axis=0)).any()
         ]
 
-    def panels(self, draws: np.ndarray) -> list[Panel]:
+    def panels(self, draws: np.ndarray) -> list[EffectPlot]:
         parts = np.split(draws, np.cumsum([len(own.knots) for own in self.curves])[:-1], axis=1)
         return [
-            Panel(f"Departure from the line in {own.label}", own.label, part, own.knots)
+            EffectPlot(f"Departure from the line in {own.label}", own.label, part, own.knots)
             for own, part in zip(self.curves, parts, strict=True)
         ]
 
@@ -127,9 +127,9 @@ class Smooth(Curves):
         self.inputs = (self.x,)
         self.scalars = (Scalar(f"sigma_{self.name}", Default(pm.HalfStudentT, nu=4, sigma=1), 0.4),)
 
-    def choose(self, setting: Setting) -> list[Along]:
-        at = setting.inputs.position(self.x)
-        knots = knots_for(setting.cells.input(at), self._KNOTS)
+    def choose(self, context: EffectContext) -> list[Along]:
+        at = context.inputs.position(self.x)
+        knots = knots_for(context.cells.input(at), self._KNOTS)
         if len(knots) < 3:
             raise InputError(f"{self.name} needs three different values or more in the sample.")
         return [Along(self.x.text, False, at, knots)]

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, eigh
 
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import Algebra, Tensor, Values, dot
-from bayes_sae.bayes.effects.base import Component, Effect, Setting, Spread
+from bayes_sae.bayes.effects.base import Component, Effect, EffectContext, Spread
 from bayes_sae.bayes.effects.curve import interpolation
 from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar, gamma
@@ -33,9 +33,9 @@ class SizeScale:
     knots: np.ndarray
 
     @classmethod
-    def of(cls, setting: Setting, size: LogSize) -> Self:
-        matrix, saved = setting.unit_level(), setting.saved.get("size_scale")
-        at = setting.inputs.position(size)
+    def of(cls, context: EffectContext, size: LogSize) -> Self:
+        matrix, saved = context.unit_level(), context.saved.get("size_scale")
+        at = context.inputs.position(size)
         if saved:
             return cls(at, saved["origin"], saved["sd"], np.array(saved["knots"]))
         if size not in matrix.cache:
@@ -89,23 +89,23 @@ class _OfSize(Component):
         self.size = LogSize(size)
         self.inputs = (self.size,)
 
-    def prepare(self, setting: Setting) -> None:
-        super().prepare(setting)
-        self.scale = SizeScale.of(setting, self.size)
+    def prepare(self, context: EffectContext) -> None:
+        super().prepare(context)
+        self.scale = SizeScale.of(context, self.size)
 
     def record(self) -> Header:
         return {"size_scale": {k: v for k, v in vars(self.scale).items() if k != "at"}}
 
 
-class Curve(_OfSize, Effect):
+class SizeCurve(_OfSize, Effect):
     """A random walk and an integrated one, from the cut-off in both directions."""
 
     name = "drift_curve"
     # These priors stay away from zero: a line that looks straight may still bend below.
     scalars = (Scalar("drift_walk", gamma(3, 0.2), 0.15), Scalar("drift_bend", gamma(3, 0.5), 0.3))
 
-    def prepare(self, setting: Setting) -> None:
-        super().prepare(setting)
+    def prepare(self, context: EffectContext) -> None:
+        super().prepare(context)
         knots = np.delete(self.scale.knots, KNOTS_BELOW)
         self.placement = Placement(None, self.scale.between_knots)
         self.coords = {"knot": pd.Index(knots)}
@@ -113,9 +113,9 @@ class Curve(_OfSize, Effect):
         self.basis, bend = block_diag(*bases), np.concatenate(bends)
         self.parts = np.column_stack([np.ones(len(bend)), bend, 0 * bend])
         # The walks start level, so a formula that lacks log size gets a line in it too.
-        if np.abs(setting.layout.residuals(self.scale.position(setting.cells))[1]).max() > 1e-6:
+        if np.abs(context.layout.residuals(self.scale.position(context.cells))[1]).max() > 1e-6:
             self.basis = np.column_stack([self.basis, knots])
-            self.parts = np.vstack([self.parts, [0, 0, setting.z.var()]])
+            self.parts = np.vstack([self.parts, [0, 0, context.z.var()]])
 
     def columns(self, cells: Cells) -> np.ndarray:
         return self.scale.between_knots(cells) @ self.basis
@@ -129,16 +129,16 @@ class Curve(_OfSize, Effect):
         return {self.name: dot(self.basis, coefficients[..., 0, :])}
 
 
-class Slope(_OfSize, Effect):
+class SizeSlopes(_OfSize, Effect):
     """A domain's slope turns about the sample's mean size, and leaves its level there alone."""
 
     name = "domain_slope"
     scalars = (Scalar("sigma_slope", Default(pm.HalfNormal, sigma=0.1), 0.07),)
 
-    def prepare(self, setting: Setting) -> None:
-        super().prepare(setting)
+    def prepare(self, context: EffectContext) -> None:
+        super().prepare(context)
         self.placement = Placement("domain", self.scale.column)
-        self.centre = self.scale.position(setting.cells).mean()
+        self.centre = self.scale.position(context.cells).mean()
 
     def columns(self, cells: Cells) -> np.ndarray:
         return self.scale.column(cells) - self.centre
@@ -159,4 +159,4 @@ class Growth(_OfSize, Spread):
 
 
 def drift(size: str | None) -> list[Component]:
-    return [] if size is None else [Curve(size), Slope(size), Growth(size)]
+    return [] if size is None else [SizeCurve(size), SizeSlopes(size), Growth(size)]

@@ -50,8 +50,8 @@ class Field:
     def __init__(self, pairs: np.ndarray, size: int) -> None:
         self.size, touching = size, adjacency(pairs, size)
         self.part = csgraph.connected_components(touching, directed=False)[1]
-        self.members = np.bincount(self.part)
-        self.of_mean = 1 - self.members / size
+        self.part_sizes = np.bincount(self.part)
+        self.of_mean = 1 - self.part_sizes / size
         self._sum = sparse.csr_array((np.ones(size), (self.part, np.arange(size))))
         self._first = np.isin(np.arange(size), np.unique(self.part, return_index=True)[1])
         laplacian, by_part = (
@@ -96,14 +96,14 @@ class Field:
             )
         determinant, solved = self._systems.solve(tau, diagonal, np.concatenate(sides, axis=2))
         sums = self._sums(solved)
-        whole = sums[..., 0] + self.members**2 * self.of_mean / tau
+        whole = sums[..., 0] + self.part_sizes**2 * self.of_mean / tau
         if rng is not None:
             sums[..., -1] -= (
-                self.members * np.sqrt(self.of_mean / tau) * rng.standard_normal(whole.shape)
+                self.part_sizes * np.sqrt(self.of_mean / tau) * rng.standard_normal(whole.shape)
             )
-        gain = np.where(unseen, 1 / self.members[part], solved[..., 0] / whole[:, part])
+        gain = np.where(unseen, 1 / self.part_sizes[part], solved[..., 0] / whole[:, part])
         solved = solved[..., 1:] - gain[..., None] * sums[:, part, 1:]
-        determinant += np.log(whole).sum(axis=1) - (self.size - len(self.members)) * np.log(
+        determinant += np.log(whole).sum(axis=1) - (self.size - len(self.part_sizes)) * np.log(
             precision
         )
         if rng is None:
@@ -122,13 +122,13 @@ class Field:
         """Each level's departure from what the others say of it, and the variance of that."""
         # The sum of a connected map is left free, as the intercept takes it up.
         of_sum = np.divide(
-            1, self.members**2 * self.of_mean, out=0.0 * self.members, where=self.of_mean > 0
+            1, self.part_sizes**2 * self.of_mean, out=0.0 * self.part_sizes, where=self.of_mean > 0
         )
-        pull = (
+        shift = (
             values @ self.precision + (of_sum * self._sums(values[..., None])[..., 0])[:, self.part]
         )
         variance = 1 / (self.precision.diagonal() + of_sum[self.part])
-        return pull * variance, variance
+        return shift * variance, variance
 
     @cached_property
     def root(self) -> np.ndarray:
@@ -138,7 +138,7 @@ class Field:
                 f"Neighbours among more than {MOST_DENSE:,} domains need a normal response and the "
                 "default sampler, with few enough effects for it. FayHerriot takes any number."
             )
-        means = (self.part == self.part[:, None]) / self.members[self.part]
+        means = (self.part == self.part[:, None]) / self.part_sizes[self.part]
         values, vectors = np.linalg.eigh(self.precision.toarray() + means)
-        level = np.sqrt(self.of_mean * self.members)[self.part]
+        level = np.sqrt(self.of_mean * self.part_sizes)[self.part]
         return vectors / np.sqrt(values) @ vectors.T + (level - 1) * means

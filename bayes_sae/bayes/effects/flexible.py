@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 
 from bayes_sae.arrays.cells import Cells
-from bayes_sae.bayes.effects.base import Component, Effect, Setting, Spread
+from bayes_sae.bayes.effects.base import Component, Effect, EffectContext, Spread
 from bayes_sae.bayes.effects.curve import Along, Curves, knots_for
 from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
@@ -24,21 +24,21 @@ _KNOTS = 13
 _HELD_WITHIN = (0.02, 0.98)  # of the sample
 
 
-def _coefficients(setting: Setting) -> np.ndarray:
-    return np.linalg.lstsq(setting.cells.x, setting.z)[0]
+def _coefficients(context: EffectContext) -> np.ndarray:
+    return np.linalg.lstsq(context.cells.x, context.z)[0]
 
 
-def _numeric_terms(setting: Setting) -> list[int]:
+def _numeric_terms(context: EffectContext) -> list[int]:
     """Those that matter most first, by their line and their bend."""
-    x = setting.cells.x
+    x = context.cells.x
     numeric = [j for j, column in enumerate(x.T) if len(np.unique(column)) >= _FEWEST_VALUES]
     if not numeric:
         return []
-    squares = setting.layout.residuals((x[:, numeric] - x[:, numeric].mean(axis=0)) ** 2)[1]
+    squares = context.layout.residuals((x[:, numeric] - x[:, numeric].mean(axis=0)) ** 2)[1]
     bend = (
-        setting.layout.residuals(setting.z)[1] @ squares / len(x) / (squares.std(axis=0) + 1e-300)
+        context.layout.residuals(context.z)[1] @ squares / len(x) / (squares.std(axis=0) + 1e-300)
     )
-    line = _coefficients(setting)[numeric] * x[:, numeric].std(axis=0)
+    line = _coefficients(context)[numeric] * x[:, numeric].std(axis=0)
     return [numeric[k] for k in np.argsort(-np.hypot(line, 3 * bend), kind="stable")]
 
 
@@ -68,10 +68,10 @@ class TermCurves(Curves):
     name, option, rank = "curve", "flexible", 6
     scalars = (Scalar("sigma_curve", Default(pm.HalfNormal, sigma=0.5), 0.2),)
 
-    def choose(self, setting: Setting) -> list[Along]:
+    def choose(self, context: EffectContext) -> list[Along]:
         return [
-            Along(setting.terms[j], True, j, knots_for(setting.cells.x[:, j], _KNOTS))
-            for j in sorted(_numeric_terms(setting)[:MOST_CURVES])
+            Along(context.terms[j], True, j, knots_for(context.cells.x[:, j], _KNOTS))
+            for j in sorted(_numeric_terms(context)[:MOST_CURVES])
         ]
 
 
@@ -81,16 +81,16 @@ class DomainSlopes(Effect):
     name, option = "slopes", "flexible"
     scalars = (Scalar("sigma_slopes", Default(pm.HalfNormal, sigma=0.3), 0.15),)
 
-    def prepare(self, setting: Setting) -> None:
-        saved = setting.saved.get(self.name)
-        chosen = sorted(_numeric_terms(setting)[:MOST_SLOPES]) if saved is None else saved["terms"]
+    def prepare(self, context: EffectContext) -> None:
+        saved = context.saved.get(self.name)
+        chosen = sorted(_numeric_terms(context)[:MOST_SLOPES]) if saved is None else saved["terms"]
         self.chosen, self.active = chosen, bool(chosen)
         if self.active:
-            weights = np.eye(len(setting.terms))[:, chosen]
-            self.scores = _Scores.of(setting.cells, weights, saved, _HELD_WITHIN)
+            weights = np.eye(len(context.terms))[:, chosen]
+            self.scores = _Scores.of(context.cells, weights, saved, _HELD_WITHIN)
             self.placement = Placement("domain", self.scores)
-            terms = pd.Index(setting.terms, dtype=object)[chosen]
-            self.coords = {"domain": setting.domains, "slope_term": terms}
+            terms = pd.Index(context.terms, dtype=object)[chosen]
+            self.coords = {"domain": context.domains, "slope_term": terms}
 
     def record(self) -> Header:
         return {self.name: {"terms": self.chosen, **vars(self.scores)}}
@@ -110,11 +110,11 @@ class SpreadWithMean(Spread):
     option, needs_normal = "flexible", "its mean fixes its variance"
     scalars = (_growth("spread_low", 0.3), _growth("spread_high", 0.1), _growth("spread_top", 0.4))
 
-    def prepare(self, setting: Setting) -> None:
-        beta, cells = _coefficients(setting), setting.cells
-        self.active = (cells.x @ beta).std() > 1e-9 * setting.z.std()
+    def prepare(self, context: EffectContext) -> None:
+        beta, cells = _coefficients(context), context.cells
+        self.active = (cells.x @ beta).std() > 1e-9 * context.z.std()
         if self.active:
-            saved = setting.saved.get("spread")
+            saved = context.saved.get("spread")
             self.scores = _Scores.of(cells, beta[:, None], saved, (_HELD_WITHIN[0], 1.0))
             self.top, self.centre = max(np.quantile(self.position(cells), 0.9), 0), np.zeros(3)
             self.centre = self.columns(cells).mean(axis=0)

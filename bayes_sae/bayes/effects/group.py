@@ -7,17 +7,17 @@ import numpy as np
 import pymc as pm
 
 from bayes_sae.arrays.cells import UNNAMED, Cells
+from bayes_sae.arrays.normal_draws import keyed_normal, keys_from
 from bayes_sae.bayes.algebra import Draws
-from bayes_sae.bayes.effects.base import Effect, Setting
+from bayes_sae.bayes.effects.base import Effect, EffectContext
 from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.data.formula.effect_inputs import Expression, Levels
-from bayes_sae.data.formula.special_terms import Grouped
+from bayes_sae.data.formula.special_terms import GroupedTerm
 from bayes_sae.data.matrix.cluster_levels import Clusters, declared_clusters
 from bayes_sae.data.matrix.outcomes import unsampled_trials
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.predict.effects import DrawnEffect, Placement
-from bayes_sae.predict.noise import keyed_normal, keys_from
 
 _PRIOR = Default(pm.HalfStudentT, nu=4, sigma=1)
 
@@ -26,19 +26,19 @@ def _measured_from(centre: float, position: int, cells: Cells) -> np.ndarray:
     return cells.input(position)[:, None] - centre
 
 
-def _names(term: Grouped, column: str | None) -> bool:
+def _names(term: GroupedTerm, column: str | None) -> bool:
     """Whether its levels are those of the column, which may be crossed from several."""
     return column is not None and sorted(":".join(term.by).split(":")) == sorted(
         f"{column}".split(":")
     )
 
 
-class Group(Effect):
+class GroupEffect(Effect):
     """A slope turns about the sample's mean, where it is independent of the level's intercept."""
 
     option = "(x | g)"
 
-    def __init__(self, term: Grouped, domain: str | None) -> None:
+    def __init__(self, term: GroupedTerm, domain: str | None) -> None:
         by = ":".join(term.by).replace("/", "_")
         self.name, self.dimension = f"{term.slope or 1}|{by}".replace("/", "÷"), f"{by}_level"
         self.scalars = (Scalar(f"sigma_{self.name}", _PRIOR, 0.4),)
@@ -47,16 +47,16 @@ class Group(Effect):
         self.inputs = [source for source in (self.by, self.slope) if source is not None]
         self.centred = term.centred
 
-    def prepare(self, setting: Setting) -> None:
-        super().prepare(setting)
+    def prepare(self, context: EffectContext) -> None:
+        super().prepare(context)
         if self.by is not None:
-            self.placement = Placement(setting.inputs.position(self.by))
-            self.coords = {self.dimension: setting.inputs.levels(self.by)}
+            self.placement = Placement(context.inputs.position(self.by))
+            self.coords = {self.dimension: context.inputs.levels(self.by)}
         if self.slope is not None:
-            at = setting.inputs.position(self.slope)
-            centre = setting.cells.input(at).mean() * self.centred
+            at = context.inputs.position(self.slope)
+            centre = context.cells.input(at).mean() * self.centred
             self.placement = replace(self.placement, columns=partial(_measured_from, centre, at))
-            per_unit = np.mean(self.columns(setting.cells) ** 2) ** -0.5
+            per_unit = np.mean(self.columns(context.cells) ** 2) ** -0.5
             self.scalars = (Scalar(self.scalars[0].name, _PRIOR.scaled(per_unit), 0.3 * per_unit),)
 
 
@@ -77,20 +77,20 @@ class Cluster(Effect):
             "from that of domains. The priors share it out."
         ]
 
-    def prepare(self, setting: Setting) -> None:
-        self.at = setting.inputs.position(self.by)
+    def prepare(self, context: EffectContext) -> None:
+        self.at = context.inputs.position(self.by)
         self.placement = Placement(self.at)
-        self.coords = {"cluster": setting.inputs.levels(self.by)}
-        self.shared = np.zeros(len(setting.grid.area))
+        self.coords = {"cluster": context.inputs.levels(self.by)}
+        self.shared = np.zeros(len(context.grid.area))
         if self.by.sample_only:
-            self.shared = self._shared(setting)
+            self.shared = self._shared(context)
 
-    def _shared(self, setting: Setting) -> np.ndarray:
+    def _shared(self, context: EffectContext) -> np.ndarray:
         """By domain, the chance that two of the units to be predicted lie in one cluster.
 
         Their clusters are taken to be as large as the sample's. A binomial row counts its trials.
         """
-        matrix, cells = setting.unit_level(), setting.cells
+        matrix, cells = context.unit_level(), context.cells
         survey, trials = matrix.survey, matrix.roles.get("trials")
         sizes = np.bincount(self.placement.codes(cells), cells.exposure if trials else None)
         rest = np.zeros(len(survey.n))
@@ -115,8 +115,12 @@ def clusters(wanted: bool, survey: Survey | None, counts: bool) -> list[Cluster]
     return [] if declared is None else [Cluster(declared)]
 
 
-def groups(terms: tuple[Grouped, ...], domain: str | None, cluster: str | None) -> list[Group]:
+def groups(
+    terms: tuple[GroupedTerm, ...], domain: str | None, cluster: str | None
+) -> list[GroupEffect]:
     """The intercepts of the domains, and of declared clusters, are there already."""
     return [
-        Group(t, domain) for t in terms if t.slope or not (_names(t, domain) or _names(t, cluster))
+        GroupEffect(t, domain)
+        for t in terms
+        if t.slope or not (_names(t, domain) or _names(t, cluster))
     ]

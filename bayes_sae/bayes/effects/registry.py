@@ -17,7 +17,7 @@ from bayes_sae.data.sample.survey import Survey
 
 
 @dataclass(frozen=True)
-class Wanted:
+class EffectOptions:
     """A model's options, and as much of its data as is known."""
 
     formula: Formula
@@ -39,16 +39,16 @@ class Wanted:
         return [(self.cluster,), *(term.by for term in self.formula.groups if not term.slope)]
 
 
-EFFECTS: list[Callable[[Wanted], Sequence[Component]]] = [
-    lambda wanted: domain_effects(wanted.grid),
-    lambda wanted: over_time(wanted.grid),
-    lambda wanted: drift(wanted.drift),
-    lambda wanted: clusters(wanted.clusters, wanted.survey, wanted.counts),
-    lambda wanted: recurring(wanted.survey, wanted.grouped_by),
-    lambda wanted: groups(wanted.formula.groups, wanted.domain, wanted.cluster),
-    lambda wanted: [Smooth(expression) for expression in wanted.formula.curves],
+EFFECTS: list[Callable[[EffectOptions], Sequence[Component]]] = [
+    lambda options: domain_effects(options.grid),
+    lambda options: over_time(options.grid),
+    lambda options: drift(options.drift),
+    lambda options: clusters(options.clusters, options.survey, options.counts),
+    lambda options: recurring(options.survey, options.grouped_by),
+    lambda options: groups(options.formula.groups, options.domain, options.cluster),
+    lambda options: [Smooth(expression) for expression in options.formula.curves],
     # Drift has a changing spread of its own.
-    lambda wanted: flexible(wanted.flexible, wanted.normal and wanted.drift is None),
+    lambda options: flexible(options.flexible, options.normal and options.drift is None),
 ]
 
 
@@ -56,6 +56,6 @@ def inputs_of(components: Sequence[Component]) -> list[Input]:
     return list(dict.fromkeys(source for part in components for source in part.inputs))
 
 
-def components(wanted: Wanted) -> list[Component]:
+def components(options: EffectOptions) -> list[Component]:
     """Fresh ones at each call, since each is prepared for one regression."""
-    return [component for effects in EFFECTS for component in effects(wanted)]
+    return [component for effects in EFFECTS for component in effects(options)]

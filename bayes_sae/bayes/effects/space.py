@@ -3,7 +3,7 @@
 import pymc as pm
 
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
-from bayes_sae.bayes.effects.base import Effect, LeftOut, Setting
+from bayes_sae.bayes.effects.base import Effect, EffectContext, LeftOut
 from bayes_sae.bayes.effects.domain import Domain
 from bayes_sae.bayes.effects.field import Field
 from bayes_sae.bayes.priors.base import Default
@@ -35,9 +35,9 @@ class Shared(Effect):
             *islands_note(self.pairs, grid.areas),
         ]
 
-    def prepare(self, setting: Setting) -> None:
-        super().prepare(setting)
-        self.field = Field(self.pairs, len(setting.domains))
+    def prepare(self, context: EffectContext) -> None:
+        super().prepare(context)
+        self.field = Field(self.pairs, len(context.domains))
 
     def variance(self, xp: Algebra, values: Values) -> Tensor:
         return (values["sigma_domain"] ** 2 * values["spatial_share"])[..., None]

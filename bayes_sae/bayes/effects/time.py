@@ -8,7 +8,7 @@ import pymc as pm
 
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot
-from bayes_sae.bayes.effects.base import Effect, LeftOut, Panel, Setting
+from bayes_sae.bayes.effects.base import Effect, EffectContext, EffectPlot, LeftOut
 from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.data.formula.effect_inputs import Levels
@@ -39,12 +39,12 @@ class Autoregression(_ByPeriod):
     )
     notes = ("Each domain has a lasting effect, and one that fades from period to period.",)
 
-    def prepare(self, setting: Setting) -> None:
-        super().prepare(setting)
+    def prepare(self, context: EffectContext) -> None:
+        super().prepare(context)
         self.placement, self.gaps = Placement("domain", self.in_period), self.grid.gaps
-        self.coords = {"domain": setting.domains, "time": self.grid.periods}
+        self.coords = {"domain": context.domains, "time": self.grid.periods}
         self.warnings = self.grid.warnings
-        if len(np.unique(self.grid.period[setting.cells.domain])) < 2:
+        if len(np.unique(self.grid.period[context.cells.domain])) < 2:
             self.warnings += [
                 "One period alone has data, so the priors say how much the others differ."
             ]
@@ -68,15 +68,17 @@ class Autoregression(_ByPeriod):
             1 / self.variance(NUMPY, posterior)[:, None],
         )
         own[..., :-1] -= carry * own[..., 1:]
-        pull, whole = precision * own, precision + 0 * own
-        pull[..., 1:] -= carry * pull[..., :-1]
+        shift, whole = precision * own, precision + 0 * own
+        shift[..., 1:] -= carry * shift[..., :-1]
         whole[..., 1:] += carry**2 * precision[..., :-1]
         at = slice(None), self.grid.area, self.grid.period
-        return (pull / whole)[at], 1 / whole[at]
+        return (shift / whole)[at], 1 / whole[at]
 
-    def panels(self, draws: np.ndarray) -> list[Panel]:
+    def panels(self, draws: np.ndarray) -> list[EffectPlot]:
         last = labels.period_text(self.coords["time"][-1])
-        return [Panel(f"{self.name} in {last}", "domain", draws[..., -1], self.coords["domain"])]
+        return [
+            EffectPlot(f"{self.name} in {last}", "domain", draws[..., -1], self.coords["domain"])
+        ]
 
 
 class Common(_ByPeriod):
@@ -88,12 +90,12 @@ class Common(_ByPeriod):
     name, part_of = "period_effect", "time_effect"
     scalars = (Scalar("sigma_period", _PRIOR.scaled(0.5), 0.2),)
 
-    def prepare(self, setting: Setting) -> None:
+    def prepare(self, context: EffectContext) -> None:
         self.placement = Placement(None, self.in_period)
-        self.coords, periods = {"time": self.grid.periods}, self.in_period(setting.cells)
+        self.coords, periods = {"time": self.grid.periods}, self.in_period(context.cells)
         steps = np.tri(periods.shape[1], periods.shape[1] - 1, -1) * np.sqrt(self.grid.gaps)
         self.basis = steps - steps[periods.any(axis=0)].mean(axis=0)
-        in_formula = np.abs(setting.layout.residuals(periods)[1]).max() < 1e-6
+        in_formula = np.abs(context.layout.residuals(periods)[1]).max() < 1e-6
         seen = periods.any(axis=0)
         self.active = not (in_formula and seen.all())
         if not seen.all() and 1 < seen.sum() < _FEWEST_PERIODS:
@@ -109,14 +111,14 @@ class Common(_ByPeriod):
         path = dot(self.basis, coefficients[..., 0, :])
         return {self.name: path, self.part_of: path[..., None, :]}
 
-    def panels(self, draws: np.ndarray) -> list[Panel]:
+    def panels(self, draws: np.ndarray) -> list[EffectPlot]:
         periods = self.coords["time"]
         along = (
             self.grid.places
             if pd.api.types.is_numeric_dtype(periods)
             else np.r_[0, self.grid.gaps.cumsum()]
         )
-        return [Panel(self.name, f"time, from {labels.period_text(periods[0])}", draws, along)]
+        return [EffectPlot(self.name, f"time, from {labels.period_text(periods[0])}", draws, along)]
 
 
 class Lasting(Effect):
@@ -139,9 +141,9 @@ class Lasting(Effect):
                 "side."
             ]
 
-    def prepare(self, setting: Setting) -> None:
-        self.placement = replace(self.placement, level=setting.inputs.position(self.by))
-        self.coords = {"recurring_unit": setting.inputs.levels(self.by)}
+    def prepare(self, context: EffectContext) -> None:
+        self.placement = replace(self.placement, level=context.inputs.position(self.by))
+        self.coords = {"recurring_unit": context.inputs.levels(self.by)}
 
 
 def over_time(grid: Grid | None) -> list[Effect]:

@@ -7,22 +7,24 @@ import numpy as np
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.inference.mixed_model import MixedModel
 from bayes_sae.bayes.inference.target import Target, in_runs
-from bayes_sae.bayes.inference.unconstrained import Space
-from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.inference.unconstrained import Unconstrained
+from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.responses.regression import GaussianRegression
-from bayes_sae.runtime.execution import Advance
+from bayes_sae.runtime.progress import Advance
 
 
 class Collapsed(Target):
     tune, target_accept = 300, 0.85
 
-    def __init__(self, regression: GaussianRegression, selection: Selection | None) -> None:
+    def __init__(self, regression: GaussianRegression, selection: SelectionModel | None) -> None:
         self.regression, self.selection, responses = regression, selection, regression.columns
         if selection is not None and selection.offset is not None:
             responses = np.column_stack([responses, -selection.offset])
         self.mixed = MixedModel(regression, responses, regression.weight)
-        self.space = Space([*regression.sampled, *(selection.scalars if selection else ())])
-        self.sizes = [len(self.space)]
+        self.unconstrained = Unconstrained(
+            [*regression.sampled, *(selection.scalars if selection else ())]
+        )
+        self.sizes = [len(self.unconstrained)]
 
     def _mix(self, xp: Algebra, values: Values) -> Tensor:
         mix, selection = self.regression.mix(xp, values), self.selection
@@ -41,7 +43,7 @@ class Collapsed(Target):
         return weights + mixed.log_likelihood(xp, values, sd, self._mix(xp, values), *given)
 
     def log_density(self, xp: Algebra, position: Sequence[Tensor]) -> Tensor:
-        values, prior = self.space.log_prior(xp, position[0])
+        values, prior = self.unconstrained.log_prior(xp, position[0])
         return prior + self.log_likelihood(xp, values)
 
     def log_densities(
@@ -55,12 +57,12 @@ class Collapsed(Target):
         spectrum = self.mixed.spectrum
         cost = self.mixed.values_per_draw if spectrum is None else len(spectrum[0])
         with np.errstate(all="ignore"):
-            values, density = self.space.log_prior(NUMPY, positions)
+            values, density = self.unconstrained.log_prior(NUMPY, positions)
             density = density + np.concatenate(list(in_runs(of_run, len(positions), cost)))
         return np.where(np.isfinite(density), density, -np.inf)
 
     def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws:
-        values = self.space.values(NUMPY, position[0])[0]
+        values = self.unconstrained.values(NUMPY, position[0])[0]
         variables = self._given(values, rng, noisy=True)
         return variables | (self.selection.variables(values, rng) if self.selection else {})
 
@@ -83,7 +85,7 @@ class Collapsed(Target):
         factor, right, _ = mixed.solve(xp, eliminated.cross, precision, free, known)
         dense = xp.solve(factor.mT, right + noise(right.shape[-1]), lower=False)
         residual = xp.joined(-dense, known)
-        noises = [noise(len(term.levels)) for term, _ in mixed.strips]
+        noises = [noise(len(term.levels)) for term, _ in mixed.nested_columns]
         if eliminated.field is not None:
             noises[-1] = noisy * sd[..., None] * eliminated.field.noise
         nested = mixed.substitute(xp, eliminated, residual, noises)[0]

@@ -18,10 +18,10 @@ from bayes_sae.bayes.inference.unconstrained import Approximation
 MOST_DIMENSIONS = 16
 MOST_WHITENED = 200  # further coordinates, which are already near to standard normal
 _MOST_REFITTED = 100  # of them, since the curvature costs their number squared
-_WHITENED_FREEDOM = 25
-_FREEDOM = 12
+_WHITENED_DF = 25
+_DF = 12
 _SHARES = ndtr(np.array([-2.1, -1.3, -0.6, 0, 0.6, 1.3, 2.1]))
-_SCORES = stdtrit(_FREEDOM, _SHARES)
+_SCORES = stdtrit(_DF, _SHARES)
 _BUMPS, _BUMPED = 60, 0.25  # how many, and their share of the proposals
 _WARM_UP = 50  # proposals, after which a chain has forgotten its start
 _REPEATED = 0.15  # at most this share of the kept draws should repeat the one before
@@ -55,12 +55,12 @@ class _Proposal:
         """Points by the row, and their log-density."""
         size = len(self.root)
         noise, width = rng.standard_normal((count, size)), min(0.4 + 0.06 * size, 0.9)
-        plain = noise * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
+        plain = noise * np.sqrt(_DF / rng.chisquare(_DF, (count, 1)))
         bumped = rng.choice(self.bumps, count) + width * noise
         round_ = np.where(rng.random((count, 1)) < _BUMPED, bumped, plain)
         squares = (round_**2).sum(axis=1)
-        student = (1 + squares / _FREEDOM) ** (-(_FREEDOM + size) / 2)
-        student *= poch(_FREEDOM / 2, size / 2) * (_FREEDOM / 2) ** (-size / 2)
+        student = (1 + squares / _DF) ** (-(_DF + size) / 2)
+        student *= poch(_DF / 2, size / 2) * (_DF / 2) ** (-size / 2)
         apart = squares[:, None] - 2 * round_ @ self.bumps.T + (self.bumps**2).sum(axis=1)
         bumps = np.exp(-apart / (2 * width**2)).mean(axis=1) / width**size
         scores = zip(self.root @ round_.T, self.quantiles, strict=True)
@@ -100,8 +100,8 @@ class _Joint:
         points, density = self.scalars.draw(count, rng)
         if not len(self.root):
             return points, density
-        noise = rng.standard_t(_WHITENED_FREEDOM, (count, len(self.root)))
-        density -= np.log1p(noise**2 / _WHITENED_FREEDOM).sum(axis=1) * (_WHITENED_FREEDOM + 1) / 2
+        noise = rng.standard_t(_WHITENED_DF, (count, len(self.root)))
+        density -= np.log1p(noise**2 / _WHITENED_DF).sum(axis=1) * (_WHITENED_DF + 1) / 2
         rest = self.line[0] + points @ self.line[1:] + noise @ self.root.T
         return np.hstack([points, rest]), density
 
@@ -129,7 +129,7 @@ class _Joint:
         sizes, axes = np.linalg.eigh(left * (np.abs(left) > min(chance, 0.9) * np.outer(sd, sd)))
         root = axes * np.sqrt(np.maximum(sizes, 0.01 * sd.min() ** 2)) @ axes.T
         line = np.vstack([mean[few:] - mean[:few] @ slopes, slopes])
-        return cls(scalars, line, root * np.sqrt(1 - 1.5 / _WHITENED_FREEDOM))
+        return cls(scalars, line, root * np.sqrt(1 - 1.5 / _WHITENED_DF))
 
     @classmethod
     def at_mode(

@@ -133,12 +133,12 @@ class _Source:
         arguments = [self.name(operand) for operand in operands]
         for output in node.outputs:
             self.names[output] = f"v{len(self.names)}"
-        targets = ", ".join(self.names[output] for output in node.outputs)
+        units_by_group = ", ".join(self.names[output] for output in node.outputs)
         expression = self.rule(node, arguments)
         line = (
-            f"{targets} = {expression}"
+            f"{units_by_group} = {expression}"
             if expression
-            else f"[{targets}] = {self.keep(_perform(node))}({', '.join(arguments)})"
+            else f"[{units_by_group}] = {self.keep(_perform(node))}({', '.join(arguments)})"
         )
         if self.varying.intersection(operands):
             self.varying.update(node.outputs)

@@ -16,7 +16,7 @@ from bayes_sae.arrays.by_group import domain_sums
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot, weighted_cross
 from bayes_sae.bayes.effects.field import Conditioned
-from bayes_sae.bayes.inference.nesting import Term, nest
+from bayes_sae.bayes.inference.nesting import SampledEffect, nest
 from bayes_sae.bayes.responses.regression import Regression
 
 # The error sd is taken as constant within each of so many ranges of its position.
@@ -32,7 +32,7 @@ class Eliminated:
     rows: Sequence[Tensor]  # for each nested column: levels × later columns
     pivots: Sequence[Tensor]
     sizes: Sequence[Tensor]  # the pivots, less the priors' precisions
-    pulls: Sequence[Tensor | None]  # of the prior, towards the next column of a chained effect
+    couplings: Sequence[Tensor | None]  # of the prior, towards the next column of a chained effect
     # A field is either solved, or given in a basis in which its coefficients are independent.
     field: Conditioned | None = None
     basis: Tensor | None = None
@@ -54,9 +54,9 @@ class MixedModel:
         with_spread: bool = True,
     ) -> None:
         self.regression, cells = regression, regression.cells.take(rows)
-        self.terms = [Term(effect, cells) for effect in regression.effects]
+        self.terms = [SampledEffect(effect, cells) for effect in regression.effects]
         self.nested, self.dense = nest([term for term in self.terms if term.size])
-        self.strips = [(term, k) for term in self.nested for k in range(len(term.kept))]
+        self.nested_columns = [(term, k) for term in self.nested for k in range(len(term.kept))]
         self.effects, self.units = sum(term.size for term in self.dense), len(cells)
         prior, q = regression.coefficient_prior, regression.layout.q[rows]
         # Taken off first, so that a mean far above the spread costs no digits.
@@ -66,7 +66,10 @@ class MixedModel:
         self.columns = np.hstack([*(t.dense() for t in self.dense), q, responses - q @ self.centre])
         self.spread = regression.spread if with_spread else None
         self._sum(weight, cells)
-        self.parents = [[fine.parents(term) for term, _ in self.strips] for fine, _ in self.strips]
+        self.parents = [
+            [fine.parents(term) for term, _ in self.nested_columns]
+            for fine, _ in self.nested_columns
+        ]
         width = self.columns.shape[1]
         self.values_per_draw = 3 * width**2 + sum(3 * rows[0].size for rows in self.row_sums)
         self.field = self.nested[-1].effect.field if self.nested else None
@@ -81,9 +84,11 @@ class MixedModel:
             sums = domain_sums(bins, columns, bins.max() + 1)
             self.by_bin, self.summed = sums / np.bincount(bins)[:, None], sums.sum(axis=0)
         count = bins.max() + 1
-        later = np.column_stack([*(term.columns[:, k] for term, k in self.strips), self.columns])
+        later = np.column_stack(
+            [*(term.columns[:, k] for term, k in self.nested_columns), self.columns]
+        )
         self.row_sums, self.centred = [], False
-        for term, _ in self.strips:
+        for term, _ in self.nested_columns:
             cell, levels = bins * len(term.levels) + term.codes, len(term.levels)
             sums = domain_sums(cell, later * (weight * later[:, 0])[:, None], count * levels)
             self.row_sums.append(sums.reshape(count, levels, -1))
@@ -99,7 +104,8 @@ class MixedModel:
         """For each nested column, how much of the next one its prior mean holds."""
         own = {term: term.effect.carry(xp, values) for term in self.nested if term.effect.chained}
         return [
-            own[t][..., k, None] if t in own and k < t.width - 1 else None for t, k in self.strips
+            own[t][..., k, None] if t in own and k < t.width - 1 else None
+            for t, k in self.nested_columns
         ]
 
     def eliminate(
@@ -115,15 +121,15 @@ class MixedModel:
             *rows, cross = (xp.tensordot(weight, xp.data(part), 1) for part in sums)
             log_determinant = 2 * growth @ xp.data(self.summed)
         variances = {term: term.variance(xp, values) for term in self.nested}
-        pivots, sizes, pulls, field = [], [], [], None
+        pivots, sizes, couplings, field = [], [], [], None
         for at, ((term, column), carry) in enumerate(
-            zip(self.strips, self.carries(xp, values), strict=True)
+            zip(self.nested_columns, self.carries(xp, values), strict=True)
         ):
             precision = (sd**2 / variances[term][..., column])[..., None]
             size, rows[at] = rows[at][..., 0], rows[at][..., 1:]
             pivots.append(size + precision)
             sizes.append(size)
-            pulls.append(None if carry is None else precision * carry)
+            couplings.append(None if carry is None else precision * carry)
             row = rows[at]
             if term.effect.field is not None:
                 explained, determinant, field = self._across(xp, precision, size, row, rng)
@@ -136,17 +142,21 @@ class MixedModel:
                 row, rows[at + 1] = row - towards, rows[at + 1] + towards * carry[..., None]
             gain = precision / (size * pivots[at]) if self.centred and not at else -1 / pivots[at]
             for k, later in enumerate(range(at + 1, len(rows))):
-                if k and term.effect.chained and self.strips[later][0] is term is self.nested[0]:
+                if (
+                    k
+                    and term.effect.chained
+                    and self.nested_columns[later][0] is term is self.nested[0]
+                ):
                     continue  # nothing finer links a period to any but the next
                 part = (gain * row[..., k])[..., None] * row[..., k:]
-                if len(self.strips[later][0].levels) < len(term.levels):
+                if len(self.nested_columns[later][0].levels) < len(term.levels):
                     part = xp.add_rows(part, self.parents[at][later])
-                elif self.strips[later][0] is not term:
+                elif self.nested_columns[later][0] is not term:
                     part = part[..., xp.data(np.argsort(self.parents[at][later])), :]
                 rows[later] = rows[later] + part
             cross = cross + weighted_cross(row[..., len(rows) - at - 1 :], gain)
             log_determinant = log_determinant + xp.log1p(size / precision).sum(axis=-1)
-        return Eliminated(cross, log_determinant, rows, pivots, sizes, pulls, field)
+        return Eliminated(cross, log_determinant, rows, pivots, sizes, couplings, field)
 
     def _across(
         self,
@@ -215,7 +225,7 @@ class MixedModel:
 
         A field has them for every domain, and also in any basis.
         """
-        count, drawn, in_basis = len(self.strips), list(noise), None
+        count, drawn, in_basis = len(self.nested_columns), list(noise), None
         for at in reversed(range(count)):
             if eliminated.field is not None and at == count - 1:
                 drawn[at] = dot(eliminated.field.means, residual) + noise[at]
@@ -223,10 +233,10 @@ class MixedModel:
             row, pivot = eliminated.rows[at], eliminated.pivots[at]
             left = dot(row[..., count - at - 1 :], residual)
             for k, later in enumerate(range(at + 1, count)):
-                parents = self.strips[later][0].place[self.parents[at][later]]
+                parents = self.nested_columns[later][0].place[self.parents[at][later]]
                 left = left - row[..., k] * drawn[later][..., xp.data(parents)]
-            if (pull := eliminated.pulls[at]) is not None:
-                left = left + pull * drawn[at + 1]
+            if (coupling := eliminated.couplings[at]) is not None:
+                left = left + coupling * drawn[at + 1]
             drawn[at] = left / pivot + noise[at] / xp.sqrt(pivot)
             if eliminated.basis is not None and at == count - 1:
                 in_basis, drawn[at] = drawn[at], dot(eliminated.basis, drawn[at])
@@ -243,7 +253,7 @@ class MixedModel:
         """The posterior's variables. What the sample does not bear on is drawn from its prior."""
         regression, count, dense = self.regression, len(residual), -residual
         drawn = {term: np.zeros((count, len(term.drawn), len(term.kept))) for term in self.terms}
-        for (term, column), coefficients in zip(self.strips, nested, strict=True):
+        for (term, column), coefficients in zip(self.nested_columns, nested, strict=True):
             drawn[term][..., column] = coefficients
         for term in self.dense:
             drawn[term], dense = (
@@ -265,7 +275,9 @@ class MixedModel:
         evaluation needs a matrix (Kang et al. 2008).
         """
         terms = len(self.centre)
-        plain = self.centred and len(self.strips) == 1 and self.columns.shape[1] == terms + 1
+        plain = (
+            self.centred and len(self.nested_columns) == 1 and self.columns.shape[1] == terms + 1
+        )
         if (
             not plain
             or self.regression.coefficients.free < terms

@@ -12,7 +12,7 @@ from bayes_sae.errors import InputError
 MOST_DENSE = 600  # coefficients of effects that do not nest
 
 
-class Term:
+class SampledEffect:
     """The part of an effect that the sample bears on: some levels, and some columns."""
 
     def __init__(self, effect: Effect, cells: Cells) -> None:
@@ -27,13 +27,13 @@ class Term:
         self.drawn = self.levels if effect.field is None else np.arange(effect.levels)
         self.place = self.drawn.searchsorted(self.levels)
 
-    def parents(self, other: "Term") -> np.ndarray:
+    def parents(self, other: "SampledEffect") -> np.ndarray:
         """The other's level that holds each of these levels, if they nest."""
         parents = np.zeros(len(self.levels), dtype=int)
         parents[self.codes] = other.codes
         return parents
 
-    def is_within(self, other: "Term") -> bool:
+    def is_within(self, other: "SampledEffect") -> bool:
         return bool((self.parents(other)[self.codes] == other.codes).all())
 
     def variance(self, xp: Algebra, values: Values) -> Tensor:
@@ -48,13 +48,13 @@ class Term:
         return matrix.reshape(len(self.codes), -1)
 
 
-def nest(terms: Sequence[Term]) -> tuple[list[Term], list[Term]]:
+def nest(terms: Sequence[SampledEffect]) -> tuple[list[SampledEffect], list[SampledEffect]]:
     """The largest effects whose levels nest, finest first, and the others.
 
     An effect whose coefficients are linked must be among them, and a field must come last.
     """
 
-    def chain(first: Term) -> list[Term]:
+    def chain(first: SampledEffect) -> list[SampledEffect]:
         nested = [first]
         for term in sorted(grouped, key=lambda term: -term.size):
             if term is not first and all(term.is_within(t) or t.is_within(term) for t in nested):

@@ -20,7 +20,8 @@ from bayes_sae.bayes.inference.linker import Program, data_of, structure, values
 from bayes_sae.bayes.inference.processes import on_cores
 from bayes_sae.bayes.priors.distributions import pytensor_lock
 from bayes_sae.errors import InputError
-from bayes_sae.runtime.execution import Advance, progress_bar, serial_blas
+from bayes_sae.runtime.execution import serial_blas
+from bayes_sae.runtime.progress import Advance, progress_bar
 
 # nutpie's statistics, by the names that ArviZ knows.
 _STATISTICS = {

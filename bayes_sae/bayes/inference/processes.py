@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from bayes_sae.runtime.execution import thread_count
 
-Result = TypeVar("Result")
+T = TypeVar("T")
 _WORTH_STARTING = 3.0  # seconds of work: about what a new process needs for its imports
 _IDLE = 300  # seconds, after which the processes end
 
@@ -24,11 +24,11 @@ def _ready(_: object) -> None:
 
 
 def on_cores(
-    chain: Callable[..., Result],
+    chain: Callable[..., T],
     seeds: Sequence[int],
     seconds: float,
     advance: Callable[[float], None],
-) -> list[Result]:
+) -> list[T]:
     """``chain(seed, advance)`` for each seed. It moves ``advance`` by one in all."""
     waiting, results = deque(enumerate(seeds)), dict[int, Any]()
     helpers = min(thread_count(), len(seeds)) - 1

@@ -11,19 +11,20 @@ from bayes_sae.bayes.inference import compat, independence
 from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.inference.target import Target
 from bayes_sae.bayes.inference.whitened import Censored, Generalised
-from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.informative.take_all import TakeAll
 from bayes_sae.bayes.priors.distributions import pytensor_lock
 from bayes_sae.bayes.responses.regression import GaussianRegression, IterativeRegression, Regression
 from bayes_sae.errors import InputError, choose, probability, warn, whole_number
-from bayes_sae.runtime.execution import progress_bar, serial_blas
+from bayes_sae.runtime.execution import serial_blas
+from bayes_sae.runtime.progress import progress_bar
 
 _STATISTICS = ("diverging", "energy", "tree_depth", "n_steps", "step_size", "acceptance_rate", "lp")
 _PYMC_TUNE = 500  # its adaptation is slower than nutpie's
 
 
 @dataclass(frozen=True)
-class Settings:
+class SamplerSettings:
     draws: int
     tune: int | None
     chains: int
@@ -45,25 +46,25 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Sampled:
+class SamplerOutput:
     draws: Draws
     statistics: Draws  # by chain and draw
     warnings: list[str]
     exact_coefficients: bool  # whether they are independent draws, given the scalars
 
 
-def target_of(regression: Regression, selection: Selection | None) -> Target:
+def target_of(regression: Regression, selection: SelectionModel | None) -> Target:
     if isinstance(selection, TakeAll):
         return Censored(selection)
     if isinstance(regression, IterativeRegression):
         return Generalised(regression)
     assert isinstance(regression, GaussianRegression)
     target = Collapsed(regression, selection)
-    target.space.approximate(target.log_densities)
+    target.unconstrained.approximate(target.log_densities)
     return target
 
 
-def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Sampled:
+def sample(target: Target, settings: SamplerSettings, rng: np.random.Generator) -> SamplerOutput:
     seed, warnings, result = int(rng.integers(2**32)), [], None
     if settings.sampler != "pymc":
         try:
@@ -82,20 +83,20 @@ def sample(target: Target, settings: Settings, rng: np.random.Generator) -> Samp
     with serial_blas, progress_bar("Drawing effects", len(positions), settings.progress) as advance:
         draws = target.draws(positions, int(rng.integers(2**63)), advance)
     exact = isinstance(target, Collapsed) and not target.regression.coefficients.priors
-    return Sampled(draws, statistics, warnings, exact)
+    return SamplerOutput(draws, statistics, warnings, exact)
 
 
-def _fast_route(target: Target, settings: Settings, seed: int) -> tuple[np.ndarray, Draws]:
+def _fast_route(target: Target, settings: SamplerSettings, seed: int) -> tuple[np.ndarray, Draws]:
     free_choice = settings.sampler == "auto" and settings.target_accept is None
     whitened = sum(target.sizes[1:])
-    few = len(target.space) <= independence.MOST_DIMENSIONS
+    few = len(target.unconstrained) <= independence.MOST_DIMENSIONS
     if free_choice and few and whitened <= independence.MOST_WHITENED:
         count, rng = settings.draws * settings.chains, np.random.default_rng(seed)
         with serial_blas, progress_bar("Sampling", 3 * count, settings.progress) as advance:
             densities = partial(target.log_densities, advance=advance)
             costly = target.mixed.field is not None or whitened > 0
             shape = settings.draws, settings.chains, rng, costly, whitened
-            if result := independence.sample(densities, target.space.root, *shape):
+            if result := independence.sample(densities, target.unconstrained.root, *shape):
                 return result
     # Imported here, so that a name which a library has moved fails this route alone.
     from bayes_sae.bayes.inference import nuts
@@ -112,7 +113,7 @@ def _fast_route(target: Target, settings: Settings, seed: int) -> tuple[np.ndarr
     )
 
 
-def _by_pymc(target: Target, settings: Settings, seed: int) -> tuple[np.ndarray, Draws]:
+def _by_pymc(target: Target, settings: SamplerSettings, seed: int) -> tuple[np.ndarray, Draws]:
     with pytensor_lock, pm.Model(model=None):
         position = pm.Flat("position", shape=sum(target.sizes))
         ends = np.cumsum(target.sizes)

@@ -8,16 +8,16 @@ import numpy as np
 
 from bayes_sae.bayes.algebra import Algebra, Draws, Tensor
 from bayes_sae.bayes.inference.mixed_model import MixedModel
-from bayes_sae.bayes.inference.unconstrained import Space
-from bayes_sae.runtime.execution import Advance, run_tasks, stream
+from bayes_sae.bayes.inference.unconstrained import Unconstrained
+from bayes_sae.runtime.execution import run_tasks
+from bayes_sae.runtime.progress import Advance
+from bayes_sae.runtime.streams import Stream, stream
 
 _VALUES_AT_ONCE = 400_000  # few enough for the cache
-Result = TypeVar("Result")
+T = TypeVar("T")
 
 
-def in_runs(
-    function: Callable[[slice], Result], count: int, values_per_draw: int
-) -> Iterator[Result]:
+def in_runs(function: Callable[[slice], T], count: int, values_per_draw: int) -> Iterator[T]:
     """Apply a function to runs of draws, on threads. The runs depend on the data alone."""
     step = max(1, _VALUES_AT_ONCE // values_per_draw)
     runs = [(slice(first, first + step),) for first in range(0, count, step)]
@@ -30,7 +30,7 @@ class Target(ABC):
     The first vector gives the scalars.
     """
 
-    space: Space
+    unconstrained: Unconstrained
     mixed: MixedModel
     sizes: list[int]
     tune: int
@@ -51,7 +51,7 @@ class Target(ABC):
 
         def of_run(run: slice) -> tuple[slice, Draws]:
             position = np.split(positions[run], np.cumsum(self.sizes)[:-1], axis=1)
-            return run, self._variables(position, stream(seed, run.start))
+            return run, self._variables(position, stream(seed, Stream.EFFECTS, run.start))
 
         levels = sum(term.effect.levels * term.width for term in self.mixed.terms)
         whole: Draws = {}

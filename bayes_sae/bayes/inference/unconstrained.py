@@ -56,7 +56,7 @@ class Approximation:
                 return
 
 
-class Space(Approximation):
+class Unconstrained(Approximation):
     def __init__(self, scalars: Sequence[Scalar]) -> None:
         self.scalars, self._ranges = scalars, [_bounded(scalar) for scalar in scalars]
         starts = [_unconstrained(s, *ends) for s, ends in zip(scalars, self._ranges, strict=True)]

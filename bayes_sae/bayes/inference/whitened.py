@@ -15,10 +15,10 @@ from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot, 
 from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.inference.mixed_model import Eliminated, MixedModel, log_determinant
 from bayes_sae.bayes.inference.target import Target, in_runs
-from bayes_sae.bayes.inference.unconstrained import Space
+from bayes_sae.bayes.inference.unconstrained import Unconstrained
 from bayes_sae.bayes.informative.take_all import TakeAll
 from bayes_sae.bayes.responses.regression import IterativeRegression
-from bayes_sae.runtime.execution import Advance
+from bayes_sae.runtime.progress import Advance
 
 _ONE = np.ones(())
 
@@ -42,10 +42,10 @@ class Whitened(Target):
 
     def _guide_by(self, mixed: MixedModel, own: Sequence[int] = ()) -> None:
         self.mixed, self._free = mixed, mixed.regression.coefficients.free
-        nested = [len(term.drawn) for term, _ in mixed.strips]
-        self.sizes = [len(self.space), mixed.effects + self._free, *nested, *own]
+        nested = [len(term.drawn) for term, _ in mixed.nested_columns]
+        self.sizes = [len(self.unconstrained), mixed.effects + self._free, *nested, *own]
         # Held at the mode: only the priors' precisions follow the scalars from step to step.
-        self._at_mode = mode = mixed.eliminate(NUMPY, self.space.at_centre(), _ONE)
+        self._at_mode = mode = mixed.eliminate(NUMPY, self.unconstrained.at_centre(), _ONE)
         if mixed.field is not None:
             # In this basis the data and the prior both leave the field's coefficients independent.
             seen = mixed.field.root[mixed.nested[-1].levels]
@@ -59,24 +59,24 @@ class Whitened(Target):
 
     def _eliminated(self, xp: Algebra, values: Values) -> Eliminated:
         mode, mixed, determinant = self._at_mode, self.mixed, xp.data(0.0)
-        variances, pivots, pulls = (
+        variances, pivots, couplings = (
             {term: term.variance(xp, values) for term in mixed.nested},
             [],
             [],
         )
         for (term, column), size, carry in zip(
-            mixed.strips, mode.sizes, mixed.carries(xp, values), strict=True
+            mixed.nested_columns, mode.sizes, mixed.carries(xp, values), strict=True
         ):
             variance = variances[term][..., column, None]
             pivots.append(xp.data(size) + 1 / variance)
-            pulls.append(None if carry is None else carry / variance)
+            couplings.append(None if carry is None else carry / variance)
             determinant = determinant + xp.log1p(xp.data(size) * variance).sum(axis=-1)
         rows, basis = (
             [*map(xp.data, mode.rows)],
             None if mode.basis is None else xp.data(mode.basis),
         )
         return Eliminated(
-            xp.data(mode.cross), determinant, rows, pivots, mode.sizes, pulls, basis=basis
+            xp.data(mode.cross), determinant, rows, pivots, mode.sizes, couplings, basis=basis
         )
 
     def _coefficients(self, xp: Algebra, values: Values, noise: Sequence[Tensor]) -> _Coefficients:
@@ -92,10 +92,10 @@ class Whitened(Target):
             squares = (dense**2 * xp.joined(precision, prior)).sum(axis=-1)
         residual = xp.joined(-dense, known)
         nested, in_basis = mixed.substitute(
-            xp, eliminated, residual, noise[1 : 1 + len(mixed.strips)]
+            xp, eliminated, residual, noise[1 : 1 + len(mixed.nested_columns)]
         )
         for at, ((term, column), carry) in enumerate(
-            zip(mixed.strips, mixed.carries(xp, values), strict=True)
+            zip(mixed.nested_columns, mixed.carries(xp, values), strict=True)
         ):
             own = nested[at] if in_basis is None or term.effect.field is None else in_basis
             own = own if carry is None else own - carry * nested[at + 1]
@@ -107,7 +107,7 @@ class Whitened(Target):
         mixed = self.mixed
         level = mixed.columns[:, mixed.effects : -1] @ mixed.centre[:, 0]
         predictor = xp.data(level) - dot(xp.data(mixed.columns[:, :-1]), drawn.residual[..., :-1])
-        for (term, column), coefficients in zip(mixed.strips, drawn.nested, strict=True):
+        for (term, column), coefficients in zip(mixed.nested_columns, drawn.nested, strict=True):
             part, factor = (
                 coefficients[..., xp.data(term.place[term.codes])],
                 term.columns[:, column],
@@ -116,11 +116,14 @@ class Whitened(Target):
         return predictor
 
     def log_density(self, xp: Algebra, position: Sequence[Tensor]) -> Tensor:
-        values, prior = self.space.log_prior(xp, position[0])
+        values, prior = self.unconstrained.log_prior(xp, position[0])
         return prior + self._given_scalars(xp, values, position[1:])
 
     def _given_scalars(self, xp: Algebra, values: Values, noise: Sequence[Tensor]) -> Tensor:
-        drawn, own = self._coefficients(xp, values, noise), noise[1 + len(self.mixed.strips) :]
+        drawn, own = (
+            self._coefficients(xp, values, noise),
+            noise[1 + len(self.mixed.nested_columns) :],
+        )
         return drawn.log_prior + self._exact(xp, self._predictor(xp, drawn), values, own)
 
     def log_densities(
@@ -134,13 +137,13 @@ class Whitened(Target):
 
         scalars, *noise = np.split(positions, np.cumsum(self.sizes)[:-1], axis=1)
         with np.errstate(all="ignore"):
-            values, density = self.space.log_prior(NUMPY, scalars)
+            values, density = self.unconstrained.log_prior(NUMPY, scalars)
             cost = 3 * self.sizes[1] ** 2 + 8 * self.mixed.units
             density = density + np.concatenate(list(in_runs(of_run, len(positions), cost)))
         return np.where(np.isfinite(density), density, -np.inf)
 
     def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws:
-        values = self.space.values(NUMPY, position[0])[0]
+        values = self.unconstrained.values(NUMPY, position[0])[0]
         drawn = self._coefficients(NUMPY, values, position[1:])
         return self.mixed.published(values, np.ones(1), drawn.residual, drawn.nested, rng)
 
@@ -149,12 +152,12 @@ class Generalised(Whitened):
     """Guided by penalised quasi-likelihood (Breslow and Clayton 1993), with damped steps."""
 
     def __init__(self, regression: IterativeRegression) -> None:
-        self.regression, self.space = regression, Space(regression.sampled)
+        self.regression, self.unconstrained = regression, Unconstrained(regression.sampled)
         self._mode = regression.start
         for attempt in range(4):
             if attempt:
-                self.space.approximate(self._working_density)
-            values, rows = self.space.at_centre(), regression.rows
+                self.unconstrained.approximate(self._working_density)
+            values, rows = self.unconstrained.at_centre(), regression.rows
             for _ in range(15):
                 z, weight = regression.working(self._mode, values)
                 self._guide_by(
@@ -176,7 +179,7 @@ class Generalised(Whitened):
                 return self.mixed.log_likelihood(NUMPY, part, _ONE, np.ones(1), own, self._free)
 
         with np.errstate(all="ignore"):
-            values, density = self.space.log_prior(NUMPY, positions)
+            values, density = self.unconstrained.log_prior(NUMPY, positions)
             density = density + self.regression.guide(self._mode, values)
         runs = in_runs(of_run, len(positions), self.mixed.values_per_draw)
         return np.nan_to_num(density + np.concatenate(list(runs)), nan=-np.inf, neginf=-np.inf)
@@ -193,9 +196,9 @@ class Censored(Whitened):
     def __init__(self, selection: TakeAll) -> None:
         self.selection, normal = selection, selection.normal
         plain = Collapsed(normal, selection)
-        self.space = plain.space
-        self.space.approximate(plain.log_densities)
-        values, z = self.space.at_centre(), normal.z
+        self.unconstrained = plain.unconstrained
+        self.unconstrained.approximate(plain.log_densities)
+        values, z = self.unconstrained.at_centre(), normal.z
         if selection.offset is not None:
             z = z - selection.shift(NUMPY, values) * selection.offset
         weight = np.ones(len(z)) / normal.unit_sd(NUMPY, values, normal.cells) ** 2
@@ -208,7 +211,7 @@ class Censored(Whitened):
 
     def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws:
         values, own = (
-            self.space.values(NUMPY, position[0])[0],
+            self.unconstrained.values(NUMPY, position[0])[0],
             position[-len(self.selection.sizes) :],
         )
         return super()._variables(position, rng) | self.selection.own_variables(NUMPY, values, own)

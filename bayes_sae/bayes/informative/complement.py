@@ -8,7 +8,7 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes_sae.bayes.algebra import Tensor
-from bayes_sae.predict.noise import not_selected
+from bayes_sae.predict.complement import not_selected
 
 _LEAST_SPREAD = 1e-8
 

@@ -12,7 +12,7 @@ from bayes_sae.bayes.algebra import Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.bayes.responses.base import Response
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
-from bayes_sae.data.matrix.reporting_groups import Groups
+from bayes_sae.data.matrix.reporting_groups import ReportingGroups
 from bayes_sae.design.weight_model import taken_whole
 from bayes_sae.predict.effects import Placement
 from bayes_sae.predict.parameters import DrawnSelection, Parameters
@@ -20,7 +20,7 @@ from bayes_sae.predict.weight_constant import log_k_by_domain
 from bayes_sae.runtime.execution import Workers
 
 
-class Selection:
+class SelectionModel:
     """The sample follows the population's model, unless a sensitivity analysis sets a tilt."""
 
     scalars: Sequence[Scalar] = ()
@@ -82,8 +82,10 @@ class Selection:
         if selection is None or not selection.tilt.any() or survey.census:
             return parameters
         if not survey.population.means_only:
-            targets = Groups.of(matrix, None, workers.get("client")).targets(matrix.y, apart=True)
-            log_k = log_k_by_domain(parameters, self.selected, targets, workers)
+            units_by_group = ReportingGroups.of(matrix, None, workers.get("client")).units_by_group(
+                matrix.y, apart=True
+            )
+            log_k = log_k_by_domain(parameters, self.selected, units_by_group, workers)
             return replace(parameters, selection=replace(selection, log_k=log_k))
         # What the sample falls short of the population's mean, the rest must make up.
         cells, domains = matrix.sample, len(survey.labels)

@@ -15,11 +15,11 @@ from scipy.special import ndtr, ndtri
 from bayes_sae.arrays.by_group import domain_sums
 from bayes_sae.bayes.algebra import PYTENSOR, Algebra, Draws, Tensor, Values, dot
 from bayes_sae.bayes.informative.weights import Weights
-from bayes_sae.bayes.responses.base import Law
+from bayes_sae.bayes.responses.base import CustomLikelihood
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.design.weight_model import WeightModel
-from bayes_sae.predict.noise import inclusion_probability
+from bayes_sae.predict.complement import inclusion_probability
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.predict.units import log_weight_moments
 
@@ -79,7 +79,7 @@ class TakeAll(Weights):
         self.z = both[:, -1] - self.x @ self.coef[:, 0]
         level = np.bincount(model.codes, model.log_weight[model.rows]) / model.count
         self.line = level[self.codes] + self.x @ model.weight_coef
-        self.noise = max(np.sqrt(self.slope.residual / self.slope.freedom), LEAST_WEIGHT_SD)
+        self.noise = max(np.sqrt(self.slope.residual / self.slope.df), LEAST_WEIGHT_SD)
         self.sizes = [1, self.x.shape[1], len(drawn)]
 
     def log_density(self, xp: Algebra, values: Values) -> Tensor:
@@ -147,7 +147,7 @@ class TakeAll(Weights):
                 return normal.transform.inverse(mean + sd * errors)
 
         parameters = [expected - tilt * normal.z, tilt, noise, mean + tilt * sd**2, sd, power, nu]
-        Law(parameters, logp, random).observe(name, normal.y)
+        CustomLikelihood(parameters, logp, random).observe(name, normal.y)
 
         def weight_logp(log_weight: Tensor, centre: Tensor, sd: Tensor) -> Tensor:
             uncertain = pm.logp(pm.Normal.dist(centre, sd), log_weight) - log_weight
@@ -159,7 +159,7 @@ class TakeAll(Weights):
         ) -> np.ndarray:
             return np.maximum(centre + sd * _given_selection(rng, centre, sd), 0)
 
-        weights = Law([expected[self.rows], noise], weight_logp, weight_random)
+        weights = CustomLikelihood([expected[self.rows], noise], weight_logp, weight_random)
         weights.observe("log_weight", self.model.log_weight[self.rows], dims=None)
 
     def _selection(self, posterior: Draws) -> tuple[Parameters, list[np.ndarray]]:

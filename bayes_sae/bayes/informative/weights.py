@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from bayes_sae.arrays.by_group import domain_sums
 from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, Algebra, Draws, Tensor, Values, dot
 from bayes_sae.bayes.effects.base import Effect
-from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar, gamma
 from bayes_sae.bayes.responses.normal import Normal
@@ -33,7 +33,7 @@ PRIORS = {"sigma_domain": gamma(2, 2.0)}
 _WIDE = 10.0
 
 
-class Weights(Selection):
+class Weights(SelectionModel):
     def __init__(self, matrix: ModelMatrix, response: Normal, model: WeightModel) -> None:
         super().__init__(matrix, response)
         self.normal, self.model, self.slope = response, model, model.tilt(response.z)
@@ -43,7 +43,7 @@ class Weights(Selection):
         self.total *= 1 + 1e-6 * (response.power is not None)
         # With no residual the likelihood is unbounded, and least squares is the answer.
         if self.censored or not (model.constant or (self.slope.exact and not response.power)):
-            tilt = TILT.settled(response.asked.given, response.scale)
+            tilt = TILT.settled(response.spec.given, response.scale)
             step = self.slope.se + 1e-4 / response.scale
             self.scalars = [replace(tilt, start=self.slope.value, step=step)]
         self.terms = np.array([], dtype=int)  # those that vary within domains
@@ -107,7 +107,7 @@ class Weights(Selection):
     def log_density(self, xp: Algebra, values: Values) -> Tensor | float:
         if not self.scalars:
             return 0.0
-        return xp.data(-(self.model.freedom + 1) / 2) * xp.log(self._residual_squares(xp, values))
+        return xp.data(-(self.model.df + 1) / 2) * xp.log(self._residual_squares(xp, values))
 
     def _published(self, tilt: Tensor, sd: Tensor, coef: Tensor) -> dict[str, Tensor]:
         """From the coefficients on the weight model's basis."""
@@ -120,7 +120,7 @@ class Weights(Selection):
         if self.model.constant:
             return {"tilt": tilt}
         squares = np.maximum(self._residual_squares(NUMPY, values), 0) * bool(self.scalars)
-        sd = np.sqrt(squares / rng.chisquare(self.model.freedom + 1, len(tilt)))
+        sd = np.sqrt(squares / rng.chisquare(self.model.df + 1, len(tilt)))
         coef = self.model.weight_coef - tilt[:, None] * dot(
             self.coef, self.normal.mix(NUMPY, values)
         )
@@ -129,7 +129,7 @@ class Weights(Selection):
     def completed(self, posterior: Draws, rng: np.random.Generator) -> Draws:
         if self.offset is not None and "tilt" in posterior:
             posterior = posterior | {"selection_shift": self.shift(NUMPY, posterior)}
-        if (logs := self.normal.asked.first_stage) is None:
+        if (logs := self.normal.spec.first_stage) is None:
             return posterior
         # A non-sampled domain borrows the weight of a sampled one, by a Bayesian bootstrap.
         sampled, shares = self.normal.layout.sampled, complement_shares(self.matrix.survey)

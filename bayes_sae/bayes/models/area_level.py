@@ -13,7 +13,7 @@ from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import Draws, mean_draw
 from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
 from bayes_sae.bayes.effects import registry
-from bayes_sae.bayes.effects.registry import Wanted, inputs_of
+from bayes_sae.bayes.effects.registry import EffectOptions, inputs_of
 from bayes_sae.bayes.inference import textbook
 from bayes_sae.bayes.posterior.analysis import Analysis, Model, Request
 from bayes_sae.bayes.priors.scalars import require_known
@@ -23,13 +23,13 @@ from bayes_sae.checks.agreement import Gap, agreement
 from bayes_sae.checks.residuals import ANOTHER_TRANSFORM, Remedies, Residuals
 from bayes_sae.checks.result import Check
 from bayes_sae.data.areas.table import Areas
-from bayes_sae.data.formula.effect_inputs import Columns
+from bayes_sae.data.formula.effect_inputs import InputColumns
 from bayes_sae.errors import InputError, warn
 from bayes_sae.indicators.base import resolve_indicators
 from bayes_sae.results.base import draws_dataset
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.storage import Header
-from bayes_sae.runtime.execution import signature
+from bayes_sae.runtime.streams import signature
 
 _FEW_FOR_FLAT = 20  # domains with an estimate
 _REMEDIES = Remedies(
@@ -40,7 +40,7 @@ _REMEDIES = Remedies(
 
 class AreaLevel(Analysis):
     def __init__(
-        self, model: Model, areas: Areas, wanted: Wanted, saved: Header | None = None
+        self, model: Model, areas: Areas, wanted: EffectOptions, saved: Header | None = None
     ) -> None:
         self.model, self.areas, self.response_name = model, areas, areas.response
         self.labels, self.codes = pd.Index(areas.sizes["domain"]), np.flatnonzero(areas.used)
@@ -57,23 +57,23 @@ class AreaLevel(Analysis):
         self.cells = Cells(areas.x, np.arange(count), np.zeros(count, dtype=bool), np.ones(count))
         self.cells = replace(self.cells, inputs=areas.inputs)
         levels = [None if own is None else pd.Index(own) for own in areas.levels]
-        asked = Specification(
+        spec = Specification(
             self.cells.take(self.codes),
             self._z,
             areas.terms,
             self.grid,
             components,
             FLAT if model.priors == "flat" else given,
-            Columns(inputs_of(components), levels),
+            InputColumns(inputs_of(components), levels),
             saved=saved or {},
         )
-        self.regressions = [DirectEstimates(asked, self._sd**2)]
+        self.regressions = [DirectEstimates(spec, self._sd**2)]
 
     @property
     def signature(self) -> int:
         return signature(self._z, self.codes)
 
-    def doubts(self) -> list[str]:
+    def warn_of_data(self) -> list[str]:
         own = [message for part in self.regressions[0].components for message in part.warnings]
         if self.model.priors == "flat" and len(set(self.grid.area[self.codes])) < _FEW_FOR_FLAT:
             own.append("With so few domains, priors='flat' puts the errors on the wide side.")

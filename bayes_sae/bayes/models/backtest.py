@@ -19,7 +19,8 @@ from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
 from bayes_sae.errors import InputError, Once, few, probability, remedy_of, silenced
 from bayes_sae.plots import assumptions
-from bayes_sae.runtime.execution import entropy, progress_bar, stream
+from bayes_sae.runtime.progress import progress_bar
+from bayes_sae.runtime.streams import Stream, entropy, stream
 
 
 class Backtest(Check):
@@ -142,7 +143,7 @@ def backtest(
                 is_class = name in analysis.matrix.encoder.levels
                 if is_class and (own := _merged(units[name], hidden, sizes)) is not None:
                     units[name], merged[name] = own, None
-            own_seed = int(stream(root, 8, position).integers(2**63))
+            own_seed = int(stream(root, Stream.BACKTEST, position).integers(2**63))
             try:
                 with silenced():
                     inner = Survey(

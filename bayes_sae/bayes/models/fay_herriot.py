@@ -8,7 +8,7 @@ import pymc as pm
 
 from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.inference.compat import InferenceData
-from bayes_sae.bayes.inference.sampling import Settings
+from bayes_sae.bayes.inference.sampling import SamplerSettings
 from bayes_sae.bayes.models.area_level import AreaLevel
 from bayes_sae.bayes.posterior.analysis import Restorable
 from bayes_sae.bayes.posterior.fit import Fit
@@ -73,7 +73,7 @@ class FayHerriot(Restorable):
         object.__setattr__(self, "priors", checked_priors(self.priors))
 
     def _applied(self, table: Table | Estimates, **columns: Unpack[_Columns]) -> AreaLevel:
-        wanted = registry.Wanted(parse_formula(self.formula), name_of(columns.get("domain")))
+        wanted = registry.EffectOptions(parse_formula(self.formula), name_of(columns.get("domain")))
         inputs = registry.inputs_of(registry.components(wanted))
         columns["smooth_se"] = columns.get("smooth_se") or self.smooth_se
         areas = read_areas(table, self.formula, self.transform, **columns, inputs=inputs)
@@ -125,7 +125,7 @@ class FayHerriot(Restorable):
         has a further AR(1) effect, and all share a random walk. A row with no direct estimate is
         predicted, in a future period too.
         """
-        settings = Settings(draws, tune, chains, progress, target_accept, sampler)
+        settings = SamplerSettings(draws, tune, chains, progress, target_accept, sampler)
         analysis = self._applied(
             table,
             domain=domain,
@@ -141,7 +141,7 @@ class FayHerriot(Restorable):
         return sampled_fit(analysis, settings, seed)
 
     def _record(self) -> Header:
-        components = registry.components(registry.Wanted(parse_formula(self.formula)))
+        components = registry.components(registry.EffectOptions(parse_formula(self.formula)))
         priors = describe_priors(self.priors, (s for part in components for s in part.scalars))
         record = {"formula": self.formula, "transform": self.transform, "priors": priors}
         return record | ({"smooth_se": True} if self.smooth_se else {})
@@ -156,7 +156,7 @@ class FayHerriot(Restorable):
         model = cls(**record | {"priors": restored_priors(record["priors"])})
         names = ("x", "y", "z", "variance", "exact", "inputs", "neighbours", "se")
         arrays = {name: np.array(areas[name]) for name in names if areas.get(name) is not None}
-        wanted = registry.Wanted(parse_formula(model.formula), header.get("domain"))
+        wanted = registry.EffectOptions(parse_formula(model.formula), header.get("domain"))
         return AreaLevel(model, Areas(**areas | arrays), wanted, header)
 
     def __repr__(self) -> str:

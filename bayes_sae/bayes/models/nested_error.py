@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from bayes_sae.bayes.inference.compat import InferenceData
-from bayes_sae.bayes.inference.sampling import Settings
+from bayes_sae.bayes.inference.sampling import SamplerSettings
 from bayes_sae.bayes.models.fingerprint import require_same
 from bayes_sae.bayes.models.unit_level import UnitLevel
 from bayes_sae.bayes.models.unit_options import UnitOptions
@@ -126,7 +126,7 @@ class NestedError(UnitOptions, Restorable):
             fits, and else nutpie's NUTS. ``"pymc"`` uses PyMC's own
             compiler and sampler; the others fall back on it, with a warning, if they fail.
         """
-        settings = Settings(draws, tune, chains, progress, target_accept, sampler)
+        settings = SamplerSettings(draws, tune, chains, progress, target_accept, sampler)
         return sampled_fit(UnitLevel(self, survey), settings, seed)
 
     def from_draws(self, survey: Survey, idata: InferenceData, *, seed: int | None = None) -> Fit:

@@ -10,12 +10,12 @@ from scipy.stats import rankdata
 
 from bayes_sae.bayes.algebra import Draws, mean_draw
 from bayes_sae.bayes.cutoff.excluded_prior import NO_CATEGORIES, ExcludedPrior
-from bayes_sae.bayes.cutoff.measured_departure import Measured, measure
+from bayes_sae.bayes.cutoff.measured_departure import MeasuredDeparture, measure
 from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.inference import textbook
 from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.informative import weights
-from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.informative.take_all import FEW_TAKE_ALL, TakeAll
 from bayes_sae.bayes.models import unit_misfit
 from bayes_sae.bayes.models.fingerprint import fingerprint
@@ -45,7 +45,7 @@ from bayes_sae.errors import InputError, few, warn
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Header
-from bayes_sae.runtime.execution import signature, stream
+from bayes_sae.runtime.streams import Stream, signature, stream
 from bayes_sae.transforms.base import LOG_GAP, FittedShift, Transform
 
 FAMILIES = {"bernoulli": Bernoulli, "binomial": Binomial, "poisson": Poisson}
@@ -69,7 +69,7 @@ class UnitLevel(Analysis):
 
     model: UnitOptions
     survey: Survey
-    selection: Selection
+    selection: SelectionModel
     notes: list[str]
 
     def __init__(self, model: UnitOptions, survey: Survey, saved: Header | None = None) -> None:
@@ -89,14 +89,12 @@ class UnitLevel(Analysis):
         names = [scalar.name for scalar in model._scalars(survey)]
         given = require_known(model.priors, names, matrix.terms)
         given = normal.FLAT if model.priors == "flat" else given
-        asked = Specification(
-            matrix.sample, self.y, matrix.terms, self.grid, self.components, given
-        )
-        asked = replace(asked, inputs=matrix.inputs, matrix=matrix, saved=saved or {})
+        spec = Specification(matrix.sample, self.y, matrix.terms, self.grid, self.components, given)
+        spec = replace(spec, inputs=matrix.inputs, matrix=matrix, saved=saved or {})
         if model.informative:
-            self.selection = self._informative(asked)
+            self.selection = self._informative(spec)
         else:
-            self.selection = Selection(matrix, self._response(asked))
+            self.selection = SelectionModel(matrix, self._response(spec))
         self.response = self.selection.response
         self.regressions, self.atoms = self.response.regressions, self.response.atoms
         self.binary, self.notes = model.family in ("bernoulli", "binomial"), [*self.response.notes]
@@ -135,29 +133,29 @@ class UnitLevel(Analysis):
                 "errors. Give unit rows or cells."
             )
 
-    def _response(self, asked: Specification) -> Response:
+    def _response(self, spec: Specification) -> Response:
         model = self.model
         if model.family in FAMILIES:
-            return FAMILIES[model.family](asked)
+            return FAMILIES[model.family](spec)
         if model.family == "categorical":
             return Categorical(
-                asked, self.matrix.categories, partial(model._components, self.survey)
+                spec, self.matrix.categories, partial(model._components, self.survey)
             )
         continuous = partial(
             Student if model.errors == "student" else Normal, transform=model.transform
         )
         if model.zeros:
             suited = [part for part in model._components(self.survey) if not part.needs_normal]
-            return Zeros(asked, continuous, suited)
-        return continuous(asked)
+            return Zeros(spec, continuous, suited)
+        return continuous(spec)
 
-    def _informative(self, asked: Specification) -> Selection:
+    def _informative(self, spec: Specification) -> SelectionModel:
         matrix, transform = self.matrix, self.model.transform
         model = WeightModel(matrix, self.survey.inverse_probabilities())
         logs = domain_weight_column(matrix)
         if logs is not None or not model.constant:
-            asked = replace(asked, first_stage=logs, given={**weights.PRIORS, **asked.given})
-        response = Normal(asked, transform)
+            spec = replace(spec, first_stage=logs, given={**weights.PRIORS, **spec.given})
+        response = Normal(spec, transform)
         if not model.constant and (control := _other_effects(response)) is not None:
             model = WeightModel(matrix, self.survey.inverse_probabilities(), control=control)
         many = not model.constant and model.censored_share > FEW_TAKE_ALL
@@ -184,14 +182,14 @@ class UnitLevel(Analysis):
             posterior = posterior | {"shift": replace(scale, log_gap=posterior[LOG_GAP]).shift}
         return super().completed(posterior, rng)
 
-    def doubts(self) -> list[str]:
+    def warn_of_data(self) -> list[str]:
         own = [message for part in self.components for message in part.warnings]
         plain = self.model.family == "normal" and not self.model.zeros
         if plain and not self.model.informative and np.isin(self.y, (0, 1)).all():
             own.append("A normal model suits a yes/no response poorly. Use family='bernoulli'.")
         return [*map(warn, (*self.selection.warnings, *own))]
 
-    def doubts_after(self, posterior: Draws) -> list[str]:
+    def warn_of_misfit(self, posterior: Draws) -> list[str]:
         design = unit_misfit.design_warnings(self.model, self.selection, mean_draw(posterior))
         found, set_aside = self.residuals(posterior), None
         if self.model.errors == "student":
@@ -214,7 +212,7 @@ class UnitLevel(Analysis):
 
     def measured(
         self, posterior: Draws, units: pd.DataFrame, weight: str | None, where: str, seed: int
-    ) -> Measured:
+    ) -> MeasuredDeparture:
         key, name = self.survey.key, self.response_name
         if self.model.family == "categorical":
             raise InputError(NO_CATEGORIES)
@@ -247,7 +245,7 @@ class UnitLevel(Analysis):
             self.labels,
             multiply,
             where == "census",
-            stream(self.root(seed), 16),
+            stream(self.root(seed), Stream.MEASURED_DEPARTURE),
         )
 
     def outliers(self, posterior: Draws) -> pd.DataFrame:
@@ -288,8 +286,8 @@ class UnitLevel(Analysis):
         if self.survey.population.members is not None:
             mean = mean_draw(request.posterior)
             for z in unit_misfit.working_responses(self.selection, mean):
-                if doubts := ignored_members(self.matrix, z, prediction.indicators):
-                    prediction.warnings += doubts
+                if warnings := ignored_members(self.matrix, z, prediction.indicators):
+                    prediction.warnings += warnings
                     break
         return prediction
 
@@ -310,7 +308,7 @@ class UnitLevel(Analysis):
         return self.selection.replicate(posterior, rng)
 
     def residuals(self, posterior: Draws) -> Residuals:
-        rng = stream(self.root(0), 7, 4)
+        rng = stream(self.root(0), Stream.RESIDUALS)
         return unit_misfit.residuals(self.model, self.selection, posterior, rng)
 
     def fitted(self, posterior: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -325,7 +323,7 @@ class UnitLevel(Analysis):
             np.bincount(self.grid.area[regression.cells.domain], part[0], len(effect))
             for part in self.response.scores(self.selection.parameters(mean))
         )
-        if (logs := regression.asked.first_stage) is not None:
+        if (logs := regression.spec.first_stage) is not None:
             effect = effect - mean["alpha"] * logs
         seen = precision > 0
         return (

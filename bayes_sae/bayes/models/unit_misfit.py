@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.bayes.algebra import Draws, mean_draw
-from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.models.unit_options import UnitOptions
 from bayes_sae.checks import misfit
 from bayes_sae.checks.residuals import ANOTHER_TRANSFORM, Remedies, Residuals, named, unit_names
@@ -32,7 +32,7 @@ def _remedies(model: UnitOptions, y: np.ndarray) -> Remedies:
 
 
 def residuals(
-    model: UnitOptions, selection: Selection, posterior: Draws, rng: np.random.Generator
+    model: UnitOptions, selection: SelectionModel, posterior: Draws, rng: np.random.Generator
 ) -> Residuals:
     """Those at the posterior mean, plus noise as large as the doubt about each unit's mean.
 
@@ -90,7 +90,7 @@ def residual_warnings(
         yield f"The residuals are skewed, so the intervals may be too narrow. {found.remedy}"
 
 
-def working_responses(selection: Selection, mean: Draws) -> Iterator[np.ndarray]:
+def working_responses(selection: SelectionModel, mean: Draws) -> Iterator[np.ndarray]:
     """For each regression, the sample's response on the scale of its linear predictor.
 
     Curves, slopes and groups are taken out. What is left is linear in the terms if the model is
@@ -105,7 +105,7 @@ def working_responses(selection: Selection, mean: Draws) -> Iterator[np.ndarray]
         yield z
 
 
-def design_warnings(model: UnitOptions, selection: Selection, mean: Draws) -> list[str]:
+def design_warnings(model: UnitOptions, selection: SelectionModel, mean: Draws) -> list[str]:
     """Warn of clusters and weights that the model leaves out, though they matter."""
     matrix, survey = selection.matrix, selection.matrix.survey
     if survey.weight is None and (model.clusters or survey.cluster is None):

@@ -59,7 +59,9 @@ class UnitOptions:
         options["counts"] = self.family == "poisson"
         if survey is not None and self.trials in survey.sample:
             options["counts"] = bool((survey.sample[self.trials] != 1).any())
-        wanted = registry.Wanted(parse_formula(self.formula), domain, survey, normal, **options)
+        wanted = registry.EffectOptions(
+            parse_formula(self.formula), domain, survey, normal, **options
+        )
         return registry.components(wanted)
 
     def _refuse_unsupported(self) -> None:

@@ -11,14 +11,14 @@ from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.cutoff import excluded_prior
 from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
 from bayes_sae.bayes.cutoff.scenarios import Scenario, scenarios_of
-from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.models.unit_options import UnitOptions
 from bayes_sae.bayes.posterior.analysis import Request
 from bayes_sae.bayes.priors.distributions import is_distribution
 from bayes_sae.checks.result import Check
 from bayes_sae.data.matrix.model_matrix import ModelMatrix, require_unit_rows
-from bayes_sae.data.matrix.reporting_groups import Groups
-from bayes_sae.design.against_direct import REPLICATES, Sample, against_direct
+from bayes_sae.data.matrix.reporting_groups import ReportingGroups
+from bayes_sae.design.against_direct import REPLICATES, GroupedSample, against_direct
 from bayes_sae.errors import InputError, Once, counted, few, remedy_of
 from bayes_sae.indicators.base import (
     Additive,
@@ -50,11 +50,11 @@ def _skewed(draws: np.ndarray) -> bool:
         return bool(whole.mean() - np.median(whole) > 0.12 * sd)
 
 
-def _indicators(model: UnitOptions, matrix: ModelMatrix, asked: Indicators | None) -> list[Any]:
+def _indicators(model: UnitOptions, matrix: ModelMatrix, requested: Indicators | None) -> list[Any]:
     family = model.family
     default = "mean" if family == "categorical" else ("total", "mean")
     per_exposure = family in ("poisson", "binomial")
-    wanted = resolve_indicators(default if asked is None else asked, exposure=per_exposure)
+    wanted = resolve_indicators(default if requested is None else requested, exposure=per_exposure)
     if family in ("binomial", "categorical"):
         require_linear(wanted, f"family={family!r}", "Its mean is the share.")
     if family == "binomial":
@@ -69,7 +69,9 @@ def _indicators(model: UnitOptions, matrix: ModelMatrix, asked: Indicators | Non
     ]
 
 
-def _anew(selection: Selection, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
+def _replicated(
+    selection: SelectionModel, posterior: Draws, rng: np.random.Generator
+) -> np.ndarray:
     """Values for the sampled units, as the model predicts any unit of the population."""
     rows = np.arange(REPLICATES) % len(posterior["beta"])
     parameters = selection.response.predictive(selection.parameters(posterior)).take(rows)
@@ -80,7 +82,7 @@ class Prediction:
     """One request for indicators, to be answered under any scenarios with common random numbers."""
 
     def __init__(
-        self, model: UnitOptions, selection: Selection, request: Request, root: int, once: Once
+        self, model: UnitOptions, selection: SelectionModel, request: Request, root: int, once: Once
     ) -> None:
         self.model, self.selection, self.request, self.once = model, selection, request, once
         self.matrix, self.survey = selection.matrix, selection.matrix.survey
@@ -89,7 +91,7 @@ class Prediction:
         self.indicators = _indicators(model, self.matrix, request.indicators)
         require_unit_rows(self.survey, model.transform, self.indicators)
         check_size(self.count, self.survey.reported, len(self.indicators))
-        self.groups = Groups.of(
+        self.groups = ReportingGroups.of(
             self.matrix.with_lines(line_columns(self.indicators)),
             request.by,
             request.workers.get("client"),
@@ -139,9 +141,9 @@ class Prediction:
         departures = [
             excluded_prior.departure(p, matrix.terms, self.survey.grid, self.seed) for p in plan
         ]
-        targets = self.groups.targets(matrix.y, apart=True)
+        units_by_group = self.groups.units_by_group(matrix.y, apart=True)
         return simulate(
-            targets,
+            units_by_group,
             len(self.groups),
             parameters,
             self.indicators,
@@ -215,32 +217,32 @@ class Prediction:
                 dict.fromkeys([*self.matrix.warnings, *self.groups.warnings, *self.warnings])
             ),
             details=dict(self.request.details),
-            asked=(self.indicators, self.request.by) if by_unit else None,
+            requested=(self.indicators, self.request.by) if by_unit else None,
             diagnosis=self.request.diagnosis,
             seed=self.request.seed,
         )
 
-    def _doubts_of_excluded(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
+    def _excluded_warnings(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
         if not self.survey.N_excluded.any():
             return any(prior._summary() for prior in priors) * [
                 "No unit is excluded, so the ExcludedPrior changes nothing. "
                 "See Population(included=)."
             ]
-        doubts, measured = [], any(prior.domains is not None for prior in priors)
+        warnings, measured = [], any(prior.domains is not None for prior in priors)
         others = [indicator.name for indicator in self.indicators if not indicator.linear]
         if others and measured:
-            doubts.append(
+            warnings.append(
                 "A prior from a census or a pilot is measured on totals. It may leave the shape of "
                 f"the excluded units' distribution wrong, and so {few(others)} overconfident."
             )
         if any(prior._from_pilot for prior in priors):
-            doubts.append(
+            warnings.append(
                 "A pilot measures the fit's error too, which the prediction then counts again, so "
                 "the intervals are on the wide side."
             )
         drifting = estimates.indicators if self.model.drift else ()
         if skewed := [name for name in drifting if _skewed(estimates.flat_draws(name))]:
-            doubts.append(
+            warnings.append(
                 f"Drift leaves the {few(skewed)} with a long upper tail, which raises the "
                 f"posterior mean and sd. {_USE_MEDIAN}"
             )
@@ -251,18 +253,18 @@ class Prediction:
             for name in effect.bends(self.request.posterior[regression.named(effect.name)])
         ]
         if bends and not (measured or self.model.drift):
-            doubts.append(
+            warnings.append(
                 f"The regression bends in {few(list(dict.fromkeys(bends)))}, but is continued "
                 "straight beyond the sample's range. If excluded units lie there, the intervals "
                 "are too narrow. Use drift=."
             )
-        return doubts
+        return warnings
 
-    def with_doubts(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
+    def warn_of_draws(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
         """Warn of what the draws themselves show."""
-        doubts, domains = self._doubts_of_excluded(estimates, priors), estimates.sizes["domain"]
+        warnings, domains = self._excluded_warnings(estimates, priors), estimates.sizes["domain"]
         draws = {name: estimates.flat_draws(name) for name in estimates.indicators}
-        doubts += self.groups.overflow_doubts(self.indicators, draws)
+        warnings += self.groups.overflow_warnings(self.indicators, draws)
         for indicator in self.indicators:
             values = draws[indicator.name]
             broken = ~np.isfinite(values).all(axis=0)
@@ -275,22 +277,22 @@ class Prediction:
                 with np.errstate(over="ignore", invalid="ignore"):
                     squares = (values - np.median(values, axis=0)) ** 2
                     wild = squares.max(axis=0) > 0.5 * squares.sum(axis=0)
-                if (wild := wild & ~broken).any() and _USE_MEDIAN not in map(remedy_of, doubts):
-                    doubts.append(
+                if (wild := wild & ~broken).any() and _USE_MEDIAN not in map(remedy_of, warnings):
+                    warnings.append(
                         "A few draws dominate the posterior mean and sd in "
                         f"{counted(int(wild.sum()), 'domain')} "
                         f"({few(domains[wild])}). {_USE_MEDIAN}"
                     )
-        return [*map(self.once.warn, doubts), *self.groups.unlinked_doubts()]
+        return [*map(self.once.warn, warnings), *self.groups.unlinked_warnings()]
 
     def predict(self, prior: ExcludedPrior | None) -> Estimates:
         prior = ExcludedPrior() if prior is None else prior
         estimates = self.run([Scenario(prior)])[0]()
-        doubts = (*estimates.warnings, *self.with_doubts(estimates, [prior]))
+        warnings = (*estimates.warnings, *self.warn_of_draws(estimates, [prior]))
         diagnosis = self.request.diagnosis
         if diagnosis is not None:
             diagnosis = ResultDiagnosis(diagnosis, self.against_direct(self._simulated))
-        return replace(estimates, warnings=doubts, diagnosis=diagnosis)
+        return replace(estimates, warnings=warnings, diagnosis=diagnosis)
 
     def against_direct(self, simulated: Simulated | None = None) -> Callable[[], Check]:
         """The check of the indicators asked for, to be run when it is first shown."""
@@ -301,10 +303,14 @@ class Prediction:
         if not self.survey.N_excluded.any():
             included += simulated.excluded[0][:, some]  # where indicators of ranks lie whole
         model = groups.over_included(self.indicators, included)
-        sample = Sample(groups.matrix, groups.sizes, groups.codes, groups.by is None)
+        sample = GroupedSample(groups.matrix, groups.sizes, groups.codes, groups.by is None)
         step = -(-self.count // REPLICATES)
         few_draws = {name: draws[::step].copy() for name, draws in self.request.posterior.items()}
-        evidence = self.warnings, self.request.remedy, partial(_anew, self.selection, few_draws)
+        evidence = (
+            self.warnings,
+            self.request.remedy,
+            partial(_replicated, self.selection, few_draws),
+        )
         return partial(against_direct, sample, self.indicators, model, *evidence)
 
     def sensitivity(self, priors: object, grids: Mapping[str, object]) -> Sensitivity:
@@ -316,10 +322,10 @@ class Prediction:
         scenarios, settings = scenarios_of(priors, grids)
         check_size(self.count, len(self.groups), len(self.indicators) * len(scenarios))
         makers = dict(zip(scenarios, self.run(list(scenarios.values())), strict=True))
-        doubts = self.with_doubts(
+        warnings = self.warn_of_draws(
             next(iter(makers.values()))(), [s.prior for s in scenarios.values()]
         )
-        self.warnings += doubts
+        self.warnings += warnings
         vague = {
             name: replace(scenario, certain=True)
             for name, scenario in scenarios.items()

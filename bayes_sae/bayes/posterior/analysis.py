@@ -12,10 +12,10 @@ import pymc as pm
 
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
-from bayes_sae.bayes.cutoff.measured_departure import Measured
+from bayes_sae.bayes.cutoff.measured_departure import MeasuredDeparture
 from bayes_sae.bayes.inference import textbook
 from bayes_sae.bayes.inference.collapsed import Collapsed
-from bayes_sae.bayes.informative.ignorable import Selection
+from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.priors.distributions import pytensor_lock
 from bayes_sae.bayes.priors.scalars import Priors
 from bayes_sae.bayes.responses.regression import GaussianRegression, Regression
@@ -29,7 +29,8 @@ from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.fit_summary import Diagnosis
 from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Header, Location, coordinate
-from bayes_sae.runtime.execution import Workers, stream
+from bayes_sae.runtime.execution import Workers
+from bayes_sae.runtime.streams import Stream, stream
 
 
 class Model(Protocol):
@@ -67,7 +68,7 @@ class Analysis(ABC):
 
     model: Model
     survey: Survey | None = None
-    selection: Selection | None = None
+    selection: SelectionModel | None = None
     regressions: Sequence[Regression]
     response_name: str
     y: np.ndarray
@@ -92,7 +93,11 @@ class Analysis(ABC):
 
     def root(self, seed: int) -> int:
         """The root of this response's random streams. Another's differ, under the same seed."""
-        return int(stream(seed, 14, self.signature).integers(2**63)) if self.signed else seed
+        return (
+            int(stream(seed, Stream.RESPONSE_ROOT, self.signature).integers(2**63))
+            if self.signed
+            else seed
+        )
 
     @property
     def units(self) -> pd.Index:
@@ -117,7 +122,7 @@ class Analysis(ABC):
         }
         return own | (self.selection.dimensions if self.selection else {})
 
-    def selection_of(self, regression: Regression) -> Selection | None:
+    def selection_of(self, regression: Regression) -> SelectionModel | None:
         return self.selection if regression is self.regressions[0] else None
 
     def completed(self, posterior: Draws, rng: np.random.Generator) -> Draws:
@@ -151,16 +156,16 @@ class Analysis(ABC):
         return None
 
     @abstractmethod
-    def doubts(self) -> list[str]:
+    def warn_of_data(self) -> list[str]:
         """Warnings about the data, for a fit that is about to be made."""
 
-    def doubts_after(self, posterior: Draws) -> list[str]:
+    def warn_of_misfit(self, posterior: Draws) -> list[str]:
         """Warnings about what the fit leaves unexplained."""
         return []
 
     def measured(
         self, posterior: Draws, units: pd.DataFrame, weight: str | None, where: str, seed: int
-    ) -> Measured:
+    ) -> MeasuredDeparture:
         """How some excluded units, whose values are known, depart from the model."""
         raise InputError("An area-level model has no excluded units.")
 

@@ -7,7 +7,7 @@ from bayes_sae.bayes.inference import compat
 from bayes_sae.bayes.posterior.fit import Fit
 from bayes_sae.checks.cross_validation import ranking
 from bayes_sae.errors import InputError
-from bayes_sae.runtime.execution import with_progress
+from bayes_sae.runtime.progress import with_progress
 
 
 def compare_fits(*fits: Fit, **named: Fit) -> pd.DataFrame:

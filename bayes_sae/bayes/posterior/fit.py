@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_sae.baselines.design_based.rivals import rivals
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior, Scenarios
-from bayes_sae.bayes.cutoff.measured_departure import Measured
+from bayes_sae.bayes.cutoff.measured_departure import MeasuredDeparture
 from bayes_sae.bayes.inference import compat
 from bayes_sae.bayes.inference.compat import InferenceData, LeaveOneOut
 from bayes_sae.bayes.posterior import datasets, run_checks
@@ -33,7 +33,9 @@ from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.fit_summary import Diagnosis, failures
 from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Location
-from bayes_sae.runtime.execution import Client, Seed, Workers, entropy, with_progress
+from bayes_sae.runtime.execution import Client, Workers
+from bayes_sae.runtime.progress import with_progress
+from bayes_sae.runtime.streams import Seed, entropy
 
 _OWN_DRAWS = "The posterior was sampled by the user, perhaps with other priors than the model's."
 FIT_DRAWS = {"inference_library": "bayes_sae"}  # the attribute by which from_draws knows them
@@ -82,7 +84,9 @@ class Fit(Displayed):
     def _diagnosis(self) -> Diagnosis:
         known = {"convergence": ["fail", self._unconverged]} if self._unconverged else {}
         known |= self._saved_verdicts
-        return run_checks.diagnosis_of(self._analysis, self.idata, lambda: self._residuals, known)
+        return run_checks.posterior_diagnosis(
+            self._analysis, self.idata, lambda: self._residuals, known
+        )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients and the single parameters, with intervals, R-hat and ESS."""
@@ -189,7 +193,9 @@ class Fit(Displayed):
         group = compat.groups_of(self.idata)["posterior"]
         return datasets.thinned(group, min(group.sizes["chain"] * group.sizes["draw"], 1000))[0]
 
-    def _measured(self, units: pd.DataFrame, weight: str | None, where: str, seed: int) -> Measured:
+    def _measured(
+        self, units: pd.DataFrame, weight: str | None, where: str, seed: int
+    ) -> MeasuredDeparture:
         return self._analysis.measured(self._draws(), units, weight, where, seed)
 
     def residuals(self) -> pd.DataFrame:
@@ -205,7 +211,7 @@ class Fit(Displayed):
         >>> list(fit.residuals().columns)
         ['domain', 'fitted', 'residual', 'standardised']
         """
-        return run_checks.residuals(self._analysis, self.idata)
+        return run_checks.residuals_by_unit(self._analysis, self.idata)
 
     def outliers(self) -> pd.DataFrame:
         """The sampled units that ``errors="student"`` sets aside, the farthest first.
@@ -384,5 +390,5 @@ class Fit(Displayed):
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         sizes = compat.groups_of(self.idata)["posterior"].sizes
         title = f"{self.model!r}: {sizes['chain']} chains of {sizes['draw']:,} draws"
-        doubts = remarks(self._analysis.notes, self.warnings, failures(self._diagnosis))
-        return title, self.summary().round({"ess": 0}), doubts
+        warnings = remarks(self._analysis.notes, self.warnings, failures(self._diagnosis))
+        return title, self.summary().round({"ess": 0}), warnings

@@ -12,23 +12,23 @@ from bayes_sae.bayes.posterior.fit import FIT_DRAWS, Fit
 from bayes_sae.checks.convergence import convergence
 from bayes_sae.errors import InputError
 from bayes_sae.predict.engine import check_size
-from bayes_sae.runtime.execution import Seed, entropy, stream
+from bayes_sae.runtime.streams import Seed, Stream, entropy, stream
 
 
-def sampled_fit(analysis: Analysis, settings: sampling.Settings, seed: Seed) -> Fit:
+def sampled_fit(analysis: Analysis, settings: sampling.SamplerSettings, seed: Seed) -> Fit:
     seed = entropy(seed)
     root = analysis.root(seed)
     check_size(settings.draws * settings.chains, len(analysis.labels))
-    doubts, parts = analysis.doubts(), []
+    warnings, parts = analysis.warn_of_data(), []
     for position, regression in enumerate(analysis.regressions):
         target = sampling.target_of(regression, analysis.selection_of(regression))
-        parts.append(sampling.sample(target, settings, stream(root, 6, position)))
+        parts.append(sampling.sample(target, settings, stream(root, Stream.SAMPLER, position)))
     drawn = {name: values for part in parts for name, values in part.draws.items()}
-    doubts += dict.fromkeys(message for part in parts for message in part.warnings)
+    warnings += dict.fromkeys(message for part in parts for message in part.warnings)
     statistics = datasets.sampler_statistics([part.statistics for part in parts])
-    drawn = analysis.completed(drawn, stream(root, 15))
+    drawn = analysis.completed(drawn, stream(root, Stream.WEIGHT_MODEL))
     exact = all(part.exact_coefficients for part in parts)
-    return Fit(analysis, *_assembled(analysis, drawn, statistics, seed, doubts, not exact))
+    return Fit(analysis, *_assembled(analysis, drawn, statistics, seed, warnings, not exact))
 
 
 def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
@@ -45,11 +45,11 @@ def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
     if "diverging" in groups.get("sample_stats", ()):
         statistics["diverging"] = ("chain", "draw"), groups["sample_stats"]["diverging"].values
     seed = entropy(seed)
-    completed = analysis.completed(drawn, stream(analysis.root(seed), 15))
+    completed = analysis.completed(drawn, stream(analysis.root(seed), Stream.WEIGHT_MODEL))
     # A fit's own draws are corrected for the selection of domains already.
     own = groups["posterior"].attrs.items() >= FIT_DRAWS.items()
     drawn = completed | drawn if own else completed
-    parts = _assembled(analysis, drawn, statistics, seed, analysis.doubts(), True)
+    parts = _assembled(analysis, drawn, statistics, seed, analysis.warn_of_data(), True)
     return Fit(analysis, *parts, own_draws=True)
 
 
@@ -58,13 +58,13 @@ def _assembled(
     drawn: Draws,
     statistics: xr.Dataset,
     seed: int,
-    doubts: list[str],
+    warnings: list[str],
     check_coefficients: bool,
 ) -> tuple[InferenceData, int, list[str]]:
-    doubts = doubts + analysis.doubts_after(drawn)
+    warnings = warnings + analysis.warn_of_misfit(drawn)
     group = datasets.labelled(drawn, statistics.sizes["chain"], analysis.dimensions)
     group.attrs |= FIT_DRAWS
     table = datasets.diagnostics(group, vectors=check_coefficients)
     if not (check := convergence(table, statistics["diverging"].values)).passed:
-        doubts = [*doubts, analysis.once.warn(check.message)]
-    return compat.make_idata({"posterior": group, "sample_stats": statistics}), seed, doubts
+        warnings = [*warnings, analysis.once.warn(check.message)]
+    return compat.make_idata({"posterior": group, "sample_stats": statistics}), seed, warnings

@@ -13,7 +13,7 @@ from bayes_sae.bayes.posterior import datasets
 from bayes_sae.bayes.posterior.analysis import Analysis
 from bayes_sae.errors import InputError
 from bayes_sae.predict.engine import MAX_VALUES
-from bayes_sae.runtime.execution import stream
+from bayes_sae.runtime.streams import Stream, stream
 
 GROUPS = ("log_likelihood", "log_prior", "prior", "prior_predictive", "posterior_predictive")
 _PRIOR_DRAWS = 500
@@ -63,10 +63,10 @@ def extend(analysis: Analysis, idata: InferenceData, names: Sequence[str], seed:
         return by_unit(analysis, lambda part: analysis.replicate(part, rng), draws, chains)
 
     if "posterior_predictive" in names:
-        rng = stream(seed, 7, 0)
+        rng = stream(seed, Stream.POSTERIOR_PREDICTIVE)
         added["posterior_predictive"] = replicated(draws, chains)
     if "prior" in names or "prior_predictive" in names:
-        rng = stream(seed, 7, 1)
+        rng = stream(seed, Stream.PRIOR_PREDICTIVE)
         drawn: Draws = {}
         for regression in analysis.regressions:
             drawn |= regression.prior_draws(_PRIOR_DRAWS, rng)

@@ -11,7 +11,7 @@ from bayes_sae.bayes.posterior import datasets, idata_groups
 from bayes_sae.bayes.posterior.analysis import Analysis, Request
 from bayes_sae.checks.convergence import convergence
 from bayes_sae.checks.cross_validation import cross_validation
-from bayes_sae.checks.domain_effects import domain_effects
+from bayes_sae.checks.domain_effects import outlying_domains
 from bayes_sae.checks.predictive import predictive
 from bayes_sae.checks.prior_influence import prior_influence
 from bayes_sae.checks.residuals import Residuals, residual_table
@@ -19,7 +19,7 @@ from bayes_sae.checks.result import Check, Checks
 from bayes_sae.checks.spatial import spatial_correlation
 from bayes_sae.data.sample.neighbours import Neighbours
 from bayes_sae.results.fit_summary import Diagnosis, coefficient_table, variance_shares
-from bayes_sae.runtime.execution import stream
+from bayes_sae.runtime.streams import Stream, stream
 
 USUAL_CHECKS = 8
 _FEW_DRAWS = 200  # enough for a posterior mean
@@ -38,7 +38,7 @@ def _all_draws(idata: compat.InferenceData) -> Draws:
 
 def _of_effects(analysis: Analysis, mean: Draws, neighbours: Neighbours) -> Iterator[Check]:
     grid = analysis.grid
-    yield domain_effects(*analysis.domain_residuals(mean), mean["beta"].shape[1])
+    yield outlying_domains(*analysis.domain_residuals(mean), mean["beta"].shape[1])
     pairs = grid.with_neighbours(neighbours, analysis.domain or "domain").neighbours
     if pairs is not None:
         own = (mean["domain_effect"] - mean.get("spatial_effect", 0))[0]
@@ -46,7 +46,7 @@ def _of_effects(analysis: Analysis, mean: Draws, neighbours: Neighbours) -> Iter
         if "time_effect" in mean:
             periods, paths = grid.period[analysis.codes], mean["time_effect"][0]
             change = paths[:, periods.max()] - paths[:, periods.min()]
-        modelled, rng = grid.neighbours is not None, stream(analysis.root(0), 7, 2)
+        modelled, rng = grid.neighbours is not None, stream(analysis.root(0), Stream.SPATIAL_CHECK)
         yield spatial_correlation(own, change, sampled, pairs, modelled, rng)
 
 
@@ -72,7 +72,7 @@ def _variance_shares(analysis: Analysis, draws: Draws) -> dict[str, float]:
     return variance_shares(explained.var(), between, within and within + others.var(axis=1).mean())
 
 
-def diagnosis_of(
+def posterior_diagnosis(
     analysis: Analysis,
     idata: compat.InferenceData,
     found: Callable[[], Residuals],
@@ -81,7 +81,7 @@ def diagnosis_of(
     draws, group = _some_draws(idata, _FEW_DRAWS), compat.groups_of(idata)["posterior"]
     names, values = [], []
     for regression in analysis.regressions:
-        names += [regression.asked.prefix + term for term in regression.asked.terms]
+        names += [regression.spec.prefix + term for term in regression.spec.terms]
         values.append(group[regression.named("beta")].values)
     beta = np.concatenate(values, axis=-1)
     return Diagnosis(
@@ -92,7 +92,7 @@ def diagnosis_of(
     )
 
 
-def residuals(analysis: Analysis, idata: compat.InferenceData) -> pd.DataFrame:
+def residuals_by_unit(analysis: Analysis, idata: compat.InferenceData) -> pd.DataFrame:
     draws = _some_draws(idata, 1000)
     count, step = len(draws["beta"]), max(1, _VALUES_AT_ONCE // len(analysis.y))
     sums = np.zeros((3, len(analysis.y)))
@@ -128,7 +128,7 @@ def run_checks(
 ) -> Iterator[Check]:
     """Their own random numbers follow from the data alone, so that no seed sways a verdict."""
     first = _quick_checks(analysis, idata, found, neighbours)
-    rng, held = stream(analysis.root(0), 7, 3), compat.groups_of(idata)
+    rng, held = stream(analysis.root(0), Stream.PREDICTIVE_CHECK), compat.groups_of(idata)
     table = datasets.diagnostics(held["posterior"], vectors=True)
     yield convergence(table, held["sample_stats"]["diverging"].values)
     yield from first

@@ -16,7 +16,7 @@ from bayes_sae.bayes.priors import distributions
 from bayes_sae.bayes.priors.distributions import Distribution
 from bayes_sae.errors import InputError
 
-Family: TypeAlias = pm.distributions.distribution.DistributionMeta
+DistributionClass: TypeAlias = pm.distributions.distribution.DistributionMeta
 End: TypeAlias = np.ndarray | float
 _FEWEST_KEPT = 1e-4  # the share of a prior that must lie within its parameter's range
 
@@ -44,30 +44,30 @@ class Prior(ABC):
 class Default(Prior):
     """A PyMC family. Its parameters, but for ``nu``, are in the units of the value."""
 
-    def __init__(self, family: Family, **parameters: float) -> None:
-        self.family, self.parameters = family, parameters
+    def __init__(self, distribution: DistributionClass, **parameters: float) -> None:
+        self.distribution, self.parameters = distribution, parameters
 
     def scaled(self, factor: float) -> Self:
         scaled = {k: v * (1 if k == "nu" else factor) for k, v in self.parameters.items()}
-        return type(self)(self.family, **scaled)
+        return type(self)(self.distribution, **scaled)
 
     def log_density(self, xp: Algebra, value: Tensor) -> Tensor:
         if xp is NUMPY:
-            return _density(self.family, *self.parameters)(value, *self.parameters.values())
+            return _density(self.distribution, *self.parameters)(value, *self.parameters.values())
         parameters = {name: xp.data(float(v)) for name, v in self.parameters.items()}
-        return pm.logp(self.family.dist(**parameters), value)
+        return pm.logp(self.distribution.dist(**parameters), value)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return distributions.draw_from(self.family.dist(**self.parameters), count, rng)
+        return distributions.draw_from(self.distribution.dist(**self.parameters), count, rng)
 
     def variable(self, name: str) -> Tensor:
-        return self.family(name, **self.parameters)
+        return self.distribution(name, **self.parameters)
 
 
 @cache
-def _density(family: Family, *names: str) -> Callable[..., np.ndarray]:
+def _density(distribution: DistributionClass, *names: str) -> Callable[..., np.ndarray]:
     at, parameters = pt.dvector("at"), {name: pt.dscalar(name) for name in names}
-    density = pm.logp(family.dist(**parameters), at)
+    density = pm.logp(distribution.dist(**parameters), at)
     return distributions.interpreted([at, *parameters.values()], density)
 
 

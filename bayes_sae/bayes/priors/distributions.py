@@ -96,12 +96,12 @@ def draw_from(distribution: Distribution, count: int, rng: np.random.Generator) 
     if not _can_be_drawn(distribution):
         raise InputError("A flat prior is improper, so nothing can be drawn from it.")
     # Resizing would draw a random parameter once for all, so then each draw is made afresh.
-    afresh = _is_random(distribution.owner.inputs)
-    drawn = distribution if afresh else change_dist_size(distribution, (count,), expand=True)
+    one_by_one = _is_random(distribution.owner.inputs)
+    drawn = distribution if one_by_one else change_dist_size(distribution, (count,), expand=True)
     seed = int(rng.integers(2**32))
     try:
         with pytensor_lock:
-            values = pm.draw(drawn, count if afresh else 1, random_seed=seed, mode=_INTERPRETED)
+            values = pm.draw(drawn, count if one_by_one else 1, random_seed=seed, mode=_INTERPRETED)
     except (NotImplementedError, ValueError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"Nothing can be drawn from {describe(distribution)}: {reason}") from error

@@ -17,7 +17,7 @@ from bayes_sae.predict.units import Block, simulate_units
 
 
 @dataclass(frozen=True)
-class Law:
+class CustomLikelihood:
     """A distribution of observed values that PyMC lacks, by its density and its draws."""
 
     parameters: Sequence[Tensor]

@@ -29,19 +29,19 @@ class Categorical(Response):
 
     def __init__(
         self,
-        asked: Specification,
+        spec: Specification,
         categories: Sequence[str],
         fresh_components: Callable[[], Sequence[Component]],
     ) -> None:
-        self.cells, self.y, self.stages = asked.cells, asked.y, []
+        self.cells, self.y, self.stages = spec.cells, spec.y, []
         for code in range(len(categories) - 1):
             rows, among = self.y >= code, f"the units of {few(categories[code:])}"
-            own = replace(asked, cells=self.cells.take(rows), y=1.0 * (self.y[rows] == code))
+            own = replace(spec, cells=self.cells.take(rows), y=1.0 * (self.y[rows] == code))
             if code:
                 own = replace(own, components=fresh_components(), prefix=f"category{code + 1}_")
             try:
-                assert asked.matrix is not None
-                asked.matrix.require_terms_among(rows, among)
+                assert spec.matrix is not None
+                spec.matrix.require_terms_among(rows, among)
                 self.stages.append(Bernoulli(own))
             except InputError as error:
                 raise InputError(f"{error} Or merge rare categories.") from error

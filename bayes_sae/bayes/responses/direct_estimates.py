@@ -12,8 +12,8 @@ FLAT = {"sigma_domain": Improper(1)}  # flat in the variance
 class DirectEstimates(GaussianRegression):
     """``asked.y`` is on the model's scale, with a row for each domain that has an estimate."""
 
-    def __init__(self, asked: Specification, variance: np.ndarray) -> None:
-        super().__init__(asked)
+    def __init__(self, spec: Specification, variance: np.ndarray) -> None:
+        super().__init__(spec)
         z, self.weight = self.y, 1 / variance
         self.columns = z[:, None]
         scale = np.sqrt(max(np.mean(self.layout.residuals(z)[1] ** 2), np.median(variance)))

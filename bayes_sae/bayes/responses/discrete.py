@@ -20,8 +20,8 @@ class Discrete(IterativeRegression, Response):
 
     bounded: bool  # whether a rate stays below one
 
-    def __init__(self, asked: Specification) -> None:
-        super().__init__(asked)
+    def __init__(self, spec: Specification) -> None:
+        super().__init__(spec)
         cells = self.cells
         if self.layout.domains < 2:
             raise InputError(

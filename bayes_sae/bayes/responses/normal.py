@@ -13,7 +13,7 @@ from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, Algebra, Draws, Tensor, Val
 from bayes_sae.bayes.priors.base import Default, Improper
 from bayes_sae.bayes.priors.coefficients import CoefficientPrior
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.bayes.responses.base import Law, Response
+from bayes_sae.bayes.responses.base import CustomLikelihood, Response
 from bayes_sae.bayes.responses.power import PowerSeries
 from bayes_sae.bayes.responses.regression import GaussianRegression, Regression, Specification
 from bayes_sae.mixed.reml import fit_mixed
@@ -28,28 +28,28 @@ FLAT = {"sigma_domain": Improper(1), "sigma_unit": Improper(-3)}
 class Normal(GaussianRegression, Response):
     family = "normal"
 
-    def __init__(self, asked: Specification, transform: Transform) -> None:
-        super().__init__(asked)
+    def __init__(self, spec: Specification, transform: Transform) -> None:
+        super().__init__(spec)
         y, layout, self.power = self.y, self.layout, None
         # A flat prior needs more domains to give a proper posterior.
-        between = 3 if isinstance(asked.given.get("sigma_domain"), Improper) else 1
+        between = 3 if isinstance(spec.given.get("sigma_domain"), Improper) else 1
         self.transform = self.rough_scale = transform.fitted(y)
         if transform.estimated:
             layout.identified(self.transform.at(0.0).forward(y), between)
-            self.power = PowerSeries(self.transform, y, layout, asked.given)
+            self.power = PowerSeries(self.transform, y, layout, spec.given)
             self.rough_scale = self.transform.at(self.power.best)
         self.z = z = self.rough_scale.forward(y)
         self.columns = z[:, None] if self.power is None else self.power.columns
         self.weight, self._unit_scale = layout.weight, np.sqrt(layout.precision)
-        z = self.tamed(z)
+        z = self.winsorised(z)
         rough = fit_mixed(layout, layout.identified(z, between))
         scale = rough.moments.scale
-        sigma = SIGMA_UNIT.settled(asked.given, scale * self._unit_scale)
+        sigma = SIGMA_UNIT.settled(spec.given, scale * self._unit_scale)
         own = [replace(sigma, start=np.sqrt(rough.var_unit))]
         own += [] if self.power is None else [self.power.scalar]
         self.settle(z, scale, CoefficientPrior(self.coefficients, z.mean(), z.std()), own)
 
-    def tamed(self, z: np.ndarray) -> np.ndarray:
+    def winsorised(self, z: np.ndarray) -> np.ndarray:
         """The response from which the priors take their scale."""
         return z
 
@@ -135,7 +135,7 @@ class Normal(GaussianRegression, Response):
     def standard_density(self, parameters: Parameters, standard: np.ndarray) -> np.ndarray:
         return -(standard**2 + np.log(2 * np.pi)) / 2
 
-    def law(self, mean: Tensor, values: Values, cells: Cells) -> Law:
+    def law(self, mean: Tensor, values: Values, cells: Cells) -> CustomLikelihood:
         def logp(y: Tensor, mean: Tensor, sd: Tensor, power: Tensor, nu: Tensor) -> Tensor:
             z = self.on_model_scale(y, power)
             slope = pt.grad(z.sum(), y)
@@ -150,7 +150,9 @@ class Normal(GaussianRegression, Response):
                 return scale.inverse(mean + sd * self.errors(rng, nu))
 
         shapes = self.shape(values), values.get("nu", 1.0)
-        return Law([mean, self.unit_sd(PYTENSOR, values, cells), *shapes], logp, random)
+        return CustomLikelihood(
+            [mean, self.unit_sd(PYTENSOR, values, cells), *shapes], logp, random
+        )
 
     def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
         law = self.law(predictors[0], values, self.cells)

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.arrays.cells import Cells
+from bayes_sae.arrays.normal_draws import as_key
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot
-from bayes_sae.bayes.effects.base import Component, Effect, Setting, Spread
+from bayes_sae.bayes.effects.base import Component, Effect, EffectContext, Spread
 from bayes_sae.bayes.priors.base import Given
 from bayes_sae.bayes.priors.coefficients import CoefficientPrior, Coefficients
 from bayes_sae.bayes.priors.scalars import Scalar
-from bayes_sae.data.formula.effect_inputs import Columns
+from bayes_sae.data.formula.effect_inputs import InputColumns
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.sample.domain_periods import Grid
-from bayes_sae.predict.noise import as_key
 from bayes_sae.predict.parameters import Predictor
 from bayes_sae.results.storage import Header
 
@@ -31,7 +31,7 @@ class Specification:
     grid: Grid
     components: Sequence[Component]
     given: Given
-    inputs: Columns = field(default_factory=Columns)
+    inputs: InputColumns = field(default_factory=InputColumns)
     matrix: ModelMatrix | None = None
     saved: Header = field(default_factory=dict)
     # A covariate of the domains, whose slope ``alpha`` counts as part of their effects.
@@ -42,40 +42,40 @@ class Specification:
 class Regression:
     """Inside it, names carry no prefix. A subclass ends its constructor with ``settle``."""
 
-    def __init__(self, asked: Specification) -> None:
-        self.asked, self.cells, self.y = asked, asked.cells, asked.y
-        extra = None if asked.first_stage is None else asked.first_stage[self.cells.domain]
-        self.coefficients = Coefficients(self.cells, asked.terms, asked.given, extra)
+    def __init__(self, spec: Specification) -> None:
+        self.spec, self.cells, self.y = spec, spec.cells, spec.y
+        extra = None if spec.first_stage is None else spec.first_stage[self.cells.domain]
+        self.coefficients = Coefficients(self.cells, spec.terms, spec.given, extra)
         self.layout = self.coefficients.layout
 
     def settle(
         self, z: np.ndarray, scale: float, prior: CoefficientPrior, own: Sequence[Scalar]
     ) -> None:
         """Prepare the effects, and put their priors on the ``scale`` of the residuals of ``z``."""
-        asked, self.scale, self.coefficient_prior = self.asked, scale, prior
+        spec, self.scale, self.coefficient_prior = self.spec, scale, prior
         saved = {
-            key.removeprefix(asked.prefix): part
-            for key, part in asked.saved.items()
-            if key.startswith(asked.prefix)
+            key.removeprefix(spec.prefix): part
+            for key, part in spec.saved.items()
+            if key.startswith(spec.prefix)
         }
-        setting = Setting(
-            asked.grid,
-            asked.terms,
-            asked.inputs,
+        context = EffectContext(
+            spec.grid,
+            spec.terms,
+            spec.inputs,
             self.cells,
             z,
             self.layout,
-            asked.matrix,
+            spec.matrix,
             saved,
         )
-        for component in asked.components:
-            component.grid = asked.grid
-            component.prepare(setting)
-        self.components = [component for component in asked.components if component.active]
+        for component in spec.components:
+            component.grid = spec.grid
+            component.prepare(context)
+        self.components = [component for component in spec.components if component.active]
         self.effects = [part for part in self.components if isinstance(part, Effect)]
         self.spread = next((part for part in self.components if isinstance(part, Spread)), None)
         declared = [scalar for component in self.components for scalar in component.scalars]
-        first, *others = (scalar.settled(asked.given, scale) for scalar in declared)
+        first, *others = (scalar.settled(spec.given, scale) for scalar in declared)
         self.scalars = [first, *own, *others]
         self.coefficient_scalars = self.coefficients.scalars(self.layout.residuals(z)[0], scale)
 
@@ -85,7 +85,7 @@ class Regression:
         return [*self.scalars, *self.coefficient_scalars]
 
     def named(self, name: str) -> str:
-        prefix = self.asked.prefix
+        prefix = self.spec.prefix
         return prefix + name.removeprefix("domain_") if prefix else name
 
     def record(self) -> Header:
@@ -100,9 +100,9 @@ class Regression:
                 for key, labels in coords.items()
             }
             for name, coords in (
-                ("beta", {"term": pd.Index(self.asked.terms, dtype=object)}),
+                ("beta", {"term": pd.Index(self.spec.terms, dtype=object)}),
                 *((scalar.name, {}) for scalar in self.scalars),
-                *[("alpha", {})] * (self.asked.first_stage is not None),
+                *[("alpha", {})] * (self.spec.first_stage is not None),
                 *((effect.name, effect.coords) for effect in self.effects),
             )
         }
@@ -111,7 +111,7 @@ class Regression:
         """The variables that follow from the coefficients on the basis and those of the effects."""
         beta = dot(self.coefficients.to_terms, coef)
         variables = {"beta": beta}
-        if (logs := self.asked.first_stage) is not None:
+        if (logs := self.spec.first_stage) is not None:
             alpha = beta[..., -1]
             variables = {"beta": beta[..., :-1], "alpha": alpha}
             variables["domain_effect"] = alpha[..., None] * logs

@@ -11,12 +11,12 @@ import numpy as np
 import pymc as pm
 from scipy import special, stats
 
+from bayes_sae.arrays.normal_draws import keys_from
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.bayes.responses.regression import IterativeRegression, Specification
-from bayes_sae.predict.noise import keys_from
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.transforms.base import Transform
 
@@ -40,21 +40,21 @@ def outlying(residuals: np.ndarray) -> np.ndarray:
 class Student(IterativeRegression, Normal):
     collapsible = False
 
-    def __init__(self, asked: Specification, transform: Transform) -> None:
-        super().__init__(asked, transform)
-        self.scalars.insert(2, NU.settled(asked.given, 1.0))
-        self.start = self.layout.q @ self.layout.residuals(self.tamed(self.z))[0]
+    def __init__(self, spec: Specification, transform: Transform) -> None:
+        super().__init__(spec, transform)
+        self.scalars.insert(2, NU.settled(spec.given, 1.0))
+        self.start = self.layout.q @ self.layout.residuals(self.winsorised(self.z))[0]
 
-    def tamed(self, z: np.ndarray) -> np.ndarray:
+    def winsorised(self, z: np.ndarray) -> np.ndarray:
         """Pulled to within four robust sds of the regression."""
-        pulled, root = z, np.sqrt(self.layout.weight)
+        clipped, root = z, np.sqrt(self.layout.weight)
         for _ in range(25):
-            fitted = pulled - self.layout.residuals(pulled)[1]
+            fitted = clipped - self.layout.residuals(clipped)[1]
             residual = (z - fitted) * root
             centre = np.median(residual)
             reach = 4 * (stats.median_abs_deviation(residual, scale="normal") or residual.std())
-            pulled = fitted + np.clip(residual, centre - reach, centre + reach) / root
-        return pulled
+            clipped = fitted + np.clip(residual, centre - reach, centre + reach) / root
+        return clipped
 
     def working(self, predictor: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
         nu, sd = values["nu"], self.unit_sd(NUMPY, values, self.cells)
@@ -84,10 +84,10 @@ class Student(IterativeRegression, Normal):
         self.law(predictors[0], values, self.cells).observe(name, self.y)
 
     def parameters(self, posterior: Draws) -> Parameters:
-        return replace(super().parameters(posterior), freedom=posterior["nu"][:, None])
+        return replace(super().parameters(posterior), df=posterior["nu"][:, None])
 
     def standard_law(self, parameters: Parameters) -> stats.rv_continuous:
-        return stats.t(parameters.freedom)
+        return stats.t(parameters.df)
 
     def standard_density(self, parameters: Parameters, standard: np.ndarray) -> np.ndarray:
         return self.standard_law(parameters).logpdf(standard)
@@ -97,8 +97,8 @@ class Student(IterativeRegression, Normal):
         return (self.z - mean) / sd
 
     def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        assert parameters.freedom is not None
-        (score, precision), nu = super().scores(parameters), parameters.freedom
+        assert parameters.df is not None
+        (score, precision), nu = super().scores(parameters), parameters.df
         return score * (nu + 1) / (nu + score**2 / precision), precision * (nu + 1) / (nu + 3)
 
     def residuals(self, parameters: Parameters, uniform: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.special import expit, log_expit
 
 from bayes_sae.bayes.algebra import Draws, Tensor, Values
 from bayes_sae.bayes.effects.base import Component
-from bayes_sae.bayes.responses.base import Law, Response
+from bayes_sae.bayes.responses.base import CustomLikelihood, Response
 from bayes_sae.bayes.responses.binomial import Bernoulli
 from bayes_sae.bayes.responses.normal import Normal
 from bayes_sae.bayes.responses.regression import Regression, Specification
@@ -26,20 +26,20 @@ class Zeros(Response):
 
     def __init__(
         self,
-        asked: Specification,
+        spec: Specification,
         above_zero: Callable[[Specification], Normal],
         components: Sequence[Component],
     ) -> None:
-        self.cells, self.y, self.positive = asked.cells, asked.y, asked.y > 0
-        above = replace(asked, cells=self.cells.take(self.positive), y=self.y[self.positive])
+        self.cells, self.y, self.positive = spec.cells, spec.y, spec.y > 0
+        above = replace(spec, cells=self.cells.take(self.positive), y=self.y[self.positive])
         self.normal = above_zero(above)
         self.nonzero = Bernoulli(
             replace(
-                asked,
+                spec,
                 cells=replace(self.cells, variance=None),
                 y=1.0 * self.positive,
                 components=components,
-                given={k.removeprefix(PREFIX): v for k, v in asked.given.items() if PREFIX in k},
+                given={k.removeprefix(PREFIX): v for k, v in spec.given.items() if PREFIX in k},
                 prefix=PREFIX,
             )
         )
@@ -66,7 +66,7 @@ class Zeros(Response):
             chosen = rng.random(log_odds.shape) < expit(log_odds)
             return np.where(chosen, above.random(rng, *rest), 0)
 
-        Law([predictors[1], *above.parameters], logp, random).observe(name, self.y)
+        CustomLikelihood([predictors[1], *above.parameters], logp, random).observe(name, self.y)
 
     @property
     def atoms(self) -> int:

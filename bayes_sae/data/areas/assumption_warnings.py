@@ -30,8 +30,8 @@ def scale_bias(scale: str | None, y: np.ndarray, variance: np.ndarray) -> list[s
     return [warn(f"The estimates are biased, since {reason}. {advice}")]
 
 
-def noisy_variances(freedom: np.ndarray) -> list[str]:
-    known = freedom[~np.isnan(freedom)]
+def noisy_variances(df: np.ndarray) -> list[str]:
+    known = df[~np.isnan(df)]
     if not len(known) or np.median(known) >= FEW_DEGREES:
         return []
     return [
@@ -43,7 +43,7 @@ def noisy_variances(freedom: np.ndarray) -> list[str]:
     ]
 
 
-def hidden_clusters(y: np.ndarray, se: np.ndarray, n: np.ndarray) -> list[str]:
+def undeclared_clusters(y: np.ndarray, se: np.ndarray, n: np.ndarray) -> list[str]:
     """A table shows no clusters, but several units that give no standard error suggest one."""
     single = np.isfinite(y) & (n >= 5) & (np.isnan(se) | ((se == 0) & ~np.isin(y, (0, 1))))
     if single.sum() <= _ODD_GAPS * np.isfinite(y).sum():

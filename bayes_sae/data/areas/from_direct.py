@@ -48,10 +48,10 @@ def from_estimates(
     if time is not None and grid.periods is None:
         raise InputError("These direct estimates have no periods. Declare time= on their Survey.")
     own = result.select(name).rows()
-    stated = result.freedom.get(name, np.inf)
+    stated = result.df.get(name, np.inf)
     df = np.fmin(stated, sizes["n"] - 1)
     # One cluster gives no standard error, and 1 degree of freedom or, by replicates, the design's.
-    single = own["se"].isna() & ((stated == 1) | (stated == result.design_freedom))
+    single = own["se"].isna() & ((stated == 1) | (stated == result.design_df))
     own = own.assign(
         persons=sizes["persons"],
         clusters=np.where(single, 1, df + 1),
@@ -73,7 +73,7 @@ def from_estimates(
         # Covariates that do not change serve every period.
         table = table.merge(pd.DataFrame({time: grid.periods}), how="cross")
     columns.require_columns(table.columns, [] if time is None else [time], _WHERE)
-    areas, domains, doubts = comparable(pd.Series(grid.areas), codes[0], table[domain], codes[1])
+    areas, domains, warnings = comparable(pd.Series(grid.areas), codes[0], table[domain], codes[1])
     spelt = areas.iloc[grid.area].array
     own[label] = (
         spelt
@@ -91,4 +91,4 @@ def from_estimates(
     known, given = columns.plain(own[label]).astype(object), domains.astype(object)
     own[label] = known.where(known.notna(), given) if time is None else given
     own = own.fillna({OWN["n"]: 0, OWN["N_excluded"]: 0})
-    return table.assign(**{name: own[name] for name in own}), [*notes, *doubts]
+    return table.assign(**{name: own[name] for name in own}), [*notes, *warnings]

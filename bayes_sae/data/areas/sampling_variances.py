@@ -30,7 +30,7 @@ def without_rounding(y: np.ndarray, variance: np.ndarray, scale: str | None) -> 
 
 
 @dataclass(frozen=True)
-class Samples:
+class SampleSizes:
     """What each direct estimate rests on. Where no design tells, a cluster is a unit."""
 
     n: np.ndarray
@@ -56,7 +56,7 @@ class Samples:
 
 
 def smoothed(
-    variance: np.ndarray, samples: Samples, size: np.ndarray
+    variance: np.ndarray, samples: SampleSizes, size: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """The variance function a (1 − n/N) s^b (Wolter 2007) of the effective size s, and warnings.
 
@@ -91,7 +91,7 @@ def smoothed(
 
 
 def _weak_function(
-    variance: np.ndarray, fitted: np.ndarray, samples: Samples, known: np.ndarray
+    variance: np.ndarray, fitted: np.ndarray, samples: SampleSizes, known: np.ndarray
 ) -> list[str]:
     """Why the smoothed variances cannot be taken as known either, if so."""
     df, remedy = np.fmax(samples.df, 1), "Use NestedError on the units."
@@ -127,7 +127,11 @@ def _weak_function(
 
 
 def fill_unknown(
-    variance: np.ndarray, unknown: np.ndarray, samples: Samples, policy: str | None, names: pd.Index
+    variance: np.ndarray,
+    unknown: np.ndarray,
+    samples: SampleSizes,
+    policy: str | None,
+    names: pd.Index,
 ) -> str:
     """Treat the sampling variances that are zero or missing, in place, and say how."""
     n = samples.n

@@ -10,11 +10,11 @@ from scipy.special import expit, logit
 
 from bayes_sae.data.areas import assumption_warnings, sampling_variances
 from bayes_sae.data.areas.from_direct import OWN, distinct_domains, from_estimates, modelled
-from bayes_sae.data.areas.sampling_variances import Samples
+from bayes_sae.data.areas.sampling_variances import SampleSizes
 from bayes_sae.data.formula.effect_inputs import Input
 from bayes_sae.data.formula.encoder import Encoder, require_full_rank
 from bayes_sae.data.formula.parse import parse_formula
-from bayes_sae.data.sample.code_matching import doubts_of_domains, read_by_domain
+from bayes_sae.data.sample.code_matching import domain_label_warnings, read_by_domain
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.data.sample.neighbours import Neighbours
 from bayes_sae.data.sample.survey import refuse_crossed_neighbours
@@ -126,7 +126,7 @@ def read_areas(
     choose("unknown_se", unknown_se, [None, "pool", "predict", "exact"])
     if smooth_se not in (True, False):
         raise InputError(f"smooth_se is True or False, not {smooth_se!r}.")
-    parsed, where, doubts = parse_formula(formula), "table", []
+    parsed, where, warnings = parse_formula(formula), "table", []
     from_result, parts = hasattr(table, "kinds"), parts_of(domain)
     if from_result and domain is None and labels.are_crossed(table.grid.areas):
         parts = table.grid.areas[0].names
@@ -140,7 +140,7 @@ def read_areas(
             raise InputError(
                 f"The direct estimates are of {table.response!r}, not {parsed.response!r}."
             )
-        doubts += table.warnings
+        warnings += table.warnings
         response, source = table.response, table
         named, time = (
             domain or "domain",
@@ -168,10 +168,14 @@ def read_areas(
     key = Key(domain, None if from_result or time is None else Periods.of(table[time]))
     codes, names = distinct_domains(key.of(table, where), where)
     table = table.iloc[np.argsort(codes)]
-    doubts += notes
-    doubts += [warn(text) for text in doubts_of_domains(names, where, None) if text not in doubts]
+    warnings += notes
+    warnings += [
+        warn(text) for text in domain_label_warnings(names, where, None) if text not in warnings
+    ]
     if not from_result and (answers := value_labels.of(table).get(response)):
-        doubts += map(warn, value_labels.doubts_as_number(table[response], answers, response=True))
+        warnings += map(
+            warn, value_labels.warnings_as_number(table[response], answers, response=True)
+        )
 
     def read(name: str | None, signed: bool = False) -> np.ndarray:
         if name is None:
@@ -189,39 +193,48 @@ def read_areas(
 
     y, variance, count, units = read(parsed.response, True), read(se) ** 2, read(n), read(size)
     variance = sampling_variances.without_rounding(y, variance, scale)
-    given, samples = np.sqrt(variance), Samples(count, count, count - 1, np.ones(len(count)))
+    given, samples = np.sqrt(variance), SampleSizes(count, count, count - 1, np.ones(len(count)))
     sizes = pd.DataFrame(
         {"domain": names, "n": count, "N": units, "N_excluded": 0.0, "persons": units}
     )
     if from_result:
         clusters, df, correction = (read(OWN[k], True) for k in ("clusters", "df", "correction"))
         replicated = "replicate weights" in source.details.get("survey", "")
-        samples = Samples(count, clusters, df, correction, replicated)
+        samples = SampleSizes(count, clusters, df, correction, replicated)
         sizes["N_excluded"] = read(OWN["N_excluded"])
         persons = read(OWN["persons"])
         sizes["persons"] = np.where(np.isnan(persons), units, persons)
     exact = np.isfinite(y) & ((count == units) | ((variance == 0) & (unknown_se == "exact")))
     z, variance = _on_scale(np.where(exact, np.nan, y), variance, scale, table[parsed.response])
     if (ends := np.isinf(z)).any():
-        doubts.append(_off_the_ends(z, variance, y, count, names))
+        warnings.append(_off_the_ends(z, variance, y, count, names))
     unknown = np.isfinite(z) & ~(variance > 0)
     if smooth_se:
         own = np.where(np.isnan(z) | ends, np.nan, variance)
         variance, more = sampling_variances.smoothed(own, samples, units)
-        doubts, unknown = doubts + more, unknown & (unknown_se == "predict")
+        warnings, unknown = warnings + more, unknown & (unknown_se == "predict")
         unknown |= np.isfinite(z) & ~(variance > 0)
     variance = np.where(unknown | np.isnan(z), np.nan, variance)
     if unknown.any():
-        doubts.append(
+        warnings.append(
             sampling_variances.fill_unknown(variance, unknown, samples, unknown_se, names)
         )
     encoder = Encoder(parsed, table, where)
-    doubts += encoder.warnings
+    warnings += encoder.warnings
     numeric = [name for name in parsed.variables if name not in encoder.levels]
     numeric += [] if from_result else [response, se]
-    doubts += map(warn, missing_codes.in_table(table, numeric, "table"))
+    warnings += map(warn, missing_codes.in_table(table, numeric, "table"))
     areas = Areas(
-        response, scale, sizes, encoder.terms, encoder.sample_matrix, y, z, variance, exact, doubts
+        response,
+        scale,
+        sizes,
+        encoder.terms,
+        encoder.sample_matrix,
+        y,
+        z,
+        variance,
+        exact,
+        warnings,
     )
     pairs = areas.grid.with_neighbours(neighbours, named).neighbours
     areas = replace(areas, neighbours=pairs, se=given, smoothed=bool(smooth_se))
@@ -238,21 +251,21 @@ def read_areas(
             f"{counted(len(areas.terms), 'term')} leave nothing to estimate the domain variance."
         )
     used = areas.used
-    doubts += assumption_warnings.scale_bias(scale, y[used], variance[used])
-    doubts += [] if smooth_se else assumption_warnings.noisy_variances(samples.df[used])
+    warnings += assumption_warnings.scale_bias(scale, y[used], variance[used])
+    warnings += [] if smooth_se else assumption_warnings.noisy_variances(samples.df[used])
     if from_result:
         name, first_stage = modelled(source), read(OWN["domain_weight"])
-        doubts += assumption_warnings.selected_domains(areas.x[used], z[used], first_stage[used])
-        doubts += assumption_warnings.recurring_units(source.grid, source.covariance.get(name))
+        warnings += assumption_warnings.selected_domains(areas.x[used], z[used], first_stage[used])
+        warnings += assumption_warnings.recurring_units(source.grid, source.covariance.get(name))
         if name in source.ratio_bias:
             bias, error = source.ratio_bias[name], source.se[name]
             if scale == "log":
                 # The log of an unbiased estimate is too low by half its squared CV.
                 bias = bias - error**2 / np.where(error > 0, 2 * source.point[name], np.nan)
-            doubts += assumption_warnings.summed_bias(bias, error)
+            warnings += assumption_warnings.summed_bias(bias, error)
         lines, share = dict(source.select(name).lines), source.kinds[name] == "share"
         return replace(areas, indicator=name, lines=lines, share=share)
-    doubts += assumption_warnings.hidden_clusters(y[used], given[used], count[used])
+    warnings += assumption_warnings.undeclared_clusters(y[used], given[used], count[used])
     return areas
 
 

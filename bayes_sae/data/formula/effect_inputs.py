@@ -130,7 +130,7 @@ class Levels(Input):
 
 
 @dataclass(frozen=True)
-class Columns:
+class InputColumns:
     """Where each input lies among the ``inputs`` of units, and what its codes stand for."""
 
     sources: Sequence[Input] = ()

@@ -41,7 +41,7 @@ class Encoder:
                 if name not in formula.factors and not isinstance(
                     values.dtype, pd.CategoricalDtype
                 ):
-                    self._warn(columns.doubts_as_categories(values, where))
+                    self._warn(columns.warnings_as_categories(values, where))
                 self.levels[name] = labels.encode(values)[1]
                 if len(self.levels[name]) > MAX_TERMS:
                     raise InputError(
@@ -80,7 +80,7 @@ class Encoder:
     def matrix(self, table: pd.DataFrame, where: str) -> np.ndarray:
         for name, codes in value_labels.of(table).items():
             if name in self.formula.variables and name not in self.levels:
-                self._warn(value_labels.doubts_as_number(table[name], codes))
+                self._warn(value_labels.warnings_as_number(table[name], codes))
         if self._plain:
             values = np.ones((len(table), len(self.terms)), order="F")
             for position, name in enumerate(self.terms):

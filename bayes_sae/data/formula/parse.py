@@ -9,7 +9,7 @@ import formulaic
 import numpy as np
 
 from bayes_sae.data.formula.limits import MAX_LENGTH, MAX_TERMS, basis_size, require_small
-from bayes_sae.data.formula.special_terms import Grouped, split_effects
+from bayes_sae.data.formula.special_terms import GroupedTerm, split_effects
 from bayes_sae.errors import InputError, nearest
 from bayes_sae.transforms.base import Asinh, Log, Sqrt, Transform
 
@@ -43,7 +43,7 @@ class Formula:
     factors: frozenset[str]  # columns that appear only as C(column)
     plain_terms: tuple[str, ...] | None  # the terms, if each is a bare column or the intercept
     curves: tuple[str, ...] = ()
-    groups: tuple[Grouped, ...] = ()
+    groups: tuple[GroupedTerm, ...] = ()
 
     @property
     def left(self) -> str:
@@ -51,7 +51,7 @@ class Formula:
 
     def require_no_effects(self, domain: str | None) -> None:
         """For an estimator with no effects beyond the domain's own."""
-        if self.curves or any(group != Grouped((domain or "",)) for group in self.groups):
+        if self.curves or any(group != GroupedTerm((domain or "",)) for group in self.groups):
             raise InputError(
                 "Only NestedError and FayHerriot take s(x) and (x | g). Here bs(x, df=4) gives a "
                 "curve, and C(g) a coefficient for each level."

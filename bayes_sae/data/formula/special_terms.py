@@ -11,7 +11,7 @@ _COLUMN = re.compile(r"\s*(?:`([^`]+)`|([^\W\d][\w.]*))\s*")
 
 
 @dataclass(frozen=True)
-class Grouped:
+class GroupedTerm:
     """An intercept, or the slope of an expression, for each level of some columns."""
 
     by: tuple[str, ...]
@@ -51,7 +51,7 @@ def _as_term(expression: str) -> str:
     return expression if len(list(_outermost(expression, "+-*/:^"))) == 1 else f"I({expression})"
 
 
-def _grouped(left: str, right: str) -> Iterator[Grouped]:
+def _grouped(left: str, right: str) -> Iterator[GroupedTerm]:
     parts = list(_outermost(left, "+-"))
     intercept = not any(part == ("1" if sign == "-" else "0") for sign, part in parts)
     slopes = [part for _, part in parts if part not in ("", "0", "1")]
@@ -65,14 +65,14 @@ def _grouped(left: str, right: str) -> Iterator[Grouped]:
     columns = tuple(name[1] or name[2] for _, name in names if name)
     for end in range(1, len(names) + 1):
         if end == len(names) or names[end][0] == "/":
-            yield from [Grouped(columns[:end])] * intercept
-            yield from (Grouped(columns[:end], slope, intercept) for slope in slopes)
+            yield from [GroupedTerm(columns[:end])] * intercept
+            yield from (GroupedTerm(columns[:end], slope, intercept) for slope in slopes)
 
 
-def split_effects(right: str) -> tuple[str, tuple[str, ...], tuple[Grouped, ...]]:
+def split_effects(right: str) -> tuple[str, tuple[str, ...], tuple[GroupedTerm, ...]]:
     """The regression's terms, which keep each curve's straight line; the curves; the groups."""
     fixed, curves = "", []
-    groups: list[Grouped] = []
+    groups: list[GroupedTerm] = []
     for sign, term in _outermost(right, "+-"):
         curve, bracketed = _inside(term, "s"), _inside(term, "")
         sides = [part for _, part in _outermost(bracketed or "", "|") if part]

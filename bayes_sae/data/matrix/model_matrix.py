@@ -12,12 +12,12 @@ import pandas as pd
 
 from bayes_sae.arrays.by_group import domain_sums
 from bayes_sae.arrays.cells import Cells
-from bayes_sae.data.formula.effect_inputs import Columns, Input, Levels
+from bayes_sae.data.formula.effect_inputs import Input, InputColumns, Levels
 from bayes_sae.data.formula.encoder import Encoder, require_full_rank
 from bayes_sae.data.formula.parse import Formula, parse_formula
 from bayes_sae.data.matrix.outcomes import by_trials, categories_of, trials_of
-from bayes_sae.data.matrix.population_warnings import Doubts
-from bayes_sae.data.sample.linkage import Rows
+from bayes_sae.data.matrix.population_warnings import PopulationWarnings
+from bayes_sae.data.sample.linkage import RegisterRows
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
 from bayes_sae.errors import InputError, counted, few, warn
@@ -68,7 +68,7 @@ class ModelMatrix:
         self.x, self.terms = self.encoder.sample_matrix, self.encoder.terms
         require_full_rank(self.x, self.terms)
         self._readers = [source.reader(survey.sample) for source in inputs]
-        self.inputs = Columns(inputs, [reader.levels for reader in self._readers])
+        self.inputs = InputColumns(inputs, [reader.levels for reader in self._readers])
         size = len(self.y)
         self.sample = Cells(
             self.x,
@@ -166,7 +166,7 @@ class ModelMatrix:
         if keep_copy and "cells" in self.cache:
             yield self.cache["cells"], None
             return
-        notes = None if self._surveyed else Doubts(self)
+        notes = None if self._surveyed else PopulationWarnings(self)
         for rows in survey.register.rows(self.needs + ([] if by is None else [by])):
             cells, values = self.unobserved_among(rows, by, notes)
             if keep_copy:
@@ -175,7 +175,7 @@ class ModelMatrix:
         self.tell(notes)
 
     def unobserved_among(
-        self, rows: Rows, by: str | None, notes: Doubts | None
+        self, rows: RegisterRows, by: str | None, notes: PopulationWarnings | None
     ) -> tuple[Cells, pd.Series | None]:
         if notes is not None:
             notes.count_values(self, rows.frame)
@@ -186,7 +186,7 @@ class ModelMatrix:
         return self._unobserved_among(rows, by, notes)
 
     def _unobserved_among(
-        self, rows: Rows, by: str | None, notes: Doubts | None
+        self, rows: RegisterRows, by: str | None, notes: PopulationWarnings | None
     ) -> tuple[Cells, pd.Series | None]:
         survey = self.survey
         if not rows.count.all():
@@ -205,7 +205,7 @@ class ModelMatrix:
         values = None if by is None else survey.key_of(by).of(rows.frame, "population")[keep]
         return cells if keep.all() else cells.take(keep), values
 
-    def tell(self, notes: Doubts | None) -> None:
+    def tell(self, notes: PopulationWarnings | None) -> None:
         """Warn, once, of what a whole pass over the population has shown."""
         if notes is not None and not self._surveyed:
             self._surveyed = True
@@ -222,7 +222,7 @@ class ModelMatrix:
         other.survey, other.cache = survey, {}
         return other
 
-    def _encode(self, rows: Rows) -> Cells:
+    def _encode(self, rows: RegisterRows) -> Cells:
         x = self.encoder.matrix(rows.frame, "population")
         roles = self._by_role(rows.frame, "population")
         return Cells(x, rows.domain, rows.excluded, rows.count, rows.members, **roles)
@@ -233,7 +233,7 @@ class ModelMatrix:
         x, ones = self.encoder.matrix(table, where), np.ones(len(table), dtype=np.int64)
         return Cells(x, domain, ones > 0, ones, **self._by_role(table, where))
 
-    def _less_sampled_trials(self, cells: Cells, rows: Rows) -> Cells:
+    def _less_sampled_trials(self, cells: Cells, rows: RegisterRows) -> Cells:
         """A linked cell may have more trials than were sampled of it."""
         sampled = np.append(self.sample.or_ones("exposure"), 0)[rows.sample_row]
         left = cells.or_ones("exposure") - sampled

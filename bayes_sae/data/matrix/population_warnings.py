@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_sae.arrays.cells import UNNAMED, Cells
 from bayes_sae.data.formula.effect_inputs import LogSize
-from bayes_sae.data.sample.linkage import Rows
+from bayes_sae.data.sample.linkage import RegisterRows
 from bayes_sae.data.tables import labels, missing_codes
 from bayes_sae.errors import counted, few
 
@@ -25,7 +25,7 @@ def far_limits(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x.min(axis=0) - margin, x.max(axis=0) + margin
 
 
-class Doubts:
+class PopulationWarnings:
     """Sums over the rows seen so far, for a ``ModelMatrix``."""
 
     def __init__(self, matrix: Any) -> None:
@@ -46,7 +46,7 @@ class Doubts:
         names = [name for name in matrix.formula.variables if name not in skipped]
         missing_codes.add_tallies(self.tallies, missing_codes.tallies_of_ends(frame[names]))
 
-    def inspect(self, matrix: Any, cells: Cells, rows: Rows) -> None:
+    def inspect(self, matrix: Any, cells: Cells, rows: RegisterRows) -> None:
         x, sample_row = cells.x[cells.excluded], rows.sample_row
         self.far += cells.count[cells.excluded] @ ((x < self.low) | (x > self.high))
         linked = np.flatnonzero(sample_row >= 0)
@@ -66,7 +66,7 @@ class Doubts:
         self.total += included @ cells.x
         self.units += included.sum()
 
-    def add(self, other: "Doubts") -> None:
+    def add(self, other: "PopulationWarnings") -> None:
         for name in ("far", "disagree", "other_level", "total", "units"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
         missing_codes.add_tallies(self.tallies, other.tallies)
@@ -99,7 +99,7 @@ class Doubts:
 
     def messages(self, matrix: Any) -> Iterator[str]:
         for name, counts in self.tallies.items():
-            yield from missing_codes.doubts(name, counts, "population")
+            yield from missing_codes.warnings(name, counts, "population")
         terms, survey = np.array(matrix.terms), matrix.survey
         excluded = survey.N_excluded.sum()
         drifts = any(isinstance(source, LogSize) for source in matrix.inputs.sources)

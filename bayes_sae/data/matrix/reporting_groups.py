@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_sae.arrays.by_group import rows_by_group
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
-from bayes_sae.data.matrix.population_warnings import Doubts, far_limits
+from bayes_sae.data.matrix.population_warnings import PopulationWarnings, far_limits
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
@@ -89,7 +89,7 @@ def _split(
     frame: pd.DataFrame,
 ) -> tuple[Any, ...]:
     """On a worker: a partition's summary and doubts, and its units for each bucket of groups."""
-    survey, notes = matrix.survey, Doubts(matrix)
+    survey, notes = matrix.survey, PopulationWarnings(matrix)
     with serial_blas:
         rows = survey.register.rows_of(survey.population.finished(frame, needed))
         cells, summary = _placed(matrix, names, *matrix.unobserved_among(rows, by, notes))
@@ -118,7 +118,7 @@ def _joined(*pieces: _Piece) -> dict[int, Cells]:
     return {group: cells.take(rows).collapsed() for group, rows in zip(groups, parts, strict=True)}
 
 
-class Groups:
+class ReportingGroups:
     """The reported groups: the domains, or the values of another column of the population.
 
     Iterating gives each group's units to be predicted. A streamed population is first written
@@ -197,7 +197,7 @@ class Groups:
                 "leaves the estimate as it is and its error a little too large."
             )
 
-    def overflow_doubts(
+    def overflow_warnings(
         self, indicators: Sequence[Any], draws: Mapping[str, np.ndarray]
     ) -> list[str]:
         """Name the groups whose draws are undefined or absurd, and any covariate behind that."""
@@ -217,32 +217,32 @@ class Groups:
         for group, cells in enumerate(self if suspect.any() else ()):
             far[group] = suspect[group] & ((cells.x < low) | (cells.x > high)).any(axis=0)
         explained = far.any(axis=1)
-        doubts = [
+        warnings = [
             f"The {name} is undefined or overflows in some draws of "
             f"{self._named(own & ~explained)}, so it is missing there."
             for name, own in undefined.items()
             if (own & ~explained).any()
         ]
         if explained.any():
-            doubts.append(
+            warnings.append(
                 f"In {self._named(explained)}, the population's "
                 f"{few(np.array(matrix.terms)[far.any(axis=0)])} lies so far outside the sample's "
                 "range that the prediction overflows, or dwarfs every sampled value. Check those "
                 "values in the population."
             )
-        return doubts
+        return warnings
 
     def _named(self, chosen: np.ndarray) -> str:
         return f"{counted(int(chosen.sum()), 'domain')} ({few(self.labels[chosen])})"
 
-    def unlinked_doubts(self) -> list[str]:
+    def unlinked_warnings(self) -> list[str]:
         """Warn if simulating the sampled units afresh adds much to the error."""
         survey = self.matrix.survey
         if not survey.census:
             return []
         fraction = survey.n[: survey.reported] / np.maximum(survey.N, 1)
         if "trials" in self.matrix.roles:
-            sizes = self.sizes if self.by is None else Groups.of(self.matrix).sizes
+            sizes = self.sizes if self.by is None else ReportingGroups.of(self.matrix).sizes
             fraction = (sizes["n"] / sizes["N"].clip(1)).to_numpy()
         large = (fraction > _LARGE_FRACTION) & (fraction < 1 if self.by is None else True)
         message = (
@@ -254,7 +254,9 @@ class Groups:
         return [warn(message)] if large.any() else []
 
     @classmethod
-    def of(cls, matrix: ModelMatrix, by: str | None = None, client: Client = None) -> "Groups":
+    def of(
+        cls, matrix: ModelMatrix, by: str | None = None, client: Client = None
+    ) -> "ReportingGroups":
         """With a client, the workers sort a Dask population among themselves, and keep it."""
         columns.require_names(by=by)
         by = None if by == matrix.survey.domain else by
@@ -284,7 +286,7 @@ class Groups:
         buckets = min(len(self), bucket_count(client, survey.N.sum()))
         split = partial(_split, matrix.without_rows(), names, self.by, self.labels, buckets)
         parts, futures = survey.population.exchange(client, names, split, buckets, _joined)
-        notes = Doubts(matrix)
+        notes = PopulationWarnings(matrix)
         for _, own in parts:
             notes.add(own)
         matrix.tell(notes)
@@ -328,7 +330,7 @@ class Groups:
             del records
             yield cells
 
-    def targets(
+    def units_by_group(
         self, y: np.ndarray, apart: bool = False
     ) -> Iterator[tuple[Any, Cells, np.ndarray]]:
         """Each group's units to be predicted, its sampled units, and their values among ``y``.

@@ -24,18 +24,18 @@ class Pair:
     notes: tuple[str, ...]
     joins: dict[str, Join] = field(default_factory=dict)
 
-    def doubts(self, names: Sequence[str], quantity: str | None) -> Iterator[str]:
+    def warnings(self, names: Sequence[str], quantity: str | None) -> Iterator[str]:
         """What to tell the user who takes these columns, one of them to compute with."""
         for join in (self.joins[name] for name in names if name in self.joins):
             if join.refusal:
                 raise InputError(join.refusal)
-            if join.doubt:
-                yield join.doubt
+            if join.warning:
+                yield join.warning
         for name, codes in value_labels.of(self.sample).items():
             if name == quantity:
-                yield from value_labels.doubts_as_number(self.sample[name], codes, response=True)
+                yield from value_labels.warnings_as_number(self.sample[name], codes, response=True)
             elif name in names:
-                yield from value_labels.doubts_of_answers(self.sample[name], codes)
+                yield from value_labels.no_answer_warnings(self.sample[name], codes)
 
     def labelled(self, sizes: pd.DataFrame, domain: str) -> pd.DataFrame:
         """Give a table of domains their value labels, by which covariates may be joined later."""
@@ -112,10 +112,10 @@ def comparable(
     if join.by_label:
         own = value_labels.spelt_out(own, own_codes) if own_codes else own
         other = value_labels.spelt_out(other, other_codes) if other_codes else other
-    return own, other, [warn(join.doubt)] if join.doubt else []
+    return own, other, [warn(join.warning)] if join.warning else []
 
 
-def doubts_of_domains(names: pd.Index, where: str, sizes: np.ndarray | None) -> Iterator[str]:
+def domain_label_warnings(names: pd.Index, where: str, sizes: np.ndarray | None) -> Iterator[str]:
     """Point out a domain that is the total of the others, by its name or by its size."""
     totals = [] if columns.holds_numbers(names) else list(filter(says_total, names))
     if sizes is not None and not totals and (top := position_of_sum(sizes)) is not None:

@@ -18,7 +18,7 @@ from bayes_sae.runtime.dask_frames import active_client, bucket_count
 
 
 @dataclass(frozen=True)
-class Rows:
+class RegisterRows:
     """A run of population rows, with what every use of them needs."""
 
     frame: pd.DataFrame
@@ -28,11 +28,11 @@ class Rows:
     members: np.ndarray | None
     sample_row: np.ndarray  # position of the unit in the sample, or -1
 
-    def subset(self, keep: np.ndarray) -> "Rows":
+    def subset(self, keep: np.ndarray) -> "RegisterRows":
         kept: Any = (None if value is None else value[keep] for value in vars(self).values())
-        return Rows(*kept)
+        return RegisterRows(*kept)
 
-    def merged(self, names: Iterable[str]) -> "Rows | None":
+    def merged(self, names: Iterable[str]) -> "RegisterRows | None":
         """With the rows that are alike in these columns as one, if many are."""
         own = (self.excluded, self.members, self.sample_row)
         varying = [array for array in own if array is not None and (array != array[:1]).any()]
@@ -41,7 +41,9 @@ class Rows:
             return None
         some, kind = found
         kept: Any = (None if value is None else value.take(some) for value in vars(self).values())
-        return replace(Rows(*kept), count=np.bincount(kind, self.count).astype(self.count.dtype))
+        return replace(
+            RegisterRows(*kept), count=np.bincount(kind, self.count).astype(self.count.dtype)
+        )
 
 
 class Register:
@@ -61,7 +63,7 @@ class Register:
         self.population, self._domain, self._sample = population, domain, sample
         self._sample_ids = None if unit is None else sample[unit]
         self._basics = [*domain.needs, *population.declared, *([] if unit is None else [unit])]
-        self._kept: Rows | None = None
+        self._kept: RegisterRows | None = None
 
         client, frame = active_client(), population.on_workers(self._basics)
         if client is not None and frame is not None:
@@ -104,7 +106,7 @@ class Register:
         other.population = self.population.without_rows()
         return other
 
-    def _summarised(self, frame: pd.DataFrame) -> tuple[Any, Rows, np.ndarray | None]:
+    def _summarised(self, frame: pd.DataFrame) -> tuple[Any, RegisterRows, np.ndarray | None]:
         """A run's domains, their sizes and its sampled units; its rows; and its ids' hashes."""
         codes, found = labels.encode(self._domain.of(frame, "population"))
         rows, ids = self._read(frame, codes)
@@ -127,11 +129,11 @@ class Register:
     def needed(self, extra: list[str]) -> list[str]:
         return [*self._basics, *extra]
 
-    def rows(self, extra: list[str]) -> Iterator[Rows]:
+    def rows(self, extra: list[str]) -> Iterator[RegisterRows]:
         """Yield the population again, with further columns."""
         return map(self.rows_of, self.population.frames(self.needed(extra)))
 
-    def rows_of(self, frame: pd.DataFrame) -> Rows:
+    def rows_of(self, frame: pd.DataFrame) -> RegisterRows:
         if self._kept is not None:
             return replace(self._kept, frame=frame)
         domains = self._domain.of(frame, "population")
@@ -173,7 +175,7 @@ class Register:
         parts = [rows.subset(rows.sample_row >= 0) for rows in self.rows(names)]
         return pd.concat([part.frame[names].set_axis(part.sample_row) for part in parts])
 
-    def _read(self, frame: pd.DataFrame, codes: np.ndarray) -> tuple[Rows, pd.Index | None]:
+    def _read(self, frame: pd.DataFrame, codes: np.ndarray) -> tuple[RegisterRows, pd.Index | None]:
         population, size = self.population, len(frame)
         excluded, count = np.zeros(size, dtype=bool), np.ones(size, dtype=np.int64)
         members, ids, sample_row = None, None, np.full(size, -1)
@@ -199,7 +201,7 @@ class Register:
                     "Make it text in both."
                 )
             sample_row = wanted.get_indexer(ids)
-        return Rows(frame, codes, excluded, count, members, sample_row), ids
+        return RegisterRows(frame, codes, excluded, count, members, sample_row), ids
 
     def _check_unique(self, frame: pd.DataFrame, ids: pd.Index) -> np.ndarray | None:
         """Check ids within a run of rows, and return what a check across runs needs."""
@@ -245,7 +247,7 @@ def _fingerprints(ids: pd.Index) -> np.ndarray:
     return pd.util.hash_array(ids.to_numpy(), categorize=False)
 
 
-def _tally(rows: Rows, domains: int, single: bool) -> np.ndarray:
+def _tally(rows: RegisterRows, domains: int, single: bool) -> np.ndarray:
     """Units, excluded units and persons by domain. With ``single``, each row is one unit."""
     units = np.bincount(rows.domain, None if single else rows.count, domains)
     excluded = np.bincount(rows.domain[rows.excluded], rows.count[rows.excluded], domains)

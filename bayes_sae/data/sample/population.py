@@ -14,7 +14,7 @@ from bayes_sae.errors import InputError, choose
 from bayes_sae.files.reading import open_table
 from bayes_sae.files.table import VALUE_LABELS, Role, Roles, TableFile, ValueLabels
 from bayes_sae.runtime.dask_frames import exchange, partitions
-from bayes_sae.runtime.execution import progress_bar
+from bayes_sae.runtime.progress import progress_bar
 from bayes_sae.runtime.terminal import printable
 
 # A file with more rows than this is streamed, in batches of the second size.

@@ -82,9 +82,9 @@ def declared_replicates(
     factors, count = weights / full, len(names)
     if np.abs(factors - 1).max() < _ROUNDING:
         raise InputError(f"The replicate weights {few(names, 3)} all equal {weight!r}.")
-    doubt, given = _unlike_the_others(names, weights, full), scale is not None
-    if doubt and not given and kind in ("jkn", "fay"):
-        raise InputError(doubt)  # their scale would be read from that column too
+    warning, given = _unlike_the_others(names, weights, full), scale is not None
+    if warning and not given and kind in ("jkn", "fay"):
+        raise InputError(warning)  # their scale would be read from that column too
     if not given:
         usual = {"jk1": 1 - 1 / count, "jk2": 1.0, "brr": 1 / count, "sdr": 4 / count}
         usual["bootstrap"] = 1 / (count - 1)
@@ -99,8 +99,8 @@ def declared_replicates(
         readings = np.array([scales[0], _fay(scales[0], count)])
         scales = readings[[np.abs(np.log(readings * np.median(squares.sum(axis=0)))).argmin()]]
     scales = np.broadcast_to(scales, count)
-    doubt = doubt or _wrong_scale(scales @ squares, str(kind), given)
-    return Replicates(names, str(kind), scales, (doubt,) if doubt else ())
+    warning = warning or _wrong_scale(scales @ squares, str(kind), given)
+    return Replicates(names, str(kind), scales, (warning,) if warning else ())
 
 
 def _unlike_the_others(names: Sequence[str], weights: np.ndarray, full: np.ndarray) -> str | None:

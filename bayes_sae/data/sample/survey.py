@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data.sample.code_matching import doubts_of_domains, pair
+from bayes_sae.data.sample.code_matching import domain_label_warnings, pair
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.data.sample.linkage import Register
 from bayes_sae.data.sample.neighbours import Neighbours
@@ -137,7 +137,7 @@ class Survey:
         design = [unit, weight, domain_weight, strata, cluster, time]
         declared = [*self.parts, *(name for name in design if name is not None)]
         columns.require_columns(self.sample.columns, declared, "sample")
-        self._warn(*self._pair.doubts(declared, weight))
+        self._warn(*self._pair.warnings(declared, weight))
         if same_clusters is False:
             declared.append(self._clusters_by_period())
         # Rows that were drawn but give no value: design variances still count them.
@@ -205,7 +205,7 @@ class Survey:
         self.register: Any = None
         self.codes, self.labels = labels.encode(self.key.of(sample, "sample"))
         self.reported = len(self.labels)
-        self._warn(*doubts_of_domains(self.labels, "sample", None))
+        self._warn(*domain_label_warnings(self.labels, "sample", None))
         if population is not None:
             self._join_domains(self.unit if has_ids else None)
             self.warnings = tuple(dict.fromkeys([*self.warnings, *population.notes]))
@@ -241,7 +241,7 @@ class Survey:
                 f"{labels.describe_lookalikes(pairs)}. They are kept as separate domains."
             )
         sizes = None if self.population.count is None else self.register.units
-        self._warn(*doubts_of_domains(known, "population", sizes))
+        self._warn(*domain_label_warnings(known, "population", sizes))
         omits_sample = self.population.covers == "nonsampled"
         if omits_sample and (whole := (position < 0) & self._taken_whole()).any():
             self.register = Register(
@@ -411,13 +411,13 @@ class Survey:
         columns.require_columns(survey.sample.columns, names, "sample")
         codes = {*categories, *self.parts, self.unit, self.strata, self.cluster, self.time}
         numeric = [name for name in names if name not in codes]
-        doubts = [
-            *self._pair.doubts(names, response),
+        warnings = [
+            *self._pair.warnings(names, response),
             *missing_codes.in_table(survey.sample, numeric),
         ]
-        if doubts:
+        if warnings:
             survey = copy.copy(survey)
-            survey._warn(*doubts)
+            survey._warn(*warnings)
         if self.missing == "drop":
             survey = copy.copy(survey)
             if survey._drop_incomplete(names):

@@ -112,7 +112,7 @@ def refuse_strays(values: pd.Series, where: str) -> None:
         refuse_rows(words, values, where, "holds numbers, but text", advice)
 
 
-def doubts_as_categories(values: pd.Series, where: str) -> Iterator[str]:
+def warnings_as_categories(values: pd.Series, where: str) -> Iterator[str]:
     """Point out text that may have been meant as numbers."""
     refuse_strays(values, where)
     numeric, levels = _numeric_levels(values)

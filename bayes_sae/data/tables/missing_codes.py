@@ -104,7 +104,7 @@ def _like_prices(counts: pd.Series, codes: list[float]) -> bool:
     return bool(rest[ending].sum() > 0.4 * rest.sum())
 
 
-def doubts(name: str, counts: pd.Series, where: str) -> Iterator[str]:
+def warnings(name: str, counts: pd.Series, where: str) -> Iterator[str]:
     """Of one column, given how often each number occurs in it."""
     if len(counts) < 3:
         return
@@ -130,4 +130,4 @@ def in_table(table: pd.DataFrame, names: Iterable[str], where: str = "sample") -
     labelled = value_labels.of(table)
     for name in names:
         counts = tally(table[name]).drop(list(labelled.get(name, ())), errors="ignore")
-        yield from doubts(name, counts, where)
+        yield from warnings(name, counts, where)

@@ -53,7 +53,7 @@ class Join:
     """How a column of the sample meets its namesake in the population."""
 
     by_label: bool = False
-    doubt: str | None = None
+    warning: str | None = None
     refusal: str | None = None
 
 
@@ -78,12 +78,12 @@ def plan_join(sample: pd.Series, own: Codes, other: Codes) -> Join:
             return Join(refusal=f"{found} {twice} Give both tables the same codes.")
         return Join(
             by_label=True,
-            doubt=f"{found} They are joined by label. If you have made the codes agree since "
+            warning=f"{found} They are joined by label. If you have made the codes agree since "
             "reading the files, call attrs.clear() on the tables.",
         )
     if differ := [c for c in used if c in other and c not in there.get(labels.folded(own[c]), ())]:
         return Join(
-            doubt=f"{name} is joined by code, but its value labels differ: {_pairs(own, differ)} "
+            warning=f"{name} is joined by code, but its value labels differ: {_pairs(own, differ)} "
             f"in the sample, and {_pairs(other, differ)} in the population. Check that the codes "
             "mean the same."
         )
@@ -111,20 +111,20 @@ def _special(values: pd.Series, codes: Codes, shown: Iterable[float]) -> str:
     )
 
 
-def doubts_of_answers(values: pd.Series, codes: Codes) -> Iterator[str]:
+def no_answer_warnings(values: pd.Series, codes: Codes) -> Iterator[str]:
     """Point out the codes whose labels say that there is no answer."""
     if special := [c for c in values.dropna().unique() if _NO_ANSWER.search(codes.get(c, ""))]:
         yield _special(values, codes, special)
 
 
-def doubts_as_number(values: pd.Series, codes: Codes, *, response: bool = False) -> Iterator[str]:
+def warnings_as_number(values: pd.Series, codes: Codes, *, response: bool = False) -> Iterator[str]:
     """Why a column with value labels should perhaps not be computed with."""
     present = set(values.dropna().unique().tolist())
     used = present & set(codes)
     if 0 < 2 * len(used) <= len(present):
         yield _special(values, codes, used)
         return
-    yield from doubts_of_answers(values, codes)
+    yield from no_answer_warnings(values, codes)
     # Any two codes make a sound dummy, but only 0 and 1 have a share as their mean.
     if used and not (present <= {0, 1} if response else len(present) <= 2):
         advice = "recode it" if response else f"write C({values.name})"
