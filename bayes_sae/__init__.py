@@ -41,7 +41,10 @@ from bayes_sae.study.populations import (
 )
 from bayes_sae.study.results import Study
 from bayes_sae.study.runner import run_study
-from bayes_sae.transforms.base import Asinh, BoxCox, Log, Sqrt
+from bayes_sae.transforms.asinh import Asinh
+from bayes_sae.transforms.boxcox import BoxCox
+from bayes_sae.transforms.log import Log
+from bayes_sae.transforms.sqrt import Sqrt
 from bayes_sae.version import __version__
 
 if TYPE_CHECKING:

@@ -6,7 +6,9 @@ from typing import Any
 from bayes_sae.cli import values
 from bayes_sae.cli.output import folder
 from bayes_sae.data.sample.replicate_weights import TYPES
-from bayes_sae.transforms.base import NAMED
+from bayes_sae.error_laws.registry import ERROR_LAWS
+from bayes_sae.families.registry import FAMILIES
+from bayes_sae.transforms.registry import TRANSFORMS
 
 DIRECT = ("hajek", "horvitz_thompson", "post_stratified")
 REGRESSION = ("synthetic", "reg", "alt", "mre")
@@ -84,7 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     model = parser.add_argument_group("the model")
     model.add_argument(
-        "--transform", choices=list(NAMED), help="the scale on which the response is normal"
+        "--transform", choices=list(TRANSFORMS), help="the scale on which the response is normal"
     )
     model.add_argument(
         "--shift",
@@ -95,7 +97,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--power", type=float, metavar="X", help="fixes the Box-Cox power")
     flag(model, "--flexible", "add curves, slopes by domain and a changing spread (recommended)")
     model.add_argument(
-        "--errors", choices=["normal", "student"], help="with student, outliers do not move the fit"
+        "--errors", choices=list(ERROR_LAWS), help="with student, outliers do not move the fit"
     )
     model.add_argument(
         "--clusters",
@@ -107,7 +109,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flag(model, "--zeros", "a two-part model, for many exact zeros")
     model.add_argument(
         "--family",
-        choices=["normal", "bernoulli", "binomial", "categorical", "poisson"],
+        choices=list(FAMILIES),
         help="for yes/no values, successes in --trials, categories or counts",
     )
     column(model, "--exposure", "of a Poisson count")

@@ -22,14 +22,18 @@ from bayes_sae.cli.arguments import DIRECT, REGRESSION
 from bayes_sae.cli.output import require_writable, save_figure
 from bayes_sae.data.formula.parse import parse_formula
 from bayes_sae.data.tables.periods import locate_period
+from bayes_sae.error_laws.registry import ERROR_LAWS
 from bayes_sae.errors import InputError, Once, few, probability, silenced, warn
+from bayes_sae.families.base import Family
+from bayes_sae.families.registry import FAMILIES
 from bayes_sae.files.reading import open_table
 from bayes_sae.files.table import Options
 from bayes_sae.indicators.base import resolve_indicators
 from bayes_sae.results.export import write_csv
 from bayes_sae.results.workbook import USUAL_THRESHOLD
 from bayes_sae.runtime.streams import entropy
-from bayes_sae.transforms.base import Transform, resolve_transform
+from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.registry import resolve_transform
 
 _RESULTS = (*(f"estimates.{kind}" for kind in ("csv", "xlsx", "nc", "png")), "report.html")
 # Options that only some methods read. Giving one that nothing reads is an error.
@@ -121,7 +125,7 @@ def _baseline(
             parsed.response,
             method=method.replace("direct", "hajek"),
             group=group,
-            categorical=a.family == "categorical",
+            categorical=_family(a).has_categories,
             trials=a.trials,
             **wanted,
         )
@@ -150,8 +154,8 @@ def _require_readers(a: argparse.Namespace) -> None:
                 f"--{name.replace('_', '-')} is for --method "
                 f"{' or '.join(readers)}, not {a.method}."
             )
-    if a.family == "binomial" and a.trials is None:
-        raise InputError("--family binomial needs --trials.")
+    if _family(a).counts_trials and a.trials is None:
+        raise InputError(f"--family {a.family} needs --trials.")
     needed = {
         "census": "included",
         "pilot_weight": "pilot",
@@ -161,6 +165,10 @@ def _require_readers(a: argparse.Namespace) -> None:
     for name, needs in needed.items():
         if getattr(a, name) and not getattr(a, needs):
             raise InputError(f"--{name.replace('_', '-')} needs --{needs}.")
+
+
+def _family(a: argparse.Namespace) -> Family:
+    return FAMILIES[a.family or "normal"]
 
 
 def _given(a: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -184,8 +192,9 @@ def _bayesian(
 
 
 def run(a: argparse.Namespace) -> None:
+    outliers = a.errors is not None and ERROR_LAWS[a.errors].sets_outliers_aside
     optional = {"fit.nc": a.method == "bayes", "comparison.csv": a.compare}
-    optional |= {"sensitivity.csv": a.sensitivity, "outliers.csv": a.errors == "student"}
+    optional |= {"sensitivity.csv": a.sensitivity, "outliers.csv": outliers}
     optional |= {"change.csv": a.change, "selection.csv": a.select}
     results = [*_RESULTS, *(name for name, wanted in optional.items() if wanted)]
     require_writable(
@@ -196,7 +205,7 @@ def run(a: argparse.Namespace) -> None:
     _require_readers(a)
     level, a.seed = probability("--level", a.level), entropy(a.seed)
     threshold = USUAL_THRESHOLD if a.threshold is None else probability("--threshold", a.threshold)
-    usual = ("mean",) if a.family == "categorical" else ("total", "mean")
+    usual = _family(a).default_indicators
     indicators = [values.indicator(text) for text in a.indicator or usual]
     transform, grids = (
         values.transform(a.transform, a.shift, a.power),
@@ -247,7 +256,7 @@ def run(a: argparse.Namespace) -> None:
         write_csv(selection.table(), a.out / "selection.csv")
     if fit is not None:
         fit.save(a.out / "fit.nc")
-        if a.errors == "student":
+        if outliers:
             write_csv(fit.outliers().reset_index(), a.out / "outliers.csv")
     if a.change:
         result.change(*a.change).to_csv(a.out / "change.csv", level)

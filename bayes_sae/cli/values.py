@@ -5,7 +5,7 @@ from typing import Any
 
 import bayes_sae as bs
 from bayes_sae.errors import InputError, choose
-from bayes_sae.transforms.base import NAMED
+from bayes_sae.transforms.registry import TRANSFORMS
 
 _WITH_NUMBER: dict[str, Any] = {
     f.__name__: f for f in (bs.quantile, bs.poverty_rate, bs.poverty_gap, bs.poverty_severity)
@@ -39,12 +39,13 @@ def shift(text: str) -> float | str:
 
 
 def transform(name: str | None, shift: float | str | None, power: float | None) -> Any:
-    if shift is not None and name not in ("log", "sqrt", "boxcox"):
-        raise InputError("--shift goes with --transform log, sqrt or boxcox.")
-    if power is not None and name != "boxcox":
-        raise InputError("--power goes with --transform boxcox.")
     given = {key: value for key, value in (("shift", shift), ("power", power)) if value is not None}
-    return None if name is None else NAMED[name](**given)
+    for key in given:
+        takers = [own for own, kind in TRANSFORMS.items() if key in kind.__dataclass_fields__]
+        if name not in takers:
+            listed = " or ".join(filter(None, [", ".join(takers[:-1]), takers[-1]]))
+            raise InputError(f"--{key} goes with --transform {listed}.")
+    return None if name is None else TRANSFORMS[name](**given)
 
 
 def _prior(text: str, option: str) -> Any:

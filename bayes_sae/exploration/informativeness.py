@@ -16,7 +16,8 @@ from bayes_sae.errors import InputError
 from bayes_sae.mixed.bootstrap import FittedModel
 from bayes_sae.plots import diagnostics
 from bayes_sae.plots.style import Axes, OptionalAxes
-from bayes_sae.transforms.base import Transform, resolve_transform
+from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.registry import resolve_transform
 
 _SIGNIFICANT = 0.01
 

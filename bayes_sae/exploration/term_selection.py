@@ -19,7 +19,8 @@ from bayes_sae.results.display import Displayed
 from bayes_sae.runtime.execution import serial_blas
 from bayes_sae.runtime.progress import Advance, progress_bar
 from bayes_sae.runtime.streams import Stream, entropy, stream
-from bayes_sae.transforms.base import Transform, resolve_transform
+from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.registry import resolve_transform
 
 _FOLDS, _FEWEST_DOMAINS = 10, 6
 _MANY = 10  # candidates that are constant within domains

@@ -22,7 +22,9 @@ from bayes_sae.results.estimates import Estimates
 from bayes_sae.runtime.execution import serial_blas
 from bayes_sae.runtime.progress import progress_bar
 from bayes_sae.runtime.streams import Stream, stream
-from bayes_sae.transforms.base import FittedShift, Transform, transform_from
+from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.identity import Identity
+from bayes_sae.transforms.registry import transform_from
 
 _SAMPLE_VALUES = 4_000_000  # replicates × sampled units held at once
 _MOST_AT_ONCE = 100  # replicates, so that the progress bar moves
@@ -49,10 +51,7 @@ class FittedModel:
 
         if transform.estimated:
             layout.identified(tied.at(0.0).forward(matrix.y))
-            best = best_shape(refit, transform, matrix.y)
-            if isinstance(tied, FittedShift):
-                tied.require_inside(np.log((best.shift + tied.least) / tied.scale))
-            tied = best
+            tied = best_shape(refit, transform, matrix.y, strict=True)
         moments = layout.identified(tied.forward(matrix.y))
         return cls(matrix, tied, fit(moments, method), refit)
 
@@ -60,7 +59,7 @@ class FittedModel:
     def behind(cls, result: Estimates | None, matrix: ModelMatrix) -> "FittedModel":
         """The model of an earlier result, or else the design's own."""
         if result is None:
-            return cls.of(matrix, Transform(), "reml")
+            return cls.of(matrix, Identity(), "reml")
         if not isinstance(result, Estimates) or "model" not in result.details:
             raise InputError("model must be a result of eblup, pseudo_eblup or ebp.")
         if "var_cluster" in result.details:

@@ -1,7 +1,7 @@
 """REML and ML for the nested-error model, from its sufficient statistics."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.matrix.sufficient_statistics import Layout, Moments
 from bayes_sae.errors import warn
 from bayes_sae.predict.effects import DrawnEffect
-from bayes_sae.transforms.base import RANGES, FittedShift, Log, Transform, transform_record
+from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.registry import transform_record
 
 RATIO_GRID = np.r_[0.0, np.logspace(-5, 11, 33)]
 
@@ -131,19 +132,22 @@ def fit_mixed(layout: Layout, moments: Moments, method: str = "reml") -> MixedFi
     return MixedFit(layout, moments, coef, information, noise * float(ratio[0]), noise, deviance)
 
 
-def best_shape(fit: Callable[[np.ndarray], MixedFit], transform: Any, y: np.ndarray) -> Any:
-    """The transform with the power or the shift of highest likelihood."""
-    # Tied to these values, its Jacobian is the same whatever the parameter.
+def best_shape(
+    fit: Callable[[np.ndarray], MixedFit], transform: Transform, y: np.ndarray, strict: bool = False
+) -> Transform:
+    """The transform with the power or the shift of highest likelihood.
+
+    ``strict`` refuses a value that has run off to the end of its range.
+    """
     tied = transform.fitted(y)
 
     def deviance(value: float) -> float:
         return fit(tied.at(value).forward(y)).deviance
 
-    bounds = RANGES[transform.estimated]
-    best = float(minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-4}).x)
-    if not isinstance(tied, FittedShift):
-        return tied.at(best)
-    return Log(replace(tied, log_gap=best).shift)
+    best = float(minimize_scalar(deviance, bounds=tied.bounds, options={"xatol": 1e-4}).x)
+    if strict:
+        tied.require_inside(best)
+    return tied.fixed_at(best)
 
 
 _UNLINKED = (

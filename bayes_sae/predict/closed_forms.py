@@ -1,7 +1,6 @@
 """Expectations and exact shortcuts that spare the simulation of single units."""
 
 from collections.abc import Sequence
-from math import comb
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from bayes_sae.arrays.cells import Cells
 from bayes_sae.indicators.base import Additive, Poverty
 from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.units import Block
-from bayes_sae.transforms.base import Asinh, Log, Sqrt, Transform
+from bayes_sae.transforms.base import Transform
 
 
 def unit_weights(cells: Cells, indicator: Additive) -> np.ndarray:
@@ -114,48 +113,20 @@ def binomial_sums(
 
 def has_expectation(transform: Transform, indicator: Any) -> bool:
     if isinstance(indicator, Poverty):
-        closed = indicator.order == 0 or type(transform) in (Transform, Log)
+        closed = indicator.order == 0 or transform.has_expected_shortfall
         return closed and not indicator.relative
-    return indicator.linear and type(transform) in (Transform, Log, Sqrt, Asinh)
+    return indicator.linear and transform.has_expected
 
 
 def expectation(transform: Transform, indicator: Any, mean: np.ndarray, sd: np.ndarray) -> Any:
     """The expected term of an additive indicator for z ~ N(mean, sd²)."""
-    if isinstance(indicator, Poverty):
-        return _expected_poverty(transform, indicator, mean, sd)
-    if isinstance(transform, Log):
-        return np.exp(mean + sd**2 / 2) - transform.shift
-    if isinstance(transform, Sqrt):
-        return _partial_moment(mean, sd, 2) - transform.shift
-    if isinstance(transform, Asinh):
-        return transform.scale * np.sinh(mean) * np.exp(sd**2 / 2)
-    return mean
-
-
-def _partial_moment(mean: np.ndarray, sd: np.ndarray, order: int) -> np.ndarray:
-    """E max(z, 0)^order, for order 1 or 2."""
-    t = mean / sd
-    density = sd * np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
-    return mean * ndtr(t) + density if order == 1 else (mean**2 + sd**2) * ndtr(t) + mean * density
-
-
-def _expected_poverty(transform: Any, indicator: Poverty, mean: np.ndarray, sd: np.ndarray) -> Any:
+    if not isinstance(indicator, Poverty):
+        return transform.expected(mean, sd)
     line, order = indicator.line, indicator.order
-    t = (transform.threshold(line) - mean) / sd
-    if order == 0:
-        return ndtr(t, out=t)
-    if transform.is_identity:
-        return _partial_moment(line - mean, sd, order) / line**order
-    # Expand (line + shift − exp z)^order; each power of a log-normal has a known partial mean.
-    terms = (
-        comb(order, k)
-        * (-1) ** k
-        * (line + transform.shift) ** (order - k)
-        * np.exp(k * mean + (k * sd) ** 2 / 2)
-        * ndtr(t - k * sd)
-        for k in range(order + 1)
-    )
-    return sum(terms) / line**order
+    if order:
+        return transform.expected_shortfall(line, order, mean, sd) / line**order
+    below = (transform.threshold(line) - mean) / sd
+    return ndtr(below, out=below)
 
 
 def expected_sums(block: Block, parameters: Parameters, indicators: Sequence[Any]) -> np.ndarray:

@@ -4,15 +4,20 @@ A parameter with one value per draw is a column, so that it broadcasts over unit
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
 
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.arrays.normal_draws import standard_normal
+from bayes_sae.error_laws.base import ErrorLaw
+from bayes_sae.error_laws.normal import NormalErrors
+from bayes_sae.families.base import Family
+from bayes_sae.families.normal import Normal
 from bayes_sae.predict.effects import DrawnEffect, Rows
 from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.identity import Identity
 
 
 class _Draws:
@@ -30,6 +35,8 @@ class _Draws:
                     value = value[:, domains]
             elif isinstance(value, tuple):
                 value = tuple(effect.take(draws, domains) for effect in value)
+            elif isinstance(value, dict):
+                value = {key: own[draws] for key, own in value.items()}
             elif isinstance(value, _Draws):
                 value = value.take(draws, domains)
             taken.__dict__[name] = value
@@ -118,17 +125,19 @@ class Parameters(_Draws):
 
     mean: Predictor
     sigma: np.ndarray
-    transform: Transform = Transform()
-    power: np.ndarray | None = None
-    family: str = "normal"
+    transform: Transform = Identity()
+    power: np.ndarray | None = None  # or whatever else the transform estimates
+    family: Family = Normal()
+    error_law: ErrorLaw = NormalErrors()
+    shapes: dict[str, np.ndarray] = field(default_factory=dict)  # of the family or the error law
     spread: DrawnSpread | None = None
     selection: DrawnSelection | None = None
     nonzero: Predictor | None = None  # the log-odds that a value is not zero
     later: tuple[Predictor, ...] = ()  # of each category after the first, against those after it
     # What is left of the effects' variance, for closed-form expectations.
     effect_variance: tuple[DrawnEffect, ...] = ()
-    df: np.ndarray | None = None  # of Student errors
-    errors: np.ndarray | None = None  # equally likely standardised errors, in place of those
+    # Equally likely standardised errors, in place of the law's own draws.
+    error_table: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.sigma)
@@ -139,7 +148,7 @@ class Parameters(_Draws):
 
     @property
     def is_normal(self) -> bool:
-        return self.family == "normal" and self.df is None
+        return self.family.has_errors and self.error_law.is_normal
 
     @property
     def log_k(self) -> np.ndarray | None:
@@ -151,8 +160,6 @@ class Parameters(_Draws):
         ``domain`` is the units' domain index, of length one if they share it.
         """
         mean, sd, selection = self.mean.at(cells, domain), self.sigma, self.selection
-        if cells.exposure is not None and self.family == "poisson":
-            mean += np.log(cells.exposure)
         if selection is not None and selection.shift is not None:
             mean -= selection.shift * selection.selected[:, domain] * cells.or_ones("variance")
         if cells.variance is not None:

@@ -7,12 +7,11 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_sae.arrays.cells import Cells
-from bayes_sae.arrays.normal_draws import standard_normal
+from bayes_sae.families.base import UnitsToDraw
 from bayes_sae.predict.complement import not_selected
-from bayes_sae.predict.parameters import Departure, DrawnSelection, Parameters
+from bayes_sae.predict.parameters import Departure, DrawnSelection, Parameters, Predictor
 
 BLOCK_UNITS = 8192
-LARGEST_LOG_RATE = 41.0  # the most that NumPy's Poisson sampler takes
 
 
 @dataclass(frozen=True)
@@ -69,42 +68,31 @@ def simulate_units(
     cells, domain = block.cells, block.domain
     mean, sd = parameters.population_moments(cells, domain)
     departures = departures if block.excluded else [Departure()]
-    normal = parameters.family == "normal"
-    noise = _errors(parameters, mean.shape, rng) if normal else rng.random(mean.shape)
-    by_trial = parameters.family == "binomial"
+    family = parameters.family
+    noise = _errors(parameters, mean.shape, rng) if family.has_errors else rng.random(mean.shape)
     if not parameters.is_normal:
-        mean += parameters.mean.hidden_noise(cells, rng, by_trial)
+        mean += parameters.mean.hidden_noise(cells, rng, family.counts_trials)
     if block.complement and parameters.selection is not None:
         noise = _complement_errors(block, parameters.selection, mean, sd, noise, rng)
+
+    def drawn(predictor: Predictor) -> np.ndarray:
+        return predictor.at(cells, domain) + predictor.hidden_noise(cells, rng)
+
     positive = None
     if parameters.nonzero is not None:
-        log_odds = parameters.nonzero.at(cells, domain) + parameters.nonzero.hidden_noise(
-            cells, rng
-        )
+        log_odds = drawn(parameters.nonzero)
         positive = rng.random(mean.shape) < expit(log_odds)
-    count_seed = rng.integers(2**63) if parameters.family in ("poisson", "binomial") else 0
+    units = UnitsToDraw(
+        noise,
+        size=1.0 if cells.exposure is None else cells.exposure,
+        shapes=parameters.shapes,
+        transform=parameters.scale,
+        variance_within=parameters.mean.variance_within(cells) if family.counts_trials else 0.0,
+        later=lambda: map(drawn, parameters.later),
+    )
+    draw = family.sampler(units, rng)
     for departure in departures:
-        centre = departure.moved(mean, cells.x, domain)
-        if normal:
-            y = np.multiply(noise, departure.scaled(sd), dtype=float)
-            y += centre
-            y = parameters.scale.inverse(y)
-        elif parameters.family == "bernoulli":
-            y = (noise < expit(centre)).astype(float)
-        elif parameters.family == "binomial":
-            trials = cells.or_ones("exposure").astype(np.int64)
-            chance = _mean_chance(centre, parameters.mean.variance_within(cells))
-            y = np.random.default_rng(count_seed).binomial(trials, chance).astype(float)
-        elif parameters.family == "categorical":
-            y = 1.0 * (passing := noise >= expit(centre))
-            for later in parameters.later:
-                log_odds = later.at(cells, domain) + later.hidden_noise(cells, rng)
-                passing &= rng.random(y.shape) >= expit(log_odds)
-                y += passing
-        else:
-            rate = np.exp(np.minimum(centre, LARGEST_LOG_RATE))
-            y = np.random.default_rng(count_seed).poisson(rate).astype(float)
-            y[centre > LARGEST_LOG_RATE] = np.inf
+        y = draw(departure.moved(mean, cells.x, domain), departure.scaled(sd))
         if positive is not None:
             y = np.where(positive, y, 0.0)  # a product would turn an overflow into NaN
         if departure.ratio is not None:
@@ -114,23 +102,11 @@ def simulate_units(
         yield y
 
 
-def _mean_chance(log_odds: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
-    """The chance of a trial whose log-odds vary normally, by Gauss-Hermite quadrature."""
-    if not np.any(variance):
-        return expit(log_odds)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
-    sd, weights = np.sqrt(variance), weights / weights.sum()
-    chances = (w * expit(log_odds + sd * node) for node, w in zip(nodes, weights, strict=True))
-    return np.minimum(sum(chances), 1)
-
-
 def _errors(parameters: Parameters, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    if parameters.errors is not None:
-        chosen = rng.integers(parameters.errors.shape[1], size=shape, dtype=np.uint16)
-        return np.take_along_axis(parameters.errors, chosen, axis=1)
-    if parameters.df is not None:
-        return rng.standard_t(parameters.df, shape)
-    return standard_normal(rng, shape)
+    if (table := parameters.error_table) is None:
+        return parameters.error_law.draw(rng, shape, parameters.shapes)
+    chosen = rng.integers(table.shape[1], size=shape, dtype=np.uint16)
+    return np.take_along_axis(table, chosen, axis=1)
 
 
 def log_weight_moments(

@@ -8,7 +8,8 @@ import pandas as pd
 
 from bayes_sae.baselines.area_level.space_time import LARGEST_RHO, LinkedAreas
 from bayes_sae.baselines.area_level.spatial_mse import spatial_errors
-from bayes_sae.data.areas.table import Areas, area_scale, read_areas
+from bayes_sae.data.areas.scales import area_scale
+from bayes_sae.data.areas.table import Areas, read_areas
 from bayes_sae.data.matrix.sufficient_statistics import Layout
 from bayes_sae.data.sample.neighbours import Neighbours, islands_note
 from bayes_sae.data.sample.population import Table
@@ -140,11 +141,11 @@ def _linked(
 
 def _back_transformed(areas: Areas, mean: np.ndarray, errors: MSE) -> tuple[np.ndarray, MSE]:
     """The mean and the variance of the response, for a normal error on the model's scale."""
-    if areas.scale is None:
+    if areas.transform.is_identity:
         return mean, errors
     sd = np.sqrt(errors.variance)
     nodes, weights = np.polynomial.hermite_e.hermegauss(61)
-    values = areas.to_response(mean[:, None] + sd[:, None] * nodes)
+    values = areas.transform.inverse(mean[:, None] + sd[:, None] * nodes)
     estimate = values @ weights / weights.sum()
     variance = (values - estimate[:, None]) ** 2 @ weights / weights.sum()
     return estimate, errors.times(np.sqrt(variance) / sd)
@@ -277,8 +278,8 @@ def fay_herriot(
         warnings=[*areas.warnings, *fitted.warnings],
         lines=areas.lines,
         details=details,
-        log_normal=scale == "log",
-        logit_normal=scale == "logit",
+        log_normal=areas.transform.relative,
+        logit_normal=areas.transform.log_odds,
         diagnosis=Diagnosis(
             coefficient_table(areas.terms, coefficients.to_numpy(), of_terms),
             variance_shares((areas.x @ coefficients.to_numpy())[used].var(), fitted.between),

@@ -29,7 +29,7 @@ from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.from_arrays import MSE, SAME_MODEL, Observed, assemble, kinds_of
 from bayes_sae.runtime.execution import Client
 from bayes_sae.runtime.streams import entropy
-from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.identity import Identity
 
 
 def _estimate(
@@ -52,7 +52,7 @@ def _estimate(
     matrix = ModelMatrix.of(survey, formula, variance=variance)
     survey, y = matrix.survey, matrix.y
     survey.require_population(f"The {name}")
-    model = FittedModel.of(matrix, Transform(), method)
+    model = FittedModel.of(matrix, Identity(), method)
     weights = None if name == "EBLUP" else survey.weights
     predictor = LinearPredictor(matrix, model.fit, weights)
     errors, root = [MSE.unknown(survey.reported)] * len(wanted), None
@@ -76,7 +76,7 @@ def _estimate(
             )
         )
     results = [(predictor.predict(i, y), error) for i, error in zip(wanted, errors, strict=True)]
-    details, warnings = describe_fit(matrix, model.fit, Transform(), method)
+    details, warnings = describe_fit(matrix, model.fit, Identity(), method)
     details["coefficients"][:] = predictor.beta
     details["shrinkage"][:] = predictor.shrinkage[: survey.reported]
     if weights is None:

@@ -40,7 +40,8 @@ from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.from_arrays import MSE, SAME_MODEL, Observed, assemble, kinds_of
 from bayes_sae.runtime.execution import Client
 from bayes_sae.runtime.streams import Stream, entropy, stream
-from bayes_sae.transforms.base import LOG_GAP, Transform, resolve_transform
+from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.registry import resolve_transform
 
 # Fewer simulations serve inside the bootstrap, where they add about 1/50 to the MSE.
 _SIMULATIONS_IN_BOOTSTRAP = 50
@@ -205,18 +206,19 @@ def ebp(
     def refit(z: np.ndarray) -> MixedFit:
         return WeightedFit.of(matrix, model.refit(z), z) if weighted else model.refit(z)
 
-    def with_own_shift(row: np.ndarray) -> np.ndarray:
+    def with_own_transform(row: np.ndarray) -> np.ndarray:
         again = best_shape(model.refit, given, row)
         return predict(again, [refit(again.forward(row))], None, row[None], fewer)[0]
 
     def estimate(z: np.ndarray, generated: np.ndarray) -> np.ndarray:
         powers = None
-        if given.estimated == LOG_GAP:
-            return np.concatenate([*map(with_own_shift, generated)], axis=1)
+        if given.estimated and not given.serves_other_samples:
+            return np.concatenate([*map(with_own_transform, generated)], axis=1)
         if given.estimated:
             # A generated value may sit at the edge of the range, where other powers are undefined.
             inside = np.maximum(generated, (y.min() + given.floor) / 2)
-            powers = np.array([[best_shape(model.refit, given, row).power] for row in inside])
+            best = (best_shape(model.refit, given, row) for row in inside)
+            powers = np.array([[getattr(own, given.estimable)] for own in best])
             z = scale.at(powers).forward(inside)
         return predict(scale, [*map(refit, z)], powers, generated, fewer)[0]
 
@@ -231,7 +233,8 @@ def ebp(
             errors = [MSE.simulated(error) for error in simulated]
     details, of_fit = describe_fit(matrix, fit, given, method)
     warnings += of_fit
-    if name := given.estimated.replace(LOG_GAP, "shift"):
+    if given.estimated:
+        name = given.estimable
         details[name] = getattr(scale, name)
         notes.append(f"The {name} is estimated as {details[name]:,.4g}.")
     if weighted:

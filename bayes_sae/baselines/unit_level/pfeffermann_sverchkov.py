@@ -28,7 +28,7 @@ from bayes_sae.results.from_arrays import MSE, SAME_MODEL, Observed, assemble, k
 from bayes_sae.runtime.execution import serial_blas
 from bayes_sae.runtime.progress import progress_bar
 from bayes_sae.runtime.streams import Stream, entropy, stream
-from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.identity import Identity
 
 
 def _tilted_units(matrix: ModelMatrix) -> np.ndarray:
@@ -194,7 +194,7 @@ def pfeffermann_sverchkov(
     if mse:
         root, count = entropy(seed), whole_number("replicates", replicates, 2)
         errors = MSE.simulated(_bootstrap(matrix, weight_model, form, count, root, progress))
-    details, warnings = describe_fit(matrix, fit, Transform(), "reml")
+    details, warnings = describe_fit(matrix, fit, Identity(), "reml")
     del details["model"]
     warnings += ignored_clusters(matrix, y)
     if weight_model.constant:
@@ -219,5 +219,5 @@ def pfeffermann_sverchkov(
         warnings=[*matrix.warnings, *warnings],
         details=details | {"tilt": tilt.value, "tilt_se": tilt.se},
         seed=root,
-        diagnosis=mixed_diagnosis(FittedModel.of(matrix, Transform(), "reml")),
+        diagnosis=mixed_diagnosis(FittedModel.of(matrix, Identity(), "reml")),
     )

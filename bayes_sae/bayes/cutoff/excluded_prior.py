@@ -22,6 +22,7 @@ from bayes_sae.data.sample.population import Table, as_frame
 from bayes_sae.data.tables import columns, labels
 from bayes_sae.data.tables.crossed_domains import parts_of
 from bayes_sae.errors import InputError, few, finite_number, nearest, probability
+from bayes_sae.families.base import Family
 from bayes_sae.plots.effects import effect
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.predict.parameters import Departure
@@ -29,10 +30,6 @@ from bayes_sae.results.from_arrays import SAME_MODEL
 from bayes_sae.runtime.streams import Stream, entropy, stream
 
 Part: TypeAlias = float | Distribution
-NO_CATEGORIES = (
-    "family='categorical' does not combine with a departure of the excluded units, which would "
-    "need a direction for each category. Model the one in doubt with family='bernoulli'."
-)
 NEUTRAL = {"ratio": 1.0, "shift": 0.0, "domain_sd": 0.0, "scale": 1.0}
 _NOT_NEGATIVE = ("ratio", "domain_sd", "scale")
 
@@ -255,22 +252,18 @@ def assumption(prior: ExcludedPrior, drift: str | None) -> str:
     )
 
 
-def require_applicable(prior: object, family: str, terms: Sequence[str]) -> None:
+def require_applicable(prior: object, family: Family, terms: Sequence[str]) -> None:
     if not isinstance(prior, ExcludedPrior):
         raise InputError(
             f"Expected an ExcludedPrior, such as ExcludedPrior(ratio=0.8), not {prior!r}."
         )
-    if family == "categorical" and prior._summary():
-        raise InputError(NO_CATEGORIES)
+    if prior._summary():
+        family.require_departure(prior._parts())
     for term in prior.slope_shift or {}:
         if term not in terms:
             raise InputError(
                 f"slope_shift names {term!r}, which is not a term. {nearest(term, terms)}"
             )
-    if family != "normal" and "scale" in prior._parts():
-        raise InputError(f"family={family!r} has no error sd for scale= to multiply.")
-    if family in ("bernoulli", "binomial") and "ratio" in prior._parts():
-        raise InputError("A yes/no value cannot be multiplied by ratio=. Use shift=, in log-odds.")
 
 
 def draw_parts(

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
-from scipy.special import expit
 
 from bayes_sae.arrays.by_group import domain_sums
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.errors import InputError
+from bayes_sae.families.discrete import Discrete
 from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.units import Block, simulate_units
 
@@ -65,7 +65,7 @@ def measure(
     means, sds = central.population_moments(cells, cells.domain)
     mean, sd = np.mean(means, axis=0), np.mean(sds, axis=0)
     log_scale, z = None, y
-    if parameters.family == "normal":
+    if parameters.family.has_errors:
         z = _on_scale(parameters, y)
         log_scale = _log_scale((z - mean) / sd, codes, weights, parameters)
     scale = np.exp(log_scale[0]) if log_scale else 1.0
@@ -82,7 +82,7 @@ def measure(
         noise, whole_noise = (np.mean((v[0] - v[1]) ** 2, axis=0) / 2 for v in (drawn, whole))
     else:
         observed, noise = _shifts(
-            parameters.family, z, mean, scale * sd, codes, cells.or_ones("exposure"), weights
+            central, z, mean, scale * sd, codes, cells.or_ones("exposure"), weights
         )
         sums = domain_sums(codes, (means * weights).T, len(present)).T
         drawn = np.array([sums / np.bincount(codes, weights)] * 2)
@@ -121,11 +121,17 @@ def _log_scale(
     apart = values - np.bincount(codes, within * values)[codes]
     # What each domain's own mean takes from the squares, where the weights are equal 1/n of them.
     kept = share @ (1 - 2 * within + np.bincount(codes, within**2)[codes])
-    usual = 1.0 if parameters.errors is None else parameters.errors.var()
+    usual = _error_variance(parameters)
     if not (square := share @ apart**2):
         return None
     error = np.linalg.norm(share * (apart**2 / square - 1)) / np.sqrt(kept)
     return np.log(square / kept / usual) / 2, error / 2
+
+
+def _error_variance(parameters: Parameters) -> float:
+    if parameters.error_table is not None:
+        return parameters.error_table.var()
+    return float(np.mean(parameters.error_law.distribution(parameters.shapes).var()))
 
 
 def _shared(pairs: np.ndarray) -> np.ndarray:
@@ -159,7 +165,7 @@ def _totals(
 
 
 def _shifts(
-    family: str,
+    parameters: Parameters,
     z: np.ndarray,
     mean: np.ndarray,
     sd: np.ndarray,
@@ -168,13 +174,17 @@ def _shifts(
     weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """By domain: the shift on the model's scale, and its sampling variance."""
-    if family in ("bernoulli", "binomial"):
+    if isinstance(family := parameters.family, Discrete):
+        shapes = {name: draws.mean() for name, draws in parameters.shapes.items()}
         least = weights.min() / 2
-        events = np.clip(weights @ z, least, weights @ trials - least)
-        common = brentq(lambda shift: expit(mean + shift) @ (weights * trials) - events, -50, 50)
-        chance = expit(mean + common)
-        precision = trials * chance * (1 - chance) + 1e-12
-        residual = common + (z - trials * chance) / precision
+        most = weights @ trials - least if family.link.bounded else np.inf
+        events = np.clip(weights @ z, least, most)
+        common = brentq(
+            lambda shift: family.link.rate(mean + shift) @ (weights * trials) - events, -50, 50
+        )
+        score, information = family.scores(z, mean + common, trials, shapes)
+        precision = information + 1e-12
+        residual = common + score / precision
     else:
         precision, residual = np.where(np.isnan(z), 1e-12, 1) / sd**2, np.nan_to_num(z - mean)
     whole = np.bincount(codes, weights * precision)

@@ -16,7 +16,7 @@ from bayes_sae.arrays.by_group import domain_sums
 from bayes_sae.bayes.algebra import PYTENSOR, Algebra, Draws, Tensor, Values, dot
 from bayes_sae.bayes.informative.weights import Weights
 from bayes_sae.bayes.responses.base import CustomLikelihood
-from bayes_sae.bayes.responses.normal import Normal
+from bayes_sae.bayes.responses.continuous import ContinuousResponse
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.design.weight_model import WeightModel
 from bayes_sae.predict.complement import inclusion_probability
@@ -65,7 +65,9 @@ class TakeAll(Weights):
 
     censored = True
 
-    def __init__(self, matrix: ModelMatrix, response: Normal, model: WeightModel) -> None:
+    def __init__(
+        self, matrix: ModelMatrix, response: ContinuousResponse, model: WeightModel
+    ) -> None:
         super().__init__(matrix, response, model)
         domain, drawn = matrix.sample.domain, np.unique(matrix.sample.domain[model.rows])
         # A domain that is wholly take-all was not selected from, and needs no correction.
@@ -129,14 +131,16 @@ class TakeAll(Weights):
     def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
         normal, (variables, expected) = self.normal, self.state_regression(values)
         noise, selected = variables["weight_sd"], np.isin(np.arange(len(normal.y)), self.rows)
-        law = normal.law(self.sample_mean(predictors[0], values), values, normal.cells)
-        mean, sd, power, nu = law.parameters
+        likelihood = normal.likelihood(
+            self.sample_mean(predictors[0], values), values, normal.cells
+        )
+        mean, sd, power = likelihood.parameters
         tilt = values["tilt"] * selected
 
         def logp(y: Tensor, rest: Tensor, tilt: Tensor, noise: Tensor, *own: Tensor) -> Tensor:
             chance = _log_chance(rest + tilt * normal.on_model_scale(y, power), noise)
             spread = pt.sqrt((tilt * own[1]) ** 2 + noise**2)
-            return law.logp(y, *own) + chance - _log_chance(rest + tilt * own[0], spread)
+            return likelihood.logp(y, *own) + chance - _log_chance(rest + tilt * own[0], spread)
 
         def random(rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
             rest, tilt, noise, mean, sd, *_ = parameters
@@ -146,7 +150,7 @@ class TakeAll(Weights):
             with np.errstate(over="ignore"):
                 return normal.transform.inverse(mean + sd * errors)
 
-        parameters = [expected - tilt * normal.z, tilt, noise, mean + tilt * sd**2, sd, power, nu]
+        parameters = [expected - tilt * normal.z, tilt, noise, mean + tilt * sd**2, sd, power]
         CustomLikelihood(parameters, logp, random).observe(name, normal.y)
 
         def weight_logp(log_weight: Tensor, centre: Tensor, sd: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from bayes_sae.bayes.effects.base import Effect
 from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar, gamma
-from bayes_sae.bayes.responses.normal import Normal
+from bayes_sae.bayes.responses.continuous import ContinuousResponse
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.matrix.sufficient_statistics import Layout
 from bayes_sae.design.weight_model import EQUAL_WEIGHTS, WeightModel, complement_shares
@@ -34,7 +34,9 @@ _WIDE = 10.0
 
 
 class Weights(SelectionModel):
-    def __init__(self, matrix: ModelMatrix, response: Normal, model: WeightModel) -> None:
+    def __init__(
+        self, matrix: ModelMatrix, response: ContinuousResponse, model: WeightModel
+    ) -> None:
         super().__init__(matrix, response)
         self.normal, self.model, self.slope = response, model, model.tilt(response.z)
         self.coef, residual = model.split(response.columns)
@@ -158,7 +160,7 @@ class Weights(SelectionModel):
         if self.scalars:
             sd, drawn = self.noise_variable(), np.unique(domain[model.rows])
             level = pm.Normal("weight_level", model.log_weight.mean(), _WIDE, shape=len(drawn))
-            z = normal.on_model_scale(pt.as_tensor(normal.y), normal.shape(values))
+            z = normal.on_model_scale(pt.as_tensor(normal.y), normal.power_of(values))
             expected = level[drawn.searchsorted(domain).clip(0, len(drawn) - 1)]
             expected += tilt * (z - z.mean())
             if len(coef):

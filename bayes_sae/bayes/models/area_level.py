@@ -100,7 +100,7 @@ class AreaLevel(Analysis):
             raise InputError(
                 "An area-level model has no units: it gives 'mean' only, with no excluded= or by=."
             )
-        means = areas.in_range(areas.to_response(self._means(request.posterior)))
+        means = areas.in_range(areas.transform.inverse(self._means(request.posterior)))
         means = np.where(areas.exact, areas.y, means)
         return Estimates(
             method="Bayesian Fay-Herriot",
@@ -144,7 +144,9 @@ class AreaLevel(Analysis):
         return density - np.log(np.where(slope > 0, slope, 1))
 
     def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
-        return self.areas.to_response(rng.normal(self._means(posterior)[:, self.codes], self._sd))
+        return self.areas.transform.inverse(
+            rng.normal(self._means(posterior)[:, self.codes], self._sd)
+        )
 
     def residuals(self, posterior: Draws) -> Residuals:
         fitted, sd = (part[0] for part in self._left_out(mean_draw(posterior)))

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 from scipy.special import logit
 
-from bayes_sae.bayes.cutoff.excluded_prior import NO_CATEGORIES, ExcludedPrior
+from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
 from bayes_sae.bayes.models.nested_error import NestedError
 from bayes_sae.bayes.models.unit_level import UnitLevel
 from bayes_sae.checks.result import Check
@@ -113,8 +113,7 @@ def backtest(
     """
     if not isinstance(model, NestedError):
         raise InputError("backtest takes the unfitted NestedError model, then the survey.")
-    if model.family == "categorical":
-        raise InputError(NO_CATEGORIES)
+    model._family.require_departure()
     require_survey(survey)
     level, root = probability("level", level), entropy(seed)
     shares = sorted({probability("hide", share) for share in np.atleast_1d(hide).tolist()})
@@ -125,7 +124,7 @@ def backtest(
     sizes, codes = columns.numbers(sample[size], "sample"), analysis.survey.codes
     places, present = _places(analysis.survey), np.unique(codes)
     present = present[np.lexsort([analysis.grid.period[present], analysis.grid.area[present]])]
-    as_ratio = not analysis.binary and y.min() >= 0
+    as_ratio = not analysis.family.is_share and y.min() >= 0
     each = analysis.matrix.sample.or_ones("exposure") if model.trials else 1
     rows, tables, errors = [], [], []
     merged: dict[str, None] = {}
@@ -240,7 +239,7 @@ def _error(
     least = 0.5 * np.abs(analysis.matrix.y).mean() / len(analysis.matrix.y)
     if as_ratio:
         return np.log(max(actual, least) / np.maximum(predicted, least))
-    if analysis.binary:
+    if analysis.family.is_share:
         least /= analysis.matrix.sample.or_ones("exposure").mean()
         return logit(np.clip(actual, least, 1 - least)) - logit(
             np.clip(predicted, least, 1 - least)

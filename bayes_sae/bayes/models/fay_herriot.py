@@ -14,7 +14,8 @@ from bayes_sae.bayes.posterior.analysis import Restorable
 from bayes_sae.bayes.posterior.fit import Fit
 from bayes_sae.bayes.posterior.fitting import fit_from_draws, sampled_fit
 from bayes_sae.bayes.priors.scalars import Priors, checked_priors, describe_priors, restored_priors
-from bayes_sae.data.areas.table import Areas, area_scale, read_areas
+from bayes_sae.data.areas.scales import area_scale
+from bayes_sae.data.areas.table import Areas, read_areas
 from bayes_sae.data.formula.parse import parse_formula
 from bayes_sae.data.sample.neighbours import Neighbours
 from bayes_sae.data.sample.population import Table

@@ -21,8 +21,9 @@ from bayes_sae.data.sample.population import Population
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns
 from bayes_sae.errors import InputError, silenced, warn
+from bayes_sae.families.registry import FAMILIES
 from bayes_sae.results.storage import Header, Location
-from bayes_sae.transforms.base import transform_from
+from bayes_sae.transforms.registry import transform_from
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -189,7 +190,7 @@ class NestedError(UnitOptions, Restorable):
         # Before format 3, a cluster of one row of counts had none either.
         if "signed" not in header and isinstance(survey, Survey):
             one_row = declared_clusters(survey, counts=True) and not declared_clusters(survey)
-            if one_row and record["family"] in ("binomial", "poisson"):
+            if one_row and FAMILIES[record["family"]].has_events:
                 restored["clusters"] = False
         try:
             analysis = UnitLevel(cls(**record | restored), survey, header)

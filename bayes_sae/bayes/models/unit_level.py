@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from bayes_sae.bayes.algebra import Draws, mean_draw
-from bayes_sae.bayes.cutoff.excluded_prior import NO_CATEGORIES, ExcludedPrior
+from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
 from bayes_sae.bayes.cutoff.measured_departure import MeasuredDeparture, measure
 from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.inference import textbook
@@ -23,15 +23,13 @@ from bayes_sae.bayes.models.unit_options import UnitOptions
 from bayes_sae.bayes.models.unit_prediction import Prediction
 from bayes_sae.bayes.posterior.analysis import Analysis, Request
 from bayes_sae.bayes.priors.scalars import require_known
-from bayes_sae.bayes.responses import normal
 from bayes_sae.bayes.responses.base import Response
-from bayes_sae.bayes.responses.binomial import Bernoulli, Binomial
-from bayes_sae.bayes.responses.categorical import Categorical
-from bayes_sae.bayes.responses.normal import Normal
-from bayes_sae.bayes.responses.poisson import Poisson
+from bayes_sae.bayes.responses.categorical import CategoricalResponse
+from bayes_sae.bayes.responses.continuous import FLAT, ContinuousResponse
+from bayes_sae.bayes.responses.discrete import DiscreteResponse
+from bayes_sae.bayes.responses.non_normal import NonNormalResponse
 from bayes_sae.bayes.responses.regression import Specification
-from bayes_sae.bayes.responses.student import Student
-from bayes_sae.bayes.responses.zeros import Zeros
+from bayes_sae.bayes.responses.zeros import TwoPartResponse
 from bayes_sae.checks.agreement import not_run
 from bayes_sae.checks.residuals import Residuals, unit_names
 from bayes_sae.checks.result import Check
@@ -42,16 +40,19 @@ from bayes_sae.data.tables import columns, labels
 from bayes_sae.data.tables.crossed_domains import with_crossed
 from bayes_sae.design.weight_model import WeightModel, domain_weight_column, ignored_members
 from bayes_sae.errors import InputError, few, warn
+from bayes_sae.families.base import Family
+from bayes_sae.families.categorical import Categorical
+from bayes_sae.families.discrete import Discrete
+from bayes_sae.families.normal import Normal
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Header
 from bayes_sae.runtime.streams import Stream, signature, stream
-from bayes_sae.transforms.base import LOG_GAP, FittedShift, Transform
+from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.identity import Identity
 
-FAMILIES = {"bernoulli": Bernoulli, "binomial": Binomial, "poisson": Poisson}
 
-
-def _other_effects(response: Normal) -> np.ndarray | None:
+def _other_effects(response: ContinuousResponse) -> np.ndarray | None:
     """Roughly, what curves, slopes and groups add to each unit's mean, in residual sds.
 
     Selection may follow the error alone. A weight model without them would then dilute the tilt.
@@ -68,6 +69,7 @@ class UnitLevel(Analysis):
     """A response, its effects and a selection, assembled from a model's options."""
 
     model: UnitOptions
+    family: Family
     survey: Survey
     selection: SelectionModel
     notes: list[str]
@@ -77,10 +79,10 @@ class UnitLevel(Analysis):
         self.model, self.components = model, model._components(survey)
         inputs = registry.inputs_of(self.components)
         roles = {name: getattr(model, name) for name in ("variance", "exposure", "trials")}
-        categorical = model.family == "categorical"
+        self.family = family = model._family
         with survey.once.applied():
             self.matrix = matrix = ModelMatrix.of(
-                survey, model.formula, inputs, categorical, **roles
+                survey, model.formula, inputs, family.has_categories, **roles
             )
         self.survey, self.y, self.response_name = matrix.survey, matrix.y, matrix.formula.response
         self.codes, self.labels = self.survey.codes, self.survey.labels
@@ -88,7 +90,7 @@ class UnitLevel(Analysis):
         self._require_suitable_data()
         names = [scalar.name for scalar in model._scalars(survey)]
         given = require_known(model.priors, names, matrix.terms)
-        given = normal.FLAT if model.priors == "flat" else given
+        given = FLAT if model.priors == "flat" else given
         spec = Specification(matrix.sample, self.y, matrix.terms, self.grid, self.components, given)
         spec = replace(spec, inputs=matrix.inputs, matrix=matrix, saved=saved or {})
         if model.informative:
@@ -97,7 +99,7 @@ class UnitLevel(Analysis):
             self.selection = SelectionModel(matrix, self._response(spec))
         self.response = self.selection.response
         self.regressions, self.atoms = self.response.regressions, self.response.atoms
-        self.binary, self.notes = model.family in ("bernoulli", "binomial"), [*self.response.notes]
+        self.notes = [*self.response.notes]
         if model.transform.estimated:
             self.notes.append("The coefficients and sds are on a rescaled form of the transform.")
         if model.trials is not None:
@@ -106,25 +108,13 @@ class UnitLevel(Analysis):
     def _require_suitable_data(self) -> None:
         model, y, name = self.model, self.y, self.response_name
         values, population = self.survey.sample[name], self.survey.population
-        if model.family == "bernoulli":
-            columns.flags(values, "sample")
-        elif model.family in ("poisson", "binomial"):
-            columns.counts(values.astype(float) if values.dtype == bool else values, "sample")
-        most = self.matrix.sample.or_ones("exposure") if model.family != "poisson" else np.inf
-        if model.family == "binomial":
-            advice = "The response is the number of successes among them."
-            columns.refuse_rows(y > most, values, "sample", f"exceeds {model.trials!r}", advice)
+        self.family.check(values, self.matrix)
         if model.zeros:
             advice = "zeros=True is for values of zero or more; Asinh() takes negative ones."
             columns.refuse_rows(y < 0, values, "sample", "is negative", advice)
             if y.all():
                 raise InputError(f"{name!r} has no zeros in the sample, so leave out zeros=True.")
             self.matrix.require_terms_among(y > 0, "the units above zero")
-        elif model.family in FAMILIES and (not y.any() or (y == most).all()):
-            always = repr(model.trials) if model.trials and y.any() else f"{y[0]:g}"
-            raise InputError(
-                f"{name!r} is {always} throughout the sample, so there is nothing to model."
-            )
         model.transform.check(y[y > 0] if model.zeros else y, name)
         if population is not None and population.means_only and not model._is_linear(self.survey):
             raise InputError(
@@ -135,19 +125,21 @@ class UnitLevel(Analysis):
 
     def _response(self, spec: Specification) -> Response:
         model = self.model
-        if model.family in FAMILIES:
-            return FAMILIES[model.family](spec)
-        if model.family == "categorical":
-            return Categorical(
-                spec, self.matrix.categories, partial(model._components, self.survey)
-            )
-        continuous = partial(
-            Student if model.errors == "student" else Normal, transform=model.transform
-        )
-        if model.zeros:
-            suited = [part for part in model._components(self.survey) if not part.needs_normal]
-            return Zeros(spec, continuous, suited)
-        return continuous(spec)
+        fresh_components = partial(model._components, self.survey)
+        match self.family:
+            case Discrete() as family:
+                return DiscreteResponse(spec, family)
+            case Categorical():
+                return CategoricalResponse(spec, self.matrix.categories, fresh_components)
+            case Normal():
+                law = model._error_law
+                kind = ContinuousResponse if law.is_normal else NonNormalResponse
+                continuous = partial(kind, transform=model.transform, error_law=law)
+                if not model.zeros:
+                    return continuous(spec)
+                suited = [part for part in fresh_components() if not part.needs_normal]
+                return TwoPartResponse(spec, continuous, suited)
+        raise TypeError(f"No regression is known for family={model.family!r}. Subclass Discrete.")
 
     def _informative(self, spec: Specification) -> SelectionModel:
         matrix, transform = self.matrix, self.model.transform
@@ -155,7 +147,7 @@ class UnitLevel(Analysis):
         logs = domain_weight_column(matrix)
         if logs is not None or not model.constant:
             spec = replace(spec, first_stage=logs, given={**weights.PRIORS, **spec.given})
-        response = Normal(spec, transform)
+        response = ContinuousResponse(spec, transform)
         if not model.constant and (control := _other_effects(response)) is not None:
             model = WeightModel(matrix, self.survey.inverse_probabilities(), control=control)
         many = not model.constant and model.censored_share > FEW_TAKE_ALL
@@ -175,16 +167,14 @@ class UnitLevel(Analysis):
     @property
     def rough_scale(self) -> Transform:
         """The transform, with an estimated power at its best value."""
-        return getattr(self.regressions[0], "rough_scale", Transform())
+        return getattr(self.regressions[0], "rough_scale", Identity())
 
     def completed(self, posterior: Draws, rng: np.random.Generator) -> Draws:
-        if isinstance(scale := self.rough_scale, FittedShift):
-            posterior = posterior | {"shift": replace(scale, log_gap=posterior[LOG_GAP]).shift}
-        return super().completed(posterior, rng)
+        return super().completed(posterior | self.rough_scale.derived(posterior), rng)
 
     def warn_of_data(self) -> list[str]:
         own = [message for part in self.components for message in part.warnings]
-        plain = self.model.family == "normal" and not self.model.zeros
+        plain = self.family.has_errors and not self.model.zeros
         if plain and not self.model.informative and np.isin(self.y, (0, 1)).all():
             own.append("A normal model suits a yes/no response poorly. Use family='bernoulli'.")
         return [*map(warn, (*self.selection.warnings, *own))]
@@ -192,7 +182,7 @@ class UnitLevel(Analysis):
     def warn_of_misfit(self, posterior: Draws) -> list[str]:
         design = unit_misfit.design_warnings(self.model, self.selection, mean_draw(posterior))
         found, set_aside = self.residuals(posterior), None
-        if self.model.errors == "student":
+        if self.model._error_law.sets_outliers_aside:
             step = max(1, len(posterior["beta"]) // 200)
             table = self.outliers({name: v[::step] for name, v in posterior.items()})
             set_aside = found.units[table["outlying"].to_numpy()]
@@ -214,8 +204,7 @@ class UnitLevel(Analysis):
         self, posterior: Draws, units: pd.DataFrame, weight: str | None, where: str, seed: int
     ) -> MeasuredDeparture:
         key, name = self.survey.key, self.response_name
-        if self.model.family == "categorical":
-            raise InputError(NO_CATEGORIES)
+        self.family.require_departure()
         units = with_crossed(units, self.survey.parts, where)
         columns.require_names(weight=weight)
         columns.require_columns(units.columns, [*key.needs, name, *[weight] * bool(weight)], where)
@@ -237,7 +226,7 @@ class UnitLevel(Analysis):
         cells = self.matrix.excluded_cells(units, codes, where)
         order = np.lexsort([weights, *cells.x.T, y, codes])  # so that row order changes nothing
         parameters = self.response.predictive(self.selection.parameters(posterior))
-        multiply = not self.binary and min(y.min(), self.y.min()) >= 0
+        multiply = not self.family.is_share and min(y.min(), self.y.min()) >= 0
         sample = cells.take(order), y[order], weights[order]
         return measure(
             parameters,

@@ -20,10 +20,10 @@ _ROW_EFFECTS = "Give each row an effect: add (1 | id) for a column that names it
 
 
 def _remedies(model: UnitOptions, y: np.ndarray) -> Remedies:
-    if model.family != "normal":
-        shape = _ROW_EFFECTS if model.family in ("binomial", "poisson") else _OTHER_TERMS
+    if not model._family.has_errors:
+        shape = _ROW_EFFECTS if model._family.has_events else _OTHER_TERMS
         return Remedies(_OTHER_TERMS if model.flexible else "Use flexible=True.", shape, shape)
-    robust = not (model.informative or model.transform.estimated or model.errors == "student")
+    robust = model._error_law.is_normal and not (model.informative or model.transform.estimated)
     return Remedies(
         pattern=ANOTHER_TRANSFORM if model.flexible else "Use flexible=True.",
         outliers="Use errors='student'." if robust else "Check the values in fit.residuals().",
@@ -52,12 +52,12 @@ def residuals(
     values = selection.residuals(mean, uniform) + np.sqrt(np.minimum(leverage, 1)) * normal
     shared = selection.parameters(mean | {"domain_effect": 0 * mean["domain_effect"]})
     return Residuals(
-        shared.moments(cells, cells.domain)[0][0],
+        shared.moments(cells, cells.domain)[0][0] + model._family.offset(cells.or_ones("exposure")),
         values,
         unit_names(selection.matrix.survey)[rows],
         _remedies(model, part.y),
         dict(zip(selection.matrix.terms, cells.x.T, strict=True)),
-        continuous=model.family == "normal",
+        continuous=model._family.has_errors,
     )
 
 
@@ -76,7 +76,7 @@ def residual_warnings(
             f"The residuals show {found.outliers}, which move the fit and widen every interval. "
             f"{found.remedy}"
         )
-    elif model.family in ("binomial", "poisson") and misfit.overdispersed(found.values):
+    elif model._family.has_events and misfit.overdispersed(found.values):
         yield (
             f"The rows vary more than family={model.family!r} allows, so the intervals are too "
             f"narrow. {_ROW_EFFECTS}"
@@ -110,9 +110,10 @@ def design_warnings(model: UnitOptions, selection: SelectionModel, mean: Draws) 
     matrix, survey = selection.matrix, selection.matrix.survey
     if survey.weight is None and (model.clusters or survey.cluster is None):
         return []
-    correctable = model.family == model.errors == "normal" and not model.zeros
     remedy = (
-        "Set informative=True." if correctable else "Add the design's variables to the formula."
+        "Set informative=True."
+        if model._is_normal
+        else "Add the design's variables to the formula."
     )
     of_clusters: list[str] = []
     of_weights: list[str] = []

@@ -6,15 +6,23 @@ from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.effects.base import Component
 from bayes_sae.bayes.informative.weights import TILT
 from bayes_sae.bayes.priors.scalars import Priors, Scalar, checked_priors, describe_priors
-from bayes_sae.bayes.responses.normal import SIGMA_UNIT
-from bayes_sae.bayes.responses.power import SHAPES
-from bayes_sae.bayes.responses.student import NU
+from bayes_sae.bayes.responses.continuous import SIGMA_UNIT
+from bayes_sae.bayes.responses.power import scalar_of
 from bayes_sae.bayes.responses.zeros import PREFIX
 from bayes_sae.data.formula.parse import parse_formula
 from bayes_sae.data.sample.survey import Survey
+from bayes_sae.error_laws.base import ErrorLaw
+from bayes_sae.error_laws.registry import ERROR_LAWS
 from bayes_sae.errors import InputError, choose
+from bayes_sae.families.base import Family
+from bayes_sae.families.registry import FAMILIES
 from bayes_sae.results.storage import Header
-from bayes_sae.transforms.base import Transform, resolve_transform, transform_record
+from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.registry import resolve_transform, transform_record
+
+
+def _clash(option: str, other: object, reason: str) -> InputError:
+    return InputError(f"{option} does not combine with {other}: {reason}.")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,8 +49,8 @@ class UnitOptions:
             resolve_transform(self.transform, parse_formula(self.formula).transform),
         )
         object.__setattr__(self, "priors", checked_priors(self.priors))
-        choose("family", self.family, ["normal", "bernoulli", "binomial", "categorical", "poisson"])
-        choose("errors", self.errors, ["normal", "student"])
+        choose("family", self.family, list(FAMILIES))
+        choose("errors", self.errors, list(ERROR_LAWS))
         for name in ("informative", "zeros", "flexible", "clusters"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} is True or False, not {getattr(self, name)!r}.")
@@ -52,57 +60,73 @@ class UnitOptions:
                 raise InputError(f"{name} is the name of a column, not {getattr(self, name)!r}.")
         self._refuse_unsupported()
 
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self.family]
+
+    @property
+    def _error_law(self) -> ErrorLaw:
+        return ERROR_LAWS[self.errors]
+
+    @property
+    def _is_normal(self) -> bool:
+        """Whether every value is normal on the model's scale."""
+        return self._family.has_errors and self._error_law.is_normal and not self.zeros
+
     def _components(self, survey: Survey | None = None) -> list[Component]:
-        options = {name: getattr(self, name) for name in ("drift", "flexible", "clusters")}
-        domain, normal = None if survey is None else survey.domain, self.family == "normal"
-        options["grid"] = None if survey is None else survey.grid
-        options["counts"] = self.family == "poisson"
-        if survey is not None and self.trials in survey.sample:
-            options["counts"] = bool((survey.sample[self.trials] != 1).any())
-        wanted = registry.EffectOptions(
-            parse_formula(self.formula), domain, survey, normal, **options
+        several_events = self._family.has_events
+        if self._family.counts_trials:
+            trials = None if survey is None else survey.sample.get(self.trials)
+            several_events = trials is not None and (trials != 1).any()
+        options = registry.EffectOptions(
+            parse_formula(self.formula),
+            domain=None if survey is None else survey.domain,
+            survey=survey,
+            normal=self._family.has_errors,
+            drift=self.drift,
+            flexible=self.flexible,
+            clusters=self.clusters,
+            grid=None if survey is None else survey.grid,
+            counts=bool(several_events),
         )
-        return registry.components(wanted)
+        return registry.components(options)
 
     def _refuse_unsupported(self) -> None:
-        components = self._components()
-        reasons = {
-            "transform": (not self.transform.is_identity, "its link is its scale"),
-            "variance": (self.variance, "its mean fixes its variance"),
-            "informative": (
-                self.informative,
-                "the complement density is derived for a normal response",
-            ),
-            **{part.option: (True, part.needs_normal) for part in components if part.needs_normal},
-            "errors='student'": (self.errors == "student", "it has no errors of its own"),
-            "zeros": (self.zeros, "it gives zeros a probability already"),
-            "priors='flat'": (self.priors == "flat", "the posterior may be improper"),
+        family, law = self._family, self._error_law
+        # The options in use: by the key that refusals give them, as a message shows them.
+        used = {
+            "transform": not self.transform.is_identity and "transform",
+            "variance": self.variance and "variance",
+            "informative": self.informative and "informative",
+            "errors": not law.is_normal and f"errors={law.name!r}",
+            "zeros": self.zeros and "zeros",
+            "flat priors": self.priors == "flat" and "priors='flat'",
+            "estimated transform": self.transform.estimated and "an estimated power or shift",
         }
-        for option, (used, reason) in reasons.items():
-            if used and self.family != "normal":
-                raise InputError(
-                    f"family={self.family!r} does not combine with {option}: {reason}."
-                )
+        for key, reason in family.refusals.items():
+            if used[key]:
+                raise _clash(f"family={family.name!r}", used[key], reason)
+        for part in self._components():
+            if part.needs_normal and not family.has_errors:
+                raise _clash(f"family={family.name!r}", part.option, part.needs_normal)
         if self.zeros and self.informative:
+            reason = "the weight model needs a normal response. A shifted log does combine with it"
+            raise _clash("zeros=True", "informative=True", reason)
+        for key, reason in law.refusals.items():
+            if used[key]:
+                raise _clash(f"errors={law.name!r}", used[key], reason)
+        self._require_size_option()
+
+    def _require_size_option(self) -> None:
+        def takers(option: str) -> str:
+            own = (name for name, family in FAMILIES.items() if family.size_option == option)
+            return " or ".join(f"family={name!r}" for name in own)
+
+        if self.exposure is not None and self._family.size_option != "exposure":
+            raise InputError(f"exposure= belongs to {takers('exposure')}.")
+        if (self.trials is not None) != self._family.counts_trials:
             raise InputError(
-                "zeros=True does not combine with informative=True: the weight model needs a "
-                "normal response. A shifted log does combine with it."
-            )
-        if self.errors == "student" and self.informative:
-            raise InputError(
-                "errors='student' does not combine with informative=True: the density of the units "
-                "that were not selected is derived for normal errors."
-            )
-        if self.errors == "student" and self.transform.estimated:
-            raise InputError(
-                "errors='student' does not combine with an estimated power or shift: an outlier "
-                "cannot be told from skewness. Fix it, as in BoxCox(power=0.3)."
-            )
-        if self.exposure is not None and self.family != "poisson":
-            raise InputError("exposure= belongs to family='poisson'.")
-        if (self.trials is None) == (self.family == "binomial"):
-            raise InputError(
-                "family='binomial' and trials=, the column of their number, go together."
+                f"{takers('trials')} and trials=, the column of their number, go together."
             )
 
     @property
@@ -111,22 +135,23 @@ class UnitOptions:
         return self._is_linear(None)
 
     def _is_linear(self, survey: Survey | None) -> bool:
-        plain = self.transform.is_identity and self.family == self.errors == "normal"
-        return plain and not self.zeros and all(part.linear for part in self._components(survey))
+        plain = self.transform.is_identity and self._is_normal
+        return plain and all(part.linear for part in self._components(survey))
 
     def _scalars(self, survey: Survey | None = None) -> list[Scalar]:
         components = self._components(survey)
         first, *others = (scalar for part in components for scalar in part.scalars)
-        twice = (s for part in components if not part.needs_normal for s in part.scalars)
-        return [
-            first,
-            *[SIGMA_UNIT] * (self.family == "normal"),
-            *[NU] * (self.errors == "student"),
-            *(scalar for name, scalar in SHAPES.items() if name == self.transform.estimated),
-            *[TILT] * self.informative,
-            *others,
-            *[replace(scalar, name=PREFIX + scalar.name) for scalar in twice] * self.zeros,
-        ]
+        scalars = [first, SIGMA_UNIT] if self._family.has_errors else [first]
+        scalars += map(Scalar.of_shape, (*self._family.shapes, *self._error_law.shapes))
+        if self.transform.estimated:
+            scalars.append(scalar_of(self.transform))
+        if self.informative:
+            scalars.append(TILT)
+        scalars += others
+        if self.zeros:
+            twice = (s for part in components if not part.needs_normal for s in part.scalars)
+            scalars += [replace(scalar, name=PREFIX + scalar.name) for scalar in twice]
+        return scalars
 
     @property
     def parameters(self) -> list[str]:

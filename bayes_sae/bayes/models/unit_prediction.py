@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
@@ -16,19 +15,13 @@ from bayes_sae.bayes.models.unit_options import UnitOptions
 from bayes_sae.bayes.posterior.analysis import Request
 from bayes_sae.bayes.priors.distributions import is_distribution
 from bayes_sae.checks.result import Check
-from bayes_sae.data.matrix.model_matrix import ModelMatrix, require_unit_rows
+from bayes_sae.data.matrix.model_matrix import require_unit_rows
 from bayes_sae.data.matrix.reporting_groups import ReportingGroups
 from bayes_sae.design.against_direct import REPLICATES, GroupedSample, against_direct
 from bayes_sae.errors import InputError, Once, counted, few, remedy_of
 from bayes_sae.indicators.base import (
-    Additive,
-    Category,
-    Indicators,
-    Kind,
     line_columns,
     poverty_lines,
-    require_linear,
-    resolve_indicators,
 )
 from bayes_sae.predict.engine import check_size, simulate
 from bayes_sae.predict.simulated import Simulated
@@ -50,25 +43,6 @@ def _skewed(draws: np.ndarray) -> bool:
         return bool(whole.mean() - np.median(whole) > 0.12 * sd)
 
 
-def _indicators(model: UnitOptions, matrix: ModelMatrix, requested: Indicators | None) -> list[Any]:
-    family = model.family
-    default = "mean" if family == "categorical" else ("total", "mean")
-    per_exposure = family in ("poisson", "binomial")
-    wanted = resolve_indicators(default if requested is None else requested, exposure=per_exposure)
-    if family in ("binomial", "categorical"):
-        require_linear(wanted, f"family={family!r}", "Its mean is the share.")
-    if family == "binomial":
-        return [Additive(i.name, "rate") if i.name == "mean" else i for i in wanted]
-    if family != "categorical":
-        return wanted
-    kinds: list[Kind] = ["total" if i.kind == "total" else "share" for i in wanted]
-    return [
-        Category(f"{kind}_{matrix.categories[code]}", kind, code)
-        for kind in kinds
-        for code in matrix.by_label
-    ]
-
-
 def _replicated(
     selection: SelectionModel, posterior: Draws, rng: np.random.Generator
 ) -> np.ndarray:
@@ -88,7 +62,7 @@ class Prediction:
         self.matrix, self.survey = selection.matrix, selection.matrix.survey
         self.seed, self.count = root, len(request.posterior["beta"])
         self.warnings = list(request.warnings)
-        self.indicators = _indicators(model, self.matrix, request.indicators)
+        self.indicators = model._family.indicators(request.indicators, self.matrix)
         require_unit_rows(self.survey, model.transform, self.indicators)
         check_size(self.count, self.survey.reported, len(self.indicators))
         self.groups = ReportingGroups.of(
@@ -97,7 +71,9 @@ class Prediction:
             request.workers.get("client"),
         )
         self.groups.require_rankable(self.indicators)
-        self.sizes = self.groups.sizes.drop(columns=[] if model.family == "poisson" else "exposure")
+        self.sizes = self.groups.sizes
+        if model._family.size_option != "exposure":
+            self.sizes = self.sizes.drop(columns="exposure")
 
     def run(self, scenarios: list[Scenario]) -> list[Callable[[], Estimates]]:
         """Simulate, and return for each scenario a function that makes its estimates."""
@@ -107,7 +83,7 @@ class Prediction:
         plans: dict[float | None, dict[Hashable, Draws]] = {}
         makers = []
         for scenario in scenarios:
-            excluded_prior.require_applicable(scenario.prior, self.model.family, terms)
+            excluded_prior.require_applicable(scenario.prior, self.model._family, terms)
             parts = excluded_prior.draw_parts(
                 scenario.prior, self.count, self.seed, self.survey.labels
             )
@@ -184,7 +160,8 @@ class Prediction:
         ]
         if self.survey.N_excluded.any():
             notes.append(excluded_prior.assumption(prior, model.drift))
-        for name in {"shift", "power"} & self.request.posterior.keys():
+        if model.transform.estimated:
+            name = model.transform.estimable
             notes.append(
                 f"The {name} is estimated as {np.median(self.request.posterior[name]):,.4g}."
             )
@@ -195,10 +172,8 @@ class Prediction:
             notes.append(f"The tilt is set to {scenario.tilt:g}.")
         if self.survey.census:
             notes.append("The sample is not linked to the population, so every unit is predicted.")
-        shares = dict.fromkeys(
-            ("mean", "rate") if model.family in ("bernoulli", "binomial") else (), "share"
-        )
-        by_unit = model.family not in ("binomial", "categorical")
+        shares = dict.fromkeys(("mean", "rate") if model._family.is_share else (), "share")
+        by_unit = not (model._family.counts_trials or model._family.has_categories)
         return Estimates(
             method="Bayesian",
             response=self.matrix.formula.response,
@@ -272,7 +247,7 @@ class Prediction:
                 indicator.linear
                 and self.count >= 100
                 and not self.model._is_linear(self.survey)
-                and self.model.family in ("normal", "poisson")
+                and not self.model._family.is_share
             ):
                 with np.errstate(over="ignore", invalid="ignore"):
                     squares = (values - np.median(values, axis=0)) ** 2
@@ -315,9 +290,8 @@ class Prediction:
 
     def sensitivity(self, priors: object, grids: Mapping[str, object]) -> Sensitivity:
         model = self.model
-        if model.family == "categorical":
-            raise InputError(excluded_prior.NO_CATEGORIES)
-        if "tilt" in grids and (model.zeros or {model.family, model.errors} != {"normal"}):
+        model._family.require_departure()
+        if "tilt" in grids and not model._is_normal:
             raise InputError("A tilt needs a normal model without zeros=True or Student errors.")
         scenarios, settings = scenarios_of(priors, grids)
         check_size(self.count, len(self.groups), len(self.indicators) * len(scenarios))

@@ -24,6 +24,8 @@ from bayes_sae.checks.result import Check
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.errors import InputError, Once
+from bayes_sae.families.base import Family
+from bayes_sae.families.normal import Normal
 from bayes_sae.indicators.base import Indicators
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.fit_summary import Diagnosis
@@ -77,7 +79,7 @@ class Analysis(ABC):
     grid: Grid
     domain: str | None  # the column that names them
     atoms = 0  # how many values get a probability rather than a density
-    binary = False
+    family: Family = Normal()
     notes: Sequence[str] = ()  # on how to read the posterior
     signed = True  # not so a fit of format 1 or 2, which goes on predicting as it did
 

@@ -333,10 +333,12 @@ class Fit(Displayed):
                 "Pass them as beside=[...], or call their own report()."
             )
         cut_off = self.survey is not None and self.survey.N_excluded.any()
-        if sensitivity is None and cut_off and getattr(self.model, "family", "") != "categorical":
+        if sensitivity is None and cut_off and not self._analysis.family.has_categories:
             steps = np.linspace(-1, 1, 5)
             grid = (
-                {"shift": steps} if self._analysis.binary else {"ratio": np.linspace(0.6, 1.4, 5)}
+                {"shift": steps}
+                if self._analysis.family.is_share
+                else {"ratio": np.linspace(0.6, 1.4, 5)}
             )
             request = self._request("total", None, None, self.seed, True, {})
             sensitivity = self._analysis.sensitivity(request, None, grid)

@@ -10,6 +10,7 @@ import pymc as pm
 from bayes_sae.bayes.priors import distributions
 from bayes_sae.bayes.priors.base import Default, End, Given, Prior, SavedPrior, as_prior
 from bayes_sae.errors import InputError, nearest
+from bayes_sae.shape_parameters import ShapeParameter
 
 Priors: TypeAlias = Given | Literal["flat"] | None
 # The ranges of the parameters that a model has only with some data.
@@ -37,6 +38,11 @@ class Scalar:
     units: int = 1  # the power of the residual sd that it grows with
     step: End = 1.0
 
+    @classmethod
+    def of_shape(cls, shape: ShapeParameter) -> Self:
+        prior = Default(getattr(pm, shape.prior), **shape.arguments)
+        return cls(shape.name, prior, shape.start, shape.lower, shape.upper, units=0)
+
     def settled(self, given: Mapping[str, Prior] | Given, scale: float) -> Self:
         """On the scale of the data, and with any other prior that was given for it."""
         factor = scale**self.units
@@ -56,7 +62,6 @@ class Scalar:
 
 
 def gamma(shape: float, mean: float) -> Default:
-
     return Default(pm.Gamma, mu=mean, sigma=mean / np.sqrt(shape))
 
 

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -37,7 +36,6 @@ class CustomLikelihood:
 class Response(ABC):
     """Methods that take ``Parameters`` are conditional on their effects, and give draws × units."""
 
-    family: ClassVar[str]  # as the prediction engine knows it
     cells: Cells
     y: np.ndarray
     notes: Sequence[str] = ()

@@ -1,7 +1,6 @@
-"""One of several categories, as a chain of yes/no regressions (continuation ratios).
+"""The regressions of a categorical response: a logistic one for each link of the family's chain.
 
-The first is of the commonest category against all others, the second of the next against those
-that remain, and so on. They are independent given the data, and each unit ends in one category.
+They are independent given the data.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,17 +14,17 @@ from scipy.special import log_expit
 from bayes_sae.bayes.algebra import Draws, Tensor, Values
 from bayes_sae.bayes.effects.base import Component
 from bayes_sae.bayes.responses.base import Response
-from bayes_sae.bayes.responses.binomial import Bernoulli
+from bayes_sae.bayes.responses.discrete import DiscreteResponse
 from bayes_sae.bayes.responses.regression import Regression, Specification
 from bayes_sae.errors import InputError, few
+from bayes_sae.families.bernoulli import Bernoulli
+from bayes_sae.families.categorical import Categorical
 from bayes_sae.predict.effects import Rows
 from bayes_sae.predict.parameters import Parameters
 
 
-class Categorical(Response):
+class CategoricalResponse(Response):
     """The response holds each unit's place among the ``categories``."""
-
-    family = "categorical"
 
     def __init__(
         self,
@@ -33,7 +32,7 @@ class Categorical(Response):
         categories: Sequence[str],
         fresh_components: Callable[[], Sequence[Component]],
     ) -> None:
-        self.cells, self.y, self.stages = spec.cells, spec.y, []
+        self.cells, self.y, self.choices = spec.cells, spec.y, []
         for code in range(len(categories) - 1):
             rows, among = self.y >= code, f"the units of {few(categories[code:])}"
             own = replace(spec, cells=self.cells.take(rows), y=1.0 * (self.y[rows] == code))
@@ -42,7 +41,7 @@ class Categorical(Response):
             try:
                 assert spec.matrix is not None
                 spec.matrix.require_terms_among(rows, among)
-                self.stages.append(Bernoulli(own))
+                self.choices.append(DiscreteResponse(own, Bernoulli()))
             except InputError as error:
                 raise InputError(f"{error} Or merge rare categories.") from error
         self.notes = [
@@ -52,15 +51,15 @@ class Categorical(Response):
 
     @property
     def regressions(self) -> Sequence[Regression]:
-        return self.stages
+        return self.choices
 
     @property
     def parts(self) -> Sequence[tuple[Response, Rows]]:
-        return [(stage, self.y >= code) for code, stage in enumerate(self.stages)]
+        return [(choice, self.y >= code) for code, choice in enumerate(self.choices)]
 
     def parameters(self, posterior: Draws) -> Parameters:
-        later = tuple(stage.predictor(posterior) for stage in self.stages[1:])
-        return replace(self.stages[0].parameters(posterior), family=self.family, later=later)
+        later = tuple(choice.predictor(posterior) for choice in self.choices[1:])
+        return replace(self.choices[0].parameters(posterior), family=Categorical(), later=later)
 
     def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
         logs, passed = [], 0.0
@@ -73,9 +72,9 @@ class Categorical(Response):
     def log_likelihood(self, parameters: Parameters) -> np.ndarray:
         density = np.zeros((len(parameters), len(self.y)))
         for code, predictor in enumerate((parameters.mean, *parameters.later)):
-            stage = self.stages[code]
-            log_odds = predictor.at(stage.cells, stage.cells.domain)
-            density[:, self.y >= code] += log_expit((2 * stage.y - 1) * log_odds)
+            choice = self.choices[code]
+            log_odds = predictor.at(choice.cells, choice.cells.domain)
+            density[:, self.y >= code] += log_expit((2 * choice.y - 1) * log_odds)
         return density
 
     def fitted(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -84,10 +83,10 @@ class Categorical(Response):
         return np.ones(len(self.y)), chance, chance * (1 - chance)
 
     def unit_variance(self, parameters: Parameters) -> float:
-        return self.stages[0].unit_variance(parameters)
+        return self.choices[0].unit_variance(parameters)
 
     def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        return self.stages[0].scores(parameters)
+        return self.choices[0].scores(parameters)
 
     def residuals(self, parameters: Parameters, uniform: np.ndarray) -> np.ndarray:
-        return self.stages[0].residuals(parameters, uniform)
+        return self.choices[0].residuals(parameters, uniform)

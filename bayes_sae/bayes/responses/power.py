@@ -5,6 +5,7 @@ exact to rounding. So the likelihood's sums are taken once, of the series' coeff
 """
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pymc as pm
@@ -14,27 +15,31 @@ from bayes_sae.bayes.priors.base import Given, Own
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.data.matrix.sufficient_statistics import Layout
 from bayes_sae.mixed.reml import fit_mixed
-from bayes_sae.transforms.base import RANGES, FittedShift, Transform
+from bayes_sae.transforms.base import Transform
 
-SHAPES = {
-    name: Scalar(name, Own(pm.Uniform.dist(*ends)), 0.5, *ends, units=0)
-    for name, ends in RANGES.items()
-}
 # Powers this far below the best in log posterior density hold no mass worth sampling.
 _NEGLIGIBLE = 25.0
+
+
+@cache
+def _uniform(name: str, low: float, high: float) -> Scalar:
+    return Scalar(name, Own(pm.Uniform.dist(low, high)), 0.5, low, high, units=0)
+
+
+def scalar_of(transform: Transform) -> Scalar:
+    """The parameter that it leaves to estimate, with its default prior."""
+    return _uniform(transform.estimated, *transform.bounds)
 
 
 class PowerSeries:
     def __init__(self, transform: Transform, y: np.ndarray, layout: Layout, given: Given) -> None:
         self.name = transform.estimated
-        self.scalar = SHAPES[self.name].settled(given, 1.0)
+        self.scalar = scalar_of(transform).settled(given, 1.0)
         # A saved prior cannot be evaluated, and a saved fit has no more need of it.
-        known = self.scalar if isinstance(self.scalar.prior, Own) else SHAPES[self.name]
+        known = self.scalar if isinstance(self.scalar.prior, Own) else scalar_of(transform)
         self.low, self.best, self.high = _plausible(transform, y, layout, known)
-        reach = (self.high - self.low) / 2 * np.abs(transform.at(0.0).forward(y)).max()
-        if isinstance(transform, FittedShift):
-            transform.require_inside(self.best)
-            reach = 2 * (self.high - self.low)
+        transform.require_inside(self.best)
+        reach = transform.variation(y, self.high - self.low)
         self.order = np.arange(int(1.5 * reach) + 10)
         angles = np.pi * (self.order + 0.5) / len(self.order)
         nodes = self.low + (self.high - self.low) * (1 + np.cos(angles)) / 2

@@ -181,6 +181,17 @@ class IterativeRegression(Regression):
         """Roughly, the log-likelihood of the response's own scalars."""
         return 0.0
 
+    def runs(self, count: int) -> list[slice]:
+        """Of so many draws, each short enough to hold a value for every unit."""
+        step = max(1, 1_000_000 // len(self.y))
+        return [slice(first, first + step) for first in range(0, count, step)]
+
+    def exact_in_runs(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        """The log-likelihood at one predictor, for many draws of the scalars."""
+        runs = self.runs(len(values[self.scalars[0].name]))
+        parts = ({name: own[run] for name, own in values.items()} for run in runs)
+        return np.concatenate([self.exact(NUMPY, predictor, part) for part in parts])
+
 
 class GaussianRegression(Regression):
     """``columns @ mix`` is normal about the predictor, with variance ``error_sd² / weight``."""

@@ -10,30 +10,29 @@ from scipy.special import expit, log_expit
 from bayes_sae.bayes.algebra import Draws, Tensor, Values
 from bayes_sae.bayes.effects.base import Component
 from bayes_sae.bayes.responses.base import CustomLikelihood, Response
-from bayes_sae.bayes.responses.binomial import Bernoulli
-from bayes_sae.bayes.responses.normal import Normal
+from bayes_sae.bayes.responses.continuous import ContinuousResponse
+from bayes_sae.bayes.responses.discrete import DiscreteResponse
 from bayes_sae.bayes.responses.regression import Regression, Specification
+from bayes_sae.families.bernoulli import Bernoulli
 from bayes_sae.predict.effects import Rows
 from bayes_sae.predict.parameters import Parameters
 
 PREFIX = "nonzero_"
 
 
-class Zeros(Response):
+class TwoPartResponse(Response):
     """``components`` are fresh ones, for the regression of whether a value is above zero."""
-
-    family = "normal"
 
     def __init__(
         self,
         spec: Specification,
-        above_zero: Callable[[Specification], Normal],
+        above_zero: Callable[[Specification], ContinuousResponse],
         components: Sequence[Component],
     ) -> None:
         self.cells, self.y, self.positive = spec.cells, spec.y, spec.y > 0
         above = replace(spec, cells=self.cells.take(self.positive), y=self.y[self.positive])
-        self.normal = above_zero(above)
-        self.nonzero = Bernoulli(
+        self.continuous = above_zero(above)
+        self.nonzero = DiscreteResponse(
             replace(
                 spec,
                 cells=replace(self.cells, variance=None),
@@ -41,22 +40,25 @@ class Zeros(Response):
                 components=components,
                 given={k.removeprefix(PREFIX): v for k, v in spec.given.items() if PREFIX in k},
                 prefix=PREFIX,
-            )
+            ),
+            Bernoulli(),
         )
 
     @property
     def regressions(self) -> Sequence[Regression]:
-        return [self.normal, self.nonzero]
+        return [self.continuous, self.nonzero]
 
     @property
     def parts(self) -> Sequence[tuple[Response, Rows]]:
-        return [(self.normal, self.positive), (self.nonzero, slice(None))]
+        return [(self.continuous, self.positive), (self.nonzero, slice(None))]
 
     def parameters(self, posterior: Draws) -> Parameters:
-        return replace(self.normal.parameters(posterior), nonzero=self.nonzero.predictor(posterior))
+        return replace(
+            self.continuous.parameters(posterior), nonzero=self.nonzero.predictor(posterior)
+        )
 
     def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
-        above, inside = self.normal.law(predictors[0], values, self.cells), self.y.max()
+        above, inside = self.continuous.likelihood(predictors[0], values, self.cells), self.y.max()
 
         def logp(y: Tensor, log_odds: Tensor, *rest: Tensor) -> Tensor:
             density = above.logp(pt.switch(y > 0, y, inside), *rest) - pt.softplus(-log_odds)
@@ -76,25 +78,25 @@ class Zeros(Response):
         assert parameters.nonzero is not None
         log_odds = parameters.nonzero.at(self.cells, self.cells.domain)
         density = log_expit(np.where(self.positive, log_odds, -log_odds))
-        density[:, self.positive] += self.normal.log_likelihood(parameters)
+        density[:, self.positive] += self.continuous.log_likelihood(parameters)
         return density
 
     def outliers(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray] | None:
-        return self.normal.outliers(parameters)
+        return self.continuous.outliers(parameters)
 
     def predictive(self, parameters: Parameters) -> Parameters:
-        return self.normal.predictive(parameters)
+        return self.continuous.predictive(parameters)
 
     def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        return self.normal.scores(parameters)
+        return self.continuous.scores(parameters)
 
     def fitted(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         whole = np.full((3, len(parameters), len(self.y)), np.nan)
-        whole[..., self.positive] = np.broadcast_arrays(*self.normal.fitted(parameters))
+        whole[..., self.positive] = np.broadcast_arrays(*self.continuous.fitted(parameters))
         return whole[0], whole[1], whole[2]
 
     def unit_variance(self, parameters: Parameters) -> float:
-        return self.normal.unit_variance(parameters)
+        return self.continuous.unit_variance(parameters)
 
     def residuals(self, parameters: Parameters, uniform: np.ndarray) -> np.ndarray:
-        return self.normal.residuals(parameters, uniform)
+        return self.continuous.residuals(parameters, uniform)

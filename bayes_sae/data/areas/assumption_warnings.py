@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from bayes_sae.data.areas.scales import AreaScale
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.errors import counted, warn
 
@@ -15,19 +16,12 @@ _CORRELATED = 0.15  # of the sampling errors of successive periods
 _ODD_GAPS = 0.02  # the share of domains that may lack a standard error for no reason of design
 
 
-def scale_bias(scale: str | None, y: np.ndarray, variance: np.ndarray) -> list[str]:
+def scale_bias(scale: AreaScale, y: np.ndarray, variance: np.ndarray) -> list[str]:
     """The transform of a noisy estimate is biased, by the transform's curvature."""
-    typical, rare = np.median(variance), min(y.mean(), 1 - y.mean())
-    if scale == "log" and typical / 2 > _MATERIAL:
-        reason = "the direct estimates are too noisy for the log scale"
-    elif scale == "arcsine" and typical * (1 - 2 * rare) > _MATERIAL * rare:
-        reason = "the outcome is too rare, or too common, for the arcsine scale in such samples"
-    elif scale == "logit" and typical * (1 - 2 * rare) / 2 > _MATERIAL:
-        reason = "the samples hold too few of the rarer outcome for the logit scale"
-    else:
+    if not scale.relative_bias(np.median(variance), min(y.mean(), 1 - y.mean())) > _MATERIAL:
         return []
     advice = "Drop the transform, benchmark the result, or use NestedError on the units."
-    return [warn(f"The estimates are biased, since {reason}. {advice}")]
+    return [warn(f"The estimates are biased, since {scale.why_biased}. {advice}")]
 
 
 def noisy_variances(df: np.ndarray) -> list[str]:

@@ -20,11 +20,11 @@ _FEWEST_DEGREES = 40
 _CORRELATIONS = np.linspace(0, 1, 41) ** 2  # within a cluster; small ones are the more common
 
 
-def without_rounding(y: np.ndarray, variance: np.ndarray, scale: str | None) -> np.ndarray:
+def without_rounding(y: np.ndarray, variance: np.ndarray, by_cv: bool) -> np.ndarray:
     """Sampling variances, with zero for those that only rounding keeps from it."""
     se = np.sqrt(variance)
     relative = se / np.where(y == 0, np.nan, np.abs(y))
-    size = relative if scale == "log" else se
+    size = relative if by_cv else se
     largest = np.max(size, where=np.isfinite(size), initial=0)
     return np.where((size <= _ROUNDING * largest) | (relative < 1e-14), 0, variance)
 

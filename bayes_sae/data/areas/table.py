@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from bayes_sae.data.areas import assumption_warnings, sampling_variances
 from bayes_sae.data.areas.from_direct import OWN, distinct_domains, from_estimates, modelled
 from bayes_sae.data.areas.sampling_variances import SampleSizes
+from bayes_sae.data.areas.scales import AREA_SCALES, AreaScale
 from bayes_sae.data.formula.effect_inputs import Input
 from bayes_sae.data.formula.encoder import Encoder, require_full_rank
 from bayes_sae.data.formula.parse import parse_formula
@@ -22,23 +23,6 @@ from bayes_sae.data.tables import columns, labels, missing_codes, value_labels
 from bayes_sae.data.tables.crossed_domains import name_of, parts_of
 from bayes_sae.data.tables.periods import Key, Periods
 from bayes_sae.errors import InputError, choose, counted, few, warn
-from bayes_sae.transforms.base import Log
-
-AREA_SCALES = [None, "log", "arcsine", "logit"]
-_FOR_SHARES = ("arcsine", "logit")
-
-
-def area_scale(formula: str, transform: Any) -> str | None:
-    written = parse_formula(formula).transform
-    transform = "log" if transform == Log() else transform
-    choose("transform", transform, AREA_SCALES)
-    if written.is_identity:
-        return transform
-    if written != Log() or transform in _FOR_SHARES:
-        raise InputError(
-            "An area-level model takes one transform: 'log' (unshifted), 'arcsine' or 'logit'."
-        )
-    return "log"
 
 
 @dataclass(frozen=True)
@@ -66,6 +50,10 @@ class Areas:
     smoothed: bool = False
 
     @property
+    def transform(self) -> AreaScale:
+        return AREA_SCALES[self.scale]
+
+    @property
     def grid(self) -> Grid:
         return Grid.of(self.sizes["domain"], self.neighbours)
 
@@ -75,7 +63,7 @@ class Areas:
 
     @property
     def kind(self) -> str:
-        share = self.share or self.scale in _FOR_SHARES or self.indicator == "poverty_rate"
+        share = self.share or self.transform.for_shares or self.indicator == "poverty_rate"
         return "share" if share else "average"
 
     @property
@@ -88,11 +76,6 @@ class Areas:
         how = "smoothed by a function of n, and " * self.smoothed
         return f"Sampling variances are {how}taken as known."
 
-    def to_response(self, z: np.ndarray) -> np.ndarray:
-        if self.scale == "arcsine":
-            return np.sin(np.clip(z, 0, np.pi / 2)) ** 2
-        return expit(z) if self.scale == "logit" else np.exp(z) if self.scale == "log" else z
-
     def in_range(self, values: np.ndarray) -> np.ndarray:
         """A rate or a poverty measure stays between 0 and 1."""
         bounded = (self.kind == "share" or self.lines) and np.nanmax(self.y) <= 1
@@ -101,10 +84,7 @@ class Areas:
     @property
     def slope(self) -> np.ndarray:
         """Of the response against the model's scale, at each direct estimate."""
-        y = self.to_response(self.z)
-        if self.scale == "arcsine":
-            return 2 * np.sqrt(y * (1 - y))
-        return y * (1 - y) if self.scale == "logit" else y if self.scale == "log" else 1 + 0 * y
+        return self.transform.slope(self.transform.inverse(self.z))
 
 
 def read_areas(
@@ -192,7 +172,8 @@ def read_areas(
         return values
 
     y, variance, count, units = read(parsed.response, True), read(se) ** 2, read(n), read(size)
-    variance = sampling_variances.without_rounding(y, variance, scale)
+    transform = AREA_SCALES[scale]
+    variance = sampling_variances.without_rounding(y, variance, transform.relative)
     given, samples = np.sqrt(variance), SampleSizes(count, count, count - 1, np.ones(len(count)))
     sizes = pd.DataFrame(
         {"domain": names, "n": count, "N": units, "N_excluded": 0.0, "persons": units}
@@ -205,7 +186,7 @@ def read_areas(
         persons = read(OWN["persons"])
         sizes["persons"] = np.where(np.isnan(persons), units, persons)
     exact = np.isfinite(y) & ((count == units) | ((variance == 0) & (unknown_se == "exact")))
-    z, variance = _on_scale(np.where(exact, np.nan, y), variance, scale, table[parsed.response])
+    z, variance = transform.forward(np.where(exact, np.nan, y), variance, table[parsed.response])
     if (ends := np.isinf(z)).any():
         warnings.append(_off_the_ends(z, variance, y, count, names))
     unknown = np.isfinite(z) & ~(variance > 0)
@@ -251,7 +232,7 @@ def read_areas(
             f"{counted(len(areas.terms), 'term')} leave nothing to estimate the domain variance."
         )
     used = areas.used
-    warnings += assumption_warnings.scale_bias(scale, y[used], variance[used])
+    warnings += assumption_warnings.scale_bias(transform, y[used], variance[used])
     warnings += [] if smooth_se else assumption_warnings.noisy_variances(samples.df[used])
     if from_result:
         name, first_stage = modelled(source), read(OWN["domain_weight"])
@@ -259,7 +240,7 @@ def read_areas(
         warnings += assumption_warnings.recurring_units(source.grid, source.covariance.get(name))
         if name in source.ratio_bias:
             bias, error = source.ratio_bias[name], source.se[name]
-            if scale == "log":
+            if transform.relative:
                 # The log of an unbiased estimate is too low by half its squared CV.
                 bias = bias - error**2 / np.where(error > 0, 2 * source.point[name], np.nan)
             warnings += assumption_warnings.summed_bias(bias, error)
@@ -267,26 +248,6 @@ def read_areas(
         return replace(areas, indicator=name, lines=lines, share=share)
     warnings += assumption_warnings.undeclared_clusters(y[used], given[used], count[used])
     return areas
-
-
-def _on_scale(
-    y: np.ndarray, variance: np.ndarray, scale: str | None, column: pd.Series
-) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates and their variances on the model's scale, by the delta method."""
-    if scale == "log":
-        columns.refuse_rows(
-            y <= 0, column, "table", "is not positive", "It has no log: drop the transform."
-        )
-        return np.log(y), variance / y**2
-    if scale not in _FOR_SHARES:
-        return y, variance
-    advice = f"The {scale} scale is for proportions."
-    y = np.where(np.abs(y - np.rint(y)) < 1e-12, np.rint(y), y)
-    columns.refuse_rows((y < 0) | (y > 1), column, "table", "is outside 0 to 1", advice)
-    spread = np.where(y * (1 - y) > 0, y * (1 - y), np.nan)
-    if scale == "logit":
-        return logit(y), variance / spread**2
-    return np.arcsin(np.sqrt(y)), variance / (4 * spread)
 
 
 def _off_the_ends(

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -11,7 +12,11 @@ import numpy as np
 from bayes_sae.data.formula.limits import MAX_LENGTH, MAX_TERMS, basis_size, require_small
 from bayes_sae.data.formula.special_terms import GroupedTerm, split_effects
 from bayes_sae.errors import InputError, nearest
-from bayes_sae.transforms.base import Asinh, Log, Sqrt, Transform
+from bayes_sae.transforms.asinh import Asinh
+from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.identity import Identity
+from bayes_sae.transforms.log import Log
+from bayes_sae.transforms.sqrt import Sqrt
 
 ELEMENTWISE = {
     name: getattr(np, name)
@@ -26,8 +31,15 @@ _SYNTAX = (
 )
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+# The transforms that a formula's left side may write, given the shift inside the brackets.
+_WRITTEN: dict[str, Callable[[float], Transform | None]] = {
+    "log": Log,
+    "log1p": lambda shift: Log(shift + 1),
+    "sqrt": Sqrt,
+    **dict.fromkeys(("asinh", "arcsinh"), lambda shift: None if shift else Asinh()),
+}
 _RESPONSE = re.compile(
-    rf"(?:np\.)?(log|log1p|sqrt|asinh|arcsinh)\(\s*({NAME})\s*(?:([-+])\s*({_NUMBER}))?\s*\)"
+    rf"(?:np\.)?({'|'.join(_WRITTEN)})\(\s*({NAME})\s*(?:([-+])\s*({_NUMBER}))?\s*\)"
 )
 
 
@@ -126,14 +138,12 @@ def _parse(text: str) -> Formula:
 
 def _response(text: str) -> tuple[str, Transform]:
     if re.fullmatch(NAME, text):
-        return text.strip("`"), Transform()
+        return text.strip("`"), Identity()
     if call := _RESPONSE.fullmatch(text):
         function, name, sign, number = call.groups()
         shift = float(sign + number) if sign else 0.0
-        if function in ("log", "log1p"):
-            return name.strip("`"), Log(shift + (function == "log1p"))
-        if function == "sqrt" or not shift:
-            return name.strip("`"), Sqrt(shift) if function == "sqrt" else Asinh()
+        if (transform := _WRITTEN[function](shift)) is not None:
+            return name.strip("`"), transform
     raise InputError(
         f"The left side of a formula is a column, or log, sqrt or asinh of one, not {text!r}. "
         "Put a name with spaces in backticks, and compute anything else as a new column."

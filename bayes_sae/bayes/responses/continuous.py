@@ -1,4 +1,4 @@
-"""A response that is normal on some scale."""
+"""A continuous response: on the scale of its transform, a regression plus an error."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import stats
 
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, Algebra, Draws, Tensor, Values, dot
@@ -16,20 +15,26 @@ from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.bayes.responses.base import CustomLikelihood, Response
 from bayes_sae.bayes.responses.power import PowerSeries
 from bayes_sae.bayes.responses.regression import GaussianRegression, Regression, Specification
+from bayes_sae.error_laws.base import ErrorLaw
+from bayes_sae.error_laws.normal import NormalErrors
 from bayes_sae.mixed.reml import fit_mixed
 from bayes_sae.predict.parameters import DrawnSpread, Parameters
-from bayes_sae.transforms.base import Asinh, FittedBoxCox, FittedShift, Log, Sqrt, Transform
+from bayes_sae.transforms.base import Transform
 
 SIGMA_UNIT = Scalar("sigma_unit", Default(pm.HalfStudentT, nu=4, sigma=2.5), 1.0)
 # 1/σe² on (σe², σu²/σe²), as a density of the two sds.
 FLAT = {"sigma_domain": Improper(1), "sigma_unit": Improper(-3)}
+_NORMAL = NormalErrors()
 
 
-class Normal(GaussianRegression, Response):
-    family = "normal"
+class ContinuousResponse(GaussianRegression, Response):
+    """With normal errors. :class:`NonNormalResponse` adds what any other law needs."""
 
-    def __init__(self, spec: Specification, transform: Transform) -> None:
+    def __init__(
+        self, spec: Specification, transform: Transform, error_law: ErrorLaw = _NORMAL
+    ) -> None:
         super().__init__(spec)
+        self.error_law = error_law
         y, layout, self.power = self.y, self.layout, None
         # A flat prior needs more domains to give a proper posterior.
         between = 3 if isinstance(spec.given.get("sigma_domain"), Improper) else 1
@@ -46,6 +51,7 @@ class Normal(GaussianRegression, Response):
         scale = rough.moments.scale
         sigma = SIGMA_UNIT.settled(spec.given, scale * self._unit_scale)
         own = [replace(sigma, start=np.sqrt(rough.var_unit))]
+        own += [Scalar.of_shape(shape).settled(spec.given, 1.0) for shape in error_law.shapes]
         own += [] if self.power is None else [self.power.scalar]
         self.settle(z, scale, CoefficientPrior(self.coefficients, z.mean(), z.std()), own)
 
@@ -65,9 +71,12 @@ class Normal(GaussianRegression, Response):
     def mix(self, xp: Algebra, values: Values) -> Tensor:
         if self.power is None:
             return super().mix(xp, values)
-        return self.power.mix(xp, self.shape(values))
+        return self.power.mix(xp, self.power_of(values))
 
-    def shape(self, values: Values) -> Tensor:
+    def shapes(self, values: Values) -> dict[str, Tensor]:
+        return {shape.name: values[shape.name] for shape in self.error_law.shapes}
+
+    def power_of(self, values: Values) -> Tensor:
         """The transform's estimated parameter, or a number in its stead."""
         return 1.0 if self.power is None else values[self.power.name]
 
@@ -102,64 +111,43 @@ class Normal(GaussianRegression, Response):
             posterior["sigma_unit"][:, None],
             self.transform,
             None if self.power is None else posterior[self.power.name][:, None],
+            error_law=self.error_law,
+            shapes={name: draws[:, None] for name, draws in self.shapes(posterior).items()},
             spread=spread,
         )
 
     def on_model_scale(self, y: Tensor, power: Tensor) -> Tensor:
         """The transform, as a PyTensor graph."""
-        match self.transform:
-            case Log(shift):
-                return pt.log(y + shift)
-            case Sqrt(shift):
-                return pt.sqrt(y + shift)
-            case Asinh(scale):
-                return pt.arcsinh(y / scale)
-            case FittedBoxCox(fixed, shift, scale):
-                power = power if fixed is None else fixed
-                return pt.expm1(power * pt.log((y + shift) / scale)) / power
-            case FittedShift(_, least, scale):
-                log_mean = pt.log((self.y - least) / scale + pt.exp(pt.mean(power))).mean()
-                own = pt.log((y - least) / scale + pt.exp(power))
-                return pt.exp(log_mean) * (own - log_mean)
-        return y
+        return self.transform.at(self.power and power).forward(y, pt)
 
-    def error_logp(self, z: Tensor, mean: Tensor, sd: Tensor, nu: Tensor) -> Tensor:
-        return pm.logp(pm.Normal.dist(mean, sd), z)
+    def likelihood(self, mean: Tensor, values: Values, cells: Cells) -> CustomLikelihood:
+        """Of the response itself. Its parameters are the mean, the sd, the power and any shapes."""
+        law, shapes = self.error_law, self.shapes(values)
 
-    def errors(self, rng: np.random.Generator, nu: np.ndarray) -> np.ndarray:
-        return rng.standard_normal(nu.shape)
-
-    def standard_law(self, parameters: Parameters) -> stats.rv_continuous:
-        return stats.norm
-
-    def standard_density(self, parameters: Parameters, standard: np.ndarray) -> np.ndarray:
-        return -(standard**2 + np.log(2 * np.pi)) / 2
-
-    def law(self, mean: Tensor, values: Values, cells: Cells) -> CustomLikelihood:
-        def logp(y: Tensor, mean: Tensor, sd: Tensor, power: Tensor, nu: Tensor) -> Tensor:
+        def logp(y: Tensor, mean: Tensor, sd: Tensor, power: Tensor, *own: Tensor) -> Tensor:
             z = self.on_model_scale(y, power)
             slope = pt.grad(z.sum(), y)
             # At the edge of a transform's range the slope is no finite number, whatever the fit.
             jacobian = pt.log(pt.switch(y > self.transform.floor, slope, 1))
-            return self.error_logp(z, mean, sd, nu) + jacobian
+            errors = law.textbook(mean, sd, dict(zip(shapes, own, strict=True)))
+            return pm.logp(errors, z) + jacobian
 
         def random(rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
-            mean, sd, power, nu = parameters
+            mean, sd, power, *own = parameters
+            errors = law.distribution(dict(zip(shapes, own, strict=True)))
             with np.errstate(over="ignore"):
-                scale = self.transform.at(self.power and power)
-                return scale.inverse(mean + sd * self.errors(rng, nu))
+                z = mean + sd * errors.rvs(size=mean.shape, random_state=rng)
+                return self.transform.at(self.power and power).inverse(z)
 
-        shapes = self.shape(values), values.get("nu", 1.0)
-        return CustomLikelihood(
-            [mean, self.unit_sd(PYTENSOR, values, cells), *shapes], logp, random
-        )
+        sd, power = self.unit_sd(PYTENSOR, values, cells), self.power_of(values)
+        return CustomLikelihood([mean, sd, power, *shapes.values()], logp, random)
 
     def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
-        law = self.law(predictors[0], values, self.cells)
-        if self.transform.is_identity:
-            pm.Normal(name, *law.parameters[:2], observed=self.y, dims="unit")
+        likelihood = self.likelihood(predictors[0], values, self.cells)
+        if self.transform.is_identity and self.error_law.is_normal:
+            pm.Normal(name, *likelihood.parameters[:2], observed=self.y, dims="unit")
         else:
-            law.observe(name, self.y)
+            likelihood.observe(name, self.y)
 
     @property
     def _at_edge(self) -> np.ndarray:
@@ -174,17 +162,22 @@ class Normal(GaussianRegression, Response):
         standard = (parameters.scale.forward(self.y) - mean) / sd
         with np.errstate(divide="ignore", invalid="ignore"):
             jacobian = parameters.scale.log_jacobian(self.y)
-        density = jacobian + self.standard_density(parameters, standard) - np.log(sd)
-        density[:, self._at_edge] = self.standard_law(parameters).logcdf(standard[:, self._at_edge])
+        law, shapes = self.error_law, parameters.shapes
+        density = jacobian + law.log_density(standard, shapes) - np.log(sd)
+        density[:, self._at_edge] = law.distribution(shapes).logcdf(standard[:, self._at_edge])
         return density
 
     def log_likelihood(self, parameters: Parameters) -> np.ndarray:
         return self.density(parameters, *parameters.moments(self.cells, self.cells.domain))
 
-    def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    def standardised(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """The errors over their sds, and those sds."""
         mean, sd = parameters.moments(self.cells, self.cells.domain)
-        precision = np.broadcast_to(sd**-2, mean.shape)
-        return precision * (parameters.scale.forward(self.y) - mean), precision
+        return (parameters.scale.forward(self.y) - mean) / sd, np.broadcast_to(sd, mean.shape)
+
+    def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        (errors, sd), law, shapes = self.standardised(parameters), self.error_law, parameters.shapes
+        return law.weight(errors, shapes) * errors / sd, law.information(shapes) / sd**2
 
     def fitted(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         mean, sd = parameters.moments(self.cells, self.cells.domain)
@@ -194,5 +187,4 @@ class Normal(GaussianRegression, Response):
         return float(self.fitted(parameters)[2].mean())
 
     def residuals(self, parameters: Parameters, uniform: np.ndarray) -> np.ndarray:
-        score, precision = self.scores(parameters)
-        return score / np.sqrt(precision)
+        return self.error_law.normal_scores(self.standardised(parameters)[0], parameters.shapes)

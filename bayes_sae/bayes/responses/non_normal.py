@@ -1,0 +1,84 @@
+"""A continuous response whose errors are not normal, so that its effects must be sampled.
+
+Where the error law sets outliers aside, units are predicted from the sample's other residuals, by a
+smoothed Bayesian bootstrap (Rubin 1981).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from bayes_sae.arrays.normal_draws import keys_from
+from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
+from bayes_sae.bayes.responses.continuous import ContinuousResponse
+from bayes_sae.bayes.responses.regression import IterativeRegression, Specification
+from bayes_sae.error_laws.base import ErrorLaw
+from bayes_sae.predict.parameters import Parameters
+from bayes_sae.transforms.base import Transform
+
+_TABLE = 2048  # equally likely errors that stand for each draw's distribution
+_SMOOTHING = 0.3
+
+
+class NonNormalResponse(IterativeRegression, ContinuousResponse):
+    collapsible = False
+
+    def __init__(self, spec: Specification, transform: Transform, error_law: ErrorLaw) -> None:
+        super().__init__(spec, transform, error_law)
+        self.start = self.layout.q @ self.layout.residuals(self.winsorised(self.z))[0]
+
+    def winsorised(self, z: np.ndarray) -> np.ndarray:
+        """Clipped to within four robust sds of the regression."""
+        clipped, root = z, np.sqrt(self.layout.weight)
+        for _ in range(25):
+            fitted = clipped - self.layout.residuals(clipped)[1]
+            residual = (z - fitted) * root
+            centre = np.median(residual)
+            reach = 4 * (stats.median_abs_deviation(residual, scale="normal") or residual.std())
+            clipped = fitted + np.clip(residual, centre - reach, centre + reach) / root
+        return clipped
+
+    def working(self, predictor: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        sd = self.unit_sd(NUMPY, values, self.cells)
+        weight = self.error_law.working_weight((self.z - predictor) / sd, values)
+        return self.z, weight / sd**2 * np.ones(len(self.z))
+
+    def exact(self, xp: Algebra, predictor: Tensor, values: Values) -> Tensor:
+        sd = self.error_sds(xp, values)
+        return self.error_law.log_likelihood(xp, (xp.data(self.z) - predictor) / sd, sd, values)
+
+    def guide(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        return self.exact_in_runs(predictor, values)
+
+    def mean_residuals(self, parameters: Parameters) -> np.ndarray:
+        runs = (self.standardised(parameters.take(run))[0] for run in self.runs(len(parameters)))
+        return np.sum([run.sum(axis=0) for run in runs], axis=0) / len(parameters)
+
+    def outliers(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray] | None:
+        if not self.error_law.sets_outliers_aside:
+            return None
+        residuals = self.mean_residuals(parameters)
+        return self.error_law.outlying(residuals), residuals
+
+    def predictive(self, parameters: Parameters) -> Parameters:
+        """A draw's residuals are a draw of the true errors, so they need no correction."""
+        if (found := self.outliers(parameters)) is None:
+            return parameters
+        left_out, mean = found
+        # In order of size, so that a systematic sample keeps the tails, whatever the rows' order.
+        kept = np.argsort(mean)[~left_out[np.argsort(mean)]]
+        rng = np.random.default_rng(keys_from(parameters.sigma[:, 0])[:4])
+        table = np.empty((len(parameters), _TABLE), dtype=np.float32)
+        for run in self.runs(len(parameters)):
+            for row, residuals in zip(
+                table[run], self.standardised(parameters.take(run))[0], strict=True
+            ):
+                shares = np.cumsum(rng.standard_exponential(len(kept)))
+                points = (np.arange(_TABLE) + rng.random()) * shares[-1] / _TABLE
+                row[:] = residuals[kept[shares[:-1].searchsorted(points)]]
+        # Shrunk first, so that the smoothing leaves the variance as it was (Silverman 1986).
+        centre, variance = table.mean(axis=1, keepdims=True), table.var(axis=1, keepdims=True)
+        table += (table - centre) * (np.sqrt(1 - _SMOOTHING**2 / variance.clip(_SMOOTHING**2)) - 1)
+        table += _SMOOTHING * rng.standard_normal(table.shape, dtype=np.float32)
+        return replace(parameters, error_table=table)

@@ -1,0 +1,78 @@
+"""What an error law tells the rest of the package about itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_sae.shape_parameters import ShapeParameter, Shapes
+
+
+class ErrorLaw(ABC):
+    """The distribution of a standardised error, (z − mean) / sd, on the model's scale.
+
+    ``shapes`` holds the values of its own parameters, which broadcast against the errors.
+    """
+
+    shapes: ClassVar[tuple[ShapeParameter, ...]] = ()
+    # Only normal errors let effects be integrated out, and give sums and shares a closed form.
+    is_normal: ClassVar[bool] = False
+    # If so, units are predicted from the sample's own residuals, less the ``outlying`` ones.
+    sets_outliers_aside: ClassVar[bool] = False
+    # The options that it does not combine with, by their keys in ``UnitOptions``, and why.
+    refusals: ClassVar[Mapping[str, str]] = {
+        "informative": "the density of the units that were not selected is derived for normal "
+        "errors",
+        "estimated transform": "an outlier cannot be told from skewness. Fix it, as in "
+        "BoxCox(power=0.3)",
+    }
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """What users give as ``errors=``."""
+
+    @abstractmethod
+    def distribution(self, shapes: Shapes) -> Any:
+        """As a SciPy distribution."""
+
+    @abstractmethod
+    def textbook(self, mean: Any, sd: Any, shapes: Shapes) -> Any:
+        """As a ``pm.X.dist(...)``, of z itself."""
+
+    @abstractmethod
+    def log_likelihood(self, xp: Any, errors: Any, sd: Any, shapes: Shapes) -> Any:
+        """Of z, summed over the last axis and up to a constant, in NumPy or PyTensor as ``xp``.
+
+        Here alone the ``shapes`` lack that axis. ``sd`` has it, perhaps with length one.
+        """
+
+    @abstractmethod
+    def weight(self, errors: np.ndarray, shapes: Shapes) -> Any:
+        """The slope of minus the log-density, over the error: one for normal errors."""
+
+    @abstractmethod
+    def information(self, shapes: Shapes) -> Any:
+        """Fisher's, about the mean: one for normal errors."""
+
+    def working_weight(self, errors: np.ndarray, shapes: Shapes) -> Any:
+        """Of a unit in the normal approximation that guides the sampler."""
+        return self.weight(errors, shapes) * self.information(shapes)
+
+    def log_density(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
+        return self.distribution(shapes).logpdf(errors)
+
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...], shapes: Shapes) -> np.ndarray:
+        return self.distribution(shapes).rvs(size=size, random_state=rng)
+
+    def normal_scores(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
+        """The standard normal values with the same tail probabilities."""
+        law = self.distribution(shapes)
+        below, above = (tail(errors).clip(1e-300) for tail in (law.cdf, law.sf))
+        return np.where(below < above, ndtri(below), -ndtri(above))
+
+    def outlying(self, residuals: np.ndarray) -> np.ndarray:
+        """Which of the sample's standardised residuals it sets aside."""
+        raise NotImplementedError

@@ -1,0 +1,54 @@
+"""Errors with heavy tails, so that outlying values do not move the fit."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from bayes_sae.error_laws.base import ErrorLaw
+from bayes_sae.shape_parameters import ShapeParameter, Shapes
+
+# In units of the errors' scale: residuals beyond the first are outlying if a gap, of this factor,
+# parts them from the others; those beyond the second always are.
+_FAR, _VERY_FAR, _GAP = 5.0, 15.0, 1.5
+_MOST_OUTLYING = 0.1  # of the sample
+
+
+class StudentErrors(ErrorLaw):
+    name = "student"
+    # Juárez and Steel (2010): from very heavy tails to nearly normal ones.
+    shapes = (ShapeParameter("nu", "Gamma", {"mu": 20, "sigma": 20 / np.sqrt(2)}, start=5.0),)
+    sets_outliers_aside = True  # under a log, Student's own draws would have no mean
+
+    def distribution(self, shapes: Shapes) -> Any:
+        return stats.t(shapes["nu"])
+
+    def textbook(self, mean: Any, sd: Any, shapes: Shapes) -> Any:
+        import pymc as pm
+
+        return pm.StudentT.dist(nu=shapes["nu"], mu=mean, sigma=sd)
+
+    def log_likelihood(self, xp: Any, errors: Any, sd: Any, shapes: Shapes) -> Any:
+        nu, units = shapes["nu"], errors.shape[-1]
+        constant = xp.gammaln((nu + 1) / 2) - xp.gammaln(nu / 2) - xp.log(nu) / 2
+        tails = xp.log1p(errors**2 / nu[..., None]).sum(axis=-1)
+        return units * (constant - xp.log(sd).mean(axis=-1)) - (nu + 1) / 2 * tails
+
+    def weight(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
+        return (shapes["nu"] + 1) / (shapes["nu"] + errors**2)
+
+    def information(self, shapes: Shapes) -> Any:
+        return (shapes["nu"] + 1) / (shapes["nu"] + 3)
+
+    def working_weight(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
+        # The order of this product fixes its last digit, and with it a seed's draws.
+        return self.weight(errors, shapes) * (shapes["nu"] + 1) / (shapes["nu"] + 3)
+
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...], shapes: Shapes) -> np.ndarray:
+        return rng.standard_t(shapes["nu"], size)
+
+    def outlying(self, residuals: np.ndarray) -> np.ndarray:
+        size = np.abs(residuals)
+        ranked = np.sort(size)[::-1][: int(_MOST_OUTLYING * len(size)) + 2]
+        parted = (ranked[:-1] > _FAR) & (ranked[:-1] > _GAP * ranked[1:])
+        return size >= ranked[:-1][parted].min(initial=_VERY_FAR)
