@@ -33,6 +33,10 @@ class Cells:
         array = getattr(self, name)
         return np.ones(len(self)) if array is None else array
 
+    def counts_for(self, by_members: bool) -> np.ndarray:
+        """What one unit of each row counts for: its members, or else one."""
+        return self.or_ones("members") if by_members else np.ones(len(self))
+
     def __sizeof__(self) -> int:
         """By which a Dask worker knows when to spill to disk."""
         return sum(array.nbytes for array in self.arrays().values())

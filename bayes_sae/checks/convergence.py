@@ -16,13 +16,14 @@ def convergence(parameters: pd.DataFrame, diverging: np.ndarray) -> Check:
     """``parameters`` has a row of ``r_hat``, ``ess`` and ``chains`` for each parameter."""
     r_hat, ess = parameters["r_hat"].fillna(np.inf), parameters["ess"].fillna(0)
     worst, slowest = parameters["parameter"][r_hat.idxmax()], parameters.loc[ess.idxmin()]
-    faults = [
-        *[f"R-hat is {r_hat.max():.3f} for {worst}"] * int(r_hat.max() > MAX_R_HAT),
-        *[f"the effective sample size (ESS) is {ess.min():.0f} for {slowest['parameter']}"]
-        * int(ess.min() < MIN_ESS),
-        *[f"{diverging.sum():,} of {diverging.size:,} draws were divergences"]
-        * int(diverging.mean() > MAX_DIVERGENT),
-    ]
+    faults = []
+    if r_hat.max() > MAX_R_HAT:
+        faults.append(f"R-hat is {r_hat.max():.3f} for {worst}")
+    if ess.min() < MIN_ESS:
+        name = slowest["parameter"]
+        faults.append(f"the effective sample size (ESS) is {ess.min():.0f} for {name}")
+    if diverging.mean() > MAX_DIVERGENT:
+        faults.append(f"{diverging.sum():,} of {diverging.size:,} draws were divergences")
     remedy = "Raise target_accept." if diverging.mean() > MAX_DIVERGENT else "Raise draws."
     message = (
         f"{NOT_CONVERGED}: {'; '.join(faults)}. {remedy}"

@@ -79,7 +79,9 @@ def bends(
         return [m for m in found if abs(m.value) > m.limit and m.p_value < LIKELY / len(found)]
 
     curved = [m.measure for m in shown(along)]
-    found = [f"curvature in {few(curved)}"] if curved else ["curvature"] * len(shown(measures[1:]))
+    found = []
+    if curved or shown(measures[1:]):
+        found.append(f"curvature in {few(curved)}" if curved else "curvature")
     if spread and shown(measures[:1]):
         found.append(UNEVEN)
     return " and ".join(found)

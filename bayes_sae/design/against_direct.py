@@ -56,7 +56,7 @@ class GroupedSample:
         matrix, cells = self.matrix, self.matrix.sample
         if indicator.relative:
             survey, line = matrix.survey, np.empty(len(cells))
-            periods = survey.grid.period[survey.codes]
+            periods = survey.period_codes
             for rows in filter(len, rows_by_group(periods, periods.max() + 1)):
                 persons = (survey.weights * cells.or_ones("members"))[rows]
                 line[rows] = np.quantile(y[rows], 0.5, weights=persons, method="inverted_cdf")
@@ -64,7 +64,7 @@ class GroupedSample:
         term = 1.0 * indicator.among(cells).term(y)
         if indicator.kind == "rate" or "trials" in matrix.roles:
             return term / cells.or_ones("exposure").clip(1e-300), cells.or_ones("exposure")
-        return term, cells.or_ones("members") if indicator.by_members else np.ones(len(cells))
+        return term, cells.counts_for(indicator.by_members)
 
     def _pooled(
         self, values: np.ndarray, size: np.ndarray, model: np.ndarray

@@ -7,19 +7,13 @@ import numpy as np
 
 from bayes_sae.arrays.by_group import rows_by_group
 from bayes_sae.data.sample.survey import Survey
-from bayes_sae.data.tables import columns
 from bayes_sae.design.influence_functions import rank_errors
+from bayes_sae.design.members import sample_members
 from bayes_sae.design.reporting_domains import Breakdown
 from bayes_sae.design.small_samples import Weighting
 from bayes_sae.design.variance import DesignVariance, Linearised
 from bayes_sae.indicators.base import Additive, Indicator, Poverty
 from bayes_sae.results.from_arrays import MSE
-
-
-def sample_members(survey: Survey) -> np.ndarray | None:
-    if survey.members is None and survey.population is not None and survey.population.members:
-        columns.require_columns(survey.sample.columns, [survey.population.members], "sample")
-    return survey.members
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def rank_errors(
     weighting: Weighting,
     design: DesignVariance,
 ) -> tuple[MSE, list[str]]:
-    """The errors of a direct estimate that is not a mean, and the doubts about them."""
+    """The errors of a direct estimate that is not a mean, and the warnings about them."""
     breakdown = design.breakdown
     if type(indicator) not in _LEAST:
         return MSE(np.where(breakdown.in_full, 0.0, np.nan)), []

@@ -31,7 +31,7 @@ def between_periods(
         return None
     clusters, first, own = np.unique(stage.cluster, return_index=True, return_inverse=True)
     totals = sparse.csr_array((np.ones(len(own)), (own, np.arange(len(own))))) @ contributions
-    identity, period = identity[first], survey.grid.period[survey.codes[first]]
+    identity, period = identity[first], survey.period_codes[first]
     stratum, unsampled, width = stage.stratum[clusters], stage.unsampled[clusters], totals.shape[1]
     whole = None
     for pair in itertools.combinations(np.unique(period), 2):

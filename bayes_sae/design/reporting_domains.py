@@ -10,7 +10,7 @@ from bayes_sae.arrays.by_group import domain_sums
 from bayes_sae.data.matrix.reporting_groups import labels_by
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
-from bayes_sae.errors import InputError, few
+from bayes_sae.errors import InputError, counted, few
 
 
 @dataclass(frozen=True)
@@ -102,4 +102,4 @@ class Breakdown:
     def named(self, chosen: np.ndarray) -> str:
         """Count and name some of the reported groups, for a message."""
         names = self.sizes["domain"][chosen[: self.reported]]
-        return f"{len(names):,} domain{'s' * (len(names) != 1)} ({few(names)})"
+        return f"{counted(len(names), 'domain')} ({few(names)})"

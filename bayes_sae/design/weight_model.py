@@ -1,14 +1,11 @@
 """The regression of the log weight on the response, which measures informative sampling."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, stdtr
 
 from bayes_sae.arrays.by_group import domain_sums
-from bayes_sae.data.formula.parse import quoted
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.matrix.sufficient_statistics import Layout
 from bayes_sae.data.sample.survey import WEIGHT_ROUNDING, Survey
@@ -22,7 +19,6 @@ EQUAL_WEIGHTS = (
 
 # A design is plainly informative past this p-value, if ignoring it shifts a mean by this many sds.
 PLAIN_P, PLAIN_SHIFT = 0.001, 0.05
-_MEMBERS_SHIFT = 0.02  # the same for members, about half a point of a poverty rate
 BIASED = "is biased."  # by these words a failed check finds the warning that explains it
 INFORMATIVE = "Use NestedError(informative=True)."
 _PERIODS_P = 0.01
@@ -159,7 +155,7 @@ def domain_slope(matrix: ModelMatrix, z: np.ndarray) -> Slope:
     return Slope(value, np.sqrt(left / df / squares), df, squares, left)
 
 
-def _plain_tilt(matrix: ModelMatrix, weights: np.ndarray, z: np.ndarray, shift: float) -> str:
+def plain_tilt(matrix: ModelMatrix, weights: np.ndarray, z: np.ndarray, shift: float) -> str:
     """In figures, the tilt of some weights, if it is plain and moves a mean by ``shift`` sds.
 
     Its error allows for a spread that goes with the weights, as it does in strata of size.
@@ -181,7 +177,7 @@ def informative_stages(matrix: ModelMatrix, z: np.ndarray) -> str:
     survey, stages = matrix.survey, []
     if survey.weight is None:
         return ""
-    if figures := _plain_tilt(matrix, survey.within_weights, z, PLAIN_SHIFT):
+    if figures := plain_tilt(matrix, survey.within_weights, z, PLAIN_SHIFT):
         stages.append(f"units ({figures})")
     if domain_slope(matrix, z).p_value < PLAIN_P:
         stages.append("domains")
@@ -201,29 +197,6 @@ def ignored_weights(
             f"fit, which ignores the weights, {BIASED} {remedy}"
         )
     ]
-
-
-def ignored_members(matrix: ModelMatrix, z: np.ndarray, indicators: Sequence[Any]) -> list[str]:
-    """Warn if units count for their members, and the model lacks how those go with the response."""
-    name, members = matrix.survey.population.members, matrix.survey.members
-    if name is None or not any(indicator.of_persons for indicator in indicators):
-        return []
-    term = quoted(name) if f"log({name})" in matrix.terms else f"log({quoted(name)})"
-    if members is None:
-        message = (
-            f"The sample lacks the members, {name!r}. If the response goes with them, any figure "
-            f"of persons {BIASED} Give the sample that column, for {term} in the formula."
-        )
-        return [warn(message)]
-    # With these as log weights, the tilt measures what counting persons adds to the mean residual.
-    weights = np.exp(np.minimum(members / members.mean(), 50))
-    if not _plain_tilt(matrix, weights, z, _MEMBERS_SHIFT):
-        return []
-    message = (
-        f"Given {matrix.formula.right!r}, {matrix.formula.response!r} still goes with the units' "
-        f"members, so any figure of persons {BIASED} Add {term} to the formula."
-    )
-    return [warn(message)]
 
 
 def ignored_domain_selection(matrix: ModelMatrix, z: np.ndarray) -> list[str]:

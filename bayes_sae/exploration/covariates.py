@@ -213,7 +213,7 @@ def compare_covariates(survey: Survey, formula: str) -> Check:
         features = zip(covariate.features(values), known, strict=True)
         found = pd.DataFrame([sample.against(feature, *own) for feature, own in features])
         found["differs"] = (found["distance"] > MATERIAL) & (found["p_value"] < alarm)
-        tolerance = MATERIAL * values.std() * (covariate.levels is None)
+        tolerance = MATERIAL * values.std() if covariate.levels is None else 0.0
         disagree = np.mean(np.abs(there - values) > tolerance + 1e-9 * abs(covariate.centre))
         table, reason = covariate.summary(found)
         apart = disagree > _MOST_DISAGREEING
@@ -240,9 +240,8 @@ def _verdict(table: pd.DataFrame, reasons: dict[str, str], survey: Survey) -> Ch
             f"These differ: {'; '.join(f'{name} ({why})' for name, why in reasons.items())}. Check "
             "how each was asked, coded and dated, and leave out those that mean something else."
         )
-        message += " The survey has no weight=, which may be the cause." * (
-            survey.weight is None and not any("disagree" in why for why in reasons.values())
-        )
+        if survey.weight is None and not any("disagree" in why for why in reasons.values()):
+            message += " The survey has no weight=, which may be the cause."
     shown = table.nlargest(_MOST_DRAWN, "distance")[::-1]
     words = "Sample against population", "largest difference, in sds"
     draw = partial(diagnostics.bars, shown["covariate"], shown["distance"], MATERIAL, *words)

@@ -13,7 +13,7 @@ from bayes_sae.families.base import Family, Sampler, UnitsToDraw
 from bayes_sae.families.links import Link
 from bayes_sae.shape_parameters import Shapes
 
-Pair = tuple[np.ndarray, np.ndarray]
+TwoArrays = tuple[np.ndarray, np.ndarray]
 
 
 class Discrete(Family):
@@ -53,11 +53,11 @@ class Discrete(Family):
     def offset(self, size: np.ndarray) -> Any:
         return 0.0 if self.link.bounded else self.link.predictor(size)
 
-    def moments(self, predictor: np.ndarray, size: Any, shapes: Shapes) -> Pair:
+    def moments(self, predictor: np.ndarray, size: Any, shapes: Shapes) -> TwoArrays:
         """Each row's mean and variance."""
         return self.distribution(self.link.rate(predictor), size, shapes).stats("mv")
 
-    def scores(self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes) -> Pair:
+    def scores(self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes) -> TwoArrays:
         """The log-likelihood's slope in the predictor, and Fisher's information about that."""
         mean, variance = self.moments(predictor, size, shapes)
         slope = size * self.link.slope(self.link.rate(predictor))
@@ -83,11 +83,11 @@ class Canonical(Discrete):
     def log_likelihood(self, xp: Any, y: Any, predictor: Any, size: Any, shapes: Shapes) -> Any:
         return predictor @ y - self.link.integral(xp, predictor) @ size
 
-    def moments(self, predictor: np.ndarray, size: Any, shapes: Shapes) -> Pair:
+    def moments(self, predictor: np.ndarray, size: Any, shapes: Shapes) -> TwoArrays:
         rate = self.link.rate(predictor)
         return size * rate, size * self.link.slope(rate)
 
-    def scores(self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes) -> Pair:
+    def scores(self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes) -> TwoArrays:
         mean, variance = self.moments(predictor, size, shapes)
         return y - mean, variance
 

@@ -67,8 +67,10 @@ def from_arrow(table: object, what: str) -> pd.DataFrame:
     kind = f"{type(table).__module__.partition('.')[0]}.{type(table).__name__}"
     refusal = (
         f"The {what} must be a DataFrame of pandas or Polars, an Arrow table or a path, not "
-        f"{kind.removeprefix('builtins.')}.{' Call its collect().' * hasattr(table, 'collect')}"
+        f"{kind.removeprefix('builtins.')}."
     )
+    if hasattr(table, "collect"):
+        refusal += " Call its collect()."
     if not hasattr(table, "__arrow_c_stream__"):
         raise InputError(refusal)
     try:

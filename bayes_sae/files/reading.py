@@ -98,7 +98,7 @@ def open_table(path: str | os.PathLike[str], options: Options | None = None) -> 
     file = Path(path).expanduser()
     if not (os.path.isfile(file) or os.path.isdir(file)):
         others = os.listdir(file.parent) if os.path.isdir(file.parent) else []
-        raise InputError(f"There is no file {file}. {nearest(file.name, others) * bool(others)}")
+        raise InputError(f"There is no file {file}. {nearest(file.name, others) if others else ''}")
     source = Source(file)
     with source.blamed():
         return _by_format(source, options)

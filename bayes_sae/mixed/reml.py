@@ -105,7 +105,7 @@ class MixedFit:
 def fit_mixed(layout: Layout, moments: Moments, method: str = "reml") -> MixedFit:
     size, means, p = layout.size, moments.means, layout.terms
     restricted = method == "reml"
-    df = layout.units - p * restricted
+    df = layout.units - (p if restricted else 0)
 
     def solve(ratio: np.ndarray) -> tuple[np.ndarray, ...]:
         weight = size / (1 + size * ratio[:, None])
@@ -160,7 +160,7 @@ _UNLINKED = (
 def describe_fit(
     matrix: ModelMatrix, fit: MixedFit, transform: Transform, method: str
 ) -> tuple[dict[str, Any], list[str]]:
-    """What a result keeps of its model, and the doubts about it."""
+    """What a result keeps of its model, and the warnings about it."""
     survey = matrix.survey
     shrinkage = np.zeros(len(survey.labels))
     shrinkage[fit.layout.sampled] = fit.shrinkage

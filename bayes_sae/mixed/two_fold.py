@@ -38,7 +38,7 @@ class TwoFoldLayout:
         layout, size, p = self.layout, self.size, self.layout.terms
         columns, restricted = np.column_stack([layout.q, moments.residual]), method == "reml"
         means = domain_sums(self.codes, columns * layout.weight[:, None], len(size)) / size[:, None]
-        apart, df = columns - means[self.codes], layout.units - p * restricted
+        apart, df = columns - means[self.codes], layout.units - (p if restricted else 0)
         within, starts = (apart.T * layout.weight) @ apart, np.argsort(self.parent, kind="stable")
         first = self.parent[starts].searchsorted(np.arange(layout.domains))
 
@@ -49,7 +49,7 @@ class TwoFoldLayout:
             off, inflation = means - level[self.parent], 1 + whole * sds[0] ** 2
             cross = within + (off.T * weight) @ off + (level.T * (whole / inflation)) @ level
             logs = 2 * np.log(np.linalg.cholesky(cross).diagonal())
-            deviance = df * logs[-1] + restricted * logs[:-1].sum()
+            deviance = df * logs[-1] + (logs[:-1].sum() if restricted else 0)
             return (
                 deviance + np.log(size / weight).sum() + np.log(inflation).sum(),
                 cross,

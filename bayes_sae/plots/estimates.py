@@ -104,8 +104,10 @@ def cv_plot(table: pd.DataFrame, threshold: float, quantity: str, ax: OptionalAx
     names = [f"{d}: {cv:.0%}" for d, cv in zip(table["domain"], table["cv"], strict=True)]
     style.name_points(ax, place, table["shown"], names, table["cv"].where(table["cv"] > threshold))
     x = "sample size" if sized else "domain"
-    x += "; a sample's CV of 0 does not pass" * bool((~table["passes"] & (table["cv"] == 0)).any())
-    x += "; triangles lie above the axis" * bool(100 * finite.max() > top)
+    if (~table["passes"] & (table["cv"] == 0)).any():
+        x += "; a sample's CV of 0 does not pass"
+    if 100 * finite.max() > top:
+        x += "; triangles lie above the axis"
     look: style.Look = {"frameon": False, "markerscale": (28 / _dots(rows)["s"]) ** 0.5}
     style.add_legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, **look)
     return style.finish(ax, f"Precision: {quantity}", x, "coefficient of variation, %")
@@ -150,8 +152,9 @@ def series(table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes = No
         ax.scatter(at, values, s=18, facecolors=inside, edgecolors=colour, zorder=3)
     shown = periods.iloc[:: -(-len(periods) // 8)]
     ax.set_xticks(shown["place"], [style.text(name, 12) for name in shown["time"]])
-    quantity += " (log scale)" * style.value_axis(ax, "y", table["estimate"])
+    if style.value_axis(ax, "y", table["estimate"]):
+        quantity += " (log scale)"
     style.add_legend(ax, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return style.finish(
-        ax, title, "hollow dots: no sample" * bool((table["n"] == 0).any()), quantity
+        ax, title, "hollow dots: no sample" if (table["n"] == 0).any() else "", quantity
     )

@@ -13,11 +13,6 @@ from bayes_sae.predict.units import Block
 from bayes_sae.transforms.base import Transform
 
 
-def unit_weights(cells: Cells, indicator: Additive) -> np.ndarray:
-    """What one unit of each cell counts for."""
-    return cells.or_ones("members") if indicator.by_members else np.ones(len(cells))
-
-
 def is_linear(parameters: Parameters, indicators: Sequence[Any]) -> bool:
     """Whether every indicator is a sum of normal values."""
     return (
@@ -39,7 +34,7 @@ def linear_sums(
 
     Where a departure has a ratio by domain, the cells must be of one domain.
     """
-    weights = np.array([unit_weights(cells, indicator) for indicator in indicators])
+    weights = np.array([cells.counts_for(indicator.by_members) for indicator in indicators])
     counted = weights * cells.count
     variance = cells.count * cells.or_ones("variance")
 
@@ -108,7 +103,7 @@ def binomial_sums(
     line = indicator.among(block.cells).line
     below = ndtr((parameters.scale.threshold(line) - mean) / sd)
     count = block.cells.count.astype(np.int64)
-    return rng.binomial(count, below) @ unit_weights(block.cells, indicator)
+    return rng.binomial(count, below) @ block.cells.counts_for(indicator.by_members)
 
 
 def has_expectation(transform: Transform, indicator: Any) -> bool:
@@ -137,7 +132,7 @@ def expected_sums(block: Block, parameters: Parameters, indicators: Sequence[Any
     return np.array(
         [
             expectation(parameters.scale, indicator.among(cells), mean, sd)
-            @ (cells.count * unit_weights(cells, indicator))
+            @ (cells.count * cells.counts_for(indicator.by_members))
             for indicator in indicators
         ]
     )

@@ -141,7 +141,7 @@ def _share(
 def _sum(y: np.ndarray, cells: Cells, indicator: Any) -> np.ndarray:
     terms = indicator.among(cells).term(y)
     if cells.fractional:
-        return terms @ (cells.count * closed_forms.unit_weights(cells, indicator))
+        return terms @ (cells.count * cells.counts_for(indicator.by_members))
     if indicator.by_members and cells.members is not None:
         return terms @ cells.members
     if terms.dtype == bool:

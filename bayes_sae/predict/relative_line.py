@@ -10,7 +10,6 @@ from scipy import sparse
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.errors import InputError
 from bayes_sae.indicators.base import Quantile, UnitValues
-from bayes_sae.predict.closed_forms import unit_weights
 from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.simulated import GroupUnits, Simulated
 from bayes_sae.predict.units import blocks, simulate_units
@@ -57,7 +56,7 @@ class _Nation:
 
     def _adding(self, indicator: Any) -> sparse.csr_array:
         """From each unit's term to each part of each group's indicator."""
-        weight = self.units.count * unit_weights(self.units, indicator)
+        weight = self.units.count * self.units.counts_for(indicator.by_members)
         if indicator.kind != "total":
             per = self.units.or_ones("exposure" if indicator.kind == "rate" else "members")
             weight = weight / np.bincount(self.group, self.units.count * per)[self.group]

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayes_sae.data.sample.domain_periods import Grid, with_key_columns
 from bayes_sae.data.tables import labels
-from bayes_sae.errors import InputError, Once, choose, counted, few, nearest, probability
+from bayes_sae.errors import InputError, Once, choose, few, nearest, probability
 from bayes_sae.plots import estimates as plots
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
@@ -198,7 +198,7 @@ class BaseEstimates(Displayed):
         }
         draws = self.draws
         if draws is not None:
-            draws = draws[names + ["total_parts"] * ("total" in names)]
+            draws = draws[names + (["total_parts"] if "total" in names else [])]
         return replace(self, draws=draws, **fields)  # type: ignore[arg-type]
 
     def excluded_share(self) -> pd.DataFrame:
@@ -293,9 +293,8 @@ class BaseEstimates(Displayed):
             chosen = order[
                 np.unique(np.linspace(0, len(order) - 1, _MOST_SERIES).round().astype(int))
             ][::-1]
-            title += f": {len(chosen)} of {len(grid.areas):,} domains" * (
-                len(chosen) < len(grid.areas)
-            )
+            if len(chosen) < len(grid.areas):
+                title += f": {len(chosen)} of {len(grid.areas):,} domains"
         else:
             wanted = pd.Index(domains if pd.api.types.is_list_like(domains) else [domains])
             chosen = labels.lookup(wanted, grid.areas)
@@ -316,8 +315,7 @@ class BaseEstimates(Displayed):
         return f"{indicator.replace('_', ' ')} of {self.response}{line}"
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        domains, periods = counted(len(self.grid.areas), "domain"), self.grid.periods
-        domains += "" if periods is None else f" in {counted(len(periods), 'period')}"
+        domains = self.grid.describe()
         title = f"{self.method} estimates of {self.response} for {domains}, with 95% intervals"
         return (
             title,

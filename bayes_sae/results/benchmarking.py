@@ -112,8 +112,8 @@ def benchmark(
         )
     if any(kind == "share" and (moved[k] > 1 + 1e-6).any() for k, kind in result.kinds.items()):
         warnings.append("The target is so high that some shares exceed one.")
-    figures = ", ".join(f"{value:,.10g}" for value in targets.value[:5]) + ", ..." * (
-        len(names) > 5
+    figures = ", ".join(f"{value:,.10g}" for value in targets.value[:5]) + (
+        ", ..." if len(names) > 5 else ""
     )
     note = f"{_CLAIM}a {name} of {figures}{_UNCERTAIN if targets.se.any() else '.'}"
     met, undone = _earlier_benchmarks(estimates, name, values, moved[name])

@@ -59,7 +59,7 @@ def change(estimates: SameType, start: object, end: object, relative: bool) -> S
     return replace(
         estimates,
         **fields,
-        response=f"{estimates.response}: {'relative ' * relative}change from {span}",
+        response=f"{estimates.response}: {'relative ' if relative else ''}change from {span}",
         sizes=estimates.sizes.iloc[after].reset_index(drop=True).assign(domain=areas),
         kinds=dict.fromkeys(estimates.kinds, "change"),
         lines={},

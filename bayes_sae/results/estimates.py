@@ -47,7 +47,7 @@ class Estimates(BaseEstimates):
         What the estimator fitted, such as ``coefficients``, ``var_domain``, ``var_unit``,
         ``shrinkage`` or calibrated ``weights``.
     notes, warnings : tuple of str
-        The assumptions behind the result, and the doubts about it.
+        The assumptions behind the result, and the warnings about it.
     failed_checks : dict
         The checks of its fit that did not pass, with their messages.
 
@@ -197,7 +197,7 @@ class Estimates(BaseEstimates):
     def to_excel(
         self, path: storage.Location, level: float = 0.95, *, threshold: float | None = None
     ) -> None:
-        """Write the table, with any failed checks; and on a second sheet, assumptions and doubts.
+        """Write the table, with any failed checks; and on a second sheet, assumptions and warnings.
 
         Parameters
         ----------

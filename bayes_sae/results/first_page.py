@@ -20,11 +20,11 @@ APART = ": biased?"  # marks a level that is over three standard errors from the
 
 def what_was_estimated(estimates: BaseEstimates) -> str:
     grid, sizes = estimates.grid, estimates.sizes
-    text = f"{estimates.method} estimates for {counted(len(grid.areas), 'domain')}"
-    text += "" if grid.periods is None else f" in {counted(len(grid.periods), 'period')}"
+    text = f"{estimates.method} estimates for {grid.describe()}"
     if sizes["n"].notna().all():
         text += f", from a sample of {sizes['n'].sum():,.0f}"
-        text += f" among {sizes['N'].sum():,.0f} units" * bool(sizes["N"].notna().all())
+        if sizes["N"].notna().all():
+            text += f" among {sizes['N'].sum():,.0f} units"
         if empty := int((sizes["n"] == 0).sum()):
             text += f". {empty:,} of the {len(sizes):,} estimates have no sample of their own"
     return f"{text}."
@@ -115,9 +115,8 @@ def _level(own: pd.DataFrame, direct: pd.DataFrame, per: Any) -> str:
     if not (whole and se):
         return "–"
     apart = abs(gap.sum()) / se
-    return f"{gap.sum() / abs(whole):+.1%} ({apart:.1f} se)".replace("-", "−") + APART * int(
-        apart > 3
-    )
+    text = f"{gap.sum() / abs(whole):+.1%} ({apart:.1f} se)".replace("-", "−")
+    return text + APART if apart > 3 else text
 
 
 def _percent(values: pd.Series, sign: str = "") -> str:

@@ -26,6 +26,10 @@ _POSITIVE_MODEL = (
 _EXPANSION = "direct(method='horvitz_thompson') counts each sampled unit at least once."
 
 
+def same_model_note(survey: Survey) -> list[str]:
+    return [SAME_MODEL] if survey.N_excluded.any() else []
+
+
 @dataclass(frozen=True)
 class MSE:
     """Mean squared errors by domain, with their cross-products unless there are too many.

@@ -37,7 +37,7 @@ summary { cursor: pointer; color: #0b5cad; margin: .5em 0 }
 .box { padding: .5em 1em; margin: .8em 0; border-left: 4px solid #999; background: #f3f5f7 }
 .good { border-color: #009e73; background: #eaf7f2 }
 .bad { border-color: #b3261e; background: #fdecea }
-.doubts { border-color: #e69f00; background: #fff6e5 }
+.warnings { border-color: #e69f00; background: #fff6e5 }
 .small { font-size: 13px; color: #555; margin: .4em 0 }
 img { max-width: 100% }
 @media print { .rows { max-height: none } h2 { break-after: avoid } header { break-after: page }
@@ -89,7 +89,7 @@ def _first_page(
     failed = failures(estimates.diagnosis, checks)
     headline, good = first_page.verdict(all_verdicts(estimates.diagnosis, checks))
     reasons = _list([f"{name.capitalize()}: {message}" for name, message in failed.items()])
-    look = "bad" if failed else "good" * good
+    look = "bad" if failed else ("good" if good else "")
     yield f'<div class="box {look}"><strong>{headline}</strong>{reasons}</div>'
     if (whole := first_page.whole(estimates, level)) is not None:
         yield _rows(whole)
@@ -110,7 +110,7 @@ def _first_page(
         more = warnings[_MOST_WARNINGS:]
         rest = _folded(f"{len(more)} more", _list(more)) if more else ""
         shown = _list(warnings[:_MOST_WARNINGS])
-        yield f'<div class="box doubts"><strong>Warnings</strong>{shown}{rest}</div>'
+        yield f'<div class="box warnings"><strong>Warnings</strong>{shown}{rest}</div>'
     name = estimates.table().groupby("indicator", sort=False)["cv"].median().fillna(0).idxmax()
     rival = most_precise(others, name)
     both = compare(estimates, rival) if rival else compare(estimates)
@@ -134,7 +134,7 @@ def _model(estimates: BaseEstimates, level: float) -> Iterator[str]:
 def _estimates(estimates: BaseEstimates, level: float, threshold: float) -> Iterator[str]:
     table = estimates.table(level)
     table["unreliable"] = unreliable(table, threshold).map({True: "yes", False: ""})
-    idle = ["indicator", "method", *["N_excluded"] * (not table["N_excluded"].any())]
+    idle = ["indicator", "method", *(["N_excluded"] if not table["N_excluded"].any() else [])]
     yield f"<h2>Estimates</h2><p>Intervals are at {100 * level:g}%.</p>"
     for name in estimates.indicators:
         yield f"<h3>{escape(estimates.quantity(name))}</h3>"
@@ -152,7 +152,8 @@ def _other_methods(
         for text in (text for text in result.warnings if text not in estimates.warnings):
             methods_of.setdefault(text, []).append(result.method)
     warnings = [f"{', '.join(names)}: {text}" for text, names in methods_of.items()]
-    yield f'<div class="box doubts">{_list(warnings)}</div>' * bool(warnings)
+    if warnings:
+        yield f'<div class="box warnings">{_list(warnings)}</div>'
     for name in methods.indicators:
         both = methods.wide(name).join(methods.wide(name, "se").add_suffix(" se"))
         if both.shape[1] > 2:

@@ -241,7 +241,7 @@ def fay_herriot(
     centre, q = layout.residuals(areas.z[used])[0], areas.x @ layout.to_terms
     z = np.where(used, areas.z - q @ centre, np.nan)
     fields: dict[str, Any] = {}
-    if grid.neighbours is None and len(grid.places) == 1:
+    if grid.neighbours is None and not grid.over_time:
         fitted = _independent(areas, q, z, method)
     else:
         model, root = (

@@ -38,7 +38,7 @@ class LinkedAreas:
     def __init__(self, grid: Grid, q: np.ndarray, sampling: np.ndarray, method: str) -> None:
         self.grid, self.q, self.method, self.sampling = grid, q, method, sampling
         self.weight = np.nan_to_num(grid.spread(1 / sampling[None])[0])
-        self.over_time, self.over_space = len(grid.places) > 1, grid.neighbours is not None
+        self.over_time, self.over_space = grid.over_time, grid.neighbours is not None
         self.gaps, count = grid.gaps, len(grid.areas)
         if grid.neighbours is not None:
             touching = adjacency(grid.neighbours, count)
@@ -139,7 +139,7 @@ class LinkedAreas:
         return variances(min(found, key=lambda result: result.fun).x[None])
 
     def _time_covariance(self, v: Variances) -> np.ndarray:
-        times = np.r_[0, np.cumsum(self.gaps)]
+        times = self.grid.times
         return v.marginal * v.rho_time ** np.round(np.abs(times - times[:, None]), 8)
 
     def predict(self, v: Variances, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -189,7 +189,7 @@ class LinkedAreas:
     def common_movement(self, v: Variances, z: np.ndarray) -> float:
         """The p-value of what all domains share in a period, beyond the terms."""
         used = np.isfinite(self.sampling)
-        periods = np.eye(len(self.grid.places))[self.grid.period] * used[:, None]
+        periods = self.grid.period_dummies() * used[:, None]
         periods -= self.q @ np.linalg.lstsq(self.q[used], periods[used])[0] * used[:, None]
         basis, sizes, _ = np.linalg.svd(periods, full_matrices=False)
         extra = basis[:, sizes > 1e-6]

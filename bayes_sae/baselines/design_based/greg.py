@@ -26,7 +26,7 @@ from bayes_sae.errors import InputError, choose, counted, few, silenced, warn, w
 from bayes_sae.indicators.base import Indicators, require_linear, resolve_indicators
 from bayes_sae.mixed.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.from_arrays import MSE, SAME_MODEL
+from bayes_sae.results.from_arrays import MSE, same_model_note
 from bayes_sae.results.intervals import ratio_bias_warnings
 from bayes_sae.runtime.execution import Client
 from bayes_sae.runtime.streams import entropy
@@ -72,7 +72,7 @@ def calibrate_domains(
 
     @cache
     def calibrated(by_members: bool) -> Weighting:
-        start = breakdown.weights * (matrix.sample.or_ones("members") if by_members else 1)
+        start = breakdown.weights * matrix.sample.counts_for(by_members)
         known = (matrix.population_x(by_members) * counts) @ layout.to_terms
         return _within_domains(q, start, known, survey)
 
@@ -274,7 +274,7 @@ def greg(
         wanted,
         results,
         design,
-        notes=[SAME_MODEL] * bool(survey.N_excluded.any()),
+        notes=same_model_note(survey),
         warnings=[*matrix.warnings, *warnings],
         details={"weights": pd.Series(weights, survey.sample.index, name="weight")},
         seed=root,

@@ -63,7 +63,7 @@ class _Regression:
 
     def total(self, values: np.ndarray, by_members: bool = False) -> Linearised:
         matrix, breakdown, q = self.matrix, self.breakdown, self.layout.q
-        weights = breakdown.weights * (matrix.sample.or_ones("members") if by_members else 1)
+        weights = breakdown.weights * matrix.sample.counts_for(by_members)
         known = breakdown.padded(matrix.population_x(by_members)) @ self.layout.to_terms
         coef = self.projection @ values
         residual, correction = values - q @ coef, self.correction(weights, by_members)
@@ -118,7 +118,7 @@ class _Regression:
             wanted,
             results,
             self.design,
-            notes=[_BIAS] * (self.name not in ("REG", "ALT") or not survey.n.all()),
+            notes=[_BIAS] if self.name not in ("REG", "ALT") or not survey.n.all() else [],
             warnings=warnings,
             details={"coefficients": pd.Series(beta, pd.Index(matrix.terms, name="term"))},
         )
@@ -130,7 +130,7 @@ def _included(
     """The included units or members, which alone the sample represents, as domains × cells."""
     survey = matrix.survey
     if cells is None:
-        whole = survey.persons if by_members else survey.N
+        whole = survey.size_by(by_members)
         sizes = (whole - matrix.totals(by_members).excluded_weight)[:, None]
     else:
         sizes = cells.population_x(by_members) - cells.totals(by_members).excluded_x

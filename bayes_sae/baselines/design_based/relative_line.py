@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_sae.design.estimators import TotalEstimator, sample_members
+from bayes_sae.design.estimators import TotalEstimator
+from bayes_sae.design.members import sample_members
 from bayes_sae.design.variance import DesignVariance
 from bayes_sae.indicators.base import Poverty
 from bayes_sae.results.from_arrays import MSE
@@ -16,7 +17,7 @@ def below_median(
     """Every unit moves its period's median, and through the line every domain's estimate."""
     survey, members = estimator.survey, sample_members(estimator.survey)
     weights = survey.weights * (1 if members is None else members)
-    period = survey.grid.period[survey.codes]
+    period = survey.period_codes
     median, reach = np.zeros((2, len(y)))
     influence = np.zeros((len(y), period.max() + 1))
     for own in np.unique(period):

@@ -69,7 +69,8 @@ def rivals(
     with silenced(), suppress(InputError):
         if not any(result.method in DIRECT for result in others):
             own = direct(survey, estimates.response, indicators=wanted, by=by)
-            found += [own] if any((se > 0).any() for se in own.se.values()) else []
+            if any((se > 0).any() for se in own.se.values()):
+                found.append(own)
         tried = [*assisted(survey, formula, wanted)] if by in (None, survey.domain) else []
         best = {i.name: most_precise([*others, *found, *tried], i.name) for i in wanted}
         for result in tried:

@@ -69,9 +69,7 @@ class LinearPredictor:
         Taken as they are, the observed values would keep the bias of an informative design.
         """
         survey, rest = self.matrix.survey, self.matrix.totals(by_members)
-        members = (
-            self.matrix.sample.or_ones("members") if by_members else np.ones(len(survey.codes))
-        )
+        members = self.matrix.sample.counts_for(by_members)
         if self.weights is None:
             return 0 * members
         ratio = divide(*(np.bincount(survey.codes, w) for w in (members, members * self.weights)))
@@ -101,7 +99,7 @@ class LinearPredictor:
         """Over the units, or their members, that could have been sampled."""
         survey, by_members = self.matrix.survey, indicator.by_members
         total = self.predict(indicator, y) * self.divisor(indicator)
-        size = survey.persons if by_members else survey.N
+        size = survey.size_by(by_members)
         included = size - self.matrix.totals(by_members).excluded_weight
         return divide(total - self.excluded_total(by_members), included)
 
@@ -156,7 +154,7 @@ class LinearPredictor:
         covariance with the coefficients, and the reweighted sum of their terms.
         """
         survey, layout, rest = self.matrix.survey, self.fit.layout, self.matrix.totals(by_members)
-        members = self.matrix.sample.or_ones("members") if by_members else 1.0
+        members = self.matrix.sample.counts_for(by_members)
         if by_members and survey.members is None:
             members = divide(survey.persons, survey.N)[
                 np.minimum(survey.codes, survey.reported - 1)

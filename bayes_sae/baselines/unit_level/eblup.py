@@ -14,10 +14,10 @@ from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.sample.survey import Survey, warns_once
 from bayes_sae.design.against_direct import GroupedSample, against_direct
 from bayes_sae.design.ignored_clusters import ignored_clusters
+from bayes_sae.design.members import ignored_members
 from bayes_sae.design.weight_model import (
     INFORMATIVE,
     ignored_domain_selection,
-    ignored_members,
     ignored_weights,
     leaning_means,
 )
@@ -26,7 +26,13 @@ from bayes_sae.indicators.base import Indicators, require_linear, resolve_indica
 from bayes_sae.mixed.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.mixed.reml import describe_fit, fit_mixed
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.from_arrays import MSE, SAME_MODEL, Observed, assemble, kinds_of
+from bayes_sae.results.from_arrays import (
+    MSE,
+    Observed,
+    assemble,
+    kinds_of,
+    same_model_note,
+)
 from bayes_sae.runtime.execution import Client
 from bayes_sae.runtime.streams import entropy
 from bayes_sae.transforms.identity import Identity
@@ -99,7 +105,7 @@ def _estimate(
         never_negative=bool(y.min() >= 0),
         notes=[
             f"Model: {formula}, fitted by {method.upper()}.",
-            *[SAME_MODEL] * bool(survey.N_excluded.any()),
+            *same_model_note(survey),
         ],
         warnings=[*matrix.warnings, *warnings],
         details=details,

@@ -16,10 +16,10 @@ from bayes_sae.data.matrix.reporting_groups import ReportingGroups
 from bayes_sae.data.sample.survey import Survey, warns_once
 from bayes_sae.design.against_direct import GroupedSample, against_direct
 from bayes_sae.design.ignored_clusters import ignored_clusters, with_clusters
+from bayes_sae.design.members import ignored_members
 from bayes_sae.design.weight_model import (
     INFORMATIVE,
     ignored_domain_selection,
-    ignored_members,
     ignored_weights,
     leaning_means,
 )
@@ -37,7 +37,13 @@ from bayes_sae.predict.effects import DrawnEffect
 from bayes_sae.predict.engine import simulate
 from bayes_sae.predict.parameters import Parameters, Predictor
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.from_arrays import MSE, SAME_MODEL, Observed, assemble, kinds_of
+from bayes_sae.results.from_arrays import (
+    MSE,
+    Observed,
+    assemble,
+    kinds_of,
+    same_model_note,
+)
 from bayes_sae.runtime.execution import Client
 from bayes_sae.runtime.streams import Stream, entropy, stream
 from bayes_sae.transforms.base import Transform
@@ -245,7 +251,8 @@ def ebp(
         warnings += ignored_weights(
             matrix, own, INFORMATIVE if clusters else "Set weighted=True.", INFORMATIVE
         )
-    warnings += groups.unlinked_warnings() if mse and groups.by is not None else []
+    if mse and groups.by is not None:
+        warnings += groups.unlinked_warnings()
     names = [indicator.name for indicator in wanted]
     warnings += ignored_members(matrix, own, wanted)
     warnings += map(warn, groups.overflow_warnings(wanted, dict(zip(names, values, strict=True))))
@@ -270,7 +277,7 @@ def ebp(
             matrix.survey.members,
         ),
         never_negative=bool(y.min() >= 0),
-        notes=[note, *notes, *[SAME_MODEL] * bool(matrix.survey.N_excluded.any())],
+        notes=[note, *notes, *same_model_note(matrix.survey)],
         warnings=[*matrix.warnings, *groups.warnings, *warnings],
         lines=poverty_lines(wanted),
         details=details,

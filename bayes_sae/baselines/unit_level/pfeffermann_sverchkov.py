@@ -24,7 +24,13 @@ from bayes_sae.indicators.base import Indicators, require_linear, resolve_indica
 from bayes_sae.mixed.bootstrap import FittedModel
 from bayes_sae.mixed.reml import MixedFit, describe_fit, fit_mixed
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.from_arrays import MSE, SAME_MODEL, Observed, assemble, kinds_of
+from bayes_sae.results.from_arrays import (
+    MSE,
+    Observed,
+    assemble,
+    kinds_of,
+    same_model_note,
+)
 from bayes_sae.runtime.execution import serial_blas
 from bayes_sae.runtime.progress import progress_bar
 from bayes_sae.runtime.streams import Stream, entropy, stream
@@ -208,14 +214,14 @@ def pfeffermann_sverchkov(
         )
     factors: Any = [divide(1.0, survey.N) if i.by_members else np.ones(len(totals)) for i in wanted]
     return assemble(
-        "Pfeffermann-Sverchkov" + " (Hájek)" * (form == "hajek"),
+        "Pfeffermann-Sverchkov" + (" (Hájek)" if form == "hajek" else ""),
         matrix.formula.response,
         survey.sizes(),
         kinds_of(wanted, y),
         [(totals * factor, errors.times(factor)) for factor in factors],
         sampled=Observed.of(survey, wanted, y),
         never_negative=bool(y.min() >= 0),
-        notes=[f"Model: {formula}, in the sample.", *[SAME_MODEL] * bool(survey.N_excluded.any())],
+        notes=[f"Model: {formula}, in the sample.", *same_model_note(survey)],
         warnings=[*matrix.warnings, *warnings],
         details=details | {"tilt": tilt.value, "tilt_se": tilt.se},
         seed=root,

@@ -216,10 +216,10 @@ class ExcludedPrior:
 
     def _summary(self) -> str:
         parts = [f"{name}={describe(value)}" for name, value in self._parts().items()]
-        return ", ".join(parts + [f"domains={self.domains}"] * (self.domains is not None))
+        return ", ".join(parts + ([f"domains={self.domains}"] if self.domains is not None else []))
 
     def __repr__(self) -> str:
-        source = f", source={self.source!r}" * (self.source is not None)
+        source = f", source={self.source!r}" if self.source is not None else ""
         return f"ExcludedPrior({self._summary()}{source})"
 
 
@@ -242,7 +242,7 @@ def assumption(prior: ExcludedPrior, drift: str | None) -> str:
     """What a result says about its excluded units."""
     model = "the same model" if drift is None else f"the model with its drift in {drift!r}"
     if summary := prior._summary():
-        source = f", as in {prior.source}" * (prior.source is not None)
+        source = f", as in {prior.source}" if prior.source is not None else ""
         return f"Excluded units are assumed to depart from {model} by {summary}{source}."
     if drift is None:
         return SAME_MODEL

@@ -87,10 +87,9 @@ def measure(
         sums = domain_sums(codes, (means * weights).T, len(present)).T
         drawn = np.array([sums / np.bincount(codes, weights)] * 2)
         whole, whole_noise = drawn.mean(axis=2, keepdims=True), np.zeros(1)
-    centre, centre_sd, spread, own, own_sd = _shrunk(
-        observed, noise + earlier * _shared(drawn - whole)
-    )
-    centre_sd = np.sqrt(max(centre_sd**2, whole_noise[0]) + earlier * _shared(whole)[0])
+    of_fit, whole_of_fit = (_shared(drawn - whole), _shared(whole)[0]) if earlier else (0.0, 0.0)
+    centre, centre_sd, spread, own, own_sd = _shrunk(observed, noise + of_fit)
+    centre_sd = np.sqrt(max(centre_sd**2, whole_noise[0]) + whole_of_fit)
     if multiply:
         # The common ratio is set so that the whole comes out right, whatever the errors' shape.
         centre = np.log(true.sum() / (predicted @ np.exp(own + own_sd**2 / 2)))

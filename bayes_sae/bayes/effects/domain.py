@@ -15,6 +15,6 @@ class Domain(Effect):
     linear = True
 
     def left_out(self, posterior: Draws) -> LeftOut | None:
-        if len(self.grid.places) > 1:
+        if self.grid.over_time:
             return None
         return posterior[self.name], self.variance(NUMPY, posterior)

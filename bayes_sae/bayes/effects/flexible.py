@@ -131,4 +131,7 @@ class SpreadWithMean(Spread):
 
 
 def flexible(wanted: bool, with_spread: bool) -> list[Component]:
-    return [TermCurves(), DomainSlopes(), *[SpreadWithMean()] * with_spread] if wanted else []
+    if not wanted:
+        return []
+    parts: list[Component] = [TermCurves(), DomainSlopes()]
+    return [*parts, SpreadWithMean()] if with_spread else parts

@@ -72,10 +72,11 @@ class Cluster(Effect):
     def __init__(self, clusters: Clusters) -> None:
         self.by, self.notes, self.warnings = clusters.levels, clusters.notes, [*clusters.warnings]
         self.inputs = (self.by,)
-        self.warnings += clusters.one_per_domain * [
-            "Each domain has one sampled cluster, so the data cannot tell the variance of clusters "
-            "from that of domains. The priors share it out."
-        ]
+        if clusters.one_per_domain:
+            self.warnings.append(
+                "Each domain has one sampled cluster, so the data cannot tell the variance of "
+                "clusters from that of domains. The priors share it out."
+            )
 
     def prepare(self, context: EffectContext) -> None:
         self.at = context.inputs.position(self.by)

@@ -46,7 +46,7 @@ class Shared(Effect):
         return dict.fromkeys((self.name, self.part_of), coefficients[..., 0])
 
     def left_out(self, posterior: Draws) -> LeftOut | None:
-        if len(self.grid.places) > 1:
+        if self.grid.over_time:
             return None
         departure, variance = self.field.given_others(posterior[self.name])
         return departure, variance * self.variance(NUMPY, posterior)

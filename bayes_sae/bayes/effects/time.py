@@ -26,7 +26,7 @@ class _ByPeriod(Effect):
     linear = True
 
     def in_period(self, cells: Cells) -> np.ndarray:
-        return np.eye(len(self.grid.places))[self.grid.period[cells.domain]]
+        return self.grid.period_dummies(cells.domain)
 
 
 class Autoregression(_ByPeriod):
@@ -113,11 +113,7 @@ class Common(_ByPeriod):
 
     def panels(self, draws: np.ndarray) -> list[EffectPlot]:
         periods = self.coords["time"]
-        along = (
-            self.grid.places
-            if pd.api.types.is_numeric_dtype(periods)
-            else np.r_[0, self.grid.gaps.cumsum()]
-        )
+        along = self.grid.places if pd.api.types.is_numeric_dtype(periods) else self.grid.times
         return [EffectPlot(self.name, f"time, from {labels.period_text(periods[0])}", draws, along)]
 
 
@@ -147,7 +143,7 @@ class Lasting(Effect):
 
 
 def over_time(grid: Grid | None) -> list[Effect]:
-    return [Autoregression(), Common()] if grid is not None and len(grid.places) > 1 else []
+    return [Autoregression(), Common()] if grid is not None and grid.over_time else []
 
 
 def recurring(survey: Survey | None, taken: list[tuple[str | None, ...]]) -> list[Effect]:

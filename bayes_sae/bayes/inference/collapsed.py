@@ -1,4 +1,8 @@
-"""A normal model with its coefficients and effects integrated out, which leaves a few scalars."""
+"""A normal model with its coefficients and effects integrated out, which leaves a few scalars.
+
+The samplers see only p(θ | y) ∝ p(θ) ∫ p(y | u, θ) p(u | θ) du, where ``MixedModel`` gives the
+integral. For each kept θ, the coefficients and effects u are then one exact draw from p(u | θ, y).
+"""
 
 from collections.abc import Sequence
 
@@ -74,10 +78,10 @@ class Collapsed(Target):
     def _given(self, values: Draws, rng: np.random.Generator, noisy: bool) -> Draws:
         mixed, regression, xp = self.mixed, self.regression, NUMPY
         sd, mix = regression.error_sd(xp, values), self._mix(xp, values)
-        count = len(next(iter(values.values())))
+        count, scale = len(next(iter(values.values()))), sd[..., None] if noisy else 0.0
 
         def noise(size: int) -> np.ndarray:
-            return noisy * sd[..., None] * rng.standard_normal((count, size))
+            return scale * rng.standard_normal((count, size))
 
         free, eliminated = regression.coefficients.free, mixed.eliminate(xp, values, sd, rng)
         known = mixed.known(xp, regression.coefficients.own(xp, values), free, mix)
@@ -87,6 +91,6 @@ class Collapsed(Target):
         residual = xp.joined(-dense, known)
         noises = [noise(len(term.levels)) for term, _ in mixed.nested_columns]
         if eliminated.field is not None:
-            noises[-1] = noisy * sd[..., None] * eliminated.field.noise
+            noises[-1] = scale * eliminated.field.noise
         nested = mixed.substitute(xp, eliminated, residual, noises)[0]
         return mixed.published(values, mix, residual, nested, rng)

@@ -1,7 +1,22 @@
 """An independence Metropolis sampler (Tierney 1994), for a few scalars and some whitened effects.
 
 Its proposals do not depend on the chain's state, so all are evaluated together, with no
-gradient. The proposal is fixed before the chains start, and has heavier tails than the posterior.
+gradient. The proposal q is fixed before the chains start, and has heavier tails than the posterior
+p. With w = p / q, a chain at x moves to the proposal x′ with probability min(1, w(x′) / w(x)).
+
+For the k scalars, with M_j the broken line through seven quantiles of scalar j, and R R′ their
+correlation::
+
+    s ~ 0.75 Student(12 df, k dimensions) + 0.25 mean of N(bump, width² I)
+    x_j = M_j((R s)_j)          log q(x) = log q(s) − Σ log M_j′ + constant
+
+The m whitened effects are a + x B + S t, where t holds m independent Student values.
+
+q is fitted by importance sampling: propose, weigh by w, and take M, R, the bumps, a, B and S from
+the weighted draws. That is repeated until the efficiency, (mean w)² / mean w², is high enough. The
+chains are then thinned so that few kept draws repeat.
+
+Points are proposals × (k + m), and densities and weights have one value for each proposal.
 """
 
 from collections.abc import Callable
@@ -42,9 +57,9 @@ class _Proposal:
     known sum make.
     """
 
-    quantiles: np.ndarray
-    root: np.ndarray
-    bumps: np.ndarray  # their centres by the row, where the copula is round
+    quantiles: np.ndarray  # of M: k × 7
+    root: np.ndarray  # R: k × k
+    bumps: np.ndarray  # their centres on the scale of s: bumps × k
 
     @classmethod
     def normal(cls, root: np.ndarray) -> Self:
@@ -93,8 +108,8 @@ class _Joint:
     """The scalars' proposal, and Student errors about a regression on them for the rest."""
 
     scalars: _Proposal
-    line: np.ndarray  # an intercept, then a slope for each scalar
-    root: np.ndarray
+    line: np.ndarray  # a above B: (1 + k) × m
+    root: np.ndarray  # S: m × m
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         points, density = self.scalars.draw(count, rng)
@@ -200,7 +215,9 @@ def sample(
         points, _, weights = propose(trial)
         if _efficiency(weights) < (0.25 if attempt else 0.5):
             continue
-        thin = int(np.clip(np.log(repeated) / np.log1p(-_acceptance(weights)) + 1, 2 - costly, 8))
+        # A kept draw repeats with probability (1 − acceptance)^thin.
+        needed = np.log(repeated) / np.log1p(-_acceptance(weights)) + 1
+        thin = int(np.clip(needed, 1 if costly else 2, 8))
         points, density, weights = propose(chains * (_WARM_UP + draws * thin))
         # A few great weights would hold a chain for long. They are where the next fit must go.
         longest = weights.max() / weights.mean() / thin

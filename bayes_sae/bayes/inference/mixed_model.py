@@ -1,9 +1,31 @@
 """Normal coefficients and effects, integrated out of a normal likelihood and drawn afterwards.
 
-Effects whose levels nest in each other are eliminated a column at a time, from the finest level
-to the coarsest, at a cost that grows with the levels and not with the units. The others join the
-regression's columns, in one small dense system. A field over the domains comes last among the
-nested ones, as one sparse system.
+The model is z = Q b + Σ Z_j u_j + e, with e ~ N(0, sd² / w) and u_j ~ N(0, v_j). Everything is
+scaled by sd², so an effect's prior precision is λ = sd² / v, and the data enter only through the
+weighted cross-products of the columns [Z | Q | z]. This is block Gaussian elimination of those.
+
+1. **Nested effects**, whose levels nest in each other, go one column at a time, from the finest
+   level to the coarsest. For a level with column a, and the later columns A::
+
+       size    s = Σ w a²            pivot   d = s + λ            row   r = Σ w a A
+       later cross-products −= r r′ / d          log-determinant += log(1 + s / λ)
+
+   So the cost grows with the levels and not with the units. The finest sums may be taken about
+   their levels' means, which has removed r r′ / s already: then r r′ λ / (s d) is added back.
+   In a chained effect, such as an AR(1), u_k ~ N(c u_(k+1), v). That takes λ c off the row's first
+   entry, and adds λ c² to the next column's size. A field over the domains comes last, as one
+   sparse system.
+
+2. **The other effects** join the free coefficients in one small dense system. With C what is left
+   of the cross-products, f the unknown columns, and k the combination of the known ones::
+
+       L L′ = C_ff + diag(λ)         t = L⁻¹ C_fk k          squares = k′ C_kk k − t′ t
+       −2 log likelihood = log-determinants + squares / sd² + 2 (units − free) log sd
+
+3. **Draws** run backwards. The dense coefficients are L′⁻¹ (t + sd ε). Then, coarsest first, a
+   nested one is (r · what the later columns leave + λ c u_(k+1)) / d + sd ε / √d.
+
+In NumPy an array that depends on the scalars has a leading axis of draws, written … below.
 """
 
 from collections.abc import Sequence
@@ -27,12 +49,13 @@ SPREAD_BINS = 20
 class Eliminated:
     """What is left of the cross-products for errors of variance one, and how it came about."""
 
-    cross: Tensor  # of the dense columns
-    log_determinant: Tensor
-    rows: Sequence[Tensor]  # for each nested column: levels × later columns
-    pivots: Sequence[Tensor]
-    sizes: Sequence[Tensor]  # the pivots, less the priors' precisions
-    couplings: Sequence[Tensor | None]  # of the prior, towards the next column of a chained effect
+    cross: Tensor  # C: … × dense columns × dense columns
+    log_determinant: Tensor  # …
+    # One of each for every nested column:
+    rows: Sequence[Tensor]  # r: … × levels × later columns, the nested before the dense
+    pivots: Sequence[Tensor]  # d: … × levels
+    sizes: Sequence[Tensor]  # s: … × levels
+    couplings: Sequence[Tensor | None]  # λ c: … × 1, or None unless the next column is chained
     # A field is either solved, or given in a basis in which its coefficients are independent.
     field: Conditioned | None = None
     basis: Tensor | None = None
@@ -77,7 +100,11 @@ class MixedModel:
             self.values_per_draw += 3 * width * self.field.size
 
     def _sum(self, weight: np.ndarray, cells: Cells) -> None:
-        """Reduce the units to cross-products, by level and by bin of the error variance."""
+        """Reduce the units to cross-products, by level and by bin of the error variance.
+
+        Each of ``row_sums`` is bins × levels × (1 + later columns), and holds s and then r.
+        ``cross_sums`` is bins × dense columns × dense columns.
+        """
         bins = np.zeros(self.units, dtype=int)
         if self.spread is not None:
             columns, bins = self.spread.columns(cells), _bins(self.spread.position(cells))
@@ -111,7 +138,7 @@ class MixedModel:
     def eliminate(
         self, xp: Algebra, values: Values, sd: Tensor, rng: np.random.Generator | None = None
     ) -> Eliminated:
-        """With ``rng``, a field is drawn too, while its system is factored."""
+        """Step 1. With ``rng``, a field is drawn too, while its system is factored."""
         sums, log_determinant = [*self.row_sums, self.cross_sums], 0 * sd
         if self.spread is None:
             *rows, cross = (xp.data(part[0]) for part in sums)
@@ -195,8 +222,9 @@ class MixedModel:
     def solve(
         self, xp: Algebra, cross: Tensor, precision: Tensor, free: int, known: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """For the dense effects and ``free`` coefficients: a Cholesky factor, the right side that
-        is solved by it, and the residual sum of squares.
+        """Step 2, for the dense effects and ``free`` coefficients: L, t and the squares.
+
+        They are … × unknown × unknown, … × unknown, and ….
         """
         unknown = xp.data(self.effects + free)
         squares = (dot(cross[..., unknown:, unknown:], known) * known).sum(axis=-1)
@@ -221,8 +249,9 @@ class MixedModel:
     def substitute(
         self, xp: Algebra, eliminated: Eliminated, residual: Tensor, noise: Sequence[Tensor]
     ) -> tuple[list[Tensor], Tensor | None]:
-        """The nested coefficients, given the dense columns' combination that leaves residuals.
+        """Step 3: the nested coefficients, each … × levels, as is its ``noise`` sd ε.
 
+        ``residual`` is the combination of the dense columns that leaves residuals: … × columns.
         A field has them for every domain, and also in any basis.
         """
         count, drawn, in_basis = len(self.nested_columns), list(noise), None

@@ -71,4 +71,4 @@ def free_name(name: str) -> str:
     """The response's name, unless the model has a use for it."""
     model = pm.modelcontext(None)
     taken = name in model.named_vars or name in model.coords or name in ("chain", "draw")
-    return ("observed_" * taken + name).replace("/", "_").replace(":", "_")
+    return (("observed_" if taken else "") + name).replace("/", "_").replace(":", "_")

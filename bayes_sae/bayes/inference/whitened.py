@@ -3,6 +3,15 @@
 A normal approximation of the likelihood gives each coefficient's conditional mean and sd. The
 sampler moves in units of those, which suits well and thinly sampled domains alike. The
 approximation affects speed only: the density is exact.
+
+Given the scalars θ, the approximation is a ``MixedModel`` of working values and weights. Its step 3
+maps standard normal ε to the coefficients, u = m(θ) + A(θ) ε, where A is triangular. The sampler
+moves (θ, ε), whose density is::
+
+    log p(θ) + log p(u | θ) + log |A(θ)| + log p(y | u, θ)
+
+The two middle terms are −(Σ u² / v + the elimination's log-determinants) / 2. A position is a list
+of vectors, with lengths ``sizes``; in NumPy each has a leading axis of draws.
 """
 
 from abc import abstractmethod

@@ -42,7 +42,8 @@ class Weights(SelectionModel):
         self.coef, residual = model.split(response.columns)
         self.cross, self.squares = model.weight_residual @ residual, residual.T @ residual
         self.total = model.weight_residual @ model.weight_residual
-        self.total *= 1 + 1e-6 * (response.power is not None)
+        if response.power is not None:
+            self.total *= 1 + 1e-6
         # With no residual the likelihood is unbounded, and least squares is the answer.
         if self.censored or not (model.constant or (self.slope.exact and not response.power)):
             tilt = TILT.settled(response.spec.given, response.scale)
@@ -51,7 +52,7 @@ class Weights(SelectionModel):
         self.terms = np.array([], dtype=int)  # those that vary within domains
         if model.constant:
             self.warnings.append(
-                EQUAL_WEIGHTS + " Take-all units are not counted." * bool(model.censored_share)
+                EQUAL_WEIGHTS + (" Take-all units are not counted." if model.censored_share else "")
             )
         else:
             x = matrix.x[model.rows]
@@ -59,7 +60,7 @@ class Weights(SelectionModel):
             self.terms = np.flatnonzero(varies)
             self._find_offset()
         survey = matrix.survey
-        if model.tilt_differs(response.z, survey.grid.period[survey.codes]):
+        if model.tilt_differs(response.z, survey.period_codes):
             self.warnings.append(
                 "Selection depends on the response more in some periods than in others, as in a "
                 "panel that was drawn once. One tilt serves them all, so each period's level, and "

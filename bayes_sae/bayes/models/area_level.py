@@ -37,6 +37,8 @@ _REMEDIES = Remedies(
     outliers="Check those direct estimates, in fit.residuals().",
 )
 
+_INDEPENDENT = "Sampling errors are taken as independent over time."
+
 
 class AreaLevel(Analysis):
     def __init__(
@@ -112,8 +114,7 @@ class AreaLevel(Analysis):
             notes=(
                 f"Model: {self.model!r}. {areas.note}",
                 *(note for part in self.regressions[0].components for note in part.notes),
-                *["Sampling errors are taken as independent over time."]
-                * (len(self.grid.places) > 1),
+                *([_INDEPENDENT] if self.grid.over_time else []),
                 *request.notes,
             ),
             warnings=tuple(request.warnings),

@@ -207,7 +207,7 @@ def _places(survey: Survey) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     names = {
         "_unit": ids,
         "_domain": area,
-        "_time": np.r_[0, grid.gaps.cumsum()][grid.period[survey.codes]],
+        "_time": grid.times[survey.period_codes],
     }
     declared: dict[str, Any] = {} if survey.time is None else {"time": "_time"}
     if grid.neighbours is not None and (kept := np.isin(grid.neighbours, area).all(axis=1)).any():

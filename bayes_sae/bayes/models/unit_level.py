@@ -38,7 +38,8 @@ from bayes_sae.data.sample.domain_periods import with_key_columns
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
 from bayes_sae.data.tables.crossed_domains import with_crossed
-from bayes_sae.design.weight_model import WeightModel, domain_weight_column, ignored_members
+from bayes_sae.design.members import ignored_members
+from bayes_sae.design.weight_model import WeightModel, domain_weight_column
 from bayes_sae.errors import InputError, few, warn
 from bayes_sae.families.base import Family
 from bayes_sae.families.categorical import Categorical
@@ -154,10 +155,11 @@ class UnitLevel(Analysis):
         if many and not transform.estimated:
             return TakeAll(matrix, response, model)
         selection = weights.Weights(matrix, response, model)
-        selection.warnings += many * [
-            f"{model.censored_share:.0%} of the sample is take-all. With an estimated power or "
-            "shift their weights are left out, which makes the correction too small."
-        ]
+        if many:
+            selection.warnings.append(
+                f"{model.censored_share:.0%} of the sample is take-all. With an estimated power or "
+                "shift their weights are left out, which makes the correction too small."
+            )
         return selection
 
     @cached_property
@@ -207,7 +209,9 @@ class UnitLevel(Analysis):
         self.family.require_departure()
         units = with_crossed(units, self.survey.parts, where)
         columns.require_names(weight=weight)
-        columns.require_columns(units.columns, [*key.needs, name, *[weight] * bool(weight)], where)
+        columns.require_columns(
+            units.columns, [*key.needs, name, *([weight] if weight else [])], where
+        )
         flag = self.survey.population and self.survey.population.included
         if where == "pilot" and flag in units and columns.flags(units[flag], where).any():
             raise InputError(f"A pilot is of excluded units, but {flag!r} is true for some.")

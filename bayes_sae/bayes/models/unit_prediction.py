@@ -199,7 +199,9 @@ class Prediction:
 
     def _excluded_warnings(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
         if not self.survey.N_excluded.any():
-            return any(prior._summary() for prior in priors) * [
+            if not any(prior._summary() for prior in priors):
+                return []
+            return [
                 "No unit is excluded, so the ExcludedPrior changes nothing. "
                 "See Population(included=)."
             ]

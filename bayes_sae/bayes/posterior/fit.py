@@ -116,7 +116,7 @@ class Fit(Displayed):
             workers,
             progress,
             self.warnings,
-            [_OWN_DRAWS] * self._own_draws,
+            [_OWN_DRAWS] if self._own_draws else [],
             {"fit_seed": self.seed} | ({"survey": repr(self.survey)} if self.survey else {}),
             self._diagnosis,
             lambda: self._residuals.remedy,

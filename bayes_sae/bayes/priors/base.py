@@ -108,7 +108,8 @@ class Own(Prior):
 
     def __str__(self) -> str:
         ends = " and ".join(f"{end:g}" for end in (self.lower, self.upper) if np.isfinite(end))
-        return distributions.describe(self.distribution) + f" cut at {ends}" * self.is_cut
+        described = distributions.describe(self.distribution)
+        return f"{described} cut at {ends}" if self.is_cut else described
 
     def log_density(self, xp: Algebra, value: Tensor) -> Tensor:
         if xp is NUMPY:

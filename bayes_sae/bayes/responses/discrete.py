@@ -34,7 +34,10 @@ class DiscreteResponse(IterativeRegression, Response):
         self.events, self.trials = (
             np.bincount(cell.ravel(), values) for values in (self.y, self.size)
         )
-        rate = np.array((self.events.sum() + 0.5) / (self.trials.sum() + link.bounded))
+        # Half an event is added, and to a share half a failure too.
+        rate = np.array(
+            (self.events.sum() + 0.5) / (self.trials.sum() + (1 if link.bounded else 0))
+        )
         # Each set's own rate, pulled towards the common one by half an event.
         self.start = link.predictor((self.events + 0.5) / (self.trials + 0.5 / rate))
         prior = CoefficientPrior(self.coefficients, float(link.predictor(rate)), None)

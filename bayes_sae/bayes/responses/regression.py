@@ -102,7 +102,7 @@ class Regression:
             for name, coords in (
                 ("beta", {"term": pd.Index(self.spec.terms, dtype=object)}),
                 *((scalar.name, {}) for scalar in self.scalars),
-                *[("alpha", {})] * (self.spec.first_stage is not None),
+                *([("alpha", {})] if self.spec.first_stage is not None else []),
                 *((effect.name, effect.coords) for effect in self.effects),
             )
         }

@@ -43,7 +43,7 @@ def distinct_domains(values: pd.Series, where: str) -> tuple[np.ndarray, pd.Inde
 def from_estimates(
     result: Any, response: str, covariates: Any, domain: Any, time: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The means of a direct result beside the user's covariates, and doubts of their join."""
+    """The means of a direct result beside the user's covariates, and warnings about their join."""
     name, sizes, grid, label = modelled(result), result.sizes, result.grid, OWN["domain"]
     if time is not None and grid.periods is None:
         raise InputError("These direct estimates have no periods. Declare time= on their Survey.")

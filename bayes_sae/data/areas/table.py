@@ -73,7 +73,7 @@ class Areas:
 
     @property
     def note(self) -> str:
-        how = "smoothed by a function of n, and " * self.smoothed
+        how = "smoothed by a function of n, and " if self.smoothed else ""
         return f"Sampling variances are {how}taken as known."
 
     def in_range(self, values: np.ndarray) -> np.ndarray:

@@ -65,7 +65,8 @@ def _grouped(left: str, right: str) -> Iterator[GroupedTerm]:
     columns = tuple(name[1] or name[2] for _, name in names if name)
     for end in range(1, len(names) + 1):
         if end == len(names) or names[end][0] == "/":
-            yield from [GroupedTerm(columns[:end])] * intercept
+            if intercept:
+                yield GroupedTerm(columns[:end])
             yield from (GroupedTerm(columns[:end], slope, intercept) for slope in slopes)
 
 
@@ -89,4 +90,8 @@ def split_effects(right: str) -> tuple[str, tuple[str, ...], tuple[GroupedTerm, 
         fixed = right
     if re.search(r"(?<![\w.])s\s*\(|\(\s*1\s*\|", _masked(fixed)):
         raise InputError("s(x) and (x | g) must each be a term of its own, added with +.")
-    return fixed.strip() or "1" * bool(groups), (*dict.fromkeys(curves),), (*dict.fromkeys(groups),)
+    return (
+        fixed.strip() or ("1" if groups else ""),
+        (*dict.fromkeys(curves),),
+        (*dict.fromkeys(groups),),
+    )

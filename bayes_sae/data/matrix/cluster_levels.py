@@ -48,10 +48,11 @@ def declared_clusters(
         nested or survey.domain_weight or min(count(*by), count(domain)) > MOST_CROSSED
     ):
         by = (domain, *by)
-        warnings += [
-            f"Some clusters of {cluster!r} cross domains. Each part gets an effect of its own, so "
-            "the errors of sums over domains may be too small."
-        ] * (survey.domain_weight is None)
+        if survey.domain_weight is None:
+            warnings.append(
+                f"Some clusters of {cluster!r} cross domains. Each part gets an effect of its own, "
+                "so the errors of sums over domains may be too small."
+            )
     elif count(domain, *by) > max(count(domain) / 2, 3) * count(*by):
         warnings.append(
             f"Most clusters of {cluster!r} lie in most domains. If their numbers start again in "

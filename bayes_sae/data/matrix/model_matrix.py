@@ -271,7 +271,7 @@ class ModelMatrix:
         sums: list[list[Any]] = [[0] * 5 for _ in weightings]
         for cells, _ in self.unobserved():
             for by_members, running in zip(weightings, sums, strict=True):
-                each = cells.or_ones("members") if by_members else 1.0
+                each = cells.counts_for(by_members)
                 weight, out = cells.count * each, cells.excluded
                 weighted_x = (cells.x.T * weight).T
                 parts = (weight, weighted_x, weight * each * cells.or_ones("variance"))
@@ -287,7 +287,7 @@ class ModelMatrix:
     def observed_sum(self, values: np.ndarray, by_members: bool = False) -> np.ndarray:
         """Sum over the sampled units whose values are used as they are, by reported domain."""
         survey = self.survey
-        weight = survey.observed * (self.sample.or_ones("members") if by_members else 1.0)
+        weight = survey.observed * self.sample.counts_for(by_members)
         sums = domain_sums(survey.codes, (values.T * weight).T, len(survey.labels))
         return sums[: survey.reported]
 

@@ -36,7 +36,7 @@ def trials_of(table: pd.DataFrame, name: str, where: str) -> np.ndarray:
 def unsampled_trials(survey: Survey, name: str) -> np.ndarray:
     """By domain, the population's trials less the sample's."""
     left = np.zeros(len(survey.n))
-    for rows in survey.register.rows([name] * (name in survey.population.columns)):
+    for rows in survey.register.rows([name] if name in survey.population.columns else []):
         trials = rows.count * trials_of(rows.frame, name, "population")
         left += np.bincount(rows.domain, trials, len(left))
     if survey.population.covers == "nonsampled":

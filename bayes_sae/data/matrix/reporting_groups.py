@@ -88,7 +88,7 @@ def _split(
     buckets: int,
     frame: pd.DataFrame,
 ) -> tuple[Any, ...]:
-    """On a worker: a partition's summary and doubts, and its units for each bucket of groups."""
+    """On a worker: a partition's summary and warnings, and its units for each bucket of groups."""
     survey, notes = matrix.survey, PopulationWarnings(matrix)
     with serial_blas:
         rows = survey.register.rows_of(survey.population.finished(frame, needed))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_sae.data.sample.neighbours import Neighbours, read_neighbours
 from bayes_sae.data.tables import labels
+from bayes_sae.errors import counted
 
 
 def _are_years(values: np.ndarray) -> bool:
@@ -112,6 +113,25 @@ class Grid:
         return np.round(gaps / gaps.min(initial=np.inf), 9)
 
     @property
+    def over_time(self) -> bool:
+        return len(self.places) > 1
+
+    @property
+    def times(self) -> np.ndarray:
+        """Of the periods, from zero, in multiples of the shortest gap."""
+        return np.r_[0, self.gaps.cumsum()]
+
+    def period_dummies(self, domains: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """A row for each of the domains, with a one in the column of its period."""
+        return np.eye(len(self.places))[self.period[domains]]
+
+    def describe(self) -> str:
+        areas = counted(len(self.areas), "domain")
+        if self.periods is None:
+            return areas
+        return f"{areas} in {counted(len(self.periods), 'period')}"
+
+    @property
     def warnings(self) -> list[str]:
         """For a model over time: numbers that start with a year, and may count other periods."""
         if self.periods is None or self.periods.dtype.kind != "i":
@@ -151,7 +171,7 @@ def with_key_columns(table: pd.DataFrame) -> pd.DataFrame:
     if labels.are_crossed(domains):
         parts = pd.DataFrame([own.parts for own in domains], columns=next(iter(domains)).names)
         taken = {*table, *added}
-        added = {name + "_" * (name in taken): parts[name].array for name in parts} | added
+        added = {name + ("_" if name in taken else ""): parts[name].array for name in parts} | added
         domains = [*map(str, domains)]
     table = table.assign(domain=domains) if added else table
     for name, values in reversed(added.items()):

@@ -67,7 +67,7 @@ class Register:
 
         client, frame = active_client(), population.on_workers(self._basics)
         if client is not None and frame is not None:
-            buckets = bucket_count(client, 1e5 * frame.npartitions) * (unit is not None)
+            buckets = 0 if unit is None else bucket_count(client, 1e5 * frame.npartitions)
             split = partial(self.without_rows()._summarised_apart, buckets)
             parts, repeats = population.exchange(client, self._basics, split, buckets, _repeated)
             repeated = np.concatenate([np.zeros(0, np.uint64), *client.gather(repeats)])

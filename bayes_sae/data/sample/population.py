@@ -224,5 +224,6 @@ class Population:
         options = {"included": self.included, "count": self.count, "members": self.members}
         parts = [rows + (" of domain means" if self.means_only else "")]
         parts += [f"{name}={value!r}" for name, value in options.items() if value is not None]
-        parts += [f"covers={self.covers!r}"] if self.covers != "all" else []
+        if self.covers != "all":
+            parts.append(f"covers={self.covers!r}")
         return printable(f"Population({', '.join(parts)})")

@@ -251,7 +251,9 @@ class Survey:
             position = labels.lookup(self.labels, known)
             unknown = self.labels[position < 0]
         if len(unknown):
-            advice = " If one was observed in full, give its units weights of 1." * omits_sample
+            advice = (
+                " If one was observed in full, give its units weights of 1." if omits_sample else ""
+            )
             self._warn(
                 f"The population lacks {counted(len(unknown), 'sampled domain')}: "
                 f"{few(unknown, 60)}. They inform the fit but get no estimate.{advice}"
@@ -460,6 +462,15 @@ class Survey:
         self.set_aside = pd.concat([self.set_aside, self.sample[rows][self.set_aside.columns]])
         self.sample = self.sample[~rows]
 
+    def size_by(self, members: bool) -> np.ndarray:
+        """Each reported domain's persons, or else its units."""
+        return self.persons if members else self.N
+
+    @property
+    def period_codes(self) -> np.ndarray:
+        """Each sampled unit's period."""
+        return self.grid.period[self.codes]
+
     def sizes(self) -> pd.DataFrame:
         """One row per reported domain: label, n, N, N_excluded and persons."""
         sizes = {"n": self.n[: self.reported], "N": self.N, "N_excluded": self.N_excluded}
@@ -530,7 +541,7 @@ def _recurring_cluster_warnings(survey: Survey) -> Iterator[str]:
         {key: labels.encode(survey.sample[name])[0] for key, name in names.items() if name}
     )
     keys = list(rows.columns.drop("unit", errors="ignore"))
-    rows["period"] = survey.grid.period[survey.codes]
+    rows["period"] = survey.period_codes
     recurring = int((rows.groupby(keys)["period"].nunique() > 1).sum())
     shown = 0
     if "unit" in rows:
@@ -583,5 +594,6 @@ def _described(survey: Survey) -> str:
     names = ("weight", "domain_weight", "strata", "cluster")
     design = [f"{name}={getattr(survey, name)!r}" for name in names if getattr(survey, name)]
     design = design if survey.weight else ["simple random within domains", *design]
-    design += [str(survey.replicates)] if survey.replicates else []
+    if survey.replicates:
+        design.append(str(survey.replicates))
     return printable("\n".join([*lines, f"Design: {', '.join(design)}"]))
