@@ -1,7 +1,7 @@
 """Do the textbook graph under pm.sample, sampler="pymc" and the default give one posterior?
 
-For each model of tests/test_textbook.py, the largest difference from the default over the means of
-all parameters and domains, in Monte Carlo errors. Most of the time goes to PyMC's compiler.
+For each model of tests/bayes/test_textbook.py, the largest difference from the default over the
+means of all parameters and domains, in Monte Carlo errors. Compiling takes most of the time.
 """
 
 import argparse
@@ -15,7 +15,7 @@ import pymc as pm
 from common import in_parallel, show
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from test_textbook import CASES
+from bayes.test_textbook import CASES
 
 
 def means_and_errors(fit):

@@ -12,7 +12,7 @@ import pytest
 import bayes_sae as bs
 
 ROOT = Path(__file__).parents[1]
-FILES = Path(__file__).parent / "files"
+FIXTURES = Path(__file__).parent / "fixtures"
 SHARED = Path(os.environ.get("BAYES_SAE_SHARED", ROOT.parent / "shared"))
 QUICK = {"draws": 300, "chains": 2, "seed": 1}
 

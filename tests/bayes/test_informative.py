@@ -259,3 +259,17 @@ def test_informativeness():
     assert not bs.informativeness(make_survey(weight="w"), "log(y) ~ x").informative
     curved = make_survey(make_units().eval("w = w * exp((log(y) - 3) ** 2 * 3)"), weight="w")
     assert "misfits" in bs.informativeness(curved, "log(y) ~ x").table().answer[2]
+
+
+FAST = {"draws": 400, "chains": 1, "seed": 1}
+
+
+def test_a_fits_own_draws_are_corrected_for_the_selection_of_domains_once():
+    survey, model = bs.example_survey("informative"), bs.NestedError("y ~ x", informative=True)
+    fit = model.fit(survey, **FAST)
+    fit.save("fit.nc")
+    for idata in (fit.idata, bs.Fit.load("fit.nc", survey).idata):
+        assert_allclose(
+            flat(model.from_draws(survey, idata), "domain_effect"), flat(fit, "domain_effect")
+        )
+    assert (survey.n == 0).any() and flat(fit, "alpha").mean() > 2 * flat(fit, "alpha").std()

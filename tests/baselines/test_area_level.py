@@ -1,16 +1,16 @@
-"""Zeros, proportions, counts, area-level data and benchmarking."""
+"""Area-level models: their scales, their inputs and what they warn of."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit
-from support import QUICK, column, flat, make_survey, make_units
+from scipy import special
+from support import QUICK, column, make_survey, make_units
 
 import bayes_sae as bs
 
 UNITS = make_units(sampled=20)
-REGIONS = {area: "north" if area < 6 else "south" for area in range(1, 13)}
+
 AREAS = pd.DataFrame(
     {
         "area": list("abcdefgh"),
@@ -20,82 +20,6 @@ AREAS = pd.DataFrame(
         "N": 900,
     }
 )
-
-
-def test_two_part_with_an_excluded_prior():
-    units = UNITS.assign(
-        y=UNITS.y * (np.random.default_rng(1).random(len(UNITS)) < expit(UNITS.x - 2.5))
-    )
-    fit = bs.NestedError("y ~ x", transform="log", zeros=True).fit(
-        make_survey(units, cut=True), **QUICK
-    )
-    out = units[~units.inside]
-
-    def line(coefficients, effect):
-        return (
-            flat(fit, coefficients) @ [np.ones(len(out)), out.x]
-            + flat(fit, effect)[:, out.area - 1]
-        )
-
-    expected = expit(line("nonzero_beta", "nonzero_effect")) * np.exp(
-        line("beta", "domain_effect") + flat(fit, "sigma_unit")[:, None] ** 2 / 2
-    )
-    found = fit.sensitivity("total", shift=[0, 0.5], seed=1)["shift=0.5"].flat_draws("total_parts")[
-        ..., 2
-    ]
-    assert found.sum(axis=1).mean() == pytest.approx(
-        np.exp(0.5) * expected.sum(axis=1).mean(), rel=0.03
-    )
-
-
-def test_poisson_rate_is_the_total_over_the_exposure():
-    units = UNITS.assign(y=np.random.default_rng(1).poisson(UNITS.w * 0.4))
-    result = (
-        bs.NestedError("y ~ 1", family="poisson", exposure="w")
-        .fit(make_survey(units), **QUICK)
-        .predict(["total", "rate"], seed=1)
-    )
-    assert_allclose(
-        column(result, indicator="rate"), column(result) / units.groupby("area").w.sum()
-    )
-    assert column(result.aggregate(), indicator="rate")["all"] == pytest.approx(0.4, abs=0.06)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"zeros": True, "informative": True},
-        {"exposure": "w"},
-        *[
-            {"family": "poisson", name: value}
-            for name, value in {
-                "transform": "log",
-                "variance": "x",
-                "informative": True,
-                "drift": "x",
-                "zeros": True,
-                "priors": "flat",
-            }.items()
-        ],
-    ],
-    ids=str,
-)
-def test_unsupported_combinations_are_refused(options):
-    with pytest.raises(bs.InputError, match=list(options)[-1]):
-        bs.NestedError("y ~ x", **options)
-
-
-@pytest.mark.parametrize(
-    ("options", "match"),
-    [
-        ({"family": "bernoulli"}, "neither true nor false"),
-        ({"family": "poisson"}, "not a count"),
-        ({"zeros": True}, "no zeros"),
-    ],
-)
-def test_a_response_that_does_not_suit_the_family(options, match):
-    with pytest.raises(bs.InputError, match=match):
-        bs.NestedError("y ~ x", **options).fit(make_survey())
 
 
 def test_fay_herriot_from_a_direct_result():
@@ -187,3 +111,72 @@ def test_unknown_sampling_variances(value):
     with pytest.warns(bs.SAEWarning, match="pooled"):
         assert_allclose(estimate(table, n="n"), estimate(AREAS))
     assert (estimate(table, unknown_se="exact").iloc[3].tolist() == [0.5, 0]) == (value < 1)
+
+
+COLUMNS = {"domain": "area", "se": "se"}
+
+
+def rates(seed=1, domains=60):
+    rng = np.random.default_rng(seed)
+    n, x = rng.integers(8, 200, domains), rng.normal(size=domains)
+    p = rng.binomial(n, special.expit(rng.normal(0.5 * x - 1, 0.4))) / n
+    se = np.sqrt(p * (1 - p) / (n - 1))
+    return pd.DataFrame({"area": range(domains), "x": x, "y": p, "se": se, "n": n})
+
+
+def test_the_logit_scale_is_a_model_of_the_logits():
+    table = rates().query("y > 0")
+    logits = table.assign(y=special.logit(table.y), se=table.se / table.y / (1 - table.y))
+    plain = bs.fay_herriot(logits, "y ~ x", **COLUMNS).table(0.9)
+    result = bs.fay_herriot(table, "y ~ x", **COLUMNS, transform="logit").table(0.9)
+    assert_allclose(result[["lower", "upper"]], special.expit(plain[["lower", "upper"]]), rtol=1e-5)
+    fits = [
+        bs.FayHerriot("y ~ x", transform=scale).fit(own, **COLUMNS, **QUICK).predict()
+        for own, scale in ((table, "logit"), (logits, None))
+    ]
+    assert_allclose(fits[0].draws["mean"], special.expit(fits[1].draws["mean"]), rtol=1e-6)
+
+
+def test_a_rate_of_zero_keeps_its_say_on_the_logit_scale():
+    table = rates()
+    table.loc[0, ["y", "se", "n"]] = 0, 0, 100
+    with pytest.raises(bs.InputError, match="n="):
+        bs.fay_herriot(table, "y ~ x", **COLUMNS, transform="logit")
+    zero, absent = (
+        column(bs.fay_herriot(own, "y ~ x", **COLUMNS, n="n", transform="logit"))[0]
+        for own in (table, table.assign(y=table.y.mask(table.area == 0)))
+    )
+    assert 0 < zero < 0.5 * absent
+
+
+def test_smoothing_recovers_the_variance_function():
+    table, rng = rates(domains=3000), np.random.default_rng(1)
+    exact = table.assign(se=0.4 * table.n**-0.4)
+    noisy = exact.assign(se=exact.se * np.sqrt(rng.chisquare(table.n - 1) / (table.n - 1)))
+    noisy.loc[:3, "se"] = np.nan
+    known = bs.fay_herriot(exact, "y ~ x", **COLUMNS)
+    smoothed = bs.fay_herriot(noisy, "y ~ x", **COLUMNS, n="n", smooth_se=True)
+    assert_allclose(smoothed.details["shrinkage"], known.details["shrinkage"], rtol=0.02)
+    assert not smoothed.warnings
+    uneven = noisy.assign(se=noisy.se * np.exp(noisy.x))[:99]
+    with pytest.warns(bs.SAEWarning, match="differ far more"):
+        fit = bs.FayHerriot("y ~ x", smooth_se=True).fit(uneven, **COLUMNS, n="n", **QUICK)
+    assert "smoothed" in repr(fit.predict())
+    with pytest.raises(bs.InputError, match="needs sample sizes"):
+        bs.fay_herriot(noisy, "y ~ x", **COLUMNS, smooth_se=True)
+
+
+@pytest.mark.parametrize("line", [-4, 45])
+def test_no_interval_of_a_rate_or_a_gap_leaves_its_range(line):
+    units = make_units(sampled=25).eval("y = y - 12")
+    survey = make_survey(units.eval("y = y + 12"))
+    binary = make_survey(units.assign(y=1 * (units.y < line - 10 * (line > 0))))
+    results = [bs.eblup(binary, "y ~ x", indicators="mean")]
+    for measure in (bs.poverty_rate(line + 15), bs.poverty_gap((line + 15) ** (1 + (line > 0)))):
+        direct = bs.direct(survey, "y", indicators=measure)
+        results += [direct, bs.ebp(survey, "log(y) ~ x", measure, replicates=9, seed=1)]
+        if column(direct, "se").gt(0).sum() > 3:
+            results += [bs.fay_herriot(direct, "y ~ 1")]
+            results += [bs.FayHerriot("y ~ 1").fit(direct, **QUICK).predict()]
+    ends = [result.table(0.999) for result in results]
+    assert pd.concat(ends)[["lower", "upper"]].stack().dropna().between(0, 1).all()

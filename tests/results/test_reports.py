@@ -12,10 +12,8 @@ import pytest
 from matplotlib.colors import to_hex
 from numpy.testing import assert_allclose
 from support import QUICK, column, flat, make_survey, make_units
-from writers import saved
 
 import bayes_sae as bs
-from bayes_sae.cli import main
 
 UNITS = make_units(domains=30, sampled=15)
 SURVEY = make_survey(UNITS)
@@ -169,28 +167,3 @@ def test_a_method_keeps_its_colour_in_a_study():
         study.plot(kind="panels")[1].collections[-1].get_facecolor()[0],
     ]
     assert len({*map(to_hex, colours)}) == 1
-
-
-def test_the_command_line_takes_the_options_of_a_production_run(capsys):
-    units = UNITS.assign(region=UNITS.area % 5, block=UNITS.area // 5, line=17)
-    halves = np.random.default_rng(1).choice([0.5, 1.5], (len(units), 8))
-    sample = units.join(pd.DataFrame(halves * units[["w"]].to_numpy()).add_prefix("rep"))
-    saved(sample[units.sampled], "sample.csv"), saved(units, "register.csv")
-    words = (
-        "estimate --sample sample.csv --population register.csv --domain region block --out out "
-        "--weight w --replicate-weights rep* --replicate-type fay --method ebp --weighted --select "
-        "--transform log --shift estimate --replicates 3 --threshold 0.3 --seed 1 --unit id "
-        "--indicator poverty_rate:0.6median poverty_gap:line --formula y~x+persons"
-    )
-    assert main(words.split()) == 0
-    table = pd.read_excel("out/estimates.xlsx")
-    assert {"region", "block", "unreliable"} <= set(table) and table.method[0] == "weighted EBP"
-    assert pd.read_csv("out/selection.csv").term[1] == "x"
-    assert "against direct" in first_page("out/report.html")
-
-
-def test_the_demo_says_nothing_twice(capsys):
-    assert main(["demo"]) == 0
-    said = " ".join(" ".join(capsys.readouterr()).split())
-    doubts = re.findall(r"(?:Warning|Failed check).{50}", said)
-    assert len(doubts) == len(set(doubts)) > 0

@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from support import FILES, QUICK, make_survey, make_units
+from support import FIXTURES, QUICK, make_survey, make_units
 
 import bayes_sae as bs
 
@@ -91,8 +91,8 @@ def test_estimates_round_trip(labels, bayesian):
 
 @pytest.mark.parametrize("writer", ["pymc5", "pymc6"])
 def test_format_1_from_either_generation(writer):
-    """files/format_1/write.py wrote these under Python 3.11 and 3.13."""
-    folder = FILES / "format_1"
+    """fixtures/format_1/write.py wrote these under Python 3.11 and 3.13."""
+    folder = FIXTURES / "format_1"
     units = pd.read_csv(folder / "units.csv")
     loaded = bs.Fit.load(folder / f"fit_{writer}.nc", make_survey(units, cut=True, weight="w"))
     saved = bs.Estimates.load(folder / f"estimates_{writer}.nc")
@@ -106,9 +106,9 @@ def test_format_1_from_either_generation(writer):
 
 
 def test_format_2():
-    """files/format_2/write.py wrote these."""
-    folder, rate = FILES / "format_2", bs.poverty_rate(15)
-    survey = make_survey(pd.read_csv(FILES / "format_1" / "units.csv"), cut=True, weight="w")
+    """fixtures/format_2/write.py wrote these."""
+    folder, rate = FIXTURES / "format_2", bs.poverty_rate(15)
+    survey = make_survey(pd.read_csv(FIXTURES / "format_1" / "units.csv"), cut=True, weight="w")
     again = {
         "estimates": bs.Fit.load(folder / "fit.nc", survey).predict(["total", rate], seed=1),
         "direct": bs.direct(survey, "y", indicators=["mean", rate]),
@@ -120,8 +120,8 @@ def test_format_2():
 
 
 def test_format_3():
-    """files/format_3/write.py wrote these."""
-    folder = FILES / "format_3"
+    """fixtures/format_3/write.py wrote these."""
+    folder = FIXTURES / "format_3"
     survey = runpy.run_path(str(folder / "write.py"))["survey"]
     again = bs.Fit.load(folder / "fit.nc", survey).predict("mean", seed=1)
     saved = bs.Estimates.load(folder / "estimates.nc")

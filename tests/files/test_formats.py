@@ -11,7 +11,7 @@ import pyarrow.parquet
 import pyreadstat
 import pytest
 import rdata
-from support import FILES, make_units
+from support import FIXTURES, make_units
 from writers import FORMATS, PACKINGS, lists, saved, told, written
 
 import bayes_sae as bs
@@ -103,11 +103,11 @@ FIRMS = {
 
 
 def test_sas():
-    assert lists(bs.read_table(FILES / "firms.sas7bdat.gz")) == FIRMS
+    assert lists(bs.read_table(FIXTURES / "firms.sas7bdat.gz")) == FIRMS
 
 
 def test_an_r_workspace_with_other_objects():
-    table = bs.read_table(FILES / "workspace.RData")
+    table = bs.read_table(FIXTURES / "workspace.RData")
     assert lists(table) == FIRMS | {"sector": [2, 1, 2]}
     assert table.attrs["value_labels"] == {"sector": {1: "farm", 2: "mill"}}
 

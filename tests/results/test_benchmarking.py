@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from support import FILES, column, make_survey, make_units
+from support import FIXTURES, column, make_survey, make_units
 
 import bayes_sae as bs
 
@@ -162,7 +162,7 @@ def test_a_later_benchmark_withdraws_only_the_claims_that_it_breaks(nearly_whole
 
 
 def test_a_result_saved_without_its_observed_part_says_so():
-    saved = bs.Estimates.load(FILES / "format_1" / "eblup.nc")
+    saved = bs.Estimates.load(FIXTURES / "format_1" / "eblup.nc")
     target = 1.01 * column(saved.aggregate())["all"]
     with pytest.warns(bs.SAEWarning, match="without its observed part"):
         assert column(saved.benchmark(target)).sum() == pytest.approx(target)

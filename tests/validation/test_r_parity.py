@@ -1,4 +1,4 @@
-"""Against R's survey and lme4, on generated data, from the stored output of files/parity.R."""
+"""Against R's survey and lme4, on generated data, from the stored output of fixtures/parity.R."""
 
 import json
 
@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import FILES, column
+from support import FIXTURES, column
 
 import bayes_sae as bs
 
-UNITS = pd.read_csv(FILES / "parity_units.csv")
-ANSWERS = json.loads((FILES / "parity.json").read_text())
+UNITS = pd.read_csv(FIXTURES / "parity_units.csv")
+ANSWERS = json.loads((FIXTURES / "parity.json").read_text())
 ESTIMATORS = {
     "horvitz_thompson": lambda s: bs.direct(s, "y", method="horvitz_thompson"),
     "hajek": lambda s: bs.direct(s, "y", indicators="mean"),

@@ -1,4 +1,4 @@
-"""Replicate weights, against R's svrepdesign as stored by files/replicates.R."""
+"""Replicate weights, against R's svrepdesign as stored by fixtures/replicates.R."""
 
 import json
 
@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import FILES, column
-from test_r_parity import ESTIMATORS, UNITS
+from support import FIXTURES, column
+from validation.test_r_parity import ESTIMATORS, UNITS
 
 import bayes_sae as bs
 
-ANSWERS = json.loads((FILES / "replicates.json").read_text())
+ANSWERS = json.loads((FIXTURES / "replicates.json").read_text())
 SAMPLE = UNITS[UNITS.by_cluster].eval("w = stratum_clusters / 8")
 
 
