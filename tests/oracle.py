@@ -1,15 +1,26 @@
-"""Sample any PyMC model by NUTS, without the minute that compiling it would take."""
+"""Sample any PyMC model without the minute that compiling it would take, and compare posteriors."""
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.testing import assert_allclose
 from pytensor.graph import graph_replace
+from support import flat
 
 from bayes_sae.bayes.inference import compat, nuts
 
+BATCHES, ERRORS = 50, 5
+# How far a mean may be let lie in sds, or a spread as a share: for a typical variable, and for any.
+# A chain that mixes badly has large errors, and must not pass for that.
+TYPICAL, LOOSEST = 0.15, 0.3
 
-def sample_without_compiling(model, draws=1200, tune=300):
-    """CI also runs the scripts and a notebook through ``pm.sample`` itself."""
+
+def sample_without_compiling(model, draws=4000, tune=400):
+    """By NUTS on the package's translation of the graph, which PyTensor itself then confirms.
+
+    A wrong gradient would only slow the chain, so a confirmed density makes the draws PyMC's own.
+    """
     start = model.initial_point()
     shapes = [start[value.name].shape for value in model.value_vars]
     sizes = [int(np.prod(shape)) for shape in shapes]
@@ -19,11 +30,12 @@ def sample_without_compiling(model, draws=1200, tune=300):
         replaced = {v: start[v.name] + 0.3 * x.reshape(shape) for v, x, shape in values}
         return graph_replace(expressions, replaced, strict=False)
 
+    density = nuts.translated(lambda vectors: at(model.logp(), vectors), sizes)
     positions, statistics = nuts.sample(
-        nuts.translated(lambda vectors: at(model.logp(), vectors), sizes),
+        density,
         sum(sizes),
         **{"draws": draws, "tune": tune, "chains": 1, "seed": 1},
-        **{"progress": False, "target_accept": 0.85},
+        **{"progress": False, "target_accept": 0.9},
     )
     named = [*model.free_RVs, *model.deterministics]
     vectors = [pt.dvector() for _ in sizes]
@@ -31,7 +43,15 @@ def sample_without_compiling(model, draws=1200, tune=300):
     function = nuts.Program(vectors, outputs, data := nuts.data_of(outputs)).bind(
         nuts.values_of(data)
     )
-    rows = [function(*np.split(position, np.cumsum(sizes)[:-1])) for position in positions]
+    points = [np.split(position, np.cumsum(sizes)[:-1]) for position in positions]
+    rows = [function(*point) for point in points]
+    interpreted = pytensor.function(
+        vectors, [at(model.logp(), vectors), *outputs], mode="FAST_COMPILE"
+    )
+    for k in range(0, draws, draws // 10):
+        own = statistics["lp"][0, k], *rows[k]
+        for ours, theirs in zip(own, interpreted(*points[k]), strict=True):
+            assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)
     variables = {}
     for variable, values in zip(named, zip(*rows, strict=True), strict=True):
         own = [f"{variable.name}_dim_{k}" for k in range(variable.ndim)]
@@ -43,3 +63,45 @@ def sample_without_compiling(model, draws=1200, tune=300):
     return compat.make_idata(
         {"posterior": xr.Dataset(variables, coords), "sample_stats": diverging}
     )
+
+
+def _mean_with_error(draws):
+    """By column, with a Monte Carlo error from batches, which allows for autocorrelation."""
+    batches = [batch.mean(axis=0) for batch in np.array_split(draws, BATCHES)]
+    return draws.mean(axis=0), np.std(batches, axis=0, ddof=1) / np.sqrt(BATCHES)
+
+
+def assert_same_distributions(pairs):
+    """For each name, two sets of draws whose means and spreads agree within Monte Carlo error."""
+    allowances = {"mean": [], "spread": []}
+    for name, pair in pairs.items():
+        pair = [np.asarray(draws, dtype=float).reshape(len(draws), -1) for draws in pair]
+        varies = np.ptp(np.vstack(pair), axis=0) > 1e-9
+        if not varies.any():
+            continue
+        pair = [draws[:, varies] for draws in pair]
+        # The mean distance from the median measures spread steadily even where tails are long.
+        apart = [np.abs(draws - np.median(draws, axis=0)) for draws in pair]
+        units = {"mean": pair[1].std(axis=0), "spread": apart[1].mean(axis=0)}
+        for what, values in (("mean", pair), ("spread", apart)):
+            (first, first_error), (second, second_error) = map(_mean_with_error, values)
+            allowed = ERRORS * np.hypot(first_error, second_error)
+            assert (np.abs(first - second) <= allowed).all(), f"{what} of {name}: {first}, {second}"
+            allowances[what].append(np.median(allowed / units[what]))
+    for what, own in allowances.items():
+        print("ALLOW", what, np.median(own).round(3), max(own).round(3))
+        assert np.median(own) < TYPICAL and max(own) < LOOSEST, f"too few draws to test the {what}"
+
+
+def assert_same_posterior(first, second):
+    """Of two fits: every variable, and the predicted means of the domains."""
+    assert set(first.idata.posterior) == set(second.idata.posterior)
+    pairs = {name: (flat(first, name), flat(second, name)) for name in first.idata.posterior}
+    results = [fit.predict("mean", seed=k) for k, fit in enumerate((first, second))]
+    pairs["the means"] = [result.flat_draws(result.indicators[-1]) for result in results]
+    assert_same_distributions(pairs)
+
+
+def assert_matches_its_textbook_graph(model, survey):
+    idata = sample_without_compiling(model.build(survey, collapsed=False))
+    assert_same_posterior(model.from_draws(survey, idata), model.fit(survey, draws=2000, seed=1))

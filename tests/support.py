@@ -112,5 +112,18 @@ def flat(fit, name):
     return values.reshape(-1, *values.shape[2:])
 
 
+def assert_predicts_the_same_when_loaded(fit, survey):
+    fit.save("fit.nc")
+    loaded = bs.Fit.load("fit.nc", survey)
+    assert repr(loaded.model) == repr(fit.model)
+    pd.testing.assert_frame_equal(*(own.predict(seed=1).table() for own in (loaded, fit)))
+
+
+def assert_calibrated(result, truth, indicator=None):
+    """The domains' errors, over their standard errors, are like standard normal values."""
+    errors = (column(result, indicator=indicator) - truth) / column(result, "se", indicator)
+    assert abs(errors.mean()) < 0.6 and 0.6 < errors.std() < 1.4, errors.describe()
+
+
 def slow_except(cases, *quick):
     return [pytest.param(case, marks=[] if case in quick else pytest.mark.slow) for case in cases]

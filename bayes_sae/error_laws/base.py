@@ -50,16 +50,20 @@ class ErrorLaw(ABC):
         """
 
     @abstractmethod
-    def weight(self, errors: np.ndarray, shapes: Shapes) -> Any:
-        """The slope of minus the log-density, over the error: one for normal errors."""
+    def slope(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
+        """Of the log-density against the error: minus the error, if that is normal."""
 
     @abstractmethod
     def information(self, shapes: Shapes) -> Any:
         """Fisher's, about the mean: one for normal errors."""
 
-    def working_weight(self, errors: np.ndarray, shapes: Shapes) -> Any:
-        """Of a unit in the normal approximation that guides the sampler."""
-        return self.weight(errors, shapes) * self.information(shapes)
+    def working(self, errors: np.ndarray, shapes: Shapes) -> tuple[Any, Any]:
+        """The normal approximation that guides the sampler, by Fisher scoring.
+
+        It gives what to add to each error, and each unit's weight.
+        """
+        information = self.information(shapes)
+        return -self.slope(errors, shapes) / information - errors, information
 
     def log_density(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
         return self.distribution(shapes).logpdf(errors)

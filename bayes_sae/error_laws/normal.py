@@ -27,8 +27,8 @@ class NormalErrors(ErrorLaw):
     def log_likelihood(self, xp: Any, errors: Any, sd: Any, shapes: Shapes) -> Any:
         return -(errors**2 / 2 + xp.log(sd)).sum(axis=-1)
 
-    def weight(self, errors: np.ndarray, shapes: Shapes) -> float:
-        return 1.0
+    def slope(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
+        return -errors
 
     def information(self, shapes: Shapes) -> float:
         return 1.0

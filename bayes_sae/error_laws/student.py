@@ -34,15 +34,16 @@ class StudentErrors(ErrorLaw):
         tails = xp.log1p(errors**2 / nu[..., None]).sum(axis=-1)
         return units * (constant - xp.log(sd).mean(axis=-1)) - (nu + 1) / 2 * tails
 
-    def weight(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
-        return (shapes["nu"] + 1) / (shapes["nu"] + errors**2)
+    def slope(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
+        return -errors * (shapes["nu"] + 1) / (shapes["nu"] + errors**2)
 
     def information(self, shapes: Shapes) -> Any:
         return (shapes["nu"] + 1) / (shapes["nu"] + 3)
 
-    def working_weight(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
-        # The order of this product fixes its last digit, and with it a seed's draws.
-        return self.weight(errors, shapes) * (shapes["nu"] + 1) / (shapes["nu"] + 3)
+    def working(self, errors: np.ndarray, shapes: Shapes) -> tuple[Any, Any]:
+        """The weights of the EM algorithm, scaled to a unit's information. They ignore outliers."""
+        nu = shapes["nu"]
+        return 0.0, (nu + 1) / (nu + errors**2) * (nu + 1) / (nu + 3)
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...], shapes: Shapes) -> np.ndarray:
         return rng.standard_t(shapes["nu"], size)

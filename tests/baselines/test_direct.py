@@ -38,7 +38,14 @@ def test_terms_that_use_up_the_clusters_leave_no_standard_error():
     units = UNITS.assign(group=UNITS.village % 2, sampled=UNITS.id % 60 < 24)
     survey = make_survey(units, weight="w", cluster="village")
     assert column(bs.greg(survey, "y ~ group"), "se").isna().all()
-    assert column(bs.greg(survey, "y ~ x"), "se").notna().all()
+    # A term that varies within the clusters leaves the variance of the weighted residuals.
+    result, rows = bs.greg(survey, "y ~ x"), units[units.sampled]
+    fits = {k: np.polyfit(own.x, own.y, 1, w=np.sqrt(own.w)) for k, own in rows.groupby("area")}
+    slope, intercept = np.transpose([fits[area] for area in rows.area])
+    residual = (rows.y - intercept - slope * rows.x) * result.details["weights"] / rows.w
+    residuals = make_survey(units.assign(y=residual), weight="w", cluster="village")
+    expected = bs.direct(residuals, "y", method="horvitz_thompson")
+    np.testing.assert_allclose(column(result, "se"), column(expected, "se"), equal_nan=False)
 
 
 @with_own_fit

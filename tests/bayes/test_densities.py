@@ -175,7 +175,7 @@ def test_a_reusable_graph_broadcasts_only_what_pytensor_allows(family):
 @pytest.mark.parametrize("name", ["plain", "flat", "everything"])
 def test_numpy_gives_the_density_of_the_graph(name):
     own = target(*MODELS[name])
-    positions = np.random.default_rng(1).normal(size=(4, len(own.space)))
+    positions = np.random.default_rng(1).normal(size=(4, len(own.unconstrained)))
     translated = nuts.translated(partial(own.log_density, REUSABLE), own.sizes)
     assert_equal_but_for_a_constant(
         own.log_densities(positions), [translated(position)[0] for position in positions], 1e-6

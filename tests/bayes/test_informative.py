@@ -53,7 +53,9 @@ def test_complement_mean_is_formula_4_4():
 def test_complement_serves_in_a_users_graph():
     with pm.Model() as model:
         bs.SampleComplement("y", pm.Normal("mu"), 1, 0.5, 1.0, observed=[0.3, 1.2])
-    assert np.isfinite(model.compile_dlogp(mode="FAST_COMPILE")({"mu": 0.1})).all()
+    density = model.compile_logp(mode="FAST_COMPILE")
+    slope = (density({"mu": 0.1 + 1e-6}) - density({"mu": 0.1 - 1e-6})) / 2e-6
+    assert_allclose(model.compile_dlogp(mode="FAST_COMPILE")({"mu": 0.1}), slope, rtol=1e-6)
 
 
 def test_papers_example_3_3_to_3_5():
@@ -180,7 +182,12 @@ def test_weights_that_are_an_exact_function_of_the_response():
         make_survey(make_units().eval("w = y ** 0.5"), weight="w"), **QUICK
     )
     assert_allclose(flat(fit, "tilt"), 0.5)
-    assert fit.predict(seed=1).table().estimate.notna().all()
+    # The last domain has no sample, so its log y is N(θ + b σ², σ²), with b = 0.5.
+    beta, variance = flat(fit, "beta"), flat(fit, "sigma_unit")[:, None] ** 2
+    theta = beta[:, :1] + beta[:, 1:] * make_units().query("area == 12").x.to_numpy()
+    expected = np.exp(theta + flat(fit, "domain_effect")[:, -1:] + 0.5 * variance + variance / 2)
+    ratio = fit.predict("mean", seed=1).flat_draws("mean")[:, -1] / expected.mean(axis=1)
+    assert abs(ratio.mean() - 1) < 4 * ratio.std() / np.sqrt(len(ratio)) < 0.01
 
 
 @pytest.mark.slow

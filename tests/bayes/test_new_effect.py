@@ -7,8 +7,8 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from oracle import sample_without_compiling
-from support import QUICK, assert_same_draws, column, flat, make_survey, make_units
+from oracle import assert_matches_its_textbook_graph
+from support import QUICK, column, flat, make_survey, make_units
 
 import bayes_sae as bs
 from bayes_sae.bayes.effects import registry
@@ -72,10 +72,7 @@ def test_it_is_fitted_predicted_saved_and_loaded(tmp_path):
 @pytest.mark.slow
 def test_it_has_a_textbook_graph_and_takes_a_prior():
     model = bs.NestedError("y ~ x", priors={"sigma_season": pm.Exponential.dist(0.2)})
-    own = model.from_draws(SURVEY, sample_without_compiling(model.build(SURVEY, collapsed=False)))
-    fits = own, model.fit(SURVEY, seed=1)
-    assert_same_draws(*(flat(fit, "sigma_season") for fit in fits), effective=200)
-    assert_same_draws(*(fit.predict("total", seed=1).flat_draws("total") for fit in fits), 400)
+    assert_matches_its_textbook_graph(model, SURVEY)
 
 
 def test_it_serves_another_family():

@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from oracle import sample_without_compiling
-from support import ROOT, assert_same_draws, flat
+from oracle import assert_same_distributions, sample_without_compiling
+from support import ROOT, flat
 
 import bayes_sae as bs
 
@@ -79,18 +79,15 @@ def test_package_agrees_with_script(name):
 
     if isinstance(model, bs.FayHerriot):
         links = {"time": "year", "neighbours": script["NEIGHBOURS"]} if "year" in units else {}
-        fit = model.fit(units, domain="domain", se="se", seed=1, **links)
+        fit = model.fit(units, domain="domain", se="se", draws=2000, seed=1, **links)
         ours = fit.predict().flat_draws("mean")
     else:
         units = units.assign(unit=units.index, size=np.exp(units.x))
         design = {key: key for key in ("weight", "domain_weight", "cluster") if key in units}
         population = bs.Population(units, included="included" if name == "cutoff" else None)
         survey = bs.Survey(units[units.sampled], population, domain="domain", unit="unit", **design)
-        fit = model.fit(survey, chains=2, seed=1)
+        fit = model.fit(survey, draws=2000, seed=1)
         prior = bs.ExcludedPrior(ratio=pm.LogNormal.dist(-0.1, 0.15)) if name == "cutoff" else None
         ours = fit.predict("total", excluded=prior, seed=1).flat_draws("total")
-    for parameter in parameters:
-        assert_same_draws(flat(fit, parameter), idata.posterior[parameter].values[0], effective=400)
-    # Spread over their steps, since the quantiles of whole numbers jump.
-    step, rng = name in ("proportions", "counts"), np.random.default_rng(1)
-    assert_same_draws(*(v + step * rng.random(v.shape) for v in (ours, totals)), effective=700)
+    pairs = {own: (flat(fit, own), idata.posterior[own].values[0]) for own in parameters}
+    assert_same_distributions(pairs | {"the totals": (ours, totals)})

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor
 import pytest
 from numpy.testing import assert_allclose
-from oracle import sample_without_compiling
+from oracle import assert_same_distributions, assert_same_posterior, sample_without_compiling
 from scipy import stats
 from support import (
     PAIRS,
@@ -78,15 +78,16 @@ CASES = {
 
 
 @pytest.fixture(autouse=True)
-def without_compiling():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+def without_compiling(request):
+    mode = pytensor.config.mode if "pymc_alone" in request.node.name else "FAST_COMPILE"
+    with pytensor.config.change_flags(mode=mode):
         yield
 
 
 @cache
 def default_fit(name):
     model, data, columns = CASES[name]
-    return model.fit(data, **columns, chains=2, seed=1)
+    return model.fit(data, **columns, draws=2000, seed=1)
 
 
 def assert_same_fit(first, second, effective):
@@ -99,20 +100,40 @@ def assert_same_fit(first, second, effective):
     assert_same_draws(*means, effective)
 
 
-@pytest.mark.parametrize("name", slow_except(CASES, "plain", "informative", "area-level"))
+@pytest.mark.parametrize("name", slow_except(CASES, "plain", "area-level"))
 def test_the_textbook_graph_has_the_default_posterior(name):
     model, data, columns = CASES[name]
     graph = model.build(data, collapsed=False, **columns)
-    idata = sample_without_compiling(graph, draws=600)
-    assert_same_fit(model.from_draws(data, idata, **columns, seed=1), default_fit(name), 150)
+    idata = sample_without_compiling(graph)
+    assert_same_posterior(model.from_draws(data, idata, **columns, seed=1), default_fit(name))
     if name != "flat":
         assert_pymc_simulates_and_scores(name, graph, compat.groups_of(idata)["posterior"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["plain", "student", "informative", "poisson", "area-level"])
+def test_one_model_of_each_kind_by_pymc_alone(name):
+    """With PyMC's own compiler and sampler, so that nothing of ours takes part but the graph."""
+    model, data, columns = CASES[name]
+    with model.build(data, collapsed=False, **columns):
+        options = {"chains": 2, "cores": 1, "random_seed": 1, "target_accept": 0.9}
+        idata = pm.sample(2500, tune=600, **options, nuts_sampler="pymc", progressbar=False)
+    assert_same_posterior(model.from_draws(data, idata, **columns, seed=1), default_fit(name))
+
+
+@pytest.mark.parametrize(("shift", "factor"), [(0.2, 1), (0, 1.2), (0, 1 / 1.2)])
+def test_the_comparison_sees_a_fifth_of_an_sd(shift, factor):
+    draws = flat(default_fit("plain"), "beta")
+    first, second = np.split(draws - draws.mean(axis=0), 2)
+    assert_same_distributions({"beta": (first, second)})
+    with pytest.raises(AssertionError, match="of beta"):
+        assert_same_distributions({"beta": (first, factor * second + shift * draws.std(axis=0))})
 
 
 def assert_pymc_simulates_and_scores(name, graph, draws):
     model, data, columns = CASES[name]
     observed, quiet = graph.observed_RVs[0].name, {"progressbar": False}
-    draws = draws.isel(draw=slice(0, None, 6))
+    draws = draws.isel(draw=slice(0, None, 40))
     idata = compat.make_idata({"posterior": draws})
     with graph:
         assert pm.sample_prior_predictive(3, random_seed=1).prior["domain_effect"].shape == (

@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from support import FIXTURES, QUICK, make_survey, make_units
+from support import FIXTURES, QUICK, column, make_survey, make_units
 
 import bayes_sae as bs
 
@@ -50,7 +50,8 @@ def test_every_model_saves_loads_checks_and_reports(name, tmp_path):
     assert all(
         f"<h2>{heading}" in page for heading in ("Assumptions", "Estimates", "Checks", "Versions")
     )
-    assert np.isfinite(fit.extend().log_likelihood["y"].values).all()
+    densities = [own.extend().log_likelihood["y"].values.sum(axis=-1) for own in (loaded, fit)]
+    np.testing.assert_allclose(*densities, equal_nan=False)
 
 
 @pytest.fixture(scope="module")
@@ -102,7 +103,9 @@ def test_format_1_from_either_generation(writer):
     assert bs.Estimates.load(folder / "eblup.nc").details["var_unit"] == pytest.approx(
         bs.eblup(loaded.survey, "y ~ x").details["var_unit"]
     )
-    assert bs.Fit.load(folder / "area_level.nc").predict().table().estimate.notna().all()
+    with xr.open_dataset(folder / "area_level.nc", group="posterior") as raw:
+        means = (raw.beta.squeeze("term") + raw.domain_effect).mean(["chain", "draw"]).values
+    np.testing.assert_allclose(column(bs.Fit.load(folder / "area_level.nc").predict()), means)
 
 
 def test_format_2():

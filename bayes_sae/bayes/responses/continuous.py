@@ -177,7 +177,7 @@ class ContinuousResponse(GaussianRegression, Response):
 
     def scores(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         (errors, sd), law, shapes = self.standardised(parameters), self.error_law, parameters.shapes
-        return law.weight(errors, shapes) * errors / sd, law.information(shapes) / sd**2
+        return -law.slope(errors, shapes) / sd, law.information(shapes) / sd**2
 
     def fitted(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         mean, sd = parameters.moments(self.cells, self.cells.domain)

@@ -41,8 +41,8 @@ class NonNormalResponse(IterativeRegression, ContinuousResponse):
 
     def working(self, predictor: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
         sd = self.unit_sd(NUMPY, values, self.cells)
-        weight = self.error_law.working_weight((self.z - predictor) / sd, values)
-        return self.z, weight / sd**2 * np.ones(len(self.z))
+        moved, weight = self.error_law.working((self.z - predictor) / sd, values)
+        return self.z + moved * sd, weight / sd**2 * np.ones(len(self.z))
 
     def exact(self, xp: Algebra, predictor: Tensor, values: Values) -> Tensor:
         sd = self.error_sds(xp, values)

@@ -96,12 +96,12 @@ def _split(
     parts = rows_by_group(cells.or_ones("group") % buckets, buckets)
     kept = (range(bucket, len(names), buckets) for bucket in range(buckets))
     return (summary, notes), *(
-        _Piece(own, cells.take(at)) for own, at in zip(kept, parts, strict=True)
+        _SomeGroups(own, cells.take(at)) for own, at in zip(kept, parts, strict=True)
     )
 
 
 @dataclass(frozen=True)
-class _Piece:
+class _SomeGroups:
     groups: range
     cells: Cells
 
@@ -109,7 +109,7 @@ class _Piece:
         return self.cells.__sizeof__()
 
 
-def _joined(*pieces: _Piece) -> dict[int, Cells]:
+def _joined(*pieces: _SomeGroups) -> dict[int, Cells]:
     groups, cells = pieces[0].groups, Cells.stacked([piece.cells for piece in pieces])
     parts, cells = (
         rows_by_group(cells.or_ones("group") // groups.step, len(groups)),
