@@ -6,7 +6,7 @@ from math import comb
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import Chebyshev, chebval
+from numpy.polynomial.chebyshev import Chebyshev
 from scipy.special import ndtr
 
 from bayes_sae.errors import InputError
@@ -106,9 +106,11 @@ class FittedShift(Transform):
         return np.inf if self.log_gap is None else self.scale * np.exp(self.log_gap) - self.least
 
     def _mean(self, xp: Any = np) -> Any:
-        """g / scale. The series takes arithmetic alone, so it serves a graph too."""
+        """g / scale, from its series, whose kth polynomial is cos(k arccos)."""
         offset, factor = self.log_mean.mapparms()
-        return xp.exp(chebval(offset + factor * self.log_gap, self.log_mean.coef))
+        angle = xp.arccos(xp.clip(offset + factor * self.log_gap, -1, 1))
+        terms = xp.cos(angle[..., None] * np.arange(len(self.log_mean))) * self.log_mean.coef
+        return xp.exp(terms.sum(axis=-1))
 
     def _shifted(self, y: Any, xp: Any = np) -> Any:
         return (y - self.least) / self.scale + xp.exp(self.log_gap)

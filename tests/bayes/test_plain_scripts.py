@@ -11,6 +11,7 @@ from oracle import assert_same_distributions, sample_without_compiling
 from support import ROOT, flat
 
 import bayes_sae as bs
+from bayes_sae.bayes.inference import mixed_model
 
 CASES = {
     "nested_error": (
@@ -64,7 +65,9 @@ CASES = {
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
-def test_package_agrees_with_script(name):
+def test_package_agrees_with_script(name, monkeypatch):
+    # The fit reads a changing spread in bins, which moves spread_low by a sixth of its sd.
+    monkeypatch.setattr(mixed_model, "SPREAD_BINS", 200)
     model, parameters = CASES[name]
     file = "proportions_and_counts" if name in ("proportions", "counts") else name
     script = runpy.run_path(ROOT / "models" / f"{file}.py")

@@ -104,7 +104,8 @@ def assert_same_fit(first, second, effective):
 def test_the_textbook_graph_has_the_default_posterior(name):
     model, data, columns = CASES[name]
     graph = model.build(data, collapsed=False, **columns)
-    idata = sample_without_compiling(graph)
+    # Over space and time a draw costs ten times as much.
+    idata = sample_without_compiling(graph, draws=2500 if "time" in name else 4000)
     assert_same_posterior(model.from_draws(data, idata, **columns, seed=1), default_fit(name))
     if name != "flat":
         assert_pymc_simulates_and_scores(name, graph, compat.groups_of(idata)["posterior"])

@@ -50,7 +50,8 @@ def test_every_model_saves_loads_checks_and_reports(name, tmp_path):
     assert all(
         f"<h2>{heading}" in page for heading in ("Assumptions", "Estimates", "Checks", "Versions")
     )
-    densities = [own.extend().log_likelihood["y"].values.sum(axis=-1) for own in (loaded, fit)]
+    groups = loaded.extend("log_likelihood"), fit.extend()
+    densities = [own.log_likelihood["y"].values.sum(axis=-1) for own in groups]
     np.testing.assert_allclose(*densities, equal_nan=False)
 
 
