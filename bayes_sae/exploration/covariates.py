@@ -182,6 +182,10 @@ def compare_covariates(survey: Survey, formula: str) -> Check:
         ``p_value`` allows for that choice. One ``differs`` if the distance exceeds 0.1 beyond
         chance, or if over 5% of linked units ``disagree``.
 
+    See Also
+    --------
+    select_terms : Choose among the covariates that pass.
+
     Examples
     --------
     >>> households = bs.generate_households(seed=1)

@@ -32,6 +32,11 @@ class Informativeness(Check):
     ----------
     informative : bool
         Whether either stage is, at the 1% level.
+
+    References
+    ----------
+    - Pfeffermann and Sverchkov (2007). *Journal of the American Statistical Association* 102,
+      1427–1439. Equation numbers are those of their earlier working paper on the same subject.
     """
 
     def __init__(
@@ -151,6 +156,16 @@ def informativeness(
     Returns
     -------
     Informativeness
+
+    See Also
+    --------
+    NestedError : With ``informative=True``, corrects for the selection.
+    pfeffermann_sverchkov : The classical correction.
+
+    References
+    ----------
+    - Pfeffermann and Sverchkov (2007). *Journal of the American Statistical Association* 102,
+      1427–1439. Equation numbers are those of their earlier working paper on the same subject.
 
     Examples
     --------

@@ -162,6 +162,11 @@ def select_terms(
     -------
     Selection
 
+    See Also
+    --------
+    compare_covariates : First check that the candidates are alike in both tables.
+    compare_fits : Rank a few fitted models.
+
     Examples
     --------
     >>> households = bs.generate_households(seed=1)

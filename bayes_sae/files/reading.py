@@ -70,6 +70,10 @@ def read_table(
     DataFrame
         A column with value labels holds its codes, and ``attrs["value_labels"]`` the labels.
 
+    See Also
+    --------
+    Survey, Population : Both take a path as well as a table.
+
     Examples
     --------
     >>> from pathlib import Path

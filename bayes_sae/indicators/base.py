@@ -53,6 +53,10 @@ class Indicator:
         population has none), times the design weights in a direct estimate; without one, each
         value is repeated for its members.
 
+    See Also
+    --------
+    quantile, poverty_rate, poverty_gap, poverty_severity : Indicators that are built in.
+
     Examples
     --------
     >>> largest = bs.Indicator("largest", np.max)

@@ -12,6 +12,10 @@ def quantile(q: float) -> Indicator:
     q : float
         Between 0 and 1. The result is named as in ``quantile_0.25``.
 
+    See Also
+    --------
+    Indicator : Any other function of a domain's values.
+
     Examples
     --------
     >>> bs.quantile(0.25)([1, 2, 3, 4, 5])
@@ -31,6 +35,14 @@ def share_of_median(share: float) -> ShareOfMedian:
     share : float
         Such as 0.6, the European at-risk-of-poverty threshold.
 
+    See Also
+    --------
+    poverty_rate, poverty_gap, poverty_severity : The indicators that take this line.
+
+    References
+    ----------
+    - Osier (2009). *Survey Research Methods* 3, 167–195.
+
     Examples
     --------
     >>> bs.poverty_rate(bs.share_of_median(0.6))
@@ -49,6 +61,15 @@ def poverty_rate(line: Line) -> Indicator:
     line : float, str or share_of_median
         On the scale of the response: a number, or a column with a line for each unit.
 
+    See Also
+    --------
+    poverty_gap, poverty_severity : Also count how far below the line the poor are.
+    share_of_median : A line relative to the median.
+
+    References
+    ----------
+    - Foster, Greer and Thorbecke (1984). *Econometrica* 52, 761–766.
+
     Examples
     --------
     >>> bs.poverty_rate(10)([5, 10, 20, 40])
@@ -65,6 +86,15 @@ def poverty_gap(line: Line) -> Indicator:
     line : float, str or share_of_median
         On the scale of the response: a number, or a column with a line for each unit.
 
+    See Also
+    --------
+    poverty_rate, poverty_severity : The other poverty measures.
+    share_of_median : A line relative to the median.
+
+    References
+    ----------
+    - Foster, Greer and Thorbecke (1984). *Econometrica* 52, 761–766.
+
     Examples
     --------
     >>> bs.poverty_gap(10)([5, 10, 20, 40])
@@ -80,6 +110,15 @@ def poverty_severity(line: Line) -> Indicator:
     ----------
     line : float, str or share_of_median
         On the scale of the response: a number, or a column with a line for each unit.
+
+    See Also
+    --------
+    poverty_rate, poverty_gap : The other poverty measures.
+    share_of_median : A line relative to the median.
+
+    References
+    ----------
+    - Foster, Greer and Thorbecke (1984). *Econometrica* 52, 761–766.
 
     Examples
     --------

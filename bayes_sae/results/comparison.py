@@ -174,6 +174,11 @@ def compare(*estimates: BaseEstimates, **named: BaseEstimates) -> Comparison:
     -------
     Comparison
 
+    See Also
+    --------
+    compare_fits : Rank Bayesian fits by how well they predict.
+    run_study : Score methods against a known truth.
+
     Examples
     --------
     >>> survey = bs.example_survey()

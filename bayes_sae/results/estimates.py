@@ -51,6 +51,10 @@ class Estimates(BaseEstimates):
     failed_checks : dict
         The checks of its fit that did not pass, with their messages.
 
+    See Also
+    --------
+    compare : Set several results side by side.
+
     Examples
     --------
     >>> totals = bs.eblup(bs.example_survey(), "sales ~ purchases", indicators="total")
@@ -70,6 +74,10 @@ class Estimates(BaseEstimates):
         groups : mapping, Series or str, optional
             From each domain to its group, or one of the columns of crossed domains. By default
             all domains form one, called "all".
+
+        See Also
+        --------
+        Fit.predict : With ``by``, gives a quantile or a Gini of larger areas.
         """
         return aggregate(self, groups)
 
@@ -118,6 +126,14 @@ class Estimates(BaseEstimates):
             What the target measures; the total if there is one.
         seed : int, optional
             By default, the seed of the prediction.
+
+        See Also
+        --------
+        Estimates.aggregate : What the domains add up to without a target.
+
+        References
+        ----------
+        - Beaumont, Zhang and Balding (2002). *Genetics* 162, 2025–2035.
         """
         return benchmark(self, target, groups, se, indicator, seed)
 

@@ -160,6 +160,15 @@ def design_bias(
         and the bias of ``change_ratio`` too. Each also has a column such as ``lcal_variance``,
         and one such as ``lcal_bias_share``, the squared bias over the mean squared error.
 
+    See Also
+    --------
+    run_study : Measure any estimator by simulation.
+
+    References
+    ----------
+    - Guadarrama, Molina and Tillé (2020). Small area estimation methods under cut-off sampling.
+      *Survey Methodology* 46, 51–75.
+
     Examples
     --------
     >>> design = bs.Stratified("n", included="included")

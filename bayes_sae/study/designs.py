@@ -166,6 +166,11 @@ class SimpleRandom(SamplingDesign):
     included : str, optional
         A true/false column: false for the units that are cut off.
 
+    See Also
+    --------
+    Stratified, ProportionalToSize, TwoStage : The other designs.
+    run_study : Draws many samples by a design.
+
     Examples
     --------
     >>> outlets = bs.generate_outlets(seed=1)
@@ -192,6 +197,11 @@ class Stratified(SamplingDesign):
         By default, the domains.
     included : str, optional
         As in :class:`SimpleRandom`.
+
+    See Also
+    --------
+    SimpleRandom, ProportionalToSize, TwoStage : The other designs.
+    run_study : Draws many samples by a design.
 
     Examples
     --------
@@ -224,6 +234,11 @@ class ProportionalToSize(SamplingDesign):
     included : str, optional
         As in :class:`SimpleRandom`.
 
+    See Also
+    --------
+    SimpleRandom, Stratified, TwoStage : The other designs.
+    run_study : Draws many samples by a design.
+
     Examples
     --------
     >>> design = bs.ProportionalToSize(300, size="purchases")
@@ -252,6 +267,11 @@ class TwoStage(SamplingDesign):
         Domains are drawn in proportion to their mean of this column; by default, equally.
     included : str, optional
         As in :class:`SimpleRandom`.
+
+    See Also
+    --------
+    SimpleRandom, Stratified, ProportionalToSize : The designs for ``within``.
+    run_study : Draws many samples by a design.
 
     Examples
     --------

@@ -28,6 +28,15 @@ def generate_outlets(seed: int | None = None, *, excluded_ratio: float = 1.0) ->
     DataFrame
         With ``outlet``, ``province``, ``purchases``, ``sales`` and ``above_cutoff``.
 
+    See Also
+    --------
+    example_survey : These outlets as a declared survey.
+
+    References
+    ----------
+    - Guadarrama, Molina and Tillé (2020). Small area estimation methods under cut-off sampling.
+      *Survey Methodology* 46, 51–75.
+
     Examples
     --------
     >>> int(bs.generate_outlets(seed=1)["above_cutoff"].sum())
@@ -77,6 +86,11 @@ def generate_cutoff_population(seed: int | None = None, *, same_model: bool = Tr
         With ``unit``, ``domain``, ``x1`` to ``x3``, ``y``, ``included``, and in ``n`` the
         domain's sample size in the paper.
 
+    References
+    ----------
+    - Guadarrama, Molina and Tillé (2020). Small area estimation methods under cut-off sampling.
+      *Survey Methodology* 46, 51–75.
+
     Examples
     --------
     >>> bs.generate_cutoff_population(seed=1).shape
@@ -111,6 +125,11 @@ def generate_tax_filers(seed: int | None = None) -> pd.DataFrame:
     -------
     DataFrame
         With ``unit``, ``domain``, ``industry``, ``income_class``, ``income`` and ``wages``.
+
+    References
+    ----------
+    - Hidiroglou and Särndal (1985). An empirical study of some regression estimators for small
+      domains. *Survey Methodology* 11, 65–77.
 
     Examples
     --------
@@ -263,6 +282,10 @@ def example_survey(kind: str = "cutoff") -> Survey:
     Returns
     -------
     Survey
+
+    See Also
+    --------
+    generate_outlets, generate_informative_population : The populations, with the true values.
 
     Examples
     --------

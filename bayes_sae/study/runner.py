@@ -128,6 +128,12 @@ def run_study(
     -------
     Study
 
+    See Also
+    --------
+    SimpleRandom, Stratified, ProportionalToSize, TwoStage : The designs.
+    design_bias : The bias from a cut-off, by formula.
+    Study : The scores and their plots.
+
     Examples
     --------
     >>> study = bs.run_study(

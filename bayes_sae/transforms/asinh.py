@@ -18,6 +18,11 @@ class Asinh(Transform):
     scale : float
         The size of response at which the transform turns from linear to logarithmic.
 
+    See Also
+    --------
+    Log, Sqrt, BoxCox : The other transforms.
+    compare_fits : Choose among transforms.
+
     Examples
     --------
     >>> bs.NestedError("profit ~ staff", transform=bs.Asinh(scale=1000)).transform

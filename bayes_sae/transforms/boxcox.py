@@ -28,6 +28,11 @@ class BoxCox(Transform):
     shift : float
         Added to the response so that every value is positive.
 
+    See Also
+    --------
+    Log, Sqrt, Asinh : The other transforms.
+    compare_fits : Choose among transforms.
+
     Examples
     --------
     >>> bs.NestedError("sales ~ purchases", transform="boxcox").transform

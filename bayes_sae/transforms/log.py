@@ -26,6 +26,11 @@ class Log(Transform):
         Added to the response so that every value is positive. An estimated one makes the errors as
         nearly normal as it can, and its uncertainty is part of the result's.
 
+    See Also
+    --------
+    Sqrt, BoxCox, Asinh : The other transforms.
+    compare_fits : Choose among transforms.
+
     Examples
     --------
     >>> bs.NestedError("income ~ age", transform=bs.Log(shift=3600)).transform

@@ -18,6 +18,11 @@ class Sqrt(Transform):
     shift : float
         Added to the response so that no value is negative.
 
+    See Also
+    --------
+    Log, BoxCox, Asinh : The other transforms.
+    compare_fits : Choose among transforms.
+
     Examples
     --------
     >>> bs.NestedError("sqrt(sales) ~ sqrt(purchases)").transform

@@ -215,6 +215,23 @@ def fay_herriot(
         time, ``rho_time`` and the innovation variance ``var_time`` stand in for ``shrinkage``;
         both are for the shortest gap between periods.
 
+    See Also
+    --------
+    FayHerriot : The Bayesian fit of this model.
+    direct : Makes the direct estimates from unit records.
+
+    References
+    ----------
+    - Datta and Lahiri (2000). *Statistica Sinica* 10, 613–627.
+    - Fay and Herriot (1979). *Journal of the American Statistical Association* 74, 269–277.
+    - Marhuenda, Molina and Morales (2013). *Computational Statistics and Data Analysis* 58,
+      308–325.
+    - Petrucci and Salvati (2006). *Journal of Agricultural, Biological and Environmental
+      Statistics* 11, 169–182.
+    - Prasad and Rao (1990). *Journal of the American Statistical Association* 85, 163–171.
+    - Rao and Yu (1994). *Canadian Journal of Statistics* 22, 511–528.
+    - Singh, Shukla and Kundu (2005). *Survey Methodology* 31, 183–195.
+
     Examples
     --------
     >>> table = pd.DataFrame({"area": list("abcde"), "y": [3, 6, 4, 9, None], "se": 1.0})

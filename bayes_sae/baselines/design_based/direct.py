@@ -189,6 +189,22 @@ def direct(
     -------
     Estimates
 
+    See Also
+    --------
+    greg : Uses the covariates' known totals too.
+    fay_herriot, FayHerriot : Shrink these estimates towards a regression.
+    compare : Set them beside a model's.
+
+    References
+    ----------
+    - Deville (1999). *Survey Methodology* 25, 193–203.
+    - Guadarrama, Molina and Tillé (2020). Small area estimation methods under cut-off sampling.
+      *Survey Methodology* 46, 51–75.
+    - Hidiroglou and Särndal (1985). An empirical study of some regression estimators for small
+      domains. *Survey Methodology* 11, 65–77.
+    - Korn and Graubard (1998). *Survey Methodology* 24, 193–201.
+    - Woodruff (1952). *Journal of the American Statistical Association* 47, 635–646.
+
     Examples
     --------
     >>> bs.direct(bs.example_survey(), "sales", indicators="mean").table().shape
@@ -267,6 +283,16 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     -------
     Estimates
         Of the indicator ``"ratio"``.
+
+    See Also
+    --------
+    Estimates.change : The change between two periods of a survey declared with ``time``.
+    design_bias : The bias that a cut-off leaves in this ratio.
+
+    References
+    ----------
+    - Guadarrama, Molina and Tillé (2020). Small area estimation methods under cut-off sampling.
+      *Survey Methodology* 46, 51–75.
 
     Examples
     --------

@@ -216,6 +216,16 @@ def greg(
     Estimates
         ``details["weights"]`` holds the calibrated weights, indexed like the sample.
 
+    See Also
+    --------
+    direct : Without covariates.
+    regression : One regression for all domains, with each domain's own residuals.
+
+    References
+    ----------
+    - Guadarrama, Molina and Tillé (2020). Small area estimation methods under cut-off sampling.
+      *Survey Methodology* 46, 51–75.
+
     Examples
     --------
     >>> survey = bs.example_survey()

@@ -168,6 +168,17 @@ def regression(
     -------
     Estimates
 
+    See Also
+    --------
+    greg : Calibrates the weights instead.
+    composite : Blends direct and synthetic estimates.
+    eblup : Lets a model decide how much of the residuals to add.
+
+    References
+    ----------
+    - Hidiroglou and Särndal (1985). An empirical study of some regression estimators for small
+      domains. *Survey Methodology* 11, 65–77.
+
     Examples
     --------
     >>> survey = bs.example_survey()
@@ -226,6 +237,16 @@ def composite(
     Returns
     -------
     Estimates
+
+    See Also
+    --------
+    direct, regression : The direct and the synthetic estimator on their own.
+
+    References
+    ----------
+    - Drew, Singh and Choudhry (1982). *Survey Methodology* 8, 17–47.
+    - Hidiroglou and Särndal (1985). An empirical study of some regression estimators for small
+      domains. *Survey Methodology* 11, 65–77.
 
     Examples
     --------

@@ -159,6 +159,22 @@ def eblup(
     Estimates
         ``details`` holds ``coefficients``, ``var_domain``, ``var_unit`` and ``shrinkage``.
 
+    See Also
+    --------
+    pseudo_eblup : With the survey weights.
+    ebp : For a transformed response, or indicators other than totals and means.
+    NestedError : The Bayesian fit of this model.
+
+    References
+    ----------
+    - Battese, Harter and Fuller (1988). *Journal of the American Statistical Association* 83,
+      28–36.
+    - Datta and Lahiri (2000). *Statistica Sinica* 10, 613–627.
+    - González-Manteiga, Lombardía, Molina, Morales and Santamaría (2008). *Journal of Statistical
+      Computation and Simulation* 78, 443–462.
+    - Prasad and Rao (1990). *Journal of the American Statistical Association* 85, 163–171.
+    - Stukel and Rao (1999). *Journal of Statistical Planning and Inference* 78, 131–147.
+
     Examples
     --------
     >>> result = bs.eblup(bs.example_survey(), "sales ~ purchases")
@@ -211,6 +227,16 @@ def pseudo_eblup(
     Returns
     -------
     Estimates
+
+    See Also
+    --------
+    eblup : Without the weights.
+    ebp : With ``weighted=True``, the same idea for any indicator.
+
+    References
+    ----------
+    - Torabi and Rao (2010). *Canadian Journal of Statistics* 38, 598–608.
+    - You and Rao (2002). *Canadian Journal of Statistics* 30, 431–439.
 
     Examples
     --------

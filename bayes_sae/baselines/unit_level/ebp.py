@@ -173,6 +173,18 @@ def ebp(
         ``details`` is as in :func:`eblup`, with ``power`` or ``shift`` if that was estimated.
         ``check()`` and ``residuals()`` examine the model.
 
+    See Also
+    --------
+    eblup : Totals and means of an untransformed response, with an analytic MSE.
+    NestedError : The Bayesian fit of this model, which needs no bootstrap.
+
+    References
+    ----------
+    - González-Manteiga, Lombardía, Molina, Morales and Santamaría (2008). *Journal of Statistical
+      Computation and Simulation* 78, 443–462.
+    - Guadarrama, Molina and Rao (2018). *Computational Statistics and Data Analysis* 121, 20–40.
+    - Molina and Rao (2010). *Canadian Journal of Statistics* 38, 369–385.
+
     Examples
     --------
     >>> survey = bs.example_survey()

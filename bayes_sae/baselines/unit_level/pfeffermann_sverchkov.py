@@ -171,6 +171,16 @@ def pfeffermann_sverchkov(
     Estimates
         ``details`` is as in :func:`eblup`, with ``tilt`` and ``tilt_se``.
 
+    See Also
+    --------
+    informativeness : Test whether the correction is needed.
+    NestedError : With ``informative=True``, the Bayesian form, for any indicator.
+
+    References
+    ----------
+    - Pfeffermann and Sverchkov (2007). *Journal of the American Statistical Association* 102,
+      1427–1439. Equation numbers are those of their earlier working paper on the same subject.
+
     Examples
     --------
     >>> survey = bs.example_survey("informative")

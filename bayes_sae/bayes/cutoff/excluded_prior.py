@@ -69,6 +69,12 @@ class ExcludedPrior:
         Set by :meth:`from_census` and :meth:`from_pilot`: each domain's own departure, and where
         the prior comes from.
 
+    See Also
+    --------
+    Fit.predict : Takes the prior as ``excluded``.
+    Fit.sensitivity : Compares several assumptions.
+    backtest : Suggests a prior from the smallest sampled units.
+
     Examples
     --------
     >>> import pymc as pm

@@ -72,6 +72,15 @@ class SampleComplement(pm.Continuous):
     weight_sd : tensor_like
         The sd of the log weight's noise; none by default.
 
+    See Also
+    --------
+    NestedError : With ``informative=True``, predicts non-sampled units from this density.
+
+    References
+    ----------
+    - Pfeffermann and Sverchkov (2007). *Journal of the American Statistical Association* 102,
+      1427–1439. Equation numbers are those of their earlier working paper on the same subject.
+
     Examples
     --------
     >>> import pymc as pm

@@ -104,6 +104,11 @@ def backtest(
     -------
     Backtest
 
+    See Also
+    --------
+    ExcludedPrior : State how the excluded units may differ.
+    Fit.sensitivity : Show how much that assumption matters.
+
     Examples
     --------
     >>> model = bs.NestedError("sqrt(sales) ~ sqrt(purchases)")

@@ -54,6 +54,18 @@ class FayHerriot(Restorable):
     smooth_se : bool
         As in :func:`fay_herriot`. It may be given to :meth:`fit` instead.
 
+    See Also
+    --------
+    fay_herriot : The classical fit of this model.
+    direct : Makes the direct estimates from unit records.
+    NestedError : The model for unit records.
+
+    References
+    ----------
+    - Fay and Herriot (1979). *Journal of the American Statistical Association* 74, 269–277.
+    - Riebler, Sørbye, Simpson and Rue (2016). *Statistical Methods in Medical Research* 25,
+      1145–1165.
+
     Examples
     --------
     >>> table = pd.DataFrame({"area": list("abcdef"), "y": [3, 6, 4, 9, 5, None], "se": 1.0})

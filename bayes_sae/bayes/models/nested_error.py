@@ -69,6 +69,21 @@ class NestedError(UnitOptions, Restorable):
         For ``"binomial"``, the column of each row's trials: in the sample those observed, and in
         the population all. A population without it has one trial for each unit.
 
+    See Also
+    --------
+    Fit : What ``fit`` returns, to check and to predict from.
+    eblup, ebp : The classical predictors under the plain model.
+    FayHerriot : Where only direct estimates are at hand.
+    ExcludedPrior : How units below a cut-off may differ.
+
+    References
+    ----------
+    - Battese, Harter and Fuller (1988). *Journal of the American Statistical Association* 83,
+      28–36.
+    - Molina and Rao (2010). *Canadian Journal of Statistics* 38, 369–385.
+    - Pfeffermann and Sverchkov (2007). *Journal of the American Statistical Association* 102,
+      1427–1439. Equation numbers are those of their earlier working paper on the same subject.
+
     Examples
     --------
     >>> model = bs.NestedError("sqrt(sales) ~ sqrt(purchases)", flexible=True)
@@ -126,6 +141,11 @@ class NestedError(UnitOptions, Restorable):
             All give the same posterior. ``"auto"`` takes an independence sampler where one
             fits, and else nutpie's NUTS. ``"pymc"`` uses PyMC's own
             compiler and sampler; the others fall back on it, with a warning, if they fail.
+
+        See Also
+        --------
+        Fit.check : Examine the sampler and the model.
+        Fit.predict : Estimate the domains' indicators.
         """
         settings = SamplerSettings(draws, tune, chains, progress, target_accept, sampler)
         return sampled_fit(UnitLevel(self, survey), settings, seed)

@@ -29,6 +29,11 @@ def compare_fits(*fits: Fit, **named: Fit) -> pd.DataFrame:
         The best fit first, with ``elpd``, ``se``, ``difference``, ``difference_se`` and the
         number of ``unreliable`` units, whose Pareto k is above 0.7.
 
+    See Also
+    --------
+    compare : Set the estimates themselves side by side.
+    Fit.loo : The cross-validation of one fit.
+
     Examples
     --------
     >>> survey = bs.example_survey()

@@ -54,6 +54,11 @@ class Fit(Displayed):
     warnings : tuple of str
         Doubts about the data and the sampler. Every result made from the fit repeats them.
 
+    See Also
+    --------
+    Estimates : What ``predict`` returns.
+    compare_fits : Rank several fits.
+
     Examples
     --------
     >>> fit = bs.NestedError("sales ~ purchases").fit(bs.example_survey(), seed=1)
@@ -153,6 +158,11 @@ class Fit(Displayed):
         threads : int, optional
             By default, every core.
         progress : bool
+
+        See Also
+        --------
+        Estimates : Tables, plots and files of the result.
+        Fit.sensitivity : Predict under several assumptions at once.
         """
         workers = Workers(client=client, threads=threads)
         request = self._request(indicators, by, draws, seed, progress, workers)
@@ -184,6 +194,11 @@ class Fit(Displayed):
             Values of ``ratio``, ``shift``, ``domain_sd`` or ``scale``; of ``slope_shift``, as in
             ``{"x": [-0.1, 0, 0.1]}``; or of ``tilt``, the strength of informative selection.
             Every combination is a scenario, for each of ``priors``.
+
+        See Also
+        --------
+        Sensitivity : What this returns.
+        ExcludedPrior : The meaning of each part.
         """
         workers = Workers(client=client, threads=threads)
         request = self._request(indicators, by, draws, seed, progress, workers)
@@ -298,6 +313,11 @@ class Fit(Displayed):
         seed : int, optional
             Has no effect, since the verdicts follow from the data and the posterior alone.
         progress : bool
+
+        See Also
+        --------
+        Checks : What this returns.
+        Fit.residuals : The units behind a failed check.
         """
         each = run_checks.run_checks(
             self._analysis,

@@ -62,6 +62,11 @@ class Population:
     covers : {"all", "nonsampled"}
         Whether the table holds the sampled units too.
 
+    See Also
+    --------
+    Survey : Joins a population to its sample.
+    Population.from_means : Where only sizes and covariate means are known.
+
     Examples
     --------
     >>> outlets = bs.generate_outlets(seed=1)

@@ -82,6 +82,11 @@ class Survey:
     sample : DataFrame
     population : Population or None
 
+    See Also
+    --------
+    Population : Declare a cut-off, counts of like units or domain means.
+    read_table : Read a file with options of your own.
+
     Examples
     --------
     >>> outlets = bs.generate_outlets(seed=1)
@@ -479,6 +484,7 @@ class Survey:
 
     @property
     def domains(self) -> pd.Index:
+        """The labels of the domains: the population's, or without one the sample's."""
         return self.labels if self.register is None else self.register.labels
 
     def __repr__(self) -> str:
