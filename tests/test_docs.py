@@ -45,3 +45,13 @@ def test_the_interface_page_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)`", read(ROOT / "docs/interface.md")))
     assert set(bs.__all__) <= listed
     assert all(getattr(bs, name).__doc__ for name in bs.__all__)
+
+
+def test_the_reference_has_a_page_for_every_public_name():
+    reference = read(ROOT / "docs/reference.rst")
+    listed = re.findall(r"^(?:   |\.\. data:: )(\w+)$", reference, re.MULTILINE)
+    assert sorted(listed) == sorted(bs.__all__)
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {bs.__version__}\n" in read(ROOT / "CITATION.cff")
