@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 import bayes_sae as bs
 
 from . import verdicts, worlds
-from .excuses import LEVEL, NO_ESTIMATE
+from .excuses import LEVEL, NO_ESTIMATE, excuses_for
 from .registry import ESTIMATORS, POVERTY, SAMPLE_LACKS
 from .replication import with_replicates
 
@@ -139,9 +140,10 @@ def judge(cell, replicates=None, more=MORE):
     if not sum(map(len, tables)):
         told = all(NO_ESTIMATE in given for given in warned)
         return row | {"verdict": "warns" if told else "OFF", "reason": f"none: {NO_ESTIMATE}"}
-    if verdicts.verdict(tables, warned, errors=1)[0] == "OFF":
+    judged = partial(verdicts.verdict, warnings=warned, excuses=excuses_for(cell))
+    if judged(tables, errors=1)[0] == "OFF":
         run(range(replicates, more * replicates))
-    verdict, faults = verdicts.verdict(tables, warned)
+    verdict, faults = judged(tables)
     rows, given = pd.concat(tables), "|".join(sorted(set().union(*warned)))
     measures = {name: value for name, (value, _) in verdicts.measures(rows).items()}
     return row | {
@@ -156,7 +158,7 @@ def judge(cell, replicates=None, more=MORE):
         "coverage": LEVEL + measures["coverage"],
         # The judge's power in this cell: whether it would fail these samples with a planted fault.
         **{
-            f"fails_{plant.__name__}": verdicts.verdict([*map(plant, tables)], warned)[0] == "OFF"
+            f"fails_{plant.__name__}": judged([*map(plant, tables)])[0] == "OFF"
             for plant in (verdicts.doubled, verdicts.overconfident)
         },
     }

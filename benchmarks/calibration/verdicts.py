@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .excuses import EXCUSES, LEVEL
+from .excuses import LEVEL
 
 # What an asymptotic method may miss by, beyond three Monte Carlo errors: the bias over the RMSE,
 # the log of the reported over the actual RMSE, and coverage.
@@ -52,9 +52,9 @@ def _outside(found, bounds, errors):
     return faults
 
 
-def _allowed(warnings):
+def _allowed(warnings, excuses):
     """How far some warnings together let each measure depart, downwards and upwards."""
-    parts = [EXCUSES[words].departures for words in warnings]
+    parts = [excuses[words].departures for words in warnings]
     return {name: sum((part[name] for part in parts), np.zeros(2)) for name in SLACK}
 
 
@@ -81,17 +81,17 @@ def _beyond(rows, allowed, errors):
     return faults + _outside(found, bounds, errors)
 
 
-def verdict(tables, warnings, errors=3):
+def verdict(tables, warnings, excuses, errors=3):
     """The verdict and the faults, given each sample's table and its warnings."""
     rows = pd.concat(tables)
     if not (faults := _outside(measures(rows), SLACK, errors)):
         return "holds", []
-    unexcused = _beyond(rows, _allowed(set().union(*warnings)), errors)
+    unexcused = _beyond(rows, _allowed(set().union(*warnings), excuses), errors)
     # A warning excuses the samples in which it was given, and no others.
     for words in sorted(set().union(*warnings)):
         silent = [k for k, given in enumerate(warnings) if words not in given]
         if len(silent) > max(_FEW_SILENT * len(tables), 2):
-            others = _allowed(set().union(*(warnings[k] for k in silent)))
+            others = _allowed(set().union(*(warnings[k] for k in silent)), excuses)
             own = _beyond(pd.concat([tables[k] for k in silent]), others, errors)
             unexcused += [fault for fault in own if fault in faults]
     if unexcused:

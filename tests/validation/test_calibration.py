@@ -124,7 +124,7 @@ def test_a_slice_of_the_matrix(cell):
 def test_every_warning_of_the_matrix_has_a_bounded_excuse():
     named = {words for entry in registry.ESTIMATORS.values() for _, words in entry.limits}
     assert named == set(excuses.EXCUSES)
-    for excuse in excuses.EXCUSES.values():
+    for excuse in [*excuses.EXCUSES.values(), *(own for _, _, own in excuses.WIDER)]:
         assert max(map(abs, excuse.bias)) < 1 and excuse.coverage[0] >= 0.4
 
 
