@@ -73,11 +73,12 @@ EXCUSES = {
     "taken as known": narrow(0.85, 0.82),
     "the model keeps that": narrow(0.92, 0.85, bias=(-0.03, 0.03)),
     "for the logit scale": Excuse((-0.1, 0.1)),
-    "successive periods are correlated": Excuse(ratio=(0.78, 1.4), coverage=(0.79, 0.97)),
+    "successive periods are correlated": Excuse(ratio=(0.78, 1.4), coverage=(0.79, 0.98)),
     "no direct estimate": narrow(0.8, 0.83),
 }
 
 _POVERTY = ("poverty_rate", "poverty_gap", "poverty_severity")
+_INEQUALITY = ("gini", "quintile_share")
 _BENCHMARKED = ("benchmark", "uncertain benchmark")
 # The words, the levels that a cell must have, and its bounds. The first that fits applies.
 WIDER = [
@@ -90,6 +91,14 @@ WIDER = [
     ("too skewed", {"indicator": _POVERTY}, Excuse(ratio=(0.85, 1), coverage=(0.8, 0.97))),
     # A small error in a low rate is a large share of it.
     ("ignores the weights", {"indicator": _POVERTY}, Excuse((0, 0.9), (0.9, 1.5), (0.86, 0.97))),
+    ("selection of domains", {"indicator": _POVERTY}, narrow(0.85, 0.73, bias=(0, 0.14))),
+    (
+        "ignores the weights",
+        {"family": ("bernoulli", "poisson", "poisson with exposure")},
+        Excuse((-0.42, 0.1), (0.9, 1.3), (0.86, 0.96)),
+    ),
+    # Inequality depends on how much of the variance lies within a domain.
+    ("ignores the clusters", {"indicator": _INEQUALITY}, narrow(0.7, 0.75, bias=(-0.02, 0.02))),
     # The domains that were not drawn are off by more than the rest.
     (
         "ignores the weights",

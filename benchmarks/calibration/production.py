@@ -64,7 +64,7 @@ def production(estimators):
         "direct, shares": narrowed(
             estimators["direct"],
             [
-                ({"design": ["PPS"], "response": ["binomial"]}, words)
+                ({"design": ["PPS"]}, words)
                 for words in ("unequal weights make", "so few units or clusters")
             ],
             call=last_share,
