@@ -233,10 +233,8 @@ def generate_households(
     >>> bs.generate_households(seed=1, households=5000).shape
     (5000, 8)
     """
-    rng, districts = (
-        stream(entropy(seed), Stream.GENERATED_POPULATION),
-        whole_number("districts", districts),
-    )
+    rng = stream(entropy(seed), Stream.GENERATED_POPULATION)
+    districts = whole_number("districts", districts)
     share, count = (
         rng.lognormal(0, 0.6, districts),
         whole_number("households", households, districts),

@@ -19,7 +19,8 @@ def test_demo():
         check=True,
     )
     assert all(
-        word in done.stdout for word in ("true", "direct", "EBLUP", "Bayesian", "P48", "ratio=0.8")
+        word in done.stdout
+        for word in ("true", "design-based", "EBLUP", "Bayesian", "P48", "ratio=0.8")
     )
     assert Path("demo/demo.png").read_bytes().startswith(b"\x89PNG")
 
@@ -27,5 +28,5 @@ def test_demo():
 def test_the_demo_says_nothing_twice(capsys):
     assert main(["demo"]) == 0
     said = " ".join(" ".join(capsys.readouterr()).split())
-    doubts = re.findall(r"(?:Warning|Failed check).{50}", said)
-    assert len(doubts) == len(set(doubts)) > 0
+    warnings = re.findall(r"(?:Warning|Failed check).{50}", said)
+    assert len(warnings) == len(set(warnings)) > 0

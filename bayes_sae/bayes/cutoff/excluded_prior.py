@@ -303,11 +303,8 @@ def draw_parts(
                 f"({few(domains)}). Use the same codes in both."
             )
         mean, sd = np.append(own.mean, 0)[at], np.append(own.sd, own.spread)[at]
-        values = (
-            mean
-            + sd
-            * stream(seed, Stream.EXCLUDED_MEASURED_DOMAINS).standard_normal((count, len(domains)))
-        )[:, rows]
+        rng = stream(seed, Stream.EXCLUDED_MEASURED_DOMAINS)
+        values = (mean + sd * rng.standard_normal((count, len(domains))))[:, rows]
         drawn |= {"domain_ratio": np.exp(values)} if own.multiply else {"domain_shift": values}
     return drawn
 
@@ -322,11 +319,7 @@ def departure(
         arrays["slope_shift"] = np.column_stack([0 * given[0] if v is None else v for v in slopes])
     if "domain_sd" in parts:
         sd = parts["domain_sd"][:, None]
-        own = (
-            sd
-            * stream(seed, Stream.EXCLUDED_DOMAIN_SHIFTS).standard_normal(
-                (len(sd), len(grid.areas))
-            )[:, grid.area]
-        )
+        rng = stream(seed, Stream.EXCLUDED_DOMAIN_SHIFTS)
+        own = sd * rng.standard_normal((len(sd), len(grid.areas)))[:, grid.area]
         arrays["domain_shift"] = own + arrays.get("domain_shift", 0)
     return Departure(**arrays)

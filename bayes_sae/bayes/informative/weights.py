@@ -122,7 +122,9 @@ class Weights(SelectionModel):
         tilt = self._tilt(NUMPY, values)
         if self.model.constant:
             return {"tilt": tilt}
-        squares = np.maximum(self._residual_squares(NUMPY, values), 0) * bool(self.scalars)
+        squares = np.maximum(self._residual_squares(NUMPY, values), 0)
+        if not self.scalars:
+            squares = np.zeros_like(squares)
         sd = np.sqrt(squares / rng.chisquare(self.model.df + 1, len(tilt)))
         coef = self.model.weight_coef - tilt[:, None] * dot(
             self.coef, self.normal.mix(NUMPY, values)

@@ -95,11 +95,9 @@ class Analysis(ABC):
 
     def root(self, seed: int) -> int:
         """The root of this response's random streams. Another's differ, under the same seed."""
-        return (
-            int(stream(seed, Stream.RESPONSE_ROOT, self.signature).integers(2**63))
-            if self.signed
-            else seed
-        )
+        if not self.signed:
+            return seed
+        return int(stream(seed, Stream.RESPONSE_ROOT, self.signature).integers(2**63))
 
     @property
     def units(self) -> pd.Index:

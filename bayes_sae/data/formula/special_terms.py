@@ -90,8 +90,5 @@ def split_effects(right: str) -> tuple[str, tuple[str, ...], tuple[GroupedTerm, 
         fixed = right
     if re.search(r"(?<![\w.])s\s*\(|\(\s*1\s*\|", _masked(fixed)):
         raise InputError("s(x) and (x | g) must each be a term of its own, added with +.")
-    return (
-        fixed.strip() or ("1" if groups else ""),
-        (*dict.fromkeys(curves),),
-        (*dict.fromkeys(groups),),
-    )
+    fixed = fixed.strip() or ("1" if groups else "")
+    return fixed, (*dict.fromkeys(curves),), (*dict.fromkeys(groups),)
