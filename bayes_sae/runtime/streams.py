@@ -33,6 +33,7 @@ class Stream(Enum):
     PREDICTIVE_CHECK = (7, 3)
     RESIDUALS = (7, 4)
     DIRECT_CHECK = (7, 5)
+    DRAWS_AT_MODE = (7, 6)
     BACKTEST = (8,)
     GENERATED_POPULATION = (9,)
     SAMPLE_SELECTION = (10,)

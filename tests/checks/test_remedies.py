@@ -338,6 +338,17 @@ def test_the_evidence_of_checks_hardly_moves_with_the_seed_or_the_order_of_rows(
     assert (np.ptp(found, axis=0) < [0.003, 0.003, 0.008]).all()
 
 
+def test_the_residuals_of_a_normal_model_are_the_same_under_any_seed_and_when_loaded():
+    survey = business()[1]
+    fits = [bs.NestedError("log(y) ~ log(x)").fit(survey, **FAST | {"seed": k}) for k in (1, 2)]
+    fits[0].save("fit.nc")
+    fits.append(bs.Fit.load("fit.nc", survey))
+    for name in ("residual shape", "residual pattern"):
+        first, *others = (fit.check()[name].table() for fit in fits)
+        for other in others:
+            pd.testing.assert_frame_equal(other, first, rtol=1e-7)
+
+
 def test_a_check_does_not_depend_on_its_seed():
     units, _ = make(domains=20, size=30)
     fit = bs.NestedError("y ~ x").fit(every(units.assign(y=units.u + units.e), 3), **QUICK)

@@ -15,6 +15,7 @@ from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
 from bayes_sae.bayes.cutoff.measured_departure import MeasuredDeparture
 from bayes_sae.bayes.inference import textbook
 from bayes_sae.bayes.inference.collapsed import Collapsed
+from bayes_sae.bayes.inference.target import Target
 from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.priors.distributions import pytensor_lock
 from bayes_sae.bayes.priors.scalars import Priors
@@ -81,6 +82,7 @@ class Analysis(ABC):
     atoms = 0  # how many values get a probability rather than a density
     family: Family = Normal()
     notes: Sequence[str] = ()  # on how to read the posterior
+    own_draws = False  # whether the user sampled it, perhaps from a changed model
     signed = True  # not so a fit of format 1 or 2, which goes on predicting as it did
 
     @cached_property
@@ -124,6 +126,10 @@ class Analysis(ABC):
 
     def selection_of(self, regression: Regression) -> SelectionModel | None:
         return self.selection if regression is self.regressions[0] else None
+
+    def note_target(self, target: Target) -> None:
+        """Take what the checks need of the first regression's posterior, while it is at hand."""
+        return None
 
     def completed(self, posterior: Draws, rng: np.random.Generator) -> Draws:
         return self.selection.completed(posterior, rng) if self.selection else posterior

@@ -72,11 +72,10 @@ class Fit(Displayed):
         idata: InferenceData,
         seed: int,
         warnings: Sequence[str],
-        own_draws: bool = False,
     ) -> None:
         self.model, self.survey = analysis.model, analysis.survey
         self.idata, self.seed, self.warnings = idata, seed, tuple(warnings)
-        self._analysis, self._own_draws = analysis, own_draws
+        self._analysis, self._own_draws = analysis, analysis.own_draws
         self._saved_verdicts: dict[str, list[str]] = {}
         self._unconverged = next((w for w in warnings if w.startswith(NOT_CONVERGED)), "")
 
@@ -396,16 +395,14 @@ class Fit(Displayed):
         if isinstance(survey, Survey) and "time" in groups["posterior"].indexes:
             survey = survey.as_fitted(groups["posterior"].indexes["time"])
         analysis = kind._restored(header, survey, path)
+        analysis.own_draws = header.get("own_draws", False)
         analysis.signed = header.get("signed", False)
         groups["posterior"].attrs |= FIT_DRAWS
         for name, group in groups.items():
             if "domain" in group.dims:
                 groups[name] = group.assign_coords(domain=storage.coordinate(analysis.grid.areas))
-        warnings, own = (
-            [*map(analysis.once.warn, header["warnings"])],
-            header.get("own_draws", False),
-        )
-        fit = cls(analysis, compat.make_idata(groups), header["seed"], warnings, own)
+        warnings = [*map(analysis.once.warn, header["warnings"])]
+        fit = cls(analysis, compat.make_idata(groups), header["seed"], warnings)
         fit._saved_verdicts = header.get("verdicts", {})
         return fit
 

@@ -22,6 +22,8 @@ def sampled_fit(analysis: Analysis, settings: sampling.SamplerSettings, seed: Se
     warnings, parts = analysis.warn_of_data(), []
     for position, regression in enumerate(analysis.regressions):
         target = sampling.target_of(regression, analysis.selection_of(regression))
+        if not position:
+            analysis.note_target(target)
         parts.append(sampling.sample(target, settings, stream(root, Stream.SAMPLER, position)))
     drawn = {name: values for part in parts for name, values in part.draws.items()}
     warnings += dict.fromkeys(message for part in parts for message in part.warnings)
@@ -49,8 +51,9 @@ def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
     # A fit's own draws are corrected for the selection of domains already.
     own = groups["posterior"].attrs.items() >= FIT_DRAWS.items()
     drawn = completed | drawn if own else completed
+    analysis.own_draws = True
     parts = _assembled(analysis, drawn, statistics, seed, analysis.warn_of_data(), True)
-    return Fit(analysis, *parts, own_draws=True)
+    return Fit(analysis, *parts)
 
 
 def _assembled(
