@@ -10,7 +10,7 @@ from bayes_sae.errors import warn
 
 Ends = tuple[np.ndarray, np.ndarray]
 # A bias of this many standard errors is warned of.
-_MATERIAL_BIAS = 0.15
+_MATERIAL_BIAS = 0.12  # in standard errors; its estimate may fall a third short
 
 
 def critical_value(tail: float, df: np.ndarray | None) -> np.ndarray:

@@ -89,6 +89,8 @@ WIDER = [
     ("cut-off", {"indicator": ("quintile_share",)}, narrow(0.75, 0.83, bias=(-0.15, 0))),
     # Wilson's interval is wider than a gap or a severity needs.
     ("too skewed", {"indicator": _POVERTY}, Excuse(ratio=(0.85, 1), coverage=(0.8, 0.97))),
+    # A post-stratum of a domain may hold only a few rows, however many their trials.
+    ("so few units or clusters", {"response": ("binomial",)}, Excuse((0, 0), (0.75, 1), (0.87, 1))),
     # A small error in a low rate is a large share of it.
     ("ignores the weights", {"indicator": _POVERTY}, Excuse((0, 0.9), (0.9, 1.5), (0.86, 0.97))),
     ("selection of domains", {"indicator": _POVERTY}, narrow(0.85, 0.73, bias=(0, 0.14))),

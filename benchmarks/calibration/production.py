@@ -64,8 +64,9 @@ def production(estimators):
         "direct, shares": narrowed(
             estimators["direct"],
             [
-                ({"design": ["PPS"]}, words)
-                for words in ("unequal weights make", "so few units or clusters")
+                ({"design": ["PPS"]}, "unequal weights make"),
+                ({"design": ["PPS"]}, "so few units or clusters"),
+                ({"method": ["post_stratified"]}, "so few units or clusters"),
             ],
             call=last_share,
             response=SHARES,
