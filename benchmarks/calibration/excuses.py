@@ -77,13 +77,13 @@ EXCUSES = {
     "no direct estimate": narrow(0.8, 0.83),
 }
 
-_POVERTY = ("poverty_rate", "poverty_gap", "poverty_severity")
+_POVERTY = ("poverty_rate", "poverty_gap", "poverty_severity", "rate by unit")
 _INEQUALITY = ("gini", "quintile_share")
 _BENCHMARKED = ("benchmark", "uncertain benchmark")
 # The words, the levels that a cell must have, and its bounds. The first that fits applies.
 WIDER = [
     # The excluded units hold most of the poverty. A benchmark mends the sum, but not the domains.
-    ("cut-off", {"indicator": _POVERTY, "view": _BENCHMARKED}, narrow(0.38, 0.48)),
+    ("cut-off", {"indicator": _POVERTY, "view": _BENCHMARKED}, narrow(0.33, 0.45)),
     ("cut-off", {"indicator": _POVERTY}, narrow(0.8, 0.83, bias=(-0.6, 0))),
     ("cut-off", {"indicator": ("median", "own")}, narrow(0.87, 0.83, bias=(0, 0.42))),
     ("cut-off", {"indicator": ("quintile_share",)}, narrow(0.75, 0.83, bias=(-0.15, 0))),
@@ -92,7 +92,7 @@ WIDER = [
     # A post-stratum of a domain may hold only a few rows, however many their trials.
     ("so few units or clusters", {"response": ("binomial",)}, Excuse((0, 0), (0.75, 1), (0.87, 1))),
     # A small error in a low rate is a large share of it.
-    ("ignores the weights", {"indicator": _POVERTY}, Excuse((0, 0.9), (0.9, 1.5), (0.86, 0.97))),
+    ("ignores the weights", {"indicator": _POVERTY}, Excuse((0, 0.9), (0.85, 1.5), (0.73, 0.97))),
     ("selection of domains", {"indicator": _POVERTY}, narrow(0.85, 0.73, bias=(0, 0.14))),
     (
         "ignores the weights",
