@@ -1,14 +1,18 @@
 """Sample any PyMC model without the minute that compiling it would take, and compare posteriors."""
 
 import numpy as np
+import nutpie
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from linker import translated
 from numpy.testing import assert_allclose
-from pytensor.graph import graph_replace
+from nutpie.compiled_pyfunc import from_pyfunc
+from pytensor.graph import clone_replace, graph_replace, rewrite_graph
 from support import flat
 
-from bayes_sae.bayes.inference import compat, nuts
+from bayes_sae.bayes.inference import compat
+from bayes_sae.runtime.execution import serial_blas
 
 BATCHES, ERRORS = 50, 5
 # How far a mean may be let lie in sds, or a spread as a share: for a typical variable, and for any.
@@ -16,8 +20,35 @@ BATCHES, ERRORS = 50, 5
 TYPICAL, LOOSEST = 0.25, 0.5
 
 
+def _nuts(vectors, sizes, density, draws, tune):
+    """One chain's positions by the row, and its statistics."""
+    density = rewrite_graph(clone_replace(density), include=("canonicalize", "stabilize"))
+    gradient = pytensor.grad(density, vectors, disconnected_inputs="ignore")
+    function, size, ends = translated(vectors, [density, *gradient]), sum(sizes), np.cumsum(sizes)
+    parts = [slice(end - own, end) for own, end in zip(sizes, ends, strict=True)]
+
+    @np.errstate(all="ignore")  # a wild step may overflow, harmlessly
+    def with_gradient(position):
+        value, *slopes = function(*[position[part] for part in parts])
+        return float(value), np.concatenate(slopes)
+
+    model = from_pyfunc(
+        size,
+        lambda: with_gradient,
+        lambda *_: lambda position: {"position": np.array(position)},
+        [np.dtype(float)],
+        [(size,)],
+        ["position"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+    )
+    options = {"chains": 1, "cores": 1, "seed": 1, "target_accept": 0.85, "progress_bar": False}
+    with serial_blas:
+        groups = compat.groups_of(nutpie.sample(model, draws=draws, tune=tune, **options))
+    return groups["posterior"]["position"].values[0], groups["sample_stats"]
+
+
 def sample_without_compiling(model, draws=4000, tune=400):
-    """By NUTS on the package's translation of the graph, which PyTensor itself then confirms.
+    """By NUTS on a translation of the graph to NumPy, which PyTensor itself then confirms.
 
     A wrong gradient would only slow the chain, so a confirmed density makes the draws PyMC's own.
     """
@@ -30,26 +61,18 @@ def sample_without_compiling(model, draws=4000, tune=400):
         replaced = {v: start[v.name] + 0.3 * x.reshape(shape) for v, x, shape in values}
         return graph_replace(expressions, replaced, strict=False)
 
-    density = nuts.translated(lambda vectors: at(model.logp(), vectors), sizes)
-    positions, statistics = nuts.sample(
-        density,
-        sum(sizes),
-        **{"draws": draws, "tune": tune, "chains": 1, "seed": 1},
-        **{"progress": False, "target_accept": 0.85},
-    )
-    named = [*model.free_RVs, *model.deterministics]
     vectors = [pt.dvector() for _ in sizes]
+    positions, statistics = _nuts(vectors, sizes, at(model.logp(), vectors), draws, tune)
+    named = [*model.free_RVs, *model.deterministics]
     outputs = at(model.replace_rvs_by_values(named), vectors)
-    function = nuts.Program(vectors, outputs, data := nuts.data_of(outputs)).bind(
-        nuts.values_of(data)
-    )
+    function = translated(vectors, outputs)
     points = [np.split(position, np.cumsum(sizes)[:-1]) for position in positions]
     rows = [function(*point) for point in points]
     interpreted = pytensor.function(
         vectors, [at(model.logp(), vectors), *outputs], mode="FAST_COMPILE"
     )
     for k in range(0, draws, draws // 10):
-        own = statistics["lp"][0, k], *rows[k]
+        own = statistics["logp"].values[0, k], *rows[k]
         for ours, theirs in zip(own, interpreted(*points[k]), strict=True):
             assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)
     variables = {}
@@ -59,7 +82,7 @@ def sample_without_compiling(model, draws=4000, tune=400):
         variables[variable.name] = (["chain", "draw", *dims], np.array(values)[None])
     coords = {"chain": [0], "draw": np.arange(draws)}
     coords |= {name: list(labels) for name, labels in model.coords.items() if name != "unit"}
-    diverging = xr.Dataset({"diverging": (["chain", "draw"], statistics["diverging"])})
+    diverging = xr.Dataset({"diverging": (["chain", "draw"], statistics["diverging"].values)})
     return compat.make_idata(
         {"posterior": xr.Dataset(variables, coords), "sample_stats": diverging}
     )

@@ -6,14 +6,12 @@ leading axis; with PyTensor they build the graph of one draw.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from types import ModuleType
 from typing import TypeAlias
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from scipy import sparse, special
+from scipy import sparse
 
 Tensor: TypeAlias = np.ndarray | pt.TensorVariable
 Values: TypeAlias = Mapping[str, Tensor]
@@ -25,16 +23,9 @@ class Algebra:
     """The functions that the two libraries share by name, and those in which they differ."""
 
     library: ModuleType
-    # Marks an array as data, so that a translated graph can be reused with another.
-    data: Callable[[np.ndarray | float], Tensor]
 
     def __getattr__(self, name: str) -> Callable[..., Tensor]:
-        return getattr(self.library, name, None) or getattr(special, name)
-
-    def softplus(self, x: Tensor) -> Tensor:
-        if self.symbolic:
-            return pt.softplus(x)
-        return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+        return getattr(self.library, name)
 
     @property
     def symbolic(self) -> bool:
@@ -51,23 +42,38 @@ class Algebra:
                 return np.full(matrix.shape, np.nan)
             return np.array([self.cholesky(one) for one in matrix])
 
-    def solve(self, triangle: Tensor, right: Tensor, lower: bool) -> Tensor:
+    def half_solve(self, matrix: Tensor, right: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
+        """The lower factor L of a matrix, and L⁻¹ right, whose ``squares`` are at most those."""
         if self.symbolic:
-            return pt.linalg.solve_triangular(triangle, right, lower=lower, b_ndim=right.ndim)
-        solution = np.zeros(np.broadcast_shapes(right.shape, triangle.shape[:-1]))
-        for row in range(right.shape[-1])[:: 1 if lower else -1]:
-            known = np.vecdot(triangle[..., row, :], solution)
-            solution[..., row] = (right[..., row] - known) / triangle[..., row, row]
-        return solution
+            factor = self.cholesky(matrix)
+            return factor, pt.linalg.solve_triangular(factor, right, lower=True, b_ndim=1)
+        # NumPy has no triangular solver for many matrices, but a border gives the same.
+        size = right.shape[-1]
+        bordered = np.empty((*matrix.shape[:-2], size + 1, size + 1))
+        bordered[..., :size, :size], bordered[..., size, size] = matrix, 2 * squares + 1
+        bordered[..., size, :size] = bordered[..., :size, size] = right
+        factor = self.cholesky(bordered)
+        return factor[..., :size, :size], factor[..., size, :size]
 
-    def add_rows(self, rows: Tensor, into: np.ndarray) -> Tensor:
-        """Add up the rows of each matrix by their codes ``into``, which leave no gap."""
+    def add_rows(self, weights: Tensor, rows: Tensor, into: np.ndarray) -> Tensor:
+        """Weighted sums of a matrix's rows by their codes ``into``, which leave no gap."""
+        groups, (length, width) = into.max() + 1, (len(into), rows.shape[-1])
         if self.symbolic:
-            codes = self.data(into)
-            return pt.zeros((codes.max() + 1, rows.shape[1]))[codes].inc(rows)
-        moved = np.moveaxis(rows, -2, 0)
-        sums = _adding(into.astype(np.int64).tobytes()) @ moved.reshape(len(into), -1)
-        return np.moveaxis(sums.reshape(-1, *moved.shape[1:]), 0, -2)
+            return pt.zeros((groups, width))[into].inc(weights[:, None] * rows)
+        order, ends, draws = np.argsort(into, kind="stable"), np.bincount(into), len(weights)
+        own = np.arange(draws)[:, None] * (length if rows.ndim > 2 else 0) + order
+        starts = np.concatenate([[0], np.tile(ends, draws).cumsum()])
+        rows = rows.reshape(-1, width)
+        adding = sparse.csr_array(
+            (weights.take(order, axis=1).ravel(), own.ravel(), starts), (draws * groups, len(rows))
+        )
+        return (adding @ rows).reshape(draws, groups, width)
+
+    def added(self, total: Tensor, part: Tensor) -> Tensor:
+        """Their sum, in place of a ``total`` that has an axis of draws already."""
+        if self.symbolic or total.ndim < part.ndim:
+            return total + part
+        return np.add(total, part, out=total)
 
     def joined(self, *vectors: Tensor) -> Tensor:
         """Vectors end to end, of which only some may vary by draw."""
@@ -77,15 +83,7 @@ class Algebra:
         return self.concatenate(vectors, axis=-1)
 
 
-@lru_cache(maxsize=32)
-def _adding(codes: bytes) -> sparse.csr_array:
-    into = np.frombuffer(codes, np.int64)
-    return sparse.csr_array((np.ones(len(into)), (into, np.arange(len(into)))))
-
-
-NUMPY = Algebra(np, np.asarray)
-PYTENSOR = Algebra(pt, pt.as_tensor_variable)
-REUSABLE = Algebra(pt, lambda array: pytensor.shared(np.asarray(array), borrow=True))
+NUMPY, PYTENSOR = Algebra(np), Algebra(pt)
 
 
 def mean_draw(posterior: Draws) -> Draws:
@@ -94,7 +92,9 @@ def mean_draw(posterior: Draws) -> Draws:
 
 
 def weighted_cross(rows: Tensor, weights: Tensor) -> Tensor:
-    return (rows.swapaxes(-1, -2) * weights[..., None, :]) @ rows
+    """Σ weight × row′ row, for weights of zero or more."""
+    scaled = rows * weights[..., None] ** 0.5
+    return scaled.swapaxes(-1, -2) @ scaled  # of one array, which halves the work
 
 
 def dot(rows: Tensor, vector: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_sae.checks.result import Check
 from bayes_sae.plots import diagnostics
@@ -12,11 +13,12 @@ MAX_R_HAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.002
 NOT_CONVERGED = "The sampler has not converged"
 
 
-def convergence(parameters: pd.DataFrame, diverging: np.ndarray) -> Check:
+def convergence(parameters: pd.DataFrame, statistics: xr.Dataset) -> Check:
     """``parameters`` has a row of ``r_hat``, ``ess`` and ``chains`` for each parameter."""
     r_hat, ess = parameters["r_hat"].fillna(np.inf), parameters["ess"].fillna(0)
     worst, slowest = parameters["parameter"][r_hat.idxmax()], parameters.loc[ess.idxmin()]
-    faults = []
+    diverging = statistics["diverging"].values
+    faults = [statistics.attrs["faults"]] if "faults" in statistics.attrs else []
     if r_hat.max() > MAX_R_HAT:
         faults.append(f"R-hat is {r_hat.max():.3f} for {worst}")
     if ess.min() < MIN_ESS:

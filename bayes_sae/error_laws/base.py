@@ -43,13 +43,6 @@ class ErrorLaw(ABC):
         """As a ``pm.X.dist(...)``, of z itself."""
 
     @abstractmethod
-    def log_likelihood(self, xp: Any, errors: Any, sd: Any, shapes: Shapes) -> Any:
-        """Of z, summed over the last axis and up to a constant, in NumPy or PyTensor as ``xp``.
-
-        Here alone the ``shapes`` lack that axis. ``sd`` has it, perhaps with length one.
-        """
-
-    @abstractmethod
     def slope(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
         """Of the log-density against the error: minus the error, if that is normal."""
 
@@ -57,15 +50,12 @@ class ErrorLaw(ABC):
     def information(self, shapes: Shapes) -> Any:
         """Fisher's, about the mean: one for normal errors."""
 
-    def working(self, errors: np.ndarray, shapes: Shapes) -> tuple[Any, Any]:
-        """The normal approximation that guides the sampler, by Fisher scoring.
-
-        It gives what to add to each error, and each unit's weight.
-        """
-        information = self.information(shapes)
-        return -self.slope(errors, shapes) / information - errors, information
+    def weights(self, errors: np.ndarray, shapes: Shapes) -> Any:
+        """Of the units, in the normal approximation that guides the sampler."""
+        return self.information(shapes)
 
     def log_density(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
+        """The sampler's time goes here and to ``slope``."""
         return self.distribution(shapes).logpdf(errors)
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...], shapes: Shapes) -> np.ndarray:

@@ -24,9 +24,6 @@ class NormalErrors(ErrorLaw):
 
         return pm.Normal.dist(mean, sd)
 
-    def log_likelihood(self, xp: Any, errors: Any, sd: Any, shapes: Shapes) -> Any:
-        return -(errors**2 / 2 + xp.log(sd)).sum(axis=-1)
-
     def slope(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
         return -errors
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.special import betaln
 
 from bayes_sae.error_laws.base import ErrorLaw
 from bayes_sae.shape_parameters import ShapeParameter, Shapes
@@ -28,22 +29,23 @@ class StudentErrors(ErrorLaw):
 
         return pm.StudentT.dist(nu=shapes["nu"], mu=mean, sigma=sd)
 
-    def log_likelihood(self, xp: Any, errors: Any, sd: Any, shapes: Shapes) -> Any:
-        nu, units = shapes["nu"], errors.shape[-1]
-        constant = xp.gammaln((nu + 1) / 2) - xp.gammaln(nu / 2) - xp.log(nu) / 2
-        tails = xp.log1p(errors**2 / nu[..., None]).sum(axis=-1)
-        return units * (constant - xp.log(sd).mean(axis=-1)) - (nu + 1) / 2 * tails
+    def log_density(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
+        nu = shapes["nu"]
+        density = errors**2 / nu
+        np.log1p(density, out=density)
+        density *= -(nu + 1) / 2
+        density -= betaln(nu / 2, 0.5) + np.log(nu) / 2
+        return density
 
     def slope(self, errors: np.ndarray, shapes: Shapes) -> np.ndarray:
-        return -errors * (shapes["nu"] + 1) / (shapes["nu"] + errors**2)
+        return errors * -(shapes["nu"] + 1) / (errors**2 + shapes["nu"])
 
     def information(self, shapes: Shapes) -> Any:
         return (shapes["nu"] + 1) / (shapes["nu"] + 3)
 
-    def working(self, errors: np.ndarray, shapes: Shapes) -> tuple[Any, Any]:
-        """The weights of the EM algorithm, scaled to a unit's information. They ignore outliers."""
-        nu = shapes["nu"]
-        return 0.0, (nu + 1) / (nu + errors**2) * (nu + 1) / (nu + 3)
+    def weights(self, errors: np.ndarray, shapes: Shapes) -> Any:
+        """Those of the EM algorithm, scaled to a unit's information. They ignore outliers."""
+        return (shapes["nu"] + 1) / (shapes["nu"] + errors**2) * self.information(shapes)
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...], shapes: Shapes) -> np.ndarray:
         return rng.standard_t(shapes["nu"], size)

@@ -1,7 +1,7 @@
 """What a family tells the rest of the package about itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -64,6 +64,10 @@ class Family(ABC):
     @abstractmethod
     def sampler(self, units: UnitsToDraw, rng: np.random.Generator) -> Sampler:
         """Its calls share their random numbers, so that scenarios differ by assumption alone."""
+
+    def classes(self, links: int) -> Sequence[float] | None:
+        """If a unit passes along a chain of so many yes/no choices: its value at each exit."""
+        return None
 
     def offset(self, size: np.ndarray) -> Any:
         """What the rows' sizes add to their expected values, on the predictor's scale."""

@@ -1,5 +1,6 @@
 """A response of yes or no."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,9 @@ class Bernoulli(Canonical):
 
     def log_density(self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes) -> Any:
         return log_expit((2 * y - 1) * predictor)
+
+    def classes(self, links: int) -> Sequence[float]:
+        return 1.0, 0.0
 
     def sampler(self, units: UnitsToDraw, rng: np.random.Generator) -> Sampler:
         return lambda predictor, sd: (units.noise < expit(predictor)).astype(float)

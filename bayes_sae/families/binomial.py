@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import expit, gammaln, log_expit
+from scipy.special import gammaln, log_expit
 
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.tables import columns
 from bayes_sae.families.base import UnitsToDraw
 from bayes_sae.families.discrete import Canonical, constant_response
-from bayes_sae.families.links import LogitLink
+from bayes_sae.families.links import LogitLink, mean_chance
 from bayes_sae.indicators.base import Additive, Indicators, require_linear
 from bayes_sae.shape_parameters import Shapes
 
@@ -48,15 +48,5 @@ class Binomial(Canonical):
         return ways + y * predictor + size * log_expit(-predictor)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, units: UnitsToDraw) -> Any:
-        chance = _mean_chance(predictor, units.variance_within)
+        chance = mean_chance(predictor, units.variance_within)
         return rng.binomial(np.asarray(units.size, dtype=np.int64), chance).astype(float)
-
-
-def _mean_chance(log_odds: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
-    """The chance of a trial whose log-odds vary normally, by Gauss-Hermite quadrature."""
-    if not np.any(variance):
-        return expit(log_odds)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
-    sd, weights = np.sqrt(variance), weights / weights.sum()
-    chances = (w * expit(log_odds + sd * node) for node, w in zip(nodes, weights, strict=True))
-    return np.minimum(sum(chances), 1)

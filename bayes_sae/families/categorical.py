@@ -4,7 +4,7 @@ The first is of the commonest category against all others, the second of the nex
 that remain, and so on. A unit's value is the place in that chain at which it stops.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,9 @@ class Categorical(Family):
             "would need a direction for each category. Model the one in doubt with "
             "family='bernoulli'."
         )
+
+    def classes(self, links: int) -> Sequence[float]:
+        return range(links + 1)
 
     def sampler(self, units: UnitsToDraw, rng: np.random.Generator) -> Sampler:
         def draw(log_odds: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ TwoArrays = tuple[np.ndarray, np.ndarray]
 
 
 class Discrete(Family):
-    """A subclass gives the four abstract parts. The rest follows from its SciPy distribution.
+    """A subclass gives the three abstract parts. The rest follows from its SciPy distribution.
 
     ``predictor`` is the link of the rate, and holds no offset. ``size`` is each row's trials or
     exposure. ``shapes`` holds the values of the family's own parameters.
@@ -37,13 +37,6 @@ class Discrete(Family):
     @abstractmethod
     def observe(self, name: str, y: np.ndarray, predictor: Any, size: Any, shapes: Shapes) -> None:
         """Add the observed variable to the current PyMC model, with ``dims="unit"``."""
-
-    @abstractmethod
-    def log_likelihood(self, xp: Any, y: Any, predictor: Any, size: Any, shapes: Shapes) -> Any:
-        """Summed over the last axis and up to a constant, in NumPy or PyTensor as ``xp``.
-
-        Here alone the ``shapes`` lack that axis.
-        """
 
     def check(self, values: pd.Series, matrix: ModelMatrix) -> None:
         columns.counts(values.astype(float) if values.dtype == bool else values, "sample")
@@ -66,6 +59,16 @@ class Discrete(Family):
     def log_density(self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes) -> Any:
         return self.distribution(self.link.rate(predictor), size, shapes).logpmf(y)
 
+    def log_likelihood(
+        self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes
+    ) -> Any:
+        """Summed over the last axis, and up to a constant. The sampler's time goes here."""
+        return self.log_density(y, predictor, size, shapes).sum(axis=-1)
+
+    def score(self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes) -> Any:
+        """The slope alone, where the rest of the sampler's time goes."""
+        return self.scores(y, predictor, size, shapes)[0]
+
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, units: UnitsToDraw) -> Any:
         law = self.distribution(self.link.rate(predictor), units.size, units.shapes)
         return law.rvs(size=predictor.shape, random_state=rng).astype(float)
@@ -80,8 +83,15 @@ class Canonical(Discrete):
 
     pools_like_units = True
 
-    def log_likelihood(self, xp: Any, y: Any, predictor: Any, size: Any, shapes: Shapes) -> Any:
-        return predictor @ y - self.link.integral(xp, predictor) @ size
+    def log_likelihood(
+        self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes
+    ) -> Any:
+        return predictor @ y - self.link.integral(predictor) @ size
+
+    def score(self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes) -> Any:
+        mean = self.link.rate(predictor)
+        mean *= size
+        return np.subtract(y, mean, out=mean)
 
     def moments(self, predictor: np.ndarray, size: Any, shapes: Shapes) -> TwoArrays:
         rate = self.link.rate(predictor)

@@ -34,7 +34,8 @@ class Poisson(Canonical):
         return y * log_mean - np.exp(log_mean) - gammaln(y + 1)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, units: UnitsToDraw) -> Any:
-        log_mean = predictor + np.log(units.size)
+        with np.errstate(divide="ignore"):
+            log_mean = predictor + np.log(units.size)
         y = rng.poisson(np.exp(np.minimum(log_mean, _LARGEST_LOG_MEAN))).astype(float)
         y[log_mean > _LARGEST_LOG_MEAN] = np.inf
         return y

@@ -115,7 +115,8 @@ def _plain_numbers(cells: pa.Array, mark: str | None) -> pa.Array | None:
         buffers = [*cells.buffers()[:2], points]
         cells = pa.Array.from_buffers(TEXT, len(cells), buffers, offset=cells.offset)
     try:
-        return cells.cast(pa.float64() if marks else pa.int64())
+        cells[:20].cast(kind := pa.float64() if marks else pa.int64())  # Arrow fails slowly
+        return cells.cast(kind)
     except pa.ArrowInvalid:
         return None
 
@@ -159,8 +160,10 @@ class Column:
         self._units |= {""} if numbers.null_count < len(numbers) else set()
         if numbers.type == pa.float64():
             self._fractional.add(str(self.evidence))
-            if self._dotted is not None:
-                self._track(_without_gaps(cells.unique()).drop_null())
+            # The first part is usually enough to show a measurement.
+            for part in (cells[: (some := _MAX_SPELLINGS * 11 // 10)], cells[some:]):
+                if self._dotted is not None and len(part):
+                    self._track(_without_gaps(part.unique()).drop_null())
         elif not self._huge:
             self._huge = largest(numbers) > EXACT_FLOATS
         if self._words or self._coded or not self._numbers:

@@ -2,8 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from itertools import accumulate, groupby
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -19,6 +21,7 @@ from bayes_sae.files.column_types import EXACT_FLOATS, largest
 from bayes_sae.files.source import Source
 from bayes_sae.files.table import Roles, TableFile
 
+_PART_ROWS = 500_000
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
@@ -104,6 +107,32 @@ def _pieces(batches: Iterator[pa.RecordBatch]) -> Iterator[pd.DataFrame]:
         yield to_frame(pa.table(batch).replace_schema_metadata())
 
 
+def _read_part(
+    source: Source, part: pyarrow.dataset.Fragment, schema: pa.Schema, names: list[str], start: int
+) -> pd.DataFrame:
+    with source.blamed(), _exactly():
+        source.require_unchanged()
+        frame = to_frame(part.to_table(schema, names, use_threads=False).replace_schema_metadata())
+    return frame.set_axis(pd.RangeIndex(start, start + len(frame)))
+
+
+def _readers(
+    source: Source, dataset: pyarrow.dataset.Dataset, names: Sequence[str]
+) -> list[Callable[[], pd.DataFrame]]:
+    """One for each run of row groups that begin within the same half a million rows."""
+    readers: list[Callable[[], pd.DataFrame]] = []
+    source, start = source.without_copy(), 0
+    for file in dataset.get_fragments():
+        rows = [group.num_rows for group in file.row_groups]
+        starts = [*accumulate(rows, initial=start)]
+        for _, run in groupby(enumerate(starts[:-1]), lambda own: own[1] // _PART_ROWS):
+            groups = [number for number, _ in run]
+            own = file.subset(row_group_ids=groups), dataset.schema, [*names], starts[groups[0]]
+            readers.append(partial(_read_part, source, *own))
+        start = starts[-1]
+    return readers
+
+
 class ParquetFile(TableFile):
     def __init__(self, source: Source) -> None:
         super().__init__(source)
@@ -130,6 +159,11 @@ class ParquetFile(TableFile):
             file = pyarrow.parquet.ParquetFile(content, pre_buffer=False, buffer_size=1 << 20)
             for group in range(file.num_row_groups):
                 yield from _pieces(file.iter_batches(rows, [group], names, use_threads=False))
+
+    def readers(self, names: Sequence[str]) -> list[Callable[[], pd.DataFrame]]:
+        return _readers(
+            self.source, pyarrow.dataset.dataset(self.source.path, format="parquet"), names
+        )
 
 
 def _common_schema(parts: dict[str, pa.Schema]) -> pa.Schema:
@@ -221,6 +255,9 @@ class ParquetFolder(TableFile):
         )
         with _exactly():
             yield from _pieces(batches)
+
+    def readers(self, names: Sequence[str]) -> list[Callable[[], pd.DataFrame]]:
+        return _readers(self.source, self._dataset, names)
 
 
 class FeatherFile(TableFile):

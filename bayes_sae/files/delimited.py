@@ -7,7 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice, starmap
 from typing import TYPE_CHECKING
 
 from bayes_sae.errors import InputError, counted
@@ -74,7 +74,7 @@ class DelimitedFile(WrittenTable):
             raise InputError(
                 "it is not text, nor in a known format. If it is text, give its encoding=."
             )
-        return list(islice(io.StringIO(start.decode(), newline=""), needed + 50 * HEAD_ROWS))
+        return list(islice(_lines_of(start), needed + 50 * HEAD_ROWS))
 
     def _reader(self, lines: list[str], strict: bool) -> "Reader":
         return csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=strict)
@@ -115,8 +115,13 @@ class DelimitedFile(WrittenTable):
         before, held = self._skip, b""
         for line, block in self._lines.blocks(size):
             if line < self._skip:
-                lines = io.StringIO(block.decode(), newline="")
+                lines = _lines_of(block)
                 block = block[len("".join(islice(lines, self._skip - line)).encode()) :]
+            cut = block.rfind(b"\n", 0, max(size // 32, self._width << 10)) + 1
+            if before == self._skip and not held and 0 < cut < len(block) - 16 * TAIL_BYTES:
+                # A short first piece, since cells whose type is unknown are slow to read.
+                yield before, block[:cut], False
+                before, block = before + count_lines(block[:cut]), block[cut:]
             if held and len(block) >= TAIL_BYTES:
                 yield before, held, False
                 before, held = line, b""
@@ -139,7 +144,11 @@ class DelimitedFile(WrittenTable):
             return before, piece, last, None if last else regular.parse(piece, columns)
 
         threads = min(thread_count(), 4) if self.expected_rows > 10**5 else 1
-        for before, piece, last, block in run_tasks(attempt, self._pieces(), threads=threads):
+        # The first pieces go one by one, since they show which columns Arrow may read as numbers.
+        pieces = self._pieces()
+        first = starmap(attempt, islice(pieces, 2))
+        others = run_tasks(attempt, pieces, threads=threads, algebra=False)
+        for before, piece, last, block in chain(first, others):
             if block is None or unfinished:
                 before -= count_lines(unfinished)
                 rows, unfinished = self._parse_rows(unfinished + piece, before, last)
@@ -210,6 +219,11 @@ class DelimitedFile(WrittenTable):
                 row = Row(row.line, cells + [""] * (width - len(cells)))
             kept.append(row)
         return kept
+
+
+def _lines_of(block: bytes) -> Iterator[str]:
+    """Decoded only as far as they are taken."""
+    return io.TextIOWrapper(io.BytesIO(block), "utf-8", newline="")
 
 
 def _row(line: int, record: list[str]) -> Row:

@@ -85,7 +85,7 @@ def read_table(
     """
     if not isinstance(text, str | Sequence):
         raise InputError(f"text must be a list of column names, not {text!r}.")
-    file = open_table(path, Options(encoding, separator, decimal, sheet, header))
+    file = open_table(path, Options(encoding, separator, decimal, sheet, header), later=False)
     names = [text] if isinstance(text, str) else text
     for name in names:
         if name not in file.columns:
@@ -93,8 +93,10 @@ def read_table(
     return file.read(roles=dict.fromkeys(names, "text"))
 
 
-def open_table(path: str | os.PathLike[str], options: Options | None = None) -> TableFile:
-    """A file whose columns are known, and can be read when they are needed."""
+def open_table(
+    path: str | os.PathLike[str], options: Options | None = None, later: bool = True
+) -> TableFile:
+    """A file whose columns are known, and can be read at once or ``later``."""
     options = options or Options()
     _check(options)
     if not isinstance(path, str | os.PathLike):
@@ -103,7 +105,7 @@ def open_table(path: str | os.PathLike[str], options: Options | None = None) -> 
     if not (os.path.isfile(file) or os.path.isdir(file)):
         others = os.listdir(file.parent) if os.path.isdir(file.parent) else []
         raise InputError(f"There is no file {file}. {nearest(file.name, others) if others else ''}")
-    source = Source(file)
+    source = Source(file, copied=later)
     with source.blamed():
         return _by_format(source, options)
 

@@ -1,6 +1,7 @@
 """The bytes of a file, unpacked within limits, and what the user is told about it."""
 
 import bz2
+import copy
 import gzip
 import io
 import lzma
@@ -25,18 +26,23 @@ _PACKERS = {
 _MAX_LAYERS = 3
 
 
+def _state(path: Path) -> tuple[int, int]:
+    found = path.stat()
+    return found.st_size, found.st_mtime_ns
+
+
 class Source:
     """A file, or a folder, that can be read again and again."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, copied: bool = True) -> None:
         self.shown, self.path = str(path), path.resolve()
         self.notes: list[str] = []
         self.packed = False
         self._copy: bytes | None = None
         with self.blamed():
-            self._stamp = self._state()
+            self._stamp = _state(self.path)
             self.size = self._stamp[0]
-            if self.path.is_file() and self.size < COPIED_BELOW:
+            if copied and self.path.is_file() and self.size < COPIED_BELOW:
                 self._copy = self.path.read_bytes()
 
     def note(self, message: str) -> None:
@@ -64,15 +70,23 @@ class Source:
                 f"{self.shown} cannot be read, and may be damaged or cut short: {str(error)!r:.300}"
             ) from error
 
-    def _state(self) -> tuple[int, int]:
-        found = self.path.stat()
-        return found.st_size, found.st_mtime_ns
+    def without_copy(self) -> "Source":
+        """For another process, which is to open the file itself."""
+        other = copy.copy(self)
+        other._copy = None
+        return other
+
+    def is_unchanged(self) -> bool:
+        return self.path.exists() and _state(self.path) == self._stamp
+
+    def require_unchanged(self) -> None:
+        if not self.is_unchanged():
+            raise InputError("it has changed or gone since it was first read. Declare it again.")
 
     def _raw(self) -> IO[bytes]:
         if self._copy is not None:
             return io.BytesIO(self._copy)
-        if not self.path.exists() or self._state() != self._stamp:
-            raise InputError("it has changed or gone since it was first read. Declare it again.")
+        self.require_unchanged()
         return self.path.open("rb")
 
     @contextmanager

@@ -1,6 +1,6 @@
 """What every format offers: names first, then only the columns that are asked for."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -65,6 +65,10 @@ class TableFile:
         """The named columns in pieces of about so many rows, typed alike in all."""
         with self.source.blamed():
             yield from self._batches(list(names), roles, rows)
+
+    def readers(self, names: Sequence[str]) -> list[Callable[[], pd.DataFrame]]:
+        """Of its parts, if other processes can read those on their own."""
+        return []
 
     def would_merge(self, name: str) -> bool:
         """Whether a column holds codes, such as 1.1 and 1.10, that are the same as numbers."""

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from bayes_sae.arrays.by_group import rows_by_group
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.checks import misfit
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.matrix.reporting_groups import ReportingGroups
@@ -19,6 +21,7 @@ from bayes_sae.predict.engine import check_size, simulate
 from bayes_sae.predict.parameters import Parameters, Predictor
 from bayes_sae.predict.simulated import GroupUnits
 from bayes_sae.results.estimates import Estimates
+from bayes_sae.runtime.dask_frames import Held, derived
 from bayes_sae.runtime.execution import serial_blas
 from bayes_sae.runtime.progress import progress_bar
 from bayes_sae.runtime.streams import Stream, stream
@@ -117,27 +120,39 @@ def _with_stand_ins(
     The sample is part of that population, so each sampled unit gives its error to an included
     unit with a like mean: the unit itself, where both tables hold the same covariates.
     """
-    sample, beta = matrix.sample, truth.mean.beta[0]
+    sample, beta, found = matrix.sample, truth.mean.beta[0], []
     by_domain = rows_by_group(sample.domain, len(matrix.survey.labels))
-    for (cells, known, y), rows in zip(units_by_group, by_domain, strict=False):
-        order = np.flatnonzero(~cells.excluded)
-        means = cells.x @ beta
-        order = order[np.argsort(means[order], kind="stable")]
-        available = np.floor(cells.count[order]).astype(np.int64)
-        rows = rows[np.lexsort([matrix.y[rows], sample.x[rows] @ beta])][: available.sum()]
-        if not len(rows):
-            yield cells, known, y
-            continue
-        means, ends, steps = means[order], np.cumsum(available), np.arange(len(rows))
-        nearest = ((means[1:] + means[:-1]) / 2).searchsorted(sample.x[rows] @ beta)
-        first = np.maximum.accumulate((ends - available)[nearest] - steps)
-        chosen = order[ends.searchsorted(np.minimum(first, ends[-1] - len(rows)) + steps, "right")]
-        stand_ins = replace(cells.take(chosen), count=np.ones(len(rows), dtype=np.int64))
-        rest = replace(cells, count=cells.count - np.bincount(chosen, minlength=len(cells)))
+
+    def with_values(rest: Any, chosen: Callable[[], Cells], rows: np.ndarray) -> GroupUnits:
+        rows = rows[: len(stand_ins := chosen())]
         own_mean, own_sd = truth.moments(sample.take(rows), stand_ins.domain)
         mean, sd = truth.moments(stand_ins, stand_ins.domain)
-        values = truth.scale.inverse(mean + sd / own_sd * (z[:, rows] - own_mean))
-        yield rest.take(rest.count > 0), stand_ins, values
+        return rest, stand_ins, truth.scale.inverse(mean + sd / own_sd * (z[:, rows] - own_mean))
+
+    for (cells, _, _), rows in zip(units_by_group, by_domain, strict=False):
+        rows = rows[np.lexsort([matrix.y[rows], sample.x[rows] @ beta])]
+        found.append((*derived(partial(_stand_ins, sample.x[rows] @ beta, beta), cells), rows))
+        # Workers are given all their groups before any is waited for.
+        if not isinstance(cells, Held):
+            yield with_values(*found.pop())
+    yield from starmap(with_values, found)
+
+
+def _stand_ins(sampled: np.ndarray, beta: np.ndarray, cells: Cells) -> tuple[Cells, Cells]:
+    """The other units, and one for each of the sorted means of the sample, as far as they last."""
+    order, means = np.flatnonzero(~cells.excluded), cells.x @ beta
+    order = order[np.argsort(means[order], kind="stable")]
+    available = np.floor(cells.count[order]).astype(np.int64)
+    sampled = sampled[: available.sum()]
+    if not len(sampled):
+        return cells, cells.take(slice(0))
+    means, ends, steps = means[order], np.cumsum(available), np.arange(len(sampled))
+    nearest = ((means[1:] + means[:-1]) / 2).searchsorted(sampled)
+    first = np.maximum.accumulate((ends - available)[nearest] - steps)
+    chosen = order[ends.searchsorted(np.minimum(first, ends[-1] - len(steps)) + steps, "right")]
+    rest = replace(cells, count=cells.count - np.bincount(chosen, minlength=len(cells)))
+    stand_ins = replace(cells.take(chosen), count=np.ones(len(steps), dtype=np.int64))
+    return rest.take(rest.count > 0), stand_ins
 
 
 def bootstrap_errors(
@@ -167,9 +182,8 @@ def bootstrap_errors(
             truth, z = model.generate(min(step, replicates - start), rng)
             y = model.transform.inverse(z.copy())
             own_seed = int(rng.integers(2**63))
-            stand_ins = matrix.survey.census and groups.by is None
-            units_by_group = groups.units_by_group(y, apart=not stand_ins)
-            if stand_ins:
+            units_by_group = groups.units_by_group(y, apart=True)
+            if matrix.survey.census and groups.by is None:
                 units_by_group = _with_stand_ins(units_by_group, matrix, truth, z)
             true = simulate(
                 units_by_group,

@@ -82,30 +82,6 @@ def linear_sums(
     return np.array(sums)
 
 
-def is_binomial(cells: Cells, parameters: Parameters, indicators: Sequence[Any]) -> bool:
-    """Whether one poverty rate is all that is asked, of cells large enough to gain by it."""
-    return (
-        len(indicators) == 1
-        and isinstance(indicators[0], Poverty)
-        and indicators[0].order == 0
-        and parameters.is_normal
-        and parameters.log_k is None
-        and parameters.nonzero is None
-        and not (cells.excluded.any() or cells.fractional)
-        and cells.count.sum() > 15 * len(cells)
-    )
-
-
-def binomial_sums(
-    block: Block, parameters: Parameters, indicator: Poverty, rng: np.random.Generator
-) -> np.ndarray:
-    mean, sd = parameters.population_moments(block.cells, block.domain)
-    line = indicator.among(block.cells).line
-    below = ndtr((parameters.scale.threshold(line) - mean) / sd)
-    count = block.cells.count.astype(np.int64)
-    return rng.binomial(count, below) @ block.cells.counts_for(indicator.by_members)
-
-
 def has_expectation(transform: Transform, indicator: Any) -> bool:
     if isinstance(indicator, Poverty):
         closed = indicator.order == 0 or transform.has_expected_shortfall

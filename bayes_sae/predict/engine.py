@@ -14,7 +14,7 @@ import numpy as np
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.errors import InputError
 from bayes_sae.indicators.base import UnitValues
-from bayes_sae.predict import closed_forms
+from bayes_sae.predict import by_cell, closed_forms
 from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.relative_line import simulate_nationwide
 from bayes_sae.predict.simulated import GroupUnits, Simulated
@@ -64,7 +64,7 @@ def simulate(
         periods = np.zeros(groups, dtype=int) if periods is None else periods
         workers = Workers(client=client, threads=threads)
         return simulate_nationwide(
-            [(c.fetched() if isinstance(c, Held) else c, s, y) for c, s, y in units_by_group],
+            [*units_by_group],
             periods,
             parameters,
             indicators,
@@ -198,8 +198,8 @@ class _Group:
     def draws_per_piece(self, parameters: Parameters) -> int:
         if not self.expected and closed_forms.is_linear(parameters, self.indicators):
             return len(parameters)
-        by_cell = self.expected or closed_forms.is_binomial(self.cells, parameters, self.indicators)
-        units = len(self.cells) * 4 if by_cell else int(self.cells.count.sum())
+        whole = self.expected or by_cell.applies(self.cells, parameters, self.indicators)
+        units = len(self.cells) * 4 if whole else int(self.cells.count.sum())
         # Cutting cells into blocks costs about as much as ten draws.
         return max(32, _TASK_VALUES // max(1, units + len(self.sample)))
 
@@ -245,7 +245,7 @@ class _Piece:
 
     def fill(self, observed: np.ndarray) -> None:
         cells, indicators, parameters = self.group.cells, self.group.indicators, self.parameters
-        if self.group.expected or closed_forms.is_binomial(cells, parameters, indicators):
+        if self.group.expected or by_cell.applies(cells, parameters, indicators):
             self._by_cell()
         elif closed_forms.is_linear(parameters, indicators):
             for excluded in np.unique(cells.excluded):
@@ -274,15 +274,16 @@ class _Piece:
     def _by_cell(self) -> None:
         indicators = self.group.indicators
         for number, block in enumerate(blocks(self.group.cells, self.parameters, expand=False)):
-            rng, into = self.rng(number), self.cut_off if block.excluded else self.rest
+            rng, into = self.rng(number), self.cut_off if block.excluded else self.rest[None]
             for run in self._runs(_CACHE_VALUES // len(block.cells)):
                 parameters = self.parameters.take(run)
                 if self.group.expected:
                     into[..., run] += closed_forms.expected_sums(block, parameters, indicators)
                 else:
-                    into[..., run] += closed_forms.binomial_sums(
-                        block, parameters, indicators[0], rng
+                    own = (
+                        [d.take(run) for d in self.departures] if block.excluded else [Departure()]
                     )
+                    into[..., run] += by_cell.sums(block, parameters, own, indicators, rng)
 
     def _simulate(self, block: Block, run: slice, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Simulate a block, add it to the additive indicators, and yield its values."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayes_sae.indicators.base import Quantile, UnitValues
 from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.simulated import GroupUnits, Simulated
 from bayes_sae.predict.units import blocks, simulate_units
+from bayes_sae.runtime.dask_frames import Held, derived
 from bayes_sae.runtime.execution import Workers, run_tasks
 from bayes_sae.runtime.progress import progress_bar
 from bayes_sae.runtime.streams import Stream, stream
@@ -31,17 +33,11 @@ def _joined(parts: Sequence[Cells]) -> Cells:
 class _Nation:
     """The units of one period: the sampled ones, then the blocks to be simulated."""
 
-    def __init__(self, units_by_group: Sequence[GroupUnits], parameters: Parameters) -> None:
-        if sum(cells.count.sum() for cells, _, _ in units_by_group) > MOST_UNITS:
-            raise InputError(
-                f"A line relative to the median takes at most {MOST_UNITS:,} units. Estimate the "
-                "median first, and give the line as a number."
-            )
-        rest, sample = (
-            _joined([t[0] for t in units_by_group]),
-            _joined([t[1] for t in units_by_group]),
-        )
-        self.blocks, self.groups = list(blocks(rest, parameters, expand=True)), len(units_by_group)
+    def __init__(
+        self, parts: Sequence[Cells], samples: Sequence[Cells], parameters: Parameters
+    ) -> None:
+        rest, sample = _joined(parts), _joined(samples)
+        self.blocks, self.groups = list(blocks(rest, parameters, expand=True)), len(parts)
         rows = [sample, *(block.cells for block in self.blocks)]
         self.units = _joined(
             [
@@ -107,6 +103,11 @@ class _Nation:
         return result, medians
 
 
+def _nation(samples: Sequence[Cells], parameters: Parameters, *parts: Cells) -> tuple[_Nation, int]:
+    nation = _Nation(parts, samples, parameters)
+    return nation, len(nation.group)
+
+
 def _run(nation: _Nation, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(over="ignore", invalid="ignore"):
         return nation.run(*arguments)
@@ -129,9 +130,17 @@ def simulate_nationwide(
     with progress_bar("Predicting", draws * len(units_by_group), progress) as advance:
         for at, period in enumerate(np.unique(periods)):
             groups = np.flatnonzero(periods == period).tolist()
-            nation = _Nation([units_by_group[group] for group in groups], parameters)
-            y = np.hstack([np.atleast_2d(units_by_group[group][2]) for group in groups])
-            step = max(8, _TASK_VALUES // len(nation.group))
+            rest, samples, values = zip(*(units_by_group[group] for group in groups), strict=True)
+            if (
+                sum(own.units if isinstance(own, Held) else own.count.sum() for own in rest)
+                > MOST_UNITS
+            ):
+                raise InputError(
+                    f"A line relative to the median takes at most {MOST_UNITS:,} units. Estimate "
+                    "the median first, and give the line as a number."
+                )
+            nation, size = derived(partial(_nation, samples, parameters.take(slice(1))), *rest)
+            y, step = np.hstack([*map(np.atleast_2d, values)]), max(8, _TASK_VALUES // size())
             runs = [slice(first, first + step) for first in range(0, draws, step)]
             tasks = (
                 (

@@ -82,15 +82,10 @@ def simulate_units(
     if parameters.nonzero is not None:
         log_odds = drawn(parameters.nonzero)
         positive = rng.random(mean.shape) < expit(log_odds)
-    units = UnitsToDraw(
-        noise,
-        size=1.0 if cells.exposure is None else cells.exposure,
-        shapes=parameters.shapes,
-        transform=parameters.scale,
-        variance_within=parameters.mean.variance_within(cells) if family.counts_trials else 0.0,
-        later=lambda: map(drawn, parameters.later),
+    units = units_to_draw(cells, parameters)
+    draw = family.sampler(
+        replace(units, noise=noise, later=lambda: map(drawn, parameters.later)), rng
     )
-    draw = family.sampler(units, rng)
     for departure in departures:
         y = draw(departure.moved(mean, cells.x, domain), departure.scaled(sd))
         if positive is not None:
@@ -100,6 +95,19 @@ def simulate_units(
         if departure.domain_ratio is not None:
             y *= departure.domain_ratio[:, domain]
         yield y
+
+
+def units_to_draw(cells: Cells, parameters: Parameters) -> UnitsToDraw:
+    """As yet without their random numbers."""
+    by_trial = parameters.family.counts_trials
+    return UnitsToDraw(
+        np.empty(0),
+        size=1.0 if cells.exposure is None else cells.exposure,
+        shapes=parameters.shapes,
+        transform=parameters.scale,
+        variance_within=parameters.mean.variance_within(cells) if by_trial else 0.0,
+        later=lambda: iter(()),
+    )
 
 
 def _errors(parameters: Parameters, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,9 @@ import queue
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import getitem
 from typing import Any
 
 import pandas as pd
@@ -74,7 +76,7 @@ class _Sealed:
 
 def exchange(
     client: Any,
-    frame: Any,
+    parts: Sequence[Any],
     advance: Callable[[float], None],
     split: Callable[[pd.DataFrame], Sequence[Any]],
     buckets: int,
@@ -82,19 +84,31 @@ def exchange(
 ) -> tuple[list[Any], list[Any]]:
     """Each partition's summary, and futures of the buckets, which stay on the workers.
 
-    ``split`` turns a partition into its summary and then a piece for each bucket; ``join`` takes a
-    bucket's pieces. The scheduler keeps the recipe, so it can remake what a lost worker held.
+    The ``parts`` are delayed frames. ``split`` turns one into its summary and then a piece for each
+    bucket; ``join`` takes a bucket's pieces. The scheduler keeps the recipe, so it can remake what
+    a lost worker held.
     """
     from dask import delayed
     from distributed import as_completed
 
     sealed, call = delayed(_Sealed(split), traverse=False), delayed(_Sealed.call, nout=1 + buckets)
-    pieces = [call(sealed, part) for part in frame.to_delayed()]
+    pieces = [call(sealed, part) for part in parts]
     joined = [delayed(join)(*(own[1 + k] for own in pieces)) for k in range(buckets)]
     futures = client.compute([*(own[0] for own in pieces), *joined])
     for _ in as_completed(futures[: len(pieces)], loop=client.loop):
         advance(1)
     return client.gather(futures[: len(pieces)]), futures[len(pieces) :]
+
+
+def delayed_calls(readers: Sequence[Callable[[], pd.DataFrame]]) -> list[Any]:
+    from dask import delayed
+
+    return [delayed(_Sealed.call)(delayed(_Sealed(read), traverse=False)) for read in readers]
+
+
+def on_all_workers(client: Any, holds: Callable[[], bool]) -> bool:
+    answers = client.run(_Sealed(holds).call, on_error="return")
+    return all(answer is True for answer in answers.values())
 
 
 def bucket_count(client: Any, units: float) -> int:
@@ -113,3 +127,22 @@ class Held:
 
     def fetched(self) -> Any:
         return self.future.client.submit(dict.__getitem__, self.future, self.key).result()
+
+
+def _of_entries(function: Callable[..., Any], keys: Sequence[int], *dicts: Any) -> Any:
+    return function(*(own[key] for own, key in zip(dicts, keys, strict=True)))
+
+
+def derived(
+    function: Callable[..., tuple[Any, Any]], *inputs: Any
+) -> tuple[Any, Callable[[], Any]]:
+    """The first result of ``function(*inputs)``, and a way to get its second.
+
+    If the inputs are held on workers, so is the first result.
+    """
+    if not isinstance(first := inputs[0], Held):
+        large, small = function(*inputs)
+        return large, lambda: small
+    client, work = first.future.client, partial(_of_entries, function, [own.key for own in inputs])
+    future = client.submit(_Sealed(work).call, *(own.future for own in inputs), pure=False)
+    return replace(first, future=future, key=0), client.submit(getitem, future, 1).result

@@ -6,6 +6,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import cache
 from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
@@ -97,15 +98,19 @@ def run_tasks(
     client: Client = None,
     threads: int | None = None,
     nbytes: Callable[[tuple[Any, ...]], int] = lambda task: 0,
+    algebra: bool = True,
 ) -> Iterator[Any]:
-    """Yield ``function(*task)`` for each task, drawing on ``tasks`` only as workers come free."""
-    workers = thread_count(threads)
+    """Yield ``function(*task)`` for each task, drawing on ``tasks`` only as workers come free.
+
+    Tasks without ``algebra`` are spared the search for BLAS libraries.
+    """
+    workers, blas = thread_count(threads), serial_blas if algebra else nullcontext()
     pool = None
     if client is not None:
         require_client(client)
         workers = max(1, sum(client.nthreads().values()))
     elif workers == 1:
-        yield from (_call(function, task) for task in tasks)
+        yield from (_call(function, task) if algebra else function(*task) for task in tasks)
         return
     else:
         pool = ThreadPoolExecutor(workers)
@@ -113,7 +118,7 @@ def run_tasks(
     def submit(task: tuple[Any, ...]) -> Any:
         if client is None:
             assert pool is not None
-            return pool.submit(_call, function, task)
+            return pool.submit(function, *task)
         # Data travels inside the task, so the scheduler can rerun it if a worker dies.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -124,7 +129,7 @@ def run_tasks(
 
     pending: deque[tuple[Any, int]] = deque()
     try:
-        with serial_blas:
+        with blas:
             for task in tasks:
                 pending.append((submit(task), nbytes(task)))
                 while len(pending) > 4 * workers or (

@@ -1,7 +1,6 @@
 """The collapsed densities against dense algebra, and the sampler's translation against PyTensor."""
 
 import dataclasses
-from functools import partial
 
 import arviz as az
 import numpy as np
@@ -15,11 +14,10 @@ from scipy.special import boxcox
 from support import PAIRS, QUICK, column, flat, make_survey, make_units, make_years
 
 import bayes_sae as bs
-from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, REUSABLE
+from bayes_sae.bayes.algebra import NUMPY, PYTENSOR
 from bayes_sae.bayes.effects.drift import KNOTS_BELOW
-from bayes_sae.bayes.inference import nuts
-from bayes_sae.bayes.inference.sampling import target_of
 from bayes_sae.bayes.models.unit_level import UnitLevel
+from bayes_sae.bayes.priors.base import Default
 
 UNITS = make_units(domains=6, sampled=7)
 SURVEY = make_survey(UNITS, cut=True, weight="w")
@@ -40,7 +38,7 @@ def dense(z, x, covariance):
 
 def target(model, survey=SURVEY):
     analysis = UnitLevel(model, survey)
-    return target_of(analysis.regressions[0], analysis.selection)
+    return analysis.target(analysis.regressions[0])
 
 
 def likelihood_at(model, points, survey=SURVEY):
@@ -128,70 +126,105 @@ def test_density_with_drift():
     assert_equal_but_for_a_constant(likelihood_at(model, points, survey), expected)
 
 
-TAKE_ALL = make_survey(UNITS.assign(w=np.maximum(UNITS.w * 6 / UNITS.y, 1)), weight="w")
-COUNTS = make_survey(UNITS.assign(y=(UNITS.y // 20)))
-MODELS = {
-    "plain": (bs.NestedError("log(y) ~ x", variance="x"), SURVEY),
-    "flat": (bs.NestedError("log(y) ~ x", priors="flat"), SURVEY),
-    "everything": (
-        bs.NestedError(
-            "y ~ x",
-            transform="boxcox",
-            drift="x",
-            informative=True,
-            priors={"x": pm.HalfNormal.dist(1)},
-        ),
-        SURVEY,
+YEARS = (
+    make_years().eval("y = y // 8 + 1").eval("village = id // 4").eval("wave = id // 4 * 10 + year")
+)
+OVER_TIME = {"neighbours": PAIRS, "time": "year"}
+# Between them they take every path of the elimination.
+STRUCTURES = {
+    "plain": ("y ~ x", {}, SURVEY),
+    "flexible, in clusters": (
+        "y ~ x",
+        {"flexible": True},
+        make_survey(YEARS, cluster="village", unit=None),
     ),
-    "take_all": (bs.NestedError("log(y) ~ x", informative=True), TAKE_ALL),
-    "poisson": (bs.NestedError("y ~ x", family="poisson"), COUNTS),
+    "crossed groups": ("y ~ x + (x | persons)", {}, SURVEY),
+    "own priors": ("y ~ x", {"priors": {"beta": pm.Normal.dist([0, 0], 50)}}, SURVEY),
+    "space and time": ("y ~ x", {}, make_survey(YEARS, **OVER_TIME, unit=None)),
+    "a panel": ("y ~ x + (x | persons)", {}, make_survey(YEARS, **OVER_TIME)),
+    "new clusters each year": (
+        "y ~ x",
+        {},
+        make_survey(YEARS, time="year", cluster="wave", unit=None),
+    ),
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_translation_equals_pytensor(name):
-    own = target(*MODELS[name])
-    translated = nuts.translated(partial(own.log_density, REUSABLE), own.sizes)
-    for position in np.random.default_rng(1).normal(size=(2, sum(own.sizes))):
-        value, gradient = translated(position)
-        parts = map(pt.as_tensor, np.split(position, np.cumsum(own.sizes)[:-1]))
-        assert_allclose(value, own.log_density(PYTENSOR, list(parts)).eval(mode="FAST_COMPILE"))
-        steps = 1e-5 * np.eye(len(position))
-        differences = [translated(position + h)[0] - translated(position - h)[0] for h in steps]
-        assert_allclose(gradient, np.divide(differences, 2e-5), atol=1e-4, rtol=1e-5)
+def near_the_mode(own, count):
+    mode, rng = own.modes[0], np.random.default_rng(1)
+    return mode.centre + rng.normal(size=(count, len(mode.centre))) @ mode.root.T
 
 
-@pytest.mark.parametrize("family", ["normal", "poisson"])
-def test_a_reusable_graph_broadcasts_only_what_pytensor_allows(family):
-    """The translation skips PyTensor's checks of shapes, on which its gradients rest."""
-    years = make_years().eval("y = y // 8 + 1")
-    survey = make_survey(years, neighbours=PAIRS, time="year")
-    own = target(bs.NestedError("y ~ x + (x | persons)", family=family), survey)
-    parts = [pt.as_tensor(np.full(size, 0.1)) for size in own.sizes]
-    values = (own.log_density(xp, parts).eval(mode=Mode("py", None)) for xp in (REUSABLE, PYTENSOR))
-    assert_allclose(*values)
-
-
-@pytest.mark.parametrize("name", ["plain", "flat", "everything"])
+@pytest.mark.parametrize("name", [*STRUCTURES, "everything"])
 def test_numpy_gives_the_density_of_the_graph(name):
-    own = target(*MODELS[name])
-    positions = np.random.default_rng(1).normal(size=(4, len(own.unconstrained)))
-    translated = nuts.translated(partial(own.log_density, REUSABLE), own.sizes)
-    assert_equal_but_for_a_constant(
-        own.log_densities(positions), [translated(position)[0] for position in positions], 1e-6
-    )
+    options = {"transform": "boxcox", "drift": "x", "informative": True}
+    options["priors"] = {"x": pm.HalfNormal.dist(1)}
+    formula, options, survey = STRUCTURES.get(name, ("y ~ x", options, SURVEY))
+    own, graphs = target(bs.NestedError(formula, **options), survey), []
+    for point in (points := near_the_mode(own, 3)):
+        values, prior = own.space.log_prior(PYTENSOR, pt.as_tensor(point))
+        graphs.append((prior + own.log_likelihood(PYTENSOR, values)).eval(mode=Mode("py", None)))
+    assert_equal_but_for_a_constant(own.log_densities(points), graphs, 1e-6)
+    assert_equal_but_for_a_constant(own.draws(points, np.random.default_rng(1))[0], graphs, 1e-6)
 
 
-def test_one_translation_serves_other_rows_domains_terms_and_priors():
-    def fit(formula, units, sd):
-        model = bs.NestedError(formula, family="poisson", priors={"sigma_domain": sd})
-        return model.fit(make_survey(units.assign(y=units.y // 2)), **QUICK | {"chains": 1})
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_whitened_effects_have_their_dense_normal_distribution(name):
+    """The map from noise is linear, so its mean and covariance can be compared exactly."""
+    formula, options, survey = STRUCTURES[name]
+    own = target(bs.NestedError(formula, errors="student", **options), survey)
+    mixed, size = own.mixed, own.noise_size
+    state = own.state(np.tile(near_the_mode(own, 1), (size + 1, 1)), np.eye(size + 1, size, -1))
+    mean, *moved = own.predictor(state.conditional, state.noise)
+    values = {name: drawn[:1] for name, drawn in state.conditional.values.items()}
+    coefficients, q = mixed.regression.coefficients, mixed.regression.layout.q
+    prior = 1e7 * q[:, : coefficients.free] @ q[:, : coefficients.free].T
+    for term in mixed.terms:
+        effect, cells = term.effect, mixed.regression.cells
+        root = np.eye(effect.levels) if effect.field is None else effect.field.root
+        one = effect.scaled(NUMPY, values, np.eye(term.width)[None])[0]
+        columns, codes = effect.columns(cells) @ one.T, effect.codes(cells)
+        prior += (root @ root.T)[codes][:, codes] * (columns @ columns.T)
+    known = q[:, coefficients.free :] @ coefficients.own(NUMPY, values).ravel()
+    gain = np.linalg.solve(prior + np.diag(1 / own._weight), prior).T
+    sd = np.linalg.norm(moved - mean, axis=0).min()
+    assert_allclose(mean, known + gain @ (own._z - known), atol=1e-3 * sd)
+    assert_allclose((moved - mean).T @ (moved - mean), gain / own._weight, atol=1e-3 * sd**2)
 
-    fit("y ~ x", UNITS, pm.HalfNormal.dist(1))
-    before = dict(nuts._translated)
-    other = fit("y ~ x + group", make_units(2, domains=20), pm.HalfNormal.dist(1))
-    assert nuts._translated == before
-    assert_allclose(flat(other, "beta").mean(axis=0)[1:], [0.3, 0], atol=0.06)
+
+TAKE_ALL = make_survey(UNITS.assign(w=np.maximum(UNITS.w * 6 / UNITS.y, 1)), weight="w")
+LIKELIHOODS = {
+    **{k: (f, o | {"errors": "student"}, s) for k, (f, o, s) in STRUCTURES.items()},
+    "take-all": ("log(y) ~ x", {"informative": True, "variance": "x"}, TAKE_ALL),
+    "counts": ("y ~ x", {"family": "poisson"}, STRUCTURES["space and time"][2]),
+    "yes/no": ("y ~ x", {"family": "bernoulli"}, make_survey(UNITS.assign(y=UNITS.y > 20))),
+}
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_the_force_is_the_slope_of_the_density(name):
+    formula, options, survey = LIKELIHOODS[name]
+    own = target(bs.NestedError(formula, **options), survey)
+    noise, way = np.random.default_rng(1).normal(size=(2, 3, own.noise_size))
+    given = own.state(near_the_mode(own, 3), noise).conditional
+    up, down = (own.departure(given, noise + step * way) for step in (1e-5, -1e-5))
+    assert_allclose(np.vecdot(own.force(given, noise), way), (up - down) / 2e-5, 1e-5, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        Default(pm.Normal, mu=1, sigma=2),
+        Default(pm.HalfNormal, sigma=2),
+        Default(pm.HalfStudentT, nu=4, sigma=0.3),
+        Default(pm.Gamma, mu=2, sigma=0.7),
+        Default(pm.Beta, alpha=1, beta=3),
+    ],
+)
+def test_default_priors_have_pymcs_densities(prior):
+    at = np.array([0.01, 0.4, 0.9])
+    expected = prior.log_density(PYTENSOR, pt.as_tensor(at)).eval(mode="FAST_COMPILE")
+    assert_allclose(prior.log_density(NUMPY, at), expected, atol=1e-6)
 
 
 def test_five_thousand_domains():

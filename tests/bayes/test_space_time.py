@@ -11,7 +11,6 @@ import bayes_sae as bs
 from bayes_sae.arrays import sparse_systems
 from bayes_sae.bayes.algebra import NUMPY, PYTENSOR
 from bayes_sae.bayes.effects.field import Field
-from bayes_sae.bayes.inference.sampling import target_of
 from bayes_sae.bayes.models.unit_level import UnitLevel
 
 YEARS = make_years()
@@ -166,7 +165,7 @@ def test_the_collapsed_density_is_a_dense_normal(unit, monkeypatch):
     survey = make_survey(YEARS, neighbours=PAIRS, time="year", unit=unit)
     analysis, rows = UnitLevel(bs.NestedError("log(y) ~ x", priors="flat"), survey), survey.sample
     target, x = (
-        target_of(analysis.regressions[0], analysis.selection),
+        analysis.collapsed,
         np.column_stack([rows.x**0, rows.x]),
     )
     points, expected = [dict(zip(NAMES, point, strict=True)) for point in POINTS], []
@@ -177,7 +176,7 @@ def test_the_collapsed_density_is_a_dense_normal(unit, monkeypatch):
     sparse = target.log_likelihood(NUMPY, dict(zip(NAMES, POINTS.T, strict=True)))
     assert_allclose(np.diff(sparse), np.diff(expected), atol=1e-6)
     graphs = [
-        target.log_likelihood(PYTENSOR, {k: PYTENSOR.data(n) for k, n in v.items()})
+        target.log_likelihood(PYTENSOR, {k: PYTENSOR.as_tensor(n) for k, n in v.items()})
         for v in points[:2]
     ]
     assert_allclose(
@@ -189,8 +188,8 @@ def test_area_level_draws_follow_the_dense_posterior_and_leave_out_each_estimate
     table, v = direct_estimates(), dict(zip(NAMES[:5], [1.0, 0.7, 0.8, 0.6, 0.5], strict=True))
     model = bs.FayHerriot("y ~ x", priors="flat")
     analysis = model._applied(table, **COLUMNS, time="year", neighbours=PAIRS)
-    target, seen, count = target_of(analysis.regressions[0], None), table.y.notna().to_numpy(), 4000
-    draws = target._given(
+    target, seen, count = analysis.collapsed, table.y.notna().to_numpy(), 4000
+    _, draws = target.given(
         {k: np.full(count, n) for k, n in v.items()}, np.random.default_rng(1), True
     )
     x = np.column_stack([table.x**0, table.x])

@@ -1,6 +1,5 @@
 """Every model's textbook graph against its fast route, and the way back from a user's draws."""
 
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -24,7 +23,6 @@ from support import (
 )
 
 import bayes_sae as bs
-from bayes_sae.bayes import inference
 from bayes_sae.bayes.inference import compat
 
 UNITS = make_units(domains=9, size=40, sampled=12)
@@ -79,7 +77,8 @@ CASES = {
 
 @pytest.fixture(autouse=True)
 def without_compiling(request):
-    mode = pytensor.config.mode if "pymc_alone" in request.node.name else "FAST_COMPILE"
+    compiled = any(part in request.node.name for part in ("pymc_alone", "nutpie", "poisson-pymc"))
+    mode = pytensor.config.mode if compiled else "FAST_COMPILE"
     with pytensor.config.change_flags(mode=mode):
         yield
 
@@ -177,25 +176,22 @@ def test_prior_draws_of_a_graph_are_those_of_the_fit():
     assert "Normal(-0.1, 0.2) cut at 0" in repr(model)
 
 
-@pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
-def test_every_sampler_gives_one_posterior(sampler):
-    model, table, columns = CASES["area-level"]
-    fit = model.fit(table, **columns, sampler=sampler, draws=400, tune=150, chains=1, seed=1)
-    assert_same_fit(fit, default_fit("area-level"), effective=120)
-    assert set(fit.idata.sample_stats) == set(default_fit("area-level").idata.sample_stats)
-
-
-@pytest.mark.parametrize("moved", ["nutpie.compiled_pyfunc", "pytensor.raise_op"])
-def test_a_name_that_a_library_has_moved_leads_to_pymc(moved, monkeypatch):
-    for module in ("nuts", "linker"):
-        monkeypatch.delitem(sys.modules, f"{inference.__name__}.{module}")
-        monkeypatch.delattr(inference, module)
-    monkeypatch.setitem(sys.modules, moved, None)
-    model, table, columns = CASES["area-level"]
-    with pytest.warns(bs.SAEWarning, match="PyMC's own sampler"):
-        fit = model.fit(table, **columns, sampler="nutpie", draws=60, tune=40, chains=1, seed=1)
-    assert any("fast route failed" in message for message in fit.warnings)
-    assert_same_draws(flat(fit, "beta"), flat(default_fit("area-level"), "beta"), effective=20)
+@pytest.mark.parametrize(
+    ("name", "sampler"),
+    [
+        ("area-level", "pymc"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [("space and time", "nutpie"), ("zeros", "nutpie"), ("poisson", "pymc")]
+        ),
+    ],
+)
+def test_nuts_gives_the_default_posterior(name, sampler):
+    model, data, columns = CASES[name]
+    fit = model.fit(data, **columns, sampler=sampler, draws=400, tune=200, chains=1, seed=1)
+    assert_same_fit(fit, default_fit(name), effective=80)
+    assert fit.idata.sample_stats.attrs["sampler"] == f"NUTS, by {sampler}"
+    assert {"energy", "tree_depth", "diverging", "lp"} < set(fit.idata.sample_stats)
 
 
 class TestFromDraws:

@@ -16,7 +16,6 @@ from support import (
 )
 
 import bayes_sae as bs
-from bayes_sae.bayes.algebra import NUMPY
 from bayes_sae.error_laws.base import ErrorLaw
 from bayes_sae.error_laws.registry import ERROR_LAWS
 
@@ -31,9 +30,6 @@ class GumbelErrors(ErrorLaw):
 
     def textbook(self, mean, sd, shapes):
         return pm.Gumbel.dist(mean, sd)
-
-    def log_likelihood(self, xp, errors, sd, shapes):
-        return -(errors + xp.exp(-errors) + xp.log(sd)).sum(axis=-1)
 
     def slope(self, errors, shapes):
         return np.expm1(-errors)
@@ -94,9 +90,6 @@ def test_a_law_agrees_with_its_scipy_distribution(name):
     assert_allclose(law.slope(few, shapes), slope, atol=1e-5)
     information = exact.expect(lambda e: law.slope(e, shapes) ** 2, lb=-30, ub=30)
     assert_allclose(law.information(shapes), information, rtol=1e-3)
-    sums = [law.log_likelihood(NUMPY, few / sd, np.array([sd]), shapes) for sd in (1.0, 2.0)]
-    expected = [(exact.logpdf(few / sd) - np.log(sd)).sum() for sd in (1.0, 2.0)]
-    assert_allclose(np.diff(sums), np.diff(expected))
     drawn = law.draw(np.random.default_rng(1), (5000,), shapes)
     assert stats.kstest(law.normal_scores(drawn, shapes), "norm").pvalue > 0.001
     assert stats.kstest(drawn, exact.cdf).pvalue > 0.001

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayes_sae.bayes.algebra import NUMPY
 from bayes_sae.families.base import UnitsToDraw
 from bayes_sae.families.discrete import Discrete
 from bayes_sae.families.registry import FAMILIES
@@ -32,6 +31,7 @@ def test_densities_scores_and_draws(name):
     assert_allclose(family.log_density(drawn[0], predictor, size, shapes), exact(predictor))
     slope = (exact(predictor + 1e-6) - exact(predictor - 1e-6)) / 2e-6
     assert_allclose(family.scores(drawn[0], predictor, size, shapes)[0], slope, atol=1e-6)
+    assert_allclose(family.score(drawn[0], predictor, size, shapes), slope, atol=1e-6)
     ends = [predictor, predictor / 2]
-    sums = [family.log_likelihood(NUMPY, drawn[0], at, size, shapes) for at in ends]
+    sums = [family.log_likelihood(drawn[0], at, size, shapes) for at in ends]
     assert_allclose(np.diff(sums), np.diff([exact(at).sum() for at in ends]))

@@ -38,11 +38,6 @@ class Clumped(Discrete):
         mean = size * pm.math.exp(predictor)
         pm.NegativeBinomial(name, mu=mean, alpha=shapes["k"], observed=y.astype(int), dims="unit")
 
-    def log_likelihood(self, xp, y, predictor, size, shapes):
-        k = shapes["k"][..., None]
-        ways = xp.gammaln(y + k) - xp.gammaln(k) + k * xp.log(k)
-        return (ways + y * predictor - (y + k) * xp.log(k + size * xp.exp(predictor))).sum(axis=-1)
-
 
 @pytest.fixture(autouse=True)
 def one_line_names_it(monkeypatch):
@@ -83,7 +78,7 @@ def test_it_refuses_what_a_discrete_family_does():
         bs.NestedError(**MODEL).fit(make_survey())
 
 
-@pytest.mark.parametrize("part", ["name", "link", "distribution", "observe", "log_likelihood"])
+@pytest.mark.parametrize("part", ["name", "link", "distribution", "observe"])
 def test_a_half_made_one_fails_loudly(part):
     rest = {k: v for k, v in vars(Clumped).items() if k != part and not k.startswith("_")}
     with pytest.raises(TypeError, match=part):

@@ -10,12 +10,12 @@ import dask.dataframe as dd
 import pandas as pd
 import pytest
 from distributed import Client
-from loky import get_reusable_executor
 from support import QUICK, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae.bayes.inference import nuts, processes
 from bayes_sae.data.sample import population
+from bayes_sae.files import columnar
+from bayes_sae.files.table import TableFile
 from bayes_sae.runtime import dask_frames
 
 UNITS = make_units(domains=5, size=9000, sampled=40).assign(x=lambda table: table.x.round(3))
@@ -140,7 +140,34 @@ def test_workers_read_the_register_themselves(fit, client, tmp_path, monkeypatch
     pd.testing.assert_frame_equal(*tables)
 
 
-def test_other_groups_lines_and_repeated_ids_on_a_cluster(fit, client, tmp_path):
+@pytest.mark.parametrize("path", ["census.parquet", "census"])
+def test_workers_read_parquet_and_keep_an_unlinked_population(client, path, monkeypatch):
+    rows, sample = UNITS.drop(columns="y"), UNITS[UNITS.sampled]
+    layout = {"row_group_size": 4000} if "." in path else {"partition_cols": ["area"]}
+    rows.to_parquet(path, **layout)
+    wanted = ["mean", bs.poverty_rate(bs.share_of_median(0.6))]
+
+    def bootstrap(register, **options):
+        survey = bs.Survey(sample, register, domain="area")
+        settings = {"replicates": 3, "simulations": 4, "seed": 1}
+        return [bs.ebp(survey, "log(y) ~ x", own, **settings, **options).table() for own in wanted]
+
+    here = bootstrap(rows)
+    monkeypatch.setattr(population, "STREAM_ABOVE", 1000)
+    monkeypatch.setattr(columnar, "_PART_ROWS", 10_000)
+    with monkeypatch.context() as patch, client.as_current():
+        patch.setattr(TableFile, "batches", None)  # nothing may come to this process
+        patch.setattr(dask_frames.Held, "fetched", None)
+        apart = bootstrap(path, client=client)
+    # Workers that lack the file get their units from this process.
+    monkeypatch.setattr(population, "on_all_workers", lambda *_: False)
+    for first, *others in zip(here, apart, bootstrap(path, client=client), strict=True):
+        for other in others:
+            pd.testing.assert_frame_equal(first, other)
+
+
+def test_other_groups_lines_and_repeated_ids_on_a_cluster(fit, client, tmp_path, monkeypatch):
+    monkeypatch.setattr(dask_frames.Held, "fetched", None)
     wanted = [bs.poverty_rate(bs.share_of_median(0.6))], INDICATORS
     with client.as_current():
         apart = on_workers(fit, tmp_path / "log")
@@ -162,24 +189,6 @@ def test_a_shuffle_behind_the_register_is_done_once():
     register = dd.from_map(read, range(8), meta=UNITS[["area", "x"]][:0]).shuffle("area")
     assert bs.Survey(UNITS[UNITS.sampled], register, domain="area").N.sum() == len(UNITS)
     assert sorted(reads) == list(range(8))
-
-
-@pytest.mark.slow
-def test_chains_are_the_same_on_any_number_of_cores(monkeypatch):
-    def chain(seed, advance=None):
-        time.sleep(0 if advance is None else 1)
-        return seed, os.getpid()
-
-    monkeypatch.setattr(processes, "_WORTH_STARTING", 0)
-    monkeypatch.setenv("BAYES_SAE_THREADS", "2")
-    get_reusable_executor(1, timeout=processes._IDLE).submit(nuts.values_of, []).result()
-    seeds, where = zip(*processes.on_cores(chain, [5, 6, 7], 1, print), strict=True)
-    assert seeds == (5, 6, 7) and len(set(where)) == 2
-    model, survey = bs.NestedError("log(y) ~ x", errors="student"), make_survey()
-    both = model.fit(survey, draws=50, tune=50, sampler="nutpie", seed=1).idata.posterior
-    monkeypatch.setenv("BAYES_SAE_THREADS", "1")
-    alone = model.fit(survey, draws=50, tune=50, sampler="nutpie", seed=1).idata.posterior
-    assert (both["beta"] == alone["beta"]).all()
 
 
 def test_a_worker_that_dies_costs_time_only(fit, client, tmp_path):

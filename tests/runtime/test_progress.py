@@ -38,7 +38,7 @@ def work(**options):
 
 def test_each_step_has_a_bar_that_only_moves_on(bars):
     work()
-    steps = "Searching", "Sampling", "Drawing effects", "Checking", "Predicting", "Bootstrap"
+    steps = "Searching", "Sampling", "Checking", "Predicting", "Bootstrap"
     assert set(bars) == set(steps)
     assert all(own == sorted(own) and 0.5 < own[-1] <= 1 for own in bars.values())
 

@@ -72,10 +72,9 @@ class LinkedAreas:
         size, rows = v.domain[:, None] * rows[..., 0], rows[..., 1:]
         if self.over_space:
             weights = np.column_stack([-v.rho_space, v.rho_space**2])
-            both, solved = self.systems.solve(weights, 1 + size, rows)
-            determinant = (
-                determinant + both - self.systems.solve(weights, 1 + 0 * size, rows[..., :0])[0]
-            )
+            both, prior = (self.systems.factored(weights, 1 + own) for own in (size, 0 * size))
+            determinant = determinant + both.log_determinant() - prior.log_determinant()
+            solved = both.solve(rows)
         else:
             determinant, solved = (
                 determinant + np.log1p(size).sum(axis=1),

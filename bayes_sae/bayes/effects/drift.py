@@ -121,7 +121,7 @@ class SizeCurve(_OfSize, Effect):
         return self.scale.between_knots(cells) @ self.basis
 
     def variance(self, xp: Algebra, values: Values) -> Tensor:
-        walk, bend, line = map(xp.data, self.parts.T)
+        walk, bend, line = self.parts.T
         sds = values["drift_walk"][..., None], values["drift_bend"][..., None]
         return sds[0] ** 2 * walk + sds[1] ** 2 * bend + line
 

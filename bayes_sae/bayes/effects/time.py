@@ -50,10 +50,10 @@ class Autoregression(_ByPeriod):
             ]
 
     def carry(self, xp: Algebra, values: Values) -> Tensor:
-        return xp.exp(xp.log(values["rho_time"])[..., None] * xp.data(self.gaps))
+        return xp.exp(xp.log(values["rho_time"])[..., None] * self.gaps)
 
     def variance(self, xp: Algebra, values: Values) -> Tensor:
-        fresh = xp.joined(1 - self.carry(xp, values) ** 2, xp.data(np.ones(1)))
+        fresh = xp.joined(1 - self.carry(xp, values) ** 2, np.ones(1))
         return values["sigma_time"][..., None] ** 2 * fresh
 
     def drawn(self, draws: np.ndarray, values: Draws) -> list[DrawnEffect]:

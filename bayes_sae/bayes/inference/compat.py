@@ -44,6 +44,18 @@ def rhat_and_ess(chains: np.ndarray) -> tuple[float, float]:
         return float(az.rhat(split)), float(az.ess(chains))
 
 
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the tail of importance weights."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if not _TREES:
+            return float(az.psislw(log_weights)[1])
+        from arviz_stats.base import array_stats
+
+        # This one takes log-likelihoods, whose negatives are the log weights of cross-validation.
+        return float(array_stats.psislw(-log_weights)[1])
+
+
 def leave_one_out(idata: InferenceData) -> LeaveOneOut:
     # Pareto k is reported in our own words; thinned draws are close to independent.
     with warnings.catch_warnings(), np.errstate(all="ignore"):

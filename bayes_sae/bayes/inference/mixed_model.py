@@ -1,4 +1,4 @@
-"""Normal coefficients and effects, integrated out of a normal likelihood and drawn afterwards.
+"""Normal coefficients and effects, integrated out of a normal likelihood.
 
 The model is z = Q b + Σ Z_j u_j + e, with e ~ N(0, sd² / w) and u_j ~ N(0, v_j). Everything is
 scaled by sd², so an effect's prior precision is λ = sd² / v, and the data enter only through the
@@ -12,9 +12,9 @@ weighted cross-products of the columns [Z | Q | z]. This is block Gaussian elimi
 
    So the cost grows with the levels and not with the units. The finest sums may be taken about
    their levels' means, which has removed r r′ / s already: then r r′ λ / (s d) is added back.
-   In a chained effect, such as an AR(1), u_k ~ N(c u_(k+1), v). That takes λ c off the row's first
-   entry, and adds λ c² to the next column's size. A field over the domains comes last, as one
-   sparse system.
+   In a chained effect, such as an AR(1), u_k ~ N(c u_(k+1), v). That takes λ c off the row's entry
+   for the next column, and adds λ c² to that column's size. A field over the domains comes last, as
+   one sparse system.
 
 2. **The other effects** join the free coefficients in one small dense system. With C what is left
    of the cross-products, f the unknown columns, and k the combination of the known ones::
@@ -22,10 +22,8 @@ weighted cross-products of the columns [Z | Q | z]. This is block Gaussian elimi
        L L′ = C_ff + diag(λ)         t = L⁻¹ C_fk k          squares = k′ C_kk k − t′ t
        −2 log likelihood = log-determinants + squares / sd² + 2 (units − free) log sd
 
-3. **Draws** run backwards. The dense coefficients are L′⁻¹ (t + sd ε). Then, coarsest first, a
-   nested one is (r · what the later columns leave + λ c u_(k+1)) / d + sd ε / √d.
-
-In NumPy an array that depends on the scalars has a leading axis of draws, written … below.
+``conditional.py`` runs these steps backwards, to draw the coefficients. In NumPy an array that
+depends on the scalars has a leading axis of draws, written … below.
 """
 
 from collections.abc import Sequence
@@ -33,32 +31,32 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from bayes_sae.arrays.by_group import domain_sums
-from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot, weighted_cross
-from bayes_sae.bayes.effects.field import Conditioned
-from bayes_sae.bayes.inference.nesting import SampledEffect, nest
+from bayes_sae.bayes.effects.field import ConditionedField
+from bayes_sae.bayes.inference.nesting import SampledEffect, columns_of, nest
 from bayes_sae.bayes.responses.regression import Regression
 
 # The error sd is taken as constant within each of so many ranges of its position.
 SPREAD_BINS = 20
+_MOST_PRODUCTS = 2_000_000  # of the finest rows with themselves, that are worked out beforehand
 
 
 @dataclass(frozen=True)
-class Eliminated:
-    """What is left of the cross-products for errors of variance one, and how it came about."""
-
-    cross: Tensor  # C: … × dense columns × dense columns
-    log_determinant: Tensor  # …
+class Factorisation:
+    log_likelihood: Tensor  # …
     # One of each for every nested column:
     rows: Sequence[Tensor]  # r: … × levels × later columns, the nested before the dense
-    pivots: Sequence[Tensor]  # d: … × levels
     sizes: Sequence[Tensor]  # s: … × levels
-    couplings: Sequence[Tensor | None]  # λ c: … × 1, or None unless the next column is chained
-    # A field is either solved, or given in a basis in which its coefficients are independent.
-    field: Conditioned | None = None
-    basis: Tensor | None = None
+    precisions: Sequence[Tensor]  # λ: … × 1
+    couplings: Sequence[Tensor | None]  # λ c: … × 1, or None unless the column is chained
+    field: ConditionedField | None
+    factor: Tensor  # L: … × unknown × unknown
+    right: Tensor  # t: … × unknown
+    known: Tensor  # k: … × other dense columns
 
 
 class MixedModel:
@@ -79,224 +77,155 @@ class MixedModel:
         self.regression, cells = regression, regression.cells.take(rows)
         self.terms = [SampledEffect(effect, cells) for effect in regression.effects]
         self.nested, self.dense = nest([term for term in self.terms if term.size])
-        self.nested_columns = [(term, k) for term in self.nested for k in range(len(term.kept))]
+        self.nested_columns = columns_of(self.nested)
+        self.field = self.nested[-1].effect.field if self.nested else None
         self.effects, self.units = sum(term.size for term in self.dense), len(cells)
         prior, q = regression.coefficient_prior, regression.layout.q[rows]
         # Taken off first, so that a mean far above the spread costs no digits.
         self.centre = (
             regression.layout.residuals(responses)[0] if prior.is_flat else prior.centre[:, None]
         )
-        self.columns = np.hstack([*(t.dense() for t in self.dense), q, responses - q @ self.centre])
+        self.columns = np.hstack([*(t.dense() for t in self.dense), q, responses])
         self.spread = regression.spread if with_spread else None
-        self._sum(weight, cells)
-        self.parents = [
-            [fine.parents(term) for term, _ in self.nested_columns]
-            for fine, _ in self.nested_columns
-        ]
-        width = self.columns.shape[1]
-        self.values_per_draw = 3 * width**2 + sum(3 * rows[0].size for rows in self.row_sums)
-        self.field = self.nested[-1].effect.field if self.nested else None
-        if self.field is not None:
-            self.values_per_draw += 3 * width * self.field.size
-
-    def _sum(self, weight: np.ndarray, cells: Cells) -> None:
-        """Reduce the units to cross-products, by level and by bin of the error variance.
-
-        Each of ``row_sums`` is bins × levels × (1 + later columns), and holds s and then r.
-        ``cross_sums`` is bins × dense columns × dense columns.
-        """
-        bins = np.zeros(self.units, dtype=int)
+        self._bins = np.zeros(self.units, dtype=int)
         if self.spread is not None:
-            columns, bins = self.spread.columns(cells), _bins(self.spread.position(cells))
-            sums = domain_sums(bins, columns, bins.max() + 1)
-            self.by_bin, self.summed = sums / np.bincount(bins)[:, None], sums.sum(axis=0)
-        count = bins.max() + 1
-        later = np.column_stack(
-            [*(term.columns[:, k] for term, k in self.nested_columns), self.columns]
-        )
-        self.row_sums, self.centred = [], False
-        for term, _ in self.nested_columns:
-            cell, levels = bins * len(term.levels) + term.codes, len(term.levels)
-            sums = domain_sums(cell, later * (weight * later[:, 0])[:, None], count * levels)
-            self.row_sums.append(sums.reshape(count, levels, -1))
-            own, later = later[:, :1], later[:, 1:]
-            first = len(self.row_sums) == 1 and not (term.effect.chained or term.effect.field)
-            if self.spread is None and first and sums[:, 0].all():
+            columns, self._bins = self.spread.columns(cells), _bins(self.spread.position(cells))
+            sums = domain_sums(self._bins, columns, self._bins.max() + 1)
+            self.by_bin, self.summed = sums / np.bincount(self._bins)[:, None], sums.sum(axis=0)
+        self.offset = q @ self.centre
+        self.reduce(responses, weight)
+        self.values_per_draw = 2 * self.columns.shape[1] ** 2
+        for at, sums in enumerate(self.row_sums):
+            self.values_per_draw += sums[0].size if at or not self._by_size else 3 * len(sums[0])
+        if self.field is not None:
+            self.values_per_draw += 2 * self.columns.shape[1] * self.field.size
+
+    def reduce(self, responses: np.ndarray, weight: np.ndarray) -> None:
+        """Sum the units' cross-products, by level and by bin of the error variance.
+
+        Each of ``size_sums`` is bins × levels, and each of ``row_sums`` has a further axis of later
+        columns. ``cross_sums`` is bins × dense columns × dense columns.
+        """
+        self.columns[:, -responses.shape[1] :] = responses - self.offset
+        bins, count, width = self._bins, self._bins.max() + 1, self.columns.shape[1]
+        whole = np.column_stack([*(own.values for own in self.nested_columns), self.columns])
+        self.size_sums, self.row_sums, self.centred = [], [], False
+        for at, column in enumerate(self.nested_columns):
+            term, units = column.term, np.flatnonzero(whole[:, at])
+            later, levels = [*column.parents, *range(-width, 0)], len(term.levels)
+            cell, own = (bins * levels + term.codes)[units], whole[units, at]
+            adding = sparse.csr_array(
+                (weight[units] * own, (cell, units)), (count * levels, len(bins))
+            )
+            sums = (adding @ whole).reshape(count, levels, -1)
+            self.size_sums.append(sums[..., at].copy())
+            self.row_sums.append(sums.take(later, axis=-1))
+            first = not (at or term.effect.chained or term.effect.field)
+            if self.spread is None and first and sums[..., 0].all():
                 # Sums about the finest levels' means stay exact when those dwarf the errors.
-                later, self.centred = later - own * (sums[:, 1:] / sums[:, :1])[term.codes], True
+                whole, self.centred = (
+                    whole - whole[:, :1] * (sums / sums[..., :1])[0, term.codes],
+                    True,
+                )
         parts = [slice(None)] if count == 1 else [bins == k for k in range(count)]
-        self.cross_sums = np.array([weighted_cross(later[at], weight[at]) for at in parts])
+        self.cross_sums = np.array([weighted_cross(whole[at, -width:], weight[at]) for at in parts])
+        # Finest levels of one size share a pivot, so their products can be added up beforehand.
+        self._by_size: tuple[np.ndarray, ...] = ()
+        if self.centred:
+            _, ones, kind = np.unique(self.size_sums[0][0], return_index=True, return_inverse=True)
+            rows = self.row_sums[0][0, :, -width:]
+            if len(ones) * width**2 <= _MOST_PRODUCTS:
+                adding = sparse.csr_array((np.ones(len(kind)), (kind, np.arange(len(kind)))))
+                self._by_size = ones, np.hstack([adding @ (own[:, None] * rows) for own in rows.T])
 
-    def carries(self, xp: Algebra, values: Values) -> list[Tensor | None]:
-        """For each nested column, how much of the next one its prior mean holds."""
-        own = {term: term.effect.carry(xp, values) for term in self.nested if term.effect.chained}
-        return [
-            own[t][..., k, None] if t in own and k < t.width - 1 else None
-            for t, k in self.nested_columns
-        ]
-
-    def eliminate(
-        self, xp: Algebra, values: Values, sd: Tensor, rng: np.random.Generator | None = None
-    ) -> Eliminated:
-        """Step 1. With ``rng``, a field is drawn too, while its system is factored."""
-        sums, log_determinant = [*self.row_sums, self.cross_sums], 0 * sd
+    def factorised(
+        self, xp: Algebra, values: Values, sd: Tensor, mix: Tensor, coef: Tensor, free: int
+    ) -> Factorisation:
+        """Given ``coef``, with the first ``free`` coefficients and all effects integrated out."""
+        sums, determinant = (self.size_sums, self.row_sums, [self.cross_sums]), 0 * sd
         if self.spread is None:
-            *rows, cross = (xp.data(part[0]) for part in sums)
+            sizes, rows, (cross,) = ([part[0] for part in parts] for parts in sums)
         else:
             growth = self.spread.growth(xp, values)
-            weight = xp.exp(-2 * dot(xp.data(self.by_bin), growth))
-            *rows, cross = (xp.tensordot(weight, xp.data(part), 1) for part in sums)
-            log_determinant = 2 * growth @ xp.data(self.summed)
-        variances = {term: term.variance(xp, values) for term in self.nested}
-        pivots, sizes, couplings, field = [], [], [], None
-        for at, ((term, column), carry) in enumerate(
-            zip(self.nested_columns, self.carries(xp, values), strict=True)
-        ):
-            precision = (sd**2 / variances[term][..., column])[..., None]
-            size, rows[at] = rows[at][..., 0], rows[at][..., 1:]
-            pivots.append(size + precision)
-            sizes.append(size)
+            weight, determinant = xp.exp(-2 * dot(self.by_bin, growth)), 2 * growth @ self.summed
+            sizes, rows, (cross,) = ([xp.tensordot(weight, p, 1) for p in parts] for parts in sums)
+        variances = {term: term.variance(xp, values) for term in self.terms if term.size}
+        carries = {t: t.effect.carry(xp, values) for t in self.nested if t.effect.chained}
+        precisions, couplings, field = [], [], None
+        width = self.columns.shape[1]
+        for at, column in enumerate(self.nested_columns):
+            term, size, row = column.term, sizes[at], rows[at]
+            precisions.append(precision := (sd**2 / variances[term][..., column.index])[..., None])
+            carry = carries[term][..., column.index, None] if column.chained else None
             couplings.append(None if carry is None else precision * carry)
-            row = rows[at]
             if term.effect.field is not None:
-                explained, determinant, field = self._across(xp, precision, size, row, rng)
-                cross, log_determinant = cross - explained, log_determinant + determinant
+                explained, own, field = self._across(xp, precision, size, row)
+                cross, determinant = cross - explained, determinant + own
                 break
+            pivot, sign = size + precision, 1 if self.centred and not at else -1
+            gain = precision / (size * pivot) if sign > 0 else 1 / pivot
+            determinant = determinant + xp.log1p(size / precision).sum(axis=-1)
             if carry is not None:
-                # A vector: PyTensor does not broadcast an axis of data that has length one.
-                first = xp.data(np.eye(self.row_sums[at + 1].shape[2])[0])
-                towards = (precision * carry)[..., None] * first
-                row, rows[at + 1] = row - towards, rows[at + 1] + towards * carry[..., None]
-            gain = precision / (size * pivots[at]) if self.centred and not at else -1 / pivots[at]
-            for k, later in enumerate(range(at + 1, len(rows))):
-                if (
-                    k
-                    and term.effect.chained
-                    and self.nested_columns[later][0] is term is self.nested[0]
-                ):
-                    continue  # nothing finer links a period to any but the next
-                part = (gain * row[..., k])[..., None] * row[..., k:]
-                if len(self.nested_columns[later][0].levels) < len(term.levels):
-                    part = xp.add_rows(part, self.parents[at][later])
-                elif self.nested_columns[later][0] is not term:
-                    part = part[..., xp.data(np.argsort(self.parents[at][later])), :]
-                rows[later] = rows[later] + part
-            cross = cross + weighted_cross(row[..., len(rows) - at - 1 :], gain)
-            log_determinant = log_determinant + xp.log1p(size / precision).sum(axis=-1)
-        return Eliminated(cross, log_determinant, rows, pivots, sizes, couplings, field)
+                # What the coupling adds to the next column, beside what their shared data do.
+                share, shared = precision * carry / pivot, at + 1 in column.parents
+                sizes[at + 1] = sizes[at + 1] + share * (carry * size + 2 * shared * row[..., 0])
+                rows[at + 1] = xp.added(rows[at + 1], share[..., None] * row[..., int(shared) :])
+            for k, (later, parents) in enumerate(column.parents.items()):
+                share = sign * gain * row[..., k]
+                part = (
+                    share[..., None] * row if parents is None else xp.add_rows(share, row, parents)
+                )
+                sizes[later] = sizes[later] + part[..., k]
+                part = part[..., -self.row_sums[later].shape[2] :]
+                rows[later] = xp.added(rows[later], part)
+            if self._by_size and not at:
+                products = gain[..., self._by_size[0]] @ self._by_size[1]
+                cross = cross + products.reshape((*products.shape[:-1], width, width))
+            else:
+                products = weighted_cross(row[..., -width:], gain)
+                cross = cross + products if sign > 0 else cross - products
+
+        each = [variances[t][..., np.arange(t.size) % len(t.kept)] for t in self.dense]
+        precision = sd[..., None] ** 2 / xp.joined(*each) if each else np.zeros(0)
+        known, unknown = xp.joined(dot(self.centre[free:], mix) - coef, mix), self.effects + free
+        squares = (dot(cross[..., unknown:, unknown:], known) * known).sum(axis=-1)
+        factor, right = cross[..., :0, :0], cross[..., 0, :0]
+        if unknown:
+            prior = xp.joined(precision, np.full(free, self.regression.coefficient_prior.precision))
+            matrix = cross[..., :unknown, :unknown] + prior[..., None] * np.eye(unknown)
+            factor, right = xp.half_solve(
+                matrix, dot(cross[..., :unknown, unknown:], known), squares
+            )
+            diagonal = xp.diagonal(factor, axis1=factor.ndim - 2, axis2=factor.ndim - 1)
+            determinant = determinant + 2 * xp.log(diagonal).sum(axis=-1)
+            determinant = determinant - xp.log(precision).sum(axis=-1)
+            squares = squares - (right**2).sum(axis=-1)
+        squares = xp.sqrt(squares) ** 2  # NaN where rounding has made it negative
+        likelihood = -(determinant + squares / sd**2) / 2 - (self.units - free) * xp.log(sd)
+        return Factorisation(
+            likelihood, rows, sizes, precisions, couplings, field, factor, right, known
+        )
 
     def _across(
-        self,
-        xp: Algebra,
-        precision: Tensor,
-        size: Tensor,
-        row: Tensor,
-        rng: np.random.Generator | None,
-    ) -> tuple[Tensor, Tensor, Conditioned | None]:
+        self, xp: Algebra, precision: Tensor, size: Tensor, row: Tensor
+    ) -> tuple[Tensor, Tensor, ConditionedField | None]:
         """What the field explains of the cross-products, and its log-determinant."""
-        field, seen = self.field, self.nested[-1].levels
-        assert field is not None
+        assert self.field is not None
         if xp.symbolic:
-            root, count = xp.data(field.root[seen]), xp.data(field.size)
-            factor = xp.cholesky(weighted_cross(root, size) / precision + xp.eye(count))
-            half = xp.solve(factor, root.T @ row, lower=True)
+            root = self.field.root[self.nested[-1].levels]
+            factor = xp.cholesky((root.T * size) @ root / precision + np.eye(self.field.size))
+            half = xp.library.linalg.solve_triangular(factor, root.T @ row, lower=True)
             return half.T @ half / precision, 2 * xp.log(xp.diagonal(factor)).sum(), None
-        lead, both = precision.shape[:-1], np.zeros((precision.size, field.size, row.shape[-1] + 1))
-        both[:, seen, 0], both[:, seen, 1:] = size, row
-        solved = field.condition(precision.ravel(), both[..., 0], both[..., 1:], rng)
-        explained = (both[..., 1:].mT @ solved.means).reshape(*lead, row.shape[-1], -1)
-        return explained, solved.log_determinant.reshape(lead), solved
+        field = ConditionedField(self.field, precision, self.on_map(size))
+        row = self.on_map(row)
+        return row.mT @ field.means(row), field.log_determinant(), field
 
-    def dense_precision(self, xp: Algebra, values: Values, sd: Tensor) -> Tensor:
-        """The prior precision of the dense effects' coefficients, times sd²."""
-        each = [
-            term.variance(xp, values)[..., xp.data(np.arange(term.size) % len(term.kept))]
-            for term in self.dense
-        ]
-        return sd[..., None] ** 2 / xp.joined(*each) if each else xp.data(np.zeros(0))
-
-    def known(self, xp: Algebra, coef: Tensor, first: int, mix: Tensor) -> Tensor:
-        """The combination of the last columns that takes off the coefficients from ``first`` on."""
-        return xp.joined(dot(xp.data(self.centre[first:]), mix) - coef, mix)
-
-    def solve(
-        self, xp: Algebra, cross: Tensor, precision: Tensor, free: int, known: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Step 2, for the dense effects and ``free`` coefficients: L, t and the squares.
-
-        They are … × unknown × unknown, … × unknown, and ….
-        """
-        unknown = xp.data(self.effects + free)
-        squares = (dot(cross[..., unknown:, unknown:], known) * known).sum(axis=-1)
-        if not self.effects + free:
-            return xp.data(np.zeros((0, 0))), xp.data(np.zeros(0)), squares
-        prior = np.full(free, self.regression.coefficient_prior.precision)
-        diagonal = xp.joined(precision, xp.data(prior))[..., None] * xp.eye(unknown)
-        factor = xp.cholesky(cross[..., :unknown, :unknown] + diagonal)
-        right = xp.solve(factor, dot(cross[..., :unknown, unknown:], known), lower=True)
-        return factor, right, squares - (right**2).sum(axis=-1)
-
-    def log_likelihood(
-        self, xp: Algebra, values: Values, sd: Tensor, mix: Tensor, coef: Tensor, free: int
-    ) -> Tensor:
-        """Given ``coef``, with the first ``free`` coefficients and all effects integrated out."""
-        eliminated, precision = self.eliminate(xp, values, sd), self.dense_precision(xp, values, sd)
-        known = self.known(xp, coef, free, mix)
-        factor, _, squares = self.solve(xp, eliminated.cross, precision, free, known)
-        determinant = eliminated.log_determinant + log_determinant(xp, factor, precision)
-        return -(determinant + squares / sd**2) / 2 - xp.data(self.units - free * 1.0) * xp.log(sd)
-
-    def substitute(
-        self, xp: Algebra, eliminated: Eliminated, residual: Tensor, noise: Sequence[Tensor]
-    ) -> tuple[list[Tensor], Tensor | None]:
-        """Step 3: the nested coefficients, each … × levels, as is its ``noise`` sd ε.
-
-        ``residual`` is the combination of the dense columns that leaves residuals: … × columns.
-        A field has them for every domain, and also in any basis.
-        """
-        count, drawn, in_basis = len(self.nested_columns), list(noise), None
-        for at in reversed(range(count)):
-            if eliminated.field is not None and at == count - 1:
-                drawn[at] = dot(eliminated.field.means, residual) + noise[at]
-                continue
-            row, pivot = eliminated.rows[at], eliminated.pivots[at]
-            left = dot(row[..., count - at - 1 :], residual)
-            for k, later in enumerate(range(at + 1, count)):
-                parents = self.nested_columns[later][0].place[self.parents[at][later]]
-                left = left - row[..., k] * drawn[later][..., xp.data(parents)]
-            if (coupling := eliminated.couplings[at]) is not None:
-                left = left + coupling * drawn[at + 1]
-            drawn[at] = left / pivot + noise[at] / xp.sqrt(pivot)
-            if eliminated.basis is not None and at == count - 1:
-                in_basis, drawn[at] = drawn[at], dot(eliminated.basis, drawn[at])
-        return drawn, in_basis
-
-    def published(
-        self,
-        values: Draws,
-        mix: np.ndarray,
-        residual: np.ndarray,
-        nested: Sequence[np.ndarray],
-        rng: np.random.Generator,
-    ) -> Draws:
-        """The posterior's variables. What the sample does not bear on is drawn from its prior."""
-        regression, count, dense = self.regression, len(residual), -residual
-        drawn = {term: np.zeros((count, len(term.drawn), len(term.kept))) for term in self.terms}
-        for (term, column), coefficients in zip(self.nested_columns, nested, strict=True):
-            drawn[term][..., column] = coefficients
-        for term in self.dense:
-            drawn[term], dense = (
-                dense[:, : term.size].reshape(drawn[term].shape),
-                dense[:, term.size :],
-            )
-        effects = []
-        for term, seen in drawn.items():
-            effects.append(seen)
-            if seen[0].size < term.effect.levels * term.width:
-                effects[-1] = regression.from_prior(term.effect, values, rng)
-                effects[-1][:, term.drawn[:, None], term.kept] = seen
-        coef = dot(self.centre, mix) + dense[:, : len(self.centre)]
-        return regression.published(values, coef, effects)
+    def on_map(self, values: np.ndarray) -> np.ndarray:
+        """From draws × sampled levels of the field to all of its levels."""
+        term = self.nested[-1]
+        whole = np.zeros((len(values), term.effect.levels, *values.shape[2:]))
+        whole[:, term.levels] = values
+        return whole
 
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray, float] | None:
@@ -313,15 +242,17 @@ class MixedModel:
             or self.row_sums[0].shape[1] > 500
         ):
             return None
-        size, sums = self.row_sums[0][0, :, 0], self.row_sums[0][0, :, 1:]
+        size, sums = self.size_sums[0][0], self.row_sums[0][0]
         within = self.cross_sums[0]
         factor = NUMPY.cholesky(within + weighted_cross(sums, 1 / size))
         if not within[-1, -1] > 1e-6 * factor[-1, -1] ** 2:
             return None  # rounding would swamp the errors
-        loadings = NUMPY.solve(factor, sums, lower=True)
+        loadings = solve_triangular(factor, sums.T, lower=True).T
         eigenvalues, vectors = np.linalg.eigh(np.diag(size) - loadings[:, :-1] @ loadings[:, :-1].T)
         projections = (factor[-1, -1] * loadings[:, -1] @ vectors) ** 2
-        return np.maximum(eigenvalues, 0), projections, factor[-1, -1] ** 2
+        # What the terms take up has no eigenvalue, and only rounding gives it a projection.
+        real = eigenvalues > 1e-12 * size.max()
+        return eigenvalues[real], projections[real], factor[-1, -1] ** 2
 
     def spectral_likelihood(self, values: Draws, sd: np.ndarray) -> np.ndarray:
         assert self.spectrum is not None
@@ -330,12 +261,6 @@ class MixedModel:
         squares = squares - (1 / (eigenvalues + precision)) @ projections
         determinant = np.log1p(eigenvalues / precision).sum(axis=-1)
         return -(determinant + squares / sd**2) / 2 - (self.units - len(self.centre)) * np.log(sd)
-
-
-def log_determinant(xp: Algebra, factor: Tensor, precision: Tensor) -> Tensor:
-    """Of the dense system, relative to the prior of its effects."""
-    diagonal = xp.diagonal(factor, axis1=factor.ndim - 2, axis2=factor.ndim - 1)
-    return 2 * xp.log(diagonal).sum(axis=-1) - xp.log(precision).sum(axis=-1)
 
 
 def _bins(position: np.ndarray) -> np.ndarray:

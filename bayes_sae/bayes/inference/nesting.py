@@ -1,6 +1,7 @@
 """Which effects of a regression nest in each other, on its sample."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class SampledEffect:
         variance = self.effect.variance(xp, values)
         if self.width == 1:
             return variance
-        return (variance * xp.data(np.ones(self.width)))[..., xp.data(self.kept)]
+        return (variance * np.ones(self.width))[..., self.kept]
 
     def dense(self) -> np.ndarray:
         matrix = np.zeros((len(self.codes), len(self.levels), len(self.kept)))
@@ -76,3 +77,46 @@ def nest(terms: Sequence[SampledEffect]) -> tuple[list[SampledEffect], list[Samp
         )
     nested.sort(key=lambda t: (-len(t.levels), t in fields, not t.effect.chained, terms.index(t)))
     return nested, dense
+
+
+@dataclass(frozen=True)
+class NestedColumn:
+    """One coefficient for each level of a nested effect."""
+
+    term: SampledEffect
+    index: int  # among the term's columns
+    # The later columns that share data with it, and their level that holds each of its own.
+    # That is None where the levels are the same.
+    parents: dict[int, np.ndarray | None]
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.term.columns[:, self.index]
+
+    @property
+    def chained(self) -> bool:
+        """Whether its prior mean holds a part of the next column."""
+        return self.term.effect.chained and self.index < self.term.width - 1
+
+
+def columns_of(nested: Sequence[SampledEffect]) -> list[NestedColumn]:
+    """In the order of elimination."""
+    owners = [term for term in nested for _ in term.kept]
+    columns: list[NestedColumn] = []
+    for position, term in enumerate(nested):
+        parents = {other: term.parents(other) for other in nested[position:]}
+        same = {other for other, own in parents.items() if (own == np.arange(len(own))).all()}
+        # Periods share no data, unless some finer level spans two of them.
+        apart = term.effect.chained and all(
+            len(np.unique(finer.codes * term.width + term.columns.argmax(axis=1)))
+            == len(finer.levels)
+            for finer in nested[:position]
+        )
+        for index in range(len(term.kept)):
+            later = {
+                at: None if other in same else parents[other]
+                for at, other in enumerate(owners)
+                if at > len(columns) and not (apart and other is term)
+            }
+            columns.append(NestedColumn(term, index, later))
+    return columns

@@ -1,26 +1,25 @@
-"""Choose how a regression is sampled, and fall back on PyMC's own route if need be."""
+"""Choose how a regression is sampled."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
-from bayes_sae.bayes.algebra import PYTENSOR, REUSABLE, Draws
-from bayes_sae.bayes.inference import compat, independence
+from bayes_sae.bayes.algebra import PYTENSOR, Draws
+from bayes_sae.bayes.inference import compat, independence, stepwise
 from bayes_sae.bayes.inference.collapsed import Collapsed
-from bayes_sae.bayes.inference.target import Target
-from bayes_sae.bayes.inference.whitened import Censored, Generalised
-from bayes_sae.bayes.informative.ignorable import SelectionModel
-from bayes_sae.bayes.informative.take_all import TakeAll
+from bayes_sae.bayes.inference.modes import RIVAL_MODE, has_rival
+from bayes_sae.bayes.inference.target import Sampled, Target
 from bayes_sae.bayes.priors.distributions import pytensor_lock
-from bayes_sae.bayes.responses.regression import GaussianRegression, IterativeRegression, Regression
-from bayes_sae.errors import InputError, choose, probability, warn, whole_number
-from bayes_sae.runtime.execution import serial_blas
+from bayes_sae.errors import choose, probability, whole_number
+from bayes_sae.runtime.execution import serial_blas, thread_count
 from bayes_sae.runtime.progress import progress_bar
 
+_TUNE, _TARGET_ACCEPT = 500, 0.8
+# NUTS's statistics by the names that ArviZ knows, and nutpie's names where they differ.
 _STATISTICS = ("diverging", "energy", "tree_depth", "n_steps", "step_size", "acceptance_rate", "lp")
-_PYMC_TUNE = 500  # its adaptation is slower than nutpie's
+_NUTPIE = {"tree_depth": "depth", "acceptance_rate": "mean_tree_accept", "lp": "logp"}
 
 
 @dataclass(frozen=True)
@@ -45,95 +44,61 @@ class SamplerSettings:
         vars(self).update(checked)
 
 
-@dataclass(frozen=True)
-class SamplerOutput:
-    draws: Draws
-    statistics: Draws  # by chain and draw
-    warnings: list[str]
-    exact_coefficients: bool  # whether they are independent draws, given the scalars
+def sample(target: Target, settings: SamplerSettings, rng: np.random.Generator) -> Sampled:
+    if isinstance(target, Collapsed) and (settings.sampler != "auto" or settings.target_accept):
+        return _scalars_by_nuts(target, settings, rng)
+    shape, accept = (settings.draws, settings.chains), settings.target_accept or _TARGET_ACCEPT
+    with serial_blas, progress_bar("Sampling", 1, settings.progress) as advance:
+        if isinstance(target, Collapsed) and (
+            done := independence.sample(target, *shape, rng, advance)
+        ):
+            return done
+        return stepwise.sample(target, *shape, accept, rng, advance)
 
 
-def target_of(regression: Regression, selection: SelectionModel | None) -> Target:
-    if isinstance(selection, TakeAll):
-        return Censored(selection)
-    if isinstance(regression, IterativeRegression):
-        return Generalised(regression)
-    assert isinstance(regression, GaussianRegression)
-    target = Collapsed(regression, selection)
-    target.unconstrained.approximate(target.log_densities)
-    return target
+def _scalars_by_nuts(
+    target: Collapsed, settings: SamplerSettings, rng: np.random.Generator
+) -> Sampled:
+    mode = target.modes[0]
+    with pytensor_lock, pm.Model(model=None) as graph:
+        point = mode.centre + mode.root @ pm.Flat("standard", shape=len(mode.centre))
+        values, prior = target.space.log_prior(PYTENSOR, point)
+        pm.Potential("density", prior + target.log_likelihood(PYTENSOR, values))
+    posterior, done = by_nuts(graph, settings, rng)
+    points = mode.centre + posterior["standard"].values.reshape(-1, len(mode.centre)) @ mode.root.T
+    faults = [RIVAL_MODE] if has_rival(target.modes) else []
+    return replace(done, draws=target.draws(points, rng)[1], faults=faults)
 
 
-def sample(target: Target, settings: SamplerSettings, rng: np.random.Generator) -> SamplerOutput:
-    seed, warnings, result = int(rng.integers(2**32)), [], None
-    if settings.sampler != "pymc":
-        try:
-            result = _fast_route(target, settings, seed)
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:
-            reason = f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
-            warnings.append(
-                warn(
-                    f"The fast route failed ({reason}), so PyMC's own sampler is used. It gives "
-                    "the same posterior, more slowly."
-                )
+def by_nuts(
+    graph: pm.Model, settings: SamplerSettings, rng: np.random.Generator
+) -> tuple[xr.Dataset, Sampled]:
+    """The graph's posterior, and a result that still lacks its draws."""
+    draws, chains, seed = settings.draws, settings.chains, int(rng.integers(2**32))
+    tune = _TUNE if settings.tune is None else settings.tune
+    options = {"chains": chains, "target_accept": settings.target_accept or 0.9}
+    name, names = "pymc" if settings.sampler == "pymc" else "nutpie", {}
+    with pytensor_lock:
+        if name == "pymc":
+            options |= {"cores": 1, "random_seed": seed, "progressbar": settings.progress}
+            idata = pm.sample(
+                draws,
+                tune=tune,
+                model=graph,
+                nuts_sampler=name,
+                compute_convergence_checks=False,
+                **options,
             )
-    positions, statistics = result or _by_pymc(target, settings, seed)
-    with serial_blas, progress_bar("Drawing effects", len(positions), settings.progress) as advance:
-        draws = target.draws(positions, int(rng.integers(2**63)), advance)
-    exact = isinstance(target, Collapsed) and not target.regression.coefficients.priors
-    return SamplerOutput(draws, statistics, warnings, exact)
+        else:
+            import nutpie
 
-
-def _fast_route(target: Target, settings: SamplerSettings, seed: int) -> tuple[np.ndarray, Draws]:
-    free_choice = settings.sampler == "auto" and settings.target_accept is None
-    whitened = sum(target.sizes[1:])
-    few = len(target.unconstrained) <= independence.MOST_DIMENSIONS
-    if free_choice and few and whitened <= independence.MOST_WHITENED:
-        count, rng = settings.draws * settings.chains, np.random.default_rng(seed)
-        with serial_blas, progress_bar("Sampling", 3 * count, settings.progress) as advance:
-            densities = partial(target.log_densities, advance=advance)
-            costly = target.mixed.field is not None or whitened > 0
-            shape = settings.draws, settings.chains, rng, costly, whitened
-            if result := independence.sample(densities, target.unconstrained.root, *shape):
-                return result
-    # Imported here, so that a name which a library has moved fails this route alone.
-    from bayes_sae.bayes.inference import nuts
-
-    return nuts.sample(
-        nuts.translated(partial(target.log_density, REUSABLE), target.sizes, settings.progress),
-        sum(target.sizes),
-        draws=settings.draws,
-        tune=target.tune if settings.tune is None else settings.tune,
-        chains=settings.chains,
-        seed=seed,
-        progress=settings.progress,
-        target_accept=settings.target_accept or target.target_accept,
-    )
-
-
-def _by_pymc(target: Target, settings: SamplerSettings, seed: int) -> tuple[np.ndarray, Draws]:
-    with pytensor_lock, pm.Model(model=None):
-        position = pm.Flat("position", shape=sum(target.sizes))
-        ends = np.cumsum(target.sizes)
-        parts = [position[end - size : end] for size, end in zip(target.sizes, ends, strict=True)]
-        pm.Potential("density", target.log_density(PYTENSOR, parts))
-        idata = pm.sample(
-            settings.draws,
-            tune=_PYMC_TUNE if settings.tune is None else settings.tune,
-            chains=settings.chains,
-            cores=1,
-            random_seed=seed,
-            progressbar=settings.progress,
-            nuts_sampler="pymc",
-            target_accept=settings.target_accept or target.target_accept,
-            compute_convergence_checks=False,
-        )
+            options |= {"cores": thread_count(), "seed": seed, "progress_bar": settings.progress}
+            # nutpie cannot skip its warm-up.
+            compiled, names = nutpie.compile_pymc_model(graph), _NUTPIE
+            idata = nutpie.sample(compiled, draws=draws, tune=max(tune, 1), **options)
     groups = compat.groups_of(idata)
-    positions = groups["posterior"]["position"].values
-    # PyMC answers Ctrl-C with the draws so far, which must not pass for a whole fit.
-    if positions.shape[:2] != (settings.chains, settings.draws):
+    # Both answer Ctrl-C with the draws so far, which must not pass for a whole fit.
+    if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (chains, draws):
         raise KeyboardInterrupt
-    statistics = {name: groups["sample_stats"][name].values for name in _STATISTICS}
-    return positions.reshape(-1, positions.shape[-1]), statistics
+    statistics: Draws = {k: groups["sample_stats"][names.get(k, k)].values for k in _STATISTICS}
+    return groups["posterior"], Sampled(f"NUTS, by {name}", {}, statistics)

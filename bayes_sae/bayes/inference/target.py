@@ -1,63 +1,76 @@
-"""A posterior in the form that samplers take."""
+"""A posterior in the form that the samplers take, and what they give back."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
-from bayes_sae.bayes.algebra import Algebra, Draws, Tensor
-from bayes_sae.bayes.inference.mixed_model import MixedModel
+from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.inference.conditional import Conditional
+from bayes_sae.bayes.inference.modes import Mode
 from bayes_sae.bayes.inference.unconstrained import Unconstrained
 from bayes_sae.runtime.execution import run_tasks
-from bayes_sae.runtime.progress import Advance
-from bayes_sae.runtime.streams import Stream, stream
 
-_VALUES_AT_ONCE = 400_000  # few enough for the cache
+# Draws go in runs that fit the cache, unless those are so short that Python's overhead counts more.
+_VALUES_AT_ONCE, _MOST_VALUES, _FEWEST_DRAWS = 200_000, 6_000_000, 12
 T = TypeVar("T")
 
 
 def in_runs(function: Callable[[slice], T], count: int, values_per_draw: int) -> Iterator[T]:
     """Apply a function to runs of draws, on threads. The runs depend on the data alone."""
-    step = max(1, _VALUES_AT_ONCE // values_per_draw)
+    step = max(_VALUES_AT_ONCE // values_per_draw, _FEWEST_DRAWS)
+    step = max(1, min(step, _MOST_VALUES // values_per_draw))
     runs = [(slice(first, first + step),) for first in range(0, count, step)]
-    return run_tasks(function, runs, threads=None if len(runs) > 4 else 1)
+    return run_tasks(function, runs, threads=None if len(runs) > 2 else 1)
+
+
+def finite(log_density: np.ndarray) -> np.ndarray:
+    """Minus infinity where a point was too wild to work out."""
+    return np.where(np.isfinite(log_density), log_density, -np.inf)
+
+
+@dataclass(frozen=True)
+class Sampled:
+    sampler: str
+    draws: Draws
+    statistics: Draws  # by chain and draw
+    faults: Sequence[str] = ()  # that the sampler knows of, and the draws may not show
+
+
+@dataclass
+class State:
+    """Where some runs of a chain are, by the row."""
+
+    points: np.ndarray
+    noise: np.ndarray  # stands for the effects, where they are not integrated out
+    # The log-density is the sum of these two and the noise's standard normal one.
+    marginal: np.ndarray
+    departure: np.ndarray
+    conditional: Conditional | None = None
+
+    def take_from(self, other: "State", rows: np.ndarray) -> None:
+        """The other's scalars, in some rows."""
+        for name in ("points", "marginal", "departure"):
+            getattr(self, name)[rows] = getattr(other, name)[rows]
+        if self.conditional and other.conditional and rows.any():
+            self.conditional.take_from(other.conditional, rows)
 
 
 class Target(ABC):
-    """A position is a list of vectors, each entry of which is roughly standard normal.
-
-    The first vector gives the scalars.
-    """
-
-    unconstrained: Unconstrained
-    mixed: MixedModel
-    sizes: list[int]
-    tune: int
-    target_accept: float
+    space: Unconstrained
+    modes: list[Mode]
+    noise_size = 0
+    work: int  # roughly, the values that one evaluation of the density passes over
 
     @abstractmethod
-    def log_density(self, xp: Algebra, position: Sequence[Tensor]) -> Tensor: ...
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        """Of the scalars alone: exact where the effects are integrated out, and else rough."""
 
     @abstractmethod
-    def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws: ...
+    def state(self, points: np.ndarray, noise: np.ndarray) -> State: ...
 
     @abstractmethod
-    def log_densities(self, positions: np.ndarray, advance: Advance = ...) -> np.ndarray:
-        """Of positions by the row; minus infinity where one is too wild to work out."""
-
-    def draws(self, positions: np.ndarray, seed: int, advance: Advance) -> Draws:
-        """The posterior's variables, from positions by the row."""
-
-        def of_run(run: slice) -> tuple[slice, Draws]:
-            position = np.split(positions[run], np.cumsum(self.sizes)[:-1], axis=1)
-            return run, self._variables(position, stream(seed, Stream.EFFECTS, run.start))
-
-        levels = sum(term.effect.levels * term.width for term in self.mixed.terms)
-        whole: Draws = {}
-        for run, part in in_runs(of_run, len(positions), self.mixed.values_per_draw + levels):
-            whole = whole or {k: np.empty((len(positions), *v.shape[1:])) for k, v in part.items()}
-            for name, values in part.items():
-                whole[name][run] = values
-            advance(len(positions[run]))
-        return whole
+    def variables(self, state: State, rng: np.random.Generator) -> Draws:
+        """Those of the posterior."""

@@ -60,7 +60,7 @@ def state(regression: Regression, cells: Cells) -> tuple[dict[str, Tensor], Tens
 def state_collapsed(target: Collapsed) -> None:
     """With the effects integrated out of a potential."""
     regression = target.regression
-    values = scalar_variables(regression, target.unconstrained.scalars)
+    values = scalar_variables(regression, target.space.scalars)
     coef = _coefficients(regression, values)
     derived = regression.derived(PYTENSOR, coef, [])
     _named(regression, {name: derived[name] for name in ("beta", "alpha") if name in derived})

@@ -1,226 +1,192 @@
 """Models whose effects cannot be integrated out, and are whitened instead.
 
-A normal approximation of the likelihood gives each coefficient's conditional mean and sd. The
-sampler moves in units of those, which suits well and thinly sampled domains alike. The
-approximation affects speed only: the density is exact.
+A working normal model, with values z and weights w, stands in for the likelihood of the predictor
+η. Given the scalars θ, its ``Conditional`` maps standard normal ξ to the coefficients, and so to η.
+The sampler moves (θ, ξ), whose exact log-density is::
 
-Given the scalars θ, the approximation is a ``MixedModel`` of working values and weights. Its step 3
-maps standard normal ε to the coefficients, u = m(θ) + A(θ) ε, where A is triangular. The sampler
-moves (θ, ε), whose density is::
+    log p(θ) + log p_working(z | θ) − ξ′ξ / 2 + Δ          Δ = log p(y | η, θ) + Σ w (z − η)² / 2
 
-    log p(θ) + log p(u | θ) + log |A(θ)| + log p(y | u, θ)
-
-The two middle terms are −(Σ u² / v + the elimination's log-determinants) / 2. A position is a list
-of vectors, with lengths ``sizes``; in NumPy each has a leading axis of draws.
+The nearer the working model, the flatter is the departure Δ, and the quicker the sampler. It starts
+as that of penalised quasi-likelihood (Breslow and Clayton 1993), at the mode. In warm-up it is
+matched to the likelihood's mean slope and curvature over the draws.
 """
 
-from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values, dot, weighted_cross
-from bayes_sae.bayes.inference.collapsed import Collapsed
-from bayes_sae.bayes.inference.mixed_model import Eliminated, MixedModel, log_determinant
-from bayes_sae.bayes.inference.target import Target, in_runs
+from bayes_sae.bayes.algebra import NUMPY, Draws
+from bayes_sae.bayes.inference.conditional import Conditional, EffectBlocks
+from bayes_sae.bayes.inference.mixed_model import MixedModel
+from bayes_sae.bayes.inference.modes import Mode, effect_sds, first_mode, search
+from bayes_sae.bayes.inference.target import State, Target, finite, in_runs
 from bayes_sae.bayes.inference.unconstrained import Unconstrained
-from bayes_sae.bayes.informative.take_all import TakeAll
-from bayes_sae.bayes.responses.regression import IterativeRegression
-from bayes_sae.runtime.progress import Advance
+from bayes_sae.bayes.responses.regression import Likelihood, Regression
 
 _ONE = np.ones(())
+_APART = 3.0  # sds between the scalars of two modes, beyond which a chain may never cross
 
 
-@dataclass(frozen=True)
-class _Coefficients:
-    residual: Tensor  # the combination of the dense columns that leaves residuals
-    nested: list[Tensor]
-    log_prior: Tensor  # with the Jacobian
+def _add_products(total: np.ndarray, matrix: sparse.csr_array, vectors: np.ndarray) -> None:
+    """SciPy takes long vectors quicker one by one, and short ones together."""
+    if matrix.nnz < 8000:
+        total += (matrix @ vectors.T).T
+        return
+    for row, vector in zip(total, vectors, strict=True):
+        row += matrix @ vector
 
 
 class Whitened(Target):
-    """After the scalars come the dense coefficients, the nested ones, and the likelihood's own."""
-
-    tune, target_accept = 400, 0.85
-
-    @abstractmethod
-    def _exact(
-        self, xp: Algebra, predictor: Tensor, values: Values, own: Sequence[Tensor]
-    ) -> Tensor: ...
-
-    def _guide_by(self, mixed: MixedModel, own: Sequence[int] = ()) -> None:
-        self.mixed, self._free = mixed, mixed.regression.coefficients.free
-        nested = [len(term.drawn) for term, _ in mixed.nested_columns]
-        self.sizes = [len(self.unconstrained), mixed.effects + self._free, *nested, *own]
-        # Held at the mode: only the priors' precisions follow the scalars from step to step.
-        self._at_mode = mode = mixed.eliminate(NUMPY, self.unconstrained.at_centre(), _ONE)
-        if mixed.field is not None:
-            # In this basis the data and the prior both leave the field's coefficients independent.
-            seen = mixed.field.root[mixed.nested[-1].levels]
-            sizes, vectors = np.linalg.eigh(weighted_cross(seen, mode.sizes[-1]))
-            self._at_mode = replace(
-                mode,
-                rows=[*mode.rows[:-1], (seen @ vectors).T @ mode.rows[-1]],
-                sizes=[*mode.sizes[:-1], np.maximum(sizes, 0)],
-                basis=mixed.field.root @ vectors,
-            )
-
-    def _eliminated(self, xp: Algebra, values: Values) -> Eliminated:
-        mode, mixed, determinant = self._at_mode, self.mixed, xp.data(0.0)
-        variances, pivots, couplings = (
-            {term: term.variance(xp, values) for term in mixed.nested},
-            [],
-            [],
+    @np.errstate(all="ignore")
+    def __init__(self, regression: Regression, likelihood: Likelihood) -> None:
+        self.likelihood, self.space = likelihood, Unconstrained(likelihood.sampled)
+        units = len(regression.y[likelihood.rows])
+        z, weight = likelihood.start[:units, None], np.ones(units)
+        self.mixed = mixed = MixedModel(
+            regression, z, weight, rows=likelihood.rows, with_spread=False
         )
-        for (term, column), size, carry in zip(
-            mixed.nested_columns, mode.sizes, mixed.carries(xp, values), strict=True
-        ):
-            variance = variances[term][..., column, None]
-            pivots.append(xp.data(size) + 1 / variance)
-            couplings.append(None if carry is None else carry / variance)
-            determinant = determinant + xp.log1p(xp.data(size) * variance).sum(axis=-1)
-        rows, basis = (
-            [*map(xp.data, mode.rows)],
-            None if mode.basis is None else xp.data(mode.basis),
+        self.blocks = blocks = EffectBlocks(mixed)
+        self.noise_size = blocks.noise_size + len(likelihood.start) - units
+        self.work = likelihood.cost * units + 2 * self.noise_size + len(mixed.columns.T) ** 2 // 4
+        self._dense = np.ascontiguousarray(mixed.columns[:, :-1].T)
+        self._centre = np.r_[np.zeros(mixed.effects), mixed.centre[:, 0]]
+        self._nested = sparse.hstack(
+            [sparse.csr_array((units, 0))]
+            + [
+                sparse.csr_array(
+                    (column.values, (np.arange(units), column.term.place[column.term.codes])),
+                    (units, len(column.term.drawn)),
+                )
+                for column in mixed.nested_columns
+            ],
+            format="csr",
         )
-        return Eliminated(
-            xp.data(mode.cross), determinant, rows, pivots, mode.sizes, couplings, basis=basis
-        )
+        self._nested.eliminate_zeros()
+        self._adding = sparse.csr_array(self._nested.T)
+        self._noise = np.random.default_rng(0).standard_normal((8, self.noise_size))
 
-    def _coefficients(self, xp: Algebra, values: Values, noise: Sequence[Tensor]) -> _Coefficients:
-        mixed, free, one = self.mixed, self._free, xp.as_tensor(1.0) if xp.symbolic else _ONE
-        regression, eliminated = mixed.regression, self._eliminated(xp, values)
-        known = mixed.known(xp, regression.coefficients.own(xp, values), free, xp.ones(1))
-        precision = mixed.dense_precision(xp, values, one)
-        factor, right, _ = mixed.solve(xp, eliminated.cross, precision, free, known)
-        dense, squares = noise[0], xp.data(0.0)
-        if self.sizes[1]:
-            dense = xp.solve(factor.swapaxes(-1, -2), right + dense, lower=False)
-            prior = xp.data(np.full(free, regression.coefficient_prior.precision))
-            squares = (dense**2 * xp.joined(precision, prior)).sum(axis=-1)
-        residual = xp.joined(-dense, known)
-        nested, in_basis = mixed.substitute(
-            xp, eliminated, residual, noise[1 : 1 + len(mixed.nested_columns)]
-        )
-        for at, ((term, column), carry) in enumerate(
-            zip(mixed.nested_columns, mixed.carries(xp, values), strict=True)
-        ):
-            own = nested[at] if in_basis is None or term.effect.field is None else in_basis
-            own = own if carry is None else own - carry * nested[at + 1]
-            squares = squares + (own**2).sum(axis=-1) / term.variance(xp, values)[..., column]
-        determinant = eliminated.log_determinant + log_determinant(xp, factor, precision)
-        return _Coefficients(residual, nested, -(squares + determinant) / 2)
+        # The blocks whose levels may have modes of their own.
+        self.jumping = [
+            at
+            for at, block in enumerate(blocks if likelihood.start_apart() is not None else ())
+            if block.term.effect.placement.columns is None and block.term.effect.field is None
+        ]
+        point, steps = self.space.start, np.diag(self.space.steps)
+        found = [self._settled(likelihood.start, Mode(point, steps))]
+        if (apart := likelihood.start_apart()) is not None:
+            # Each level on its own: effects wide enough to reach any unit.
+            factor = max(10, np.abs(apart - likelihood.start).max() / regression.scale)
+            point = point + np.log(factor) * effect_sds(self.space, regression)
+            found.append(self._settled(apart, Mode(point, steps)))
+            found.sort(key=lambda own: -own[0].log_mass)
+        (best, (self._z, self._weight, self._guide)), *others = found
+        mixed.reduce(self._z[:units, None], self._weight[:units])
+        first = first_mode(self.log_densities, self.space, best)
+        # The others' masses come from their own working models, and are put on this one's scale.
+        rivals = [
+            replace(other, log_mass=first.log_mass + other.log_mass - best.log_mass)
+            for other, _ in others
+            if min(best.distance(other.centre), other.distance(best.centre)) > _APART
+        ]
+        self.modes = search(self.log_densities, self.space, regression, [first, *rivals])
 
-    def _predictor(self, xp: Algebra, drawn: _Coefficients) -> Tensor:
-        mixed = self.mixed
-        level = mixed.columns[:, mixed.effects : -1] @ mixed.centre[:, 0]
-        predictor = xp.data(level) - dot(xp.data(mixed.columns[:, :-1]), drawn.residual[..., :-1])
-        for (term, column), coefficients in zip(mixed.nested_columns, drawn.nested, strict=True):
-            part, factor = (
-                coefficients[..., xp.data(term.place[term.codes])],
-                term.columns[:, column],
-            )
-            predictor = predictor + (part if (factor == 1).all() else part * xp.data(factor))
-        return predictor
+    def linearise(self, predictor: np.ndarray, score: np.ndarray, information: np.ndarray) -> None:
+        """Take the working model that has this slope and curvature at this predictor."""
+        self._weight = information + 1e-10 / self.likelihood.reach**2
+        self._z, units = predictor + score / self._weight, self.mixed.units
+        self.mixed.reduce(self._z[:units, None], self._weight[:units])
 
-    def log_density(self, xp: Algebra, position: Sequence[Tensor]) -> Tensor:
-        values, prior = self.unconstrained.log_prior(xp, position[0])
-        return prior + self._given_scalars(xp, values, position[1:])
+    def moments(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        """The arguments of ``linearise``, averaged over draws."""
+        score = self.likelihood.score(predictor, values)
+        information = np.broadcast_to(self.likelihood.information(predictor, values), score.shape)
+        return np.array([part.mean(axis=0) for part in (predictor, score, information)])
 
-    def _given_scalars(self, xp: Algebra, values: Values, noise: Sequence[Tensor]) -> Tensor:
-        drawn, own = (
-            self._coefficients(xp, values, noise),
-            noise[1 + len(self.mixed.nested_columns) :],
-        )
-        return drawn.log_prior + self._exact(xp, self._predictor(xp, drawn), values, own)
-
-    def log_densities(
-        self, positions: np.ndarray, advance: Advance = lambda amount: None
-    ) -> np.ndarray:
-        def of_run(run: slice) -> np.ndarray:
-            advance(len(positions[run]))
-            own = {name: drawn[run] for name, drawn in values.items()}
-            with np.errstate(all="ignore"):
-                return self._given_scalars(NUMPY, own, [part[run] for part in noise])
-
-        scalars, *noise = np.split(positions, np.cumsum(self.sizes)[:-1], axis=1)
-        with np.errstate(all="ignore"):
-            values, density = self.unconstrained.log_prior(NUMPY, scalars)
-            cost = 3 * self.sizes[1] ** 2 + 8 * self.mixed.units
-            density = density + np.concatenate(list(in_runs(of_run, len(positions), cost)))
-        return np.where(np.isfinite(density), density, -np.inf)
-
-    def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws:
-        values = self.unconstrained.values(NUMPY, position[0])[0]
-        drawn = self._coefficients(NUMPY, values, position[1:])
-        return self.mixed.published(values, np.ones(1), drawn.residual, drawn.nested, rng)
-
-
-class Generalised(Whitened):
-    """Guided by penalised quasi-likelihood (Breslow and Clayton 1993), with damped steps."""
-
-    def __init__(self, regression: IterativeRegression) -> None:
-        self.regression, self.unconstrained = regression, Unconstrained(regression.sampled)
-        self._mode = regression.start
-        for attempt in range(4):
-            if attempt:
-                self.unconstrained.approximate(self._working_density)
-            values, rows = self.unconstrained.at_centre(), regression.rows
+    def _settled(self, predictor: np.ndarray, mode: Mode) -> tuple[Mode, tuple[np.ndarray, ...]]:
+        """Find effects and scalars by turns. Give the mode, with its working model and guide."""
+        reach = 1.5 * self.likelihood.reach
+        for attempt in range(8):
+            values = self.space.log_prior(NUMPY, mode.centre[None])[0]
             for _ in range(15):
-                z, weight = regression.working(self._mode, values)
-                self._guide_by(
-                    MixedModel(regression, z[:, None], weight, rows=rows, with_spread=False)
-                )
-                mode = self._coefficients(
-                    NUMPY, values, [np.zeros(size) for size in self.sizes[1:]]
-                )
-                step = (self._predictor(NUMPY, mode) - self._mode) / regression.scale
-                self._mode = self._mode + np.clip(step, -1.5, 1.5) * regression.scale
-                if np.abs(step).max() < 0.02:
+                self.linearise(*self.moments(predictor[None], values))
+                given = self._given(values)
+                step = self.predictor(given, 0 * self._noise[:1])[0] - predictor
+                predictor = predictor + np.clip(step, -reach, reach)
+                if np.abs(step / reach).max() < 0.1:
                     break
+            # A draw, since residuals at the mode would understate the errors.
+            self._guide = self.predictor(given, self._noise[:1])
+            last, mode = mode, first_mode(self.log_densities, self.space, mode)
+            if attempt and mode.distance(last.centre) < 0.7:
+                break
+        state = self.state(np.tile(mode.centre, (len(self._noise), 1)), self._noise)
+        mass = np.mean(state.marginal + state.departure) + np.linalg.slogdet(mode.root)[1]
+        return Mode(mode.centre, mode.root, mass), (self._z, self._weight, self._guide)
 
-    def _working_density(self, positions: np.ndarray) -> np.ndarray:
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        """The scalars' working density. The likelihood's own are judged at one predictor."""
+
+        @np.errstate(all="ignore")
         def of_run(run: slice) -> np.ndarray:
-            part = {name: drawn[run] for name, drawn in values.items()}
-            own = self.regression.coefficients.own(NUMPY, part)
-            with np.errstate(all="ignore"):
-                return self.mixed.log_likelihood(NUMPY, part, _ONE, np.ones(1), own, self._free)
+            values, density = self.space.log_prior(NUMPY, points[run])
+            if self.likelihood.has_scalars:
+                density = density + self.likelihood.exact(self._guide, values)
+            return density + self._given(values).log_likelihood
 
-        with np.errstate(all="ignore"):
-            values, density = self.unconstrained.log_prior(NUMPY, positions)
-            density = density + self.regression.guide(self._mode, values)
-        runs = in_runs(of_run, len(positions), self.mixed.values_per_draw)
-        return np.nan_to_num(density + np.concatenate(list(runs)), nan=-np.inf, neginf=-np.inf)
-
-    def _exact(
-        self, xp: Algebra, predictor: Tensor, values: Values, own: Sequence[Tensor]
-    ) -> Tensor:
-        return self.regression.exact(xp, predictor, values)
-
-
-class Censored(Whitened):
-    """Guided by the normal model that leaves out the weights of take-all units."""
-
-    def __init__(self, selection: TakeAll) -> None:
-        self.selection, normal = selection, selection.normal
-        plain = Collapsed(normal, selection)
-        self.unconstrained = plain.unconstrained
-        self.unconstrained.approximate(plain.log_densities)
-        values, z = self.unconstrained.at_centre(), normal.z
-        if selection.offset is not None:
-            z = z - selection.shift(NUMPY, values) * selection.offset
-        weight = np.ones(len(z)) / normal.unit_sd(NUMPY, values, normal.cells) ** 2
-        self._guide_by(MixedModel(normal, z[:, None], weight, with_spread=False), selection.sizes)
-
-    def _exact(
-        self, xp: Algebra, predictor: Tensor, values: Values, own: Sequence[Tensor]
-    ) -> Tensor:
-        return self.selection.exact(xp, predictor, values, own)
-
-    def _variables(self, position: Sequence[np.ndarray], rng: np.random.Generator) -> Draws:
-        values, own = (
-            self.unconstrained.values(NUMPY, position[0])[0],
-            position[-len(self.selection.sizes) :],
+        return finite(
+            np.concatenate([*in_runs(of_run, len(points), self.work + self.mixed.values_per_draw)])
         )
-        return super()._variables(position, rng) | self.selection.own_variables(NUMPY, values, own)
+
+    def _given(self, values: Draws) -> Conditional:
+        return Conditional(self.mixed, self.blocks, values, _ONE, np.ones(1))
+
+    def predictor(self, given: Conditional, noise: np.ndarray) -> np.ndarray:
+        """Draws × units, and then any further coordinates that the likelihood has."""
+        (residual, nested), units = given.coefficients(noise), self.mixed.units
+        predictor = (self._centre - residual[:, :-1]) @ self._dense
+        _add_products(predictor, self._nested, nested)
+        if units == len(self._z):
+            return predictor
+        further = noise[:, self.blocks.noise_size :] / np.sqrt(self._weight[units:])
+        return np.hstack([predictor, self._z[units:] + further])
+
+    def working_terms(self, predictor: np.ndarray) -> np.ndarray:
+        """What each unit adds to the departure, beside its log-likelihood."""
+        return (predictor - self._z) ** 2 * (self._weight / 2)
+
+    def departure(self, given: Conditional, noise: np.ndarray) -> np.ndarray:
+        predictor = self.predictor(given, noise)
+        exact = self.likelihood.exact(predictor, given.values)
+        predictor -= self._z
+        return finite(exact + np.square(predictor, out=predictor) @ self._weight / 2)
+
+    def force(self, given: Conditional, noise: np.ndarray) -> np.ndarray:
+        """The departure's slope in the noise."""
+        predictor, units = self.predictor(given, noise), self.mixed.units
+        slope = self.likelihood.score(predictor, given.values)
+        predictor -= self._z
+        predictor *= self._weight
+        slope += predictor
+        own = slope[:, :units]
+        residual = np.zeros((len(own), len(self._dense) + 1))
+        residual[:, :-1] = -(own @ self._dense.T)
+        nested = np.zeros((len(own), self.blocks.size))
+        _add_products(nested, self._adding, own)
+        further = slope[:, units:] / np.sqrt(self._weight[units:])
+        return np.hstack([given.slopes(residual, nested), further])
+
+    def state(self, points: np.ndarray, noise: np.ndarray) -> State:
+        values, prior = self.space.log_prior(NUMPY, points)
+        given = self._given(values)
+        marginal = finite(prior + given.log_likelihood)
+        return State(points, noise, marginal, self.departure(given, noise), given)
+
+    def variables(self, state: State, rng: np.random.Generator) -> Draws:
+        given = state.conditional
+        assert given is not None
+        variables, units = given.published(state.noise, rng), self.mixed.units
+        if units < len(self._z):
+            further = self.predictor(given, state.noise)[:, units:]
+            variables |= self.likelihood.further_variables(further, given.values)
+        return variables

@@ -6,17 +6,22 @@ probability and divided by the expectation of that. Nothing can be integrated ou
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import ndtr, ndtri
+from scipy import sparse
+from scipy.special import erfcx, log_ndtr, ndtr, ndtri
 
 from bayes_sae.arrays.by_group import domain_sums
-from bayes_sae.bayes.algebra import PYTENSOR, Algebra, Draws, Tensor, Values, dot
+from bayes_sae.bayes.algebra import NUMPY, Draws, Tensor, Values
 from bayes_sae.bayes.informative.weights import Weights
+from bayes_sae.bayes.priors.base import Default
+from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.bayes.responses.base import CustomLikelihood
 from bayes_sae.bayes.responses.continuous import ContinuousResponse
+from bayes_sae.bayes.responses.regression import Likelihood
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.design.weight_model import WeightModel
 from bayes_sae.predict.complement import inclusion_probability
@@ -27,21 +32,25 @@ from bayes_sae.predict.units import log_weight_moments
 FEW_TAKE_ALL = 0.03
 # Weights that are an exact function of the response would leave a step for a likelihood.
 LEAST_WEIGHT_SD = 0.02
-_NOISE_STEP = 0.05  # roughly the posterior sd of the log of the weights' noise
 _REPLICATES = 400  # against which a unit's value is ranked, for its residual
 
 
-def _log_cdf(x: Tensor, xp: Algebra = PYTENSOR) -> Tensor:
+def _log_cdf(x: Tensor) -> Tensor:
     """log Φ(x), which for x far above zero is zero to rounding."""
-    t = xp.minimum(x, 8.0) / np.sqrt(2)
-    return xp.log(xp.erfcx(-t) / 2) - t**2
+    t = pt.minimum(x, 8.0) / np.sqrt(2)
+    return pt.log(pt.erfcx(-t) / 2) - t**2
 
 
-def _log_chance(centre: Tensor, spread: Tensor, xp: Algebra = PYTENSOR) -> Tensor:
+def _log_chance(centre: Tensor, spread: Tensor) -> Tensor:
     """log E min(1, 1/w), for log w ~ N(centre, spread²)."""
-    certain = _log_cdf(-centre / spread, xp)
-    uncertain = spread**2 / 2 - centre + _log_cdf(centre / spread - spread, xp)
-    return certain + xp.softplus(uncertain - certain)
+    certain = _log_cdf(-centre / spread)
+    uncertain = spread**2 / 2 - centre + _log_cdf(centre / spread - spread)
+    return certain + pt.softplus(uncertain - certain)
+
+
+def _hazard(x: np.ndarray) -> np.ndarray:
+    """The slope of log Φ(x)."""
+    return np.sqrt(2 / np.pi) / erfcx(-x / np.sqrt(2))
 
 
 def _given_selection(rng: np.random.Generator, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -60,10 +69,26 @@ def _selected_errors(
     return correlation * _given_selection(rng, centre, spread) + np.sqrt(1 - correlation**2) * noise
 
 
-class TakeAll(Weights):
-    """The sampler moves the weight model's noise, slopes and levels in units of their errors."""
+class _Moments(NamedTuple):
+    """Draws × units. The last six are of the domains that were selected from."""
 
-    censored = True
+    error: np.ndarray
+    sd: np.ndarray
+    noise: np.ndarray  # the sd of a log weight about its regression: one column
+    seen: np.ndarray  # the standardised residual of a weight above one
+    censored: np.ndarray  # the standardised limit, for a weight of one
+    chance: np.ndarray  # of selection in the population, given x and the effects
+    uncut: np.ndarray  # the part of that in which the weight exceeds one
+    tilting: np.ndarray  # by draw: the log of the population's density over the untilted one
+
+
+class TakeAll(Weights, Likelihood):
+    """After the units, its predictor holds the weight model's slopes and levels.
+
+    Those are measured from the least-squares fit to the weights that exceed one.
+    """
+
+    censored, cost = True, 3
 
     def __init__(
         self, matrix: ModelMatrix, response: ContinuousResponse, model: WeightModel
@@ -71,66 +96,79 @@ class TakeAll(Weights):
         super().__init__(matrix, response, model)
         domain, drawn = matrix.sample.domain, np.unique(matrix.sample.domain[model.rows])
         # A domain that is wholly take-all was not selected from, and needs no correction.
-        self.rows = np.flatnonzero(np.isin(domain, drawn))
-        self.codes, self.open = drawn.searchsorted(domain[self.rows]), ~model.take_all[self.rows]
-        both = np.column_stack([model.covariates, response.z])[self.rows]
-        both -= (domain_sums(model.codes, both[self.open], len(drawn)).T / model.count).T[
-            self.codes
-        ]
+        self.units = np.r_[model.rows, np.flatnonzero(np.isin(domain, drawn) & model.take_all)]
+        self.open, self.certain = slice(len(model.rows)), slice(len(model.rows), None)
+        codes = drawn.searchsorted(domain[self.units])
+        both = np.column_stack([model.covariates, response.z])[self.units]
+        both -= (domain_sums(model.codes, both[self.open], len(drawn)).T / model.count).T[codes]
         self.x = both[:, :-1]
         self.z = both[:, -1] - self.x @ self.coef[:, 0]
         level = np.bincount(model.codes, model.log_weight[model.rows]) / model.count
-        self.line = level[self.codes] + self.x @ model.weight_coef
+        self.line = level[codes] + self.x @ model.weight_coef
+        levels = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+        self.columns = sparse.hstack([self.x, levels], format="csr")
+        self.transposed = sparse.csr_array(self.columns.T)
         self.noise = max(np.sqrt(self.slope.residual / self.slope.df), LEAST_WEIGHT_SD)
-        self.sizes = [1, self.x.shape[1], len(drawn)]
+        further = np.zeros(self.columns.shape[1])
+        self.start = np.r_[response.z - response.layout.residuals(response.z)[1], further]
+        self.reach = np.r_[np.full(len(domain), 4 * response.scale), further + 4 * self.noise]
 
-    def log_density(self, xp: Algebra, values: Values) -> Tensor:
-        """Only a guide for the sampler: ``exact`` has the likelihood."""
-        return -((values["tilt"] - self.slope.value) ** 2) * self.slope.squares / self.noise**2 / 2
+    @property
+    def sampled(self) -> list[Scalar]:
+        noise = Scalar("weight_noise", Default(pm.HalfNormal, sigma=1.0), self.noise)
+        return [*self.normal.sampled, *self.scalars, noise]
 
-    def _noise(self, xp: Algebra, position: Tensor) -> tuple[Tensor, Tensor]:
-        free = xp.data(self.noise) * xp.exp(_NOISE_STEP * position[..., 0])
-        return free, xp.sqrt(LEAST_WEIGHT_SD**2 + free**2)
-
-    def exact(
-        self, xp: Algebra, predictor: Tensor, values: Values, own: Sequence[Tensor]
-    ) -> Tensor:
-        normal, tilt, rows = self.normal, values["tilt"][..., None], xp.data(self.rows)
-        error, sd = xp.data(normal.z) - predictor, normal.error_sds(xp, values)
+    def _moments(self, predictor: np.ndarray, values: Draws) -> _Moments:
+        normal, tilt, count = self.normal, values["tilt"][:, None], len(self.normal.z)
+        error, sd = normal.z - predictor[:, :count], normal.error_sds(values)
         if self.offset is not None:
-            error = error - self.shift(xp, values)[..., None] * xp.data(self.offset)
-        response = -((error / sd) ** 2).sum(axis=-1) / 2
-        response = response - error.shape[-1] * xp.log(sd).mean(axis=-1)
+            error = error - self.shift(NUMPY, values)[:, None] * self.offset
+        noise = np.hypot(LEAST_WEIGHT_SD, values["weight_noise"])[:, None]
+        expected = self.line + tilt * self.z + (self.columns @ predictor[:, count:].T).T
+        variance = (sd if sd.shape[1] == 1 else sd[:, self.units]) ** 2
+        shift = tilt * (tilt * variance - error.take(self.units, axis=1))
+        whole, uncut = inclusion_probability(
+            expected + shift, np.sqrt(tilt**2 * variance + noise**2)
+        )
+        seen = (self.model.log_weight[self.model.rows] - expected[:, self.open]) / noise
+        tilting = (tilt**2 * variance / 2 - shift).sum(axis=1)
+        return _Moments(
+            error, sd, noise, seen, -expected[:, self.certain] / noise, whole, uncut, tilting
+        )
 
-        free, noise = self._noise(xp, own[0])
-        # Each weight that is seen divides by the noise, and each sampled coefficient multiplies.
-        powers = xp.data(float(sum(self.sizes[1:]) - len(self.model.rows)))
-        prior, noise = xp.log(free) - free**2 / 2 + powers * xp.log(noise), noise[..., None]
-        level = (own[2] * xp.data(self.model.count**-0.5))[..., xp.data(self.codes)]
-        expected = xp.data(self.line) + tilt * xp.data(self.z)
-        expected += noise * (level + dot(xp.data(self.x), own[1]))
-        alike = normal.cells.variance is None and normal.spread is None
-        error, variance = error[..., rows], (sd if alike else sd[..., rows]) ** 2
-        # The log weight's mean and sd in the population, given x and the effects.
-        centre = expected + tilt * (tilt * variance - error)
-        chance = _log_chance(centre, xp.sqrt(tilt**2 * variance + noise**2), xp)
-        population = (tilt * error - tilt**2 * variance / 2 - chance).sum(axis=-1)
-        seen = xp.data(self.model.log_weight[self.model.rows])
-        seen = (seen - expected[..., xp.data(np.flatnonzero(self.open))]) / noise
-        censored = _log_cdf(-expected[..., xp.data(np.flatnonzero(~self.open))] / noise, xp)
-        return response + prior + population + censored.sum(axis=-1) - (seen**2).sum(axis=-1) / 2
+    def exact(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        m = self._moments(predictor, values)
+        response = ((m.error / m.sd) ** 2).sum(axis=1) / 2 + m.error.shape[1] * np.log(m.sd).mean(1)
+        seen = (m.seen**2).sum(axis=1) / 2 + m.seen.shape[1] * np.log(m.noise[:, 0])
+        selection = m.tilting - np.log(m.chance).sum(axis=1) + log_ndtr(m.censored).sum(axis=1)
+        return selection - response - seen
 
-    def own_variables(self, xp: Algebra, values: Draws, own: Sequence[np.ndarray]) -> Draws:
-        tilt, noise = values["tilt"], self._noise(xp, own[0])[1]
-        coef = self.model.weight_coef - tilt[:, None] * self.coef[:, 0] + noise[:, None] * own[1]
-        return self._published(tilt, noise, coef)
+    def score(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        m = self._moments(predictor, values)
+        response, weight = m.error / m.sd**2, m.uncut / m.chance
+        response[:, self.units] += values["tilt"][:, None] * (weight - 1)
+        weight[:, self.open] += m.seen / m.noise
+        weight[:, self.certain] -= _hazard(m.censored) / m.noise
+        return np.hstack([response, (self.transposed @ weight.T).T])
+
+    def information(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        m = self._moments(predictor, values)
+        share, hazard = np.ones(m.chance.shape), _hazard(m.censored)
+        share[:, self.certain] = hazard * (hazard + m.censored)
+        further = (self.transposed.power(2) @ share.T).T / m.noise**2
+        return np.hstack([np.broadcast_to(m.sd**-2, m.error.shape), further])
+
+    def further_variables(self, further: np.ndarray, values: Draws) -> Draws:
+        tilt, slopes = values["tilt"], further[:, : self.x.shape[1]]
+        coef = self.model.weight_coef - tilt[:, None] * self.coef[:, 0] + slopes
+        return self._published(tilt, np.hypot(LEAST_WEIGHT_SD, values["weight_noise"]), coef)
 
     def noise_variable(self) -> Tensor:
         return pt.sqrt(LEAST_WEIGHT_SD**2 + pm.HalfNormal("weight_noise", 1.0) ** 2)
 
     def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
         normal, (variables, expected) = self.normal, self.state_regression(values)
-        noise, selected = variables["weight_sd"], np.isin(np.arange(len(normal.y)), self.rows)
+        noise, selected = variables["weight_sd"], np.isin(np.arange(len(normal.y)), self.units)
         likelihood = normal.likelihood(
             self.sample_mean(predictors[0], values), values, normal.cells
         )
@@ -163,8 +201,8 @@ class TakeAll(Weights):
         ) -> np.ndarray:
             return np.maximum(centre + sd * _given_selection(rng, centre, sd), 0)
 
-        weights = CustomLikelihood([expected[self.rows], noise], weight_logp, weight_random)
-        weights.observe("log_weight", self.model.log_weight[self.rows], dims=None)
+        weights = CustomLikelihood([expected[self.units], noise], weight_logp, weight_random)
+        weights.observe("log_weight", self.model.log_weight[self.units], dims=None)
 
     def _selection(self, posterior: Draws) -> tuple[Parameters, list[np.ndarray]]:
         """With the population's mean and sd, and those of the log weight, where k is known."""

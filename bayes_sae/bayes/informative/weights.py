@@ -104,13 +104,13 @@ class Weights(SelectionModel):
 
     def _residual_squares(self, xp: Algebra, values: Values) -> Tensor:
         mix, tilt = self.normal.mix(xp, values), self._tilt(xp, values)
-        spread = (dot(xp.data(self.squares), mix) * mix).sum(axis=-1)
-        return xp.data(self.total) - 2 * tilt * (mix @ xp.data(self.cross)) + tilt**2 * spread
+        spread = (dot(self.squares, mix) * mix).sum(axis=-1)
+        return self.total - 2 * tilt * (mix @ self.cross) + tilt**2 * spread
 
     def log_density(self, xp: Algebra, values: Values) -> Tensor | float:
         if not self.scalars:
             return 0.0
-        return xp.data(-(self.model.df + 1) / 2) * xp.log(self._residual_squares(xp, values))
+        return -(self.model.df + 1) / 2 * xp.log(self._residual_squares(xp, values))
 
     def _published(self, tilt: Tensor, sd: Tensor, coef: Tensor) -> dict[str, Tensor]:
         """From the coefficients on the weight model's basis."""

@@ -15,8 +15,6 @@ from bayes_sae.bayes.cutoff.measured_departure import MeasuredDeparture, measure
 from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.inference import textbook
 from bayes_sae.bayes.inference.collapsed import Collapsed
-from bayes_sae.bayes.inference.sampling import target_of
-from bayes_sae.bayes.inference.target import Target
 from bayes_sae.bayes.informative import weights
 from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.informative.take_all import FEW_TAKE_ALL, TakeAll
@@ -31,7 +29,7 @@ from bayes_sae.bayes.responses.categorical import CategoricalResponse
 from bayes_sae.bayes.responses.continuous import FLAT, ContinuousResponse
 from bayes_sae.bayes.responses.discrete import DiscreteResponse
 from bayes_sae.bayes.responses.non_normal import NonNormalResponse
-from bayes_sae.bayes.responses.regression import IterativeRegression, Specification
+from bayes_sae.bayes.responses.regression import Specification
 from bayes_sae.bayes.responses.zeros import TwoPartResponse
 from bayes_sae.checks.agreement import not_run
 from bayes_sae.checks.residuals import Residuals, unit_names
@@ -80,7 +78,6 @@ class UnitLevel(Analysis):
     survey: Survey
     selection: SelectionModel
     notes: list[str]
-    _at_mode: Draws | None = None
 
     def __init__(self, model: UnitOptions, survey: Survey, saved: Header | None = None) -> None:
         require_survey(survey)
@@ -307,30 +304,22 @@ class UnitLevel(Analysis):
     def replicate(self, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
         return self.selection.replicate(posterior, rng)
 
-    def note_target(self, target: Target) -> None:
-        self._at_mode = {}
-        if isinstance(target, Collapsed):
-            seed = int(stream(self.root(0), Stream.DRAWS_AT_MODE).integers(2**63))
-            mode = np.zeros((_DRAWS_AT_MODE, len(target.unconstrained)))
-            with serial_blas:
-                self._at_mode = target.draws(mode, seed, lambda amount: None)
-
-    def _steady(self, posterior: Draws) -> Draws:
-        """With draws that no seed moves, where effects can be drawn exactly at the scalars' mode.
+    @cached_property
+    def _at_mode(self) -> Draws:
+        """Draws that no seed moves, where effects can be drawn exactly at the scalars' mode.
 
         The posterior's own mean has a Monte Carlo error, which could tip a verdict at its limit.
         """
-        if self._at_mode is None:
-            self._at_mode, first = {}, self.regressions[0]
-            # A saved fit cannot evaluate the user's own priors, and then has only its posterior.
-            with suppress(InputError), serial_blas:
-                if not (self.own_draws or isinstance(first, IterativeRegression)):
-                    self.note_target(target_of(first, self.selection))
-        return posterior | self._at_mode
+        # A saved fit cannot evaluate the user's own priors, and then has only its posterior.
+        with suppress(InputError), serial_blas:
+            if not self.own_draws and (target := self.collapsed) is not None:
+                points = np.tile(target.modes[0].centre, (_DRAWS_AT_MODE, 1))
+                return target.draws(points, stream(self.root(0), Stream.DRAWS_AT_MODE))[1]
+        return {}
 
     def residuals(self, posterior: Draws) -> Residuals:
         rng = stream(self.root(0), Stream.RESIDUALS)
-        return unit_misfit.residuals(self.model, self.selection, self._steady(posterior), rng)
+        return unit_misfit.residuals(self.model, self.selection, posterior | self._at_mode, rng)
 
     def fitted(self, posterior: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.response.fitted(self.selection.parameters(posterior))

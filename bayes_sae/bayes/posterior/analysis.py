@@ -16,10 +16,11 @@ from bayes_sae.bayes.cutoff.measured_departure import MeasuredDeparture
 from bayes_sae.bayes.inference import textbook
 from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.inference.target import Target
+from bayes_sae.bayes.inference.whitened import Whitened
 from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.priors.distributions import pytensor_lock
 from bayes_sae.bayes.priors.scalars import Priors
-from bayes_sae.bayes.responses.regression import GaussianRegression, Regression
+from bayes_sae.bayes.responses.regression import GaussianRegression, Likelihood, Regression
 from bayes_sae.checks.residuals import Residuals
 from bayes_sae.checks.result import Check
 from bayes_sae.data.sample.domain_periods import Grid
@@ -124,30 +125,37 @@ class Analysis(ABC):
         }
         return own | (self.selection.dimensions if self.selection else {})
 
-    def selection_of(self, regression: Regression) -> SelectionModel | None:
-        return self.selection if regression is self.regressions[0] else None
+    def likelihood_of(self, regression: Regression) -> Likelihood | None:
+        """None where it is normal, so that its effects can be integrated out."""
+        if regression is self.regressions[0] and isinstance(self.selection, Likelihood):
+            return self.selection
+        return regression if isinstance(regression, Likelihood) else None
 
-    def note_target(self, target: Target) -> None:
-        """Take what the checks need of the first regression's posterior, while it is at hand."""
+    @cached_property
+    def collapsed(self) -> Collapsed | None:
+        """The posterior of the first regression, which alone can be normal, if it is."""
+        first = self.regressions[0]
+        if isinstance(first, GaussianRegression) and self.likelihood_of(first) is None:
+            return Collapsed(first, self.selection)
         return None
+
+    def target(self, regression: Regression) -> Target:
+        if (likelihood := self.likelihood_of(regression)) is not None:
+            return Whitened(regression, likelihood)
+        assert self.collapsed is not None
+        return self.collapsed
 
     def completed(self, posterior: Draws, rng: np.random.Generator) -> Draws:
         return self.selection.completed(posterior, rng) if self.selection else posterior
 
     def graph(self, collapsed: bool) -> pm.Model:
         coords = {k: coordinate(v) for own in self.dimensions.values() for k, v in own.items()}
-        first, censored = self.regressions[0], self.selection and self.selection.censored
         with (
             pytensor_lock,
             pm.Model(coords=coords | {"unit": range(len(self.y))}, model=None) as model,
         ):
-            if (
-                collapsed
-                and isinstance(first, GaussianRegression)
-                and first.collapsible
-                and not censored
-            ):
-                textbook.state_collapsed(Collapsed(first, self.selection))
+            if collapsed and self.collapsed is not None:
+                textbook.state_collapsed(self.collapsed)
                 self.observe_others()
             else:
                 self.observe()

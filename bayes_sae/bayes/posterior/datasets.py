@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.inference import compat
+from bayes_sae.bayes.inference.target import Sampled
 from bayes_sae.errors import InputError, few, whole_number
 from bayes_sae.results.storage import coordinate
 
@@ -24,10 +25,15 @@ def labelled(draws: Draws, chains: int, dimensions: Dimensions) -> xr.Dataset:
     return xr.Dataset(variables, coords)
 
 
-def sampler_statistics(parts: Sequence[Draws]) -> xr.Dataset:
-    """Those of the first part of a model, with the divergences of all."""
-    merged = parts[0] | {"diverging": np.any([part["diverging"] for part in parts], axis=0)}
-    return labelled({k: v.ravel() for k, v in merged.items()}, len(merged["diverging"]), {})
+def sampler_statistics(parts: Sequence[Sampled]) -> xr.Dataset:
+    """Those of the first part of a model, with the divergences, samplers and faults of all."""
+    diverging = np.any([part.statistics["diverging"] for part in parts], axis=0)
+    merged = parts[0].statistics | {"diverging": diverging}
+    group = labelled({k: v.ravel() for k, v in merged.items()}, len(diverging), {})
+    group.attrs["sampler"] = "; ".join(dict.fromkeys(part.sampler for part in parts))
+    if faults := dict.fromkeys(fault for part in parts for fault in part.faults):
+        group.attrs["faults"] = "; ".join(faults)
+    return group
 
 
 def thinned(group: xr.Dataset, count: int | None = None) -> tuple[Draws, int]:

@@ -1,5 +1,7 @@
 """Make a ``Fit``, by sampling or from the user's own draws."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -12,6 +14,7 @@ from bayes_sae.bayes.posterior.fit import FIT_DRAWS, Fit
 from bayes_sae.checks.convergence import convergence
 from bayes_sae.errors import InputError
 from bayes_sae.predict.engine import check_size
+from bayes_sae.runtime.execution import serial_blas
 from bayes_sae.runtime.streams import Seed, Stream, entropy, stream
 
 
@@ -20,16 +23,20 @@ def sampled_fit(analysis: Analysis, settings: sampling.SamplerSettings, seed: Se
     root = analysis.root(seed)
     check_size(settings.draws * settings.chains, len(analysis.labels))
     warnings, parts = analysis.warn_of_data(), []
-    for position, regression in enumerate(analysis.regressions):
-        target = sampling.target_of(regression, analysis.selection_of(regression))
-        if not position:
-            analysis.note_target(target)
+    if settings.sampler != "auto" and any(map(analysis.likelihood_of, analysis.regressions)):
+        rng = stream(root, Stream.SAMPLER)
+        posterior, done = sampling.by_nuts(analysis.graph(collapsed=False), settings, rng)
+        parts.append(replace(done, draws=datasets.selected(posterior, analysis.dimensions)[0]))
+    for position, regression in enumerate(() if parts else analysis.regressions):
+        with serial_blas:
+            target = analysis.target(regression)
         parts.append(sampling.sample(target, settings, stream(root, Stream.SAMPLER, position)))
     drawn = {name: values for part in parts for name, values in part.draws.items()}
-    warnings += dict.fromkeys(message for part in parts for message in part.warnings)
-    statistics = datasets.sampler_statistics([part.statistics for part in parts])
     drawn = analysis.completed(drawn, stream(root, Stream.WEIGHT_MODEL))
-    exact = all(part.exact_coefficients for part in parts)
+    # Given the scalars, a normal model's coefficients are independent draws.
+    exact = len(analysis.regressions) == 1 and analysis.collapsed is not None
+    exact = exact and not analysis.regressions[0].coefficients.priors
+    statistics = datasets.sampler_statistics(parts)
     return Fit(analysis, *_assembled(analysis, drawn, statistics, seed, warnings, not exact))
 
 
@@ -66,8 +73,8 @@ def _assembled(
 ) -> tuple[InferenceData, int, list[str]]:
     warnings = warnings + analysis.warn_of_misfit(drawn)
     group = datasets.labelled(drawn, statistics.sizes["chain"], analysis.dimensions)
-    group.attrs |= FIT_DRAWS
+    group.attrs |= FIT_DRAWS | {k: v for k, v in statistics.attrs.items() if k == "sampler"}
     table = datasets.diagnostics(group, vectors=check_coefficients)
-    if not (check := convergence(table, statistics["diverging"].values)).passed:
+    if not (check := convergence(table, statistics)).passed:
         warnings = [*warnings, analysis.once.warn(check.message)]
     return compat.make_idata({"posterior": group, "sample_stats": statistics}), seed, warnings

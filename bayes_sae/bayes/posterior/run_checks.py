@@ -130,7 +130,7 @@ def run_checks(
     first = _quick_checks(analysis, idata, found, neighbours)
     rng, held = stream(analysis.root(0), Stream.PREDICTIVE_CHECK), compat.groups_of(idata)
     table = datasets.diagnostics(held["posterior"], vectors=True)
-    yield convergence(table, held["sample_stats"]["diverging"].values)
+    yield convergence(table, held["sample_stats"])
     yield from first
     draws, _ = idata_groups.affordable(idata, len(analysis.y), 1000)
     again = idata_groups.by_unit(analysis, lambda part: analysis.replicate(part, rng), draws, 1)

@@ -1,5 +1,6 @@
 """What a prior can do, whether it is a default, the user's own, or known only by description."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from scipy.special import betaln, xlog1py, xlogy
 
 from bayes_sae.bayes.algebra import NUMPY, PYTENSOR, Algebra, Tensor
 from bayes_sae.bayes.priors import distributions
@@ -52,16 +54,41 @@ class Default(Prior):
         return type(self)(self.distribution, **scaled)
 
     def log_density(self, xp: Algebra, value: Tensor) -> Tensor:
-        if xp is NUMPY:
-            return _density(self.distribution, *self.parameters)(value, *self.parameters.values())
-        parameters = {name: xp.data(float(v)) for name, v in self.parameters.items()}
-        return pm.logp(self.distribution.dist(**parameters), value)
+        if xp.symbolic:
+            return pm.logp(self.distribution.dist(**self.parameters), value)
+        if known := _CLOSED_FORMS.get((self.distribution.__name__, *self.parameters)):
+            return known(value, *self.parameters.values())
+        return _density(self.distribution, *self.parameters)(value, *self.parameters.values())
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return distributions.draw_from(self.distribution.dist(**self.parameters), count, rng)
 
     def variable(self, name: str) -> Tensor:
         return self.distribution(name, **self.parameters)
+
+
+def _normal(x: np.ndarray, mu: float, sigma: float) -> np.ndarray:
+    return -(((x - mu) / sigma) ** 2) / 2 - math.log(sigma * math.sqrt(2 * math.pi))
+
+
+def _half_student(x: np.ndarray, nu: float, sigma: float) -> np.ndarray:
+    constant = math.log(2 / sigma / math.sqrt(nu)) - betaln(nu / 2, 0.5)
+    return constant - (nu + 1) / 2 * np.log1p((x / sigma) ** 2 / nu)
+
+
+def _gamma(x: np.ndarray, mu: float, sigma: float) -> np.ndarray:
+    shape, rate = (mu / sigma) ** 2, mu / sigma**2
+    return shape * math.log(rate) - math.lgamma(shape) + (shape - 1) * np.log(x) - rate * x
+
+
+# The samplers evaluate these at every step, and PyTensor's interpreter is slow.
+_CLOSED_FORMS: dict[tuple[str, ...], Callable[..., np.ndarray]] = {
+    ("Normal", "mu", "sigma"): _normal,
+    ("HalfNormal", "sigma"): lambda x, sigma: _normal(x, 0, sigma) + math.log(2),
+    ("HalfStudentT", "nu", "sigma"): _half_student,
+    ("Gamma", "mu", "sigma"): _gamma,
+    ("Beta", "alpha", "beta"): lambda x, a, b: xlogy(a - 1, x) + xlog1py(b - 1, -x) - betaln(a, b),
+}
 
 
 @cache

@@ -68,10 +68,10 @@ class Coefficients:
     def own(self, xp: Algebra, values: Values) -> Tensor:
         """The coefficients on the rest of the basis, which follow from the user's variables."""
         if not self.priors:
-            return xp.data(np.zeros(0))
+            return np.zeros(0)
         if "beta_given" in self.priors:
-            return dot(xp.data(self._from_own), values["beta_given"])
-        return dot(xp.data(self._from_own), xp.stack([values[k] for k in self.priors], axis=-1))
+            return dot(self._from_own, values["beta_given"])
+        return dot(self._from_own, xp.stack([values[k] for k in self.priors], axis=-1))
 
     def own_draws(self, beta: np.ndarray) -> Draws:
         return {name: beta[:, at] for name, at in self.positions.items()}
@@ -101,7 +101,7 @@ class CoefficientPrior:
 
     def variable(self, name: str) -> Tensor:
         if not self.free:
-            return PYTENSOR.data(np.zeros(0))
+            return PYTENSOR.zeros(0)
         if self.is_flat:
             # The ends are never reached, and a transform would start the chains far out.
             standard = pm.Uniform(name, -RANGE, RANGE, shape=self.free, default_transform=None)

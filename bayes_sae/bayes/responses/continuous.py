@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -81,26 +82,29 @@ class ContinuousResponse(GaussianRegression, Response):
         return 1.0 if self.power is None else values[self.power.name]
 
     def error_sd(self, xp: Algebra, values: Values) -> Tensor:
-        return values["sigma_unit"] / xp.data(self._unit_scale)
+        return values["sigma_unit"] / self._unit_scale
 
-    def unit_sd(self, xp: Algebra, values: Values, cells: Cells) -> Tensor:
-        """One for each unit, or a single one if they share it."""
+    def unit_sd(self, values: Values, cells: Cells) -> Tensor:
+        """In a graph: one for each unit, or a single one if they share it."""
         sd = values["sigma_unit"]
         if cells.variance is not None:
-            sd = sd * xp.data(np.sqrt(cells.variance))
+            sd = sd * np.sqrt(cells.variance)
         if self.spread is None:
             return sd
-        return sd * xp.exp(xp.data(self.spread.columns(cells)) @ self.spread.growth(xp, values))
+        return sd * pt.exp(self.spread.columns(cells) @ self.spread.growth(PYTENSOR, values))
 
-    def error_sds(self, xp: Algebra, values: Values) -> Tensor:
-        """The same for the sample, with the units on a last axis, which may have length one."""
-        sd = values["sigma_unit"][..., None]
+    @cached_property
+    def _spread_columns(self) -> np.ndarray | None:
+        return None if self.spread is None else self.spread.columns(self.cells)
+
+    def error_sds(self, values: Draws) -> np.ndarray:
+        """Draws × sampled units, or one column if they share it."""
+        sd = values["sigma_unit"][:, None]
         if self.cells.variance is not None:
-            sd = sd * xp.data(np.sqrt(self.cells.variance))
+            sd = sd * np.sqrt(self.cells.variance)
         if self.spread is None:
             return sd
-        columns = xp.data(self.spread.columns(self.cells))
-        return sd * xp.exp(dot(columns, self.spread.growth(xp, values)))
+        return sd * np.exp(dot(self._spread_columns, self.spread.growth(NUMPY, values)))
 
     def parameters(self, posterior: Draws) -> Parameters:
         spread = None
@@ -139,7 +143,7 @@ class ContinuousResponse(GaussianRegression, Response):
                 z = mean + sd * errors.rvs(size=mean.shape, random_state=rng)
                 return self.transform.at(self.power and power).inverse(z)
 
-        sd, power = self.unit_sd(PYTENSOR, values, cells), self.power_of(values)
+        sd, power = self.unit_sd(values, cells), self.power_of(values)
         return CustomLikelihood([mean, sd, power, *shapes.values()], logp, random)
 
     def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:

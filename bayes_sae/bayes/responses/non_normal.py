@@ -10,22 +10,22 @@ import numpy as np
 from scipy import stats
 
 from bayes_sae.arrays.normal_draws import keys_from
-from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
+from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.responses.continuous import ContinuousResponse
-from bayes_sae.bayes.responses.regression import IterativeRegression, Specification
+from bayes_sae.bayes.responses.regression import Likelihood, Specification
 from bayes_sae.error_laws.base import ErrorLaw
 from bayes_sae.predict.parameters import Parameters
+from bayes_sae.shape_parameters import Shapes
 from bayes_sae.transforms.base import Transform
 
 _TABLE = 2048  # equally likely errors that stand for each draw's distribution
 _SMOOTHING = 0.3
 
 
-class NonNormalResponse(IterativeRegression, ContinuousResponse):
-    collapsible = False
-
+class NonNormalResponse(ContinuousResponse, Likelihood):
     def __init__(self, spec: Specification, transform: Transform, error_law: ErrorLaw) -> None:
         super().__init__(spec, transform, error_law)
+        self.reach = self.scale
         self.start = self.layout.q @ self.layout.residuals(self.winsorised(self.z))[0]
 
     def winsorised(self, z: np.ndarray) -> np.ndarray:
@@ -39,17 +39,36 @@ class NonNormalResponse(IterativeRegression, ContinuousResponse):
             clipped = fitted + np.clip(residual, centre - reach, centre + reach) / root
         return clipped
 
-    def working(self, predictor: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        sd = self.unit_sd(NUMPY, values, self.cells)
-        moved, weight = self.error_law.working((self.z - predictor) / sd, values)
-        return self.z + moved * sd, weight / sd**2 * np.ones(len(self.z))
+    def _errors(
+        self, predictor: np.ndarray, values: Draws
+    ) -> tuple[np.ndarray, np.ndarray, Shapes]:
+        sd, shapes = self.error_sds(values), self.shapes(values)
+        return (self.z - predictor) * (1 / sd), sd, {k: v[:, None] for k, v in shapes.items()}
 
-    def exact(self, xp: Algebra, predictor: Tensor, values: Values) -> Tensor:
-        sd = self.error_sds(xp, values)
-        return self.error_law.log_likelihood(xp, (xp.data(self.z) - predictor) / sd, sd, values)
+    def exact(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        errors, sd, shapes = self._errors(predictor, values)
+        density = self.error_law.log_density(errors, shapes).sum(axis=1)
+        return density - len(self.z) * np.log(sd).mean(axis=1)
 
-    def guide(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
-        return self.exact_in_runs(predictor, values)
+    def score(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        errors, sd, shapes = self._errors(predictor, values)
+        return self.error_law.slope(errors, shapes) * (-1 / sd)
+
+    def information(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        errors, sd, shapes = self._errors(predictor, values)
+        return self.error_law.weights(errors, shapes) / sd**2
+
+    def start_apart(self) -> np.ndarray:
+        return self.z
+
+    def by_unit(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        errors, _, shapes = self._errors(predictor, values)
+        return self.error_law.log_density(errors, shapes)
+
+    def runs(self, count: int) -> list[slice]:
+        """Of so many draws, each short enough to hold a value for every unit."""
+        step = max(1, 1_000_000 // len(self.y))
+        return [slice(first, first + step) for first in range(0, count, step)]
 
     def mean_residuals(self, parameters: Parameters) -> np.ndarray:
         runs = (self.standardised(parameters.take(run))[0] for run in self.runs(len(parameters)))

@@ -1,5 +1,6 @@
 """A linear predictor with its effects and priors, and the names that its draws go by."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -163,45 +164,56 @@ class Regression:
         return Predictor(posterior[self.named("beta")], tuple(chain.from_iterable(drawn)))
 
 
-class IterativeRegression(Regression):
-    """One that is not normal, but near it for each set of ``rows``, once a predictor is given."""
+class Likelihood(ABC):
+    """One that is not normal in the predictor, so that the effects must be sampled.
+
+    A predictor is draws × ``rows`` of the regression's units. Further columns may follow, for
+    parameters of its own that have a flat prior. ``values`` holds the scalars, one for each draw.
+    """
 
     rows: np.ndarray | slice = slice(None)
-    start: np.ndarray  # a first guess at their predictor
+    start: np.ndarray  # a first guess at the predictor
+    reach: np.ndarray | float  # how far from a predictor a normal approximation can be trusted
+    has_scalars = True  # whether it depends on any
+    cost = 1  # of a unit, against one of a logistic regression
 
-    def working(self, predictor: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """The normal values and weights that come nearest to the likelihood."""
+    @property
+    @abstractmethod
+    def sampled(self) -> list[Scalar]: ...
+
+    @abstractmethod
+    def exact(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        """The log-likelihood of each draw, but for a constant."""
+
+    @abstractmethod
+    def score(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        """Its slope in the predictor."""
+
+    @abstractmethod
+    def information(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        """Roughly, its curvature: the weights of the nearest normal model."""
+
+    def start_apart(self) -> np.ndarray | None:
+        """If it can have several modes, the predictor that fits each unit exactly."""
+        return None
+
+    def by_unit(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
+        """If it can have several modes, the terms of ``exact`` that depend on the predictor."""
         raise NotImplementedError
 
-    def exact(self, xp: Algebra, predictor: Tensor, values: Values) -> Tensor:
-        """The log-likelihood."""
-        raise NotImplementedError
-
-    def guide(self, predictor: np.ndarray, values: Draws) -> np.ndarray | float:
-        """Roughly, the log-likelihood of the response's own scalars."""
-        return 0.0
-
-    def runs(self, count: int) -> list[slice]:
-        """Of so many draws, each short enough to hold a value for every unit."""
-        step = max(1, 1_000_000 // len(self.y))
-        return [slice(first, first + step) for first in range(0, count, step)]
-
-    def exact_in_runs(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
-        """The log-likelihood at one predictor, for many draws of the scalars."""
-        runs = self.runs(len(values[self.scalars[0].name]))
-        parts = ({name: own[run] for name, own in values.items()} for run in runs)
-        return np.concatenate([self.exact(NUMPY, predictor, part) for part in parts])
+    def further_variables(self, further: np.ndarray, values: Draws) -> Draws:
+        """What the further columns and the scalars add to the posterior."""
+        return {}
 
 
 class GaussianRegression(Regression):
     """``columns @ mix`` is normal about the predictor, with variance ``error_sd² / weight``."""
 
-    collapsible = True  # a subclass with other errors is not
     columns: np.ndarray
     weight: np.ndarray
 
     def mix(self, xp: Algebra, values: Values) -> Tensor:
-        return xp.data(np.ones(1))
+        return np.ones(1)
 
     def error_sd(self, xp: Algebra, values: Values) -> Tensor:
-        return xp.data(1.0)
+        return np.ones(())

@@ -257,14 +257,13 @@ class ReportingGroups:
     def of(
         cls, matrix: ModelMatrix, by: str | None = None, client: Client = None
     ) -> "ReportingGroups":
-        """With a client, the workers sort a Dask population among themselves, and keep it."""
+        """With a client, the workers sort a streamed population among themselves, and keep it."""
         columns.require_names(by=by)
         by = None if by == matrix.survey.domain else by
         matrix.survey.require_population("Prediction")
-        if matrix.survey.population.on_workers([]) is None:
-            client = None
-        elif client is not None:
+        if client is not None:
             require_client(client)
+        client = client if matrix.survey.population.parts_for(client) else None
         if by is not None:
             columns.require_columns(matrix.survey.population.columns, [by], "population")
             return cls(matrix, by, client)

@@ -65,9 +65,8 @@ class Register:
         self._basics = [*domain.needs, *population.declared, *([] if unit is None else [unit])]
         self._kept: RegisterRows | None = None
 
-        client, frame = active_client(), population.on_workers(self._basics)
-        if client is not None and frame is not None:
-            buckets = 0 if unit is None else bucket_count(client, 1e5 * frame.npartitions)
+        if count := population.parts_for(client := active_client()):
+            buckets = 0 if unit is None else bucket_count(client, 1e5 * count)
             split = partial(self.without_rows()._summarised_apart, buckets)
             parts, repeats = population.exchange(client, self._basics, split, buckets, _repeated)
             repeated = np.concatenate([np.zeros(0, np.uint64), *client.gather(repeats)])

@@ -13,7 +13,7 @@ from bayes_sae.data.tables.crossed_domains import name_of, with_crossed
 from bayes_sae.errors import InputError, choose
 from bayes_sae.files.reading import open_table
 from bayes_sae.files.table import VALUE_LABELS, Role, Roles, TableFile, ValueLabels
-from bayes_sae.runtime.dask_frames import exchange, partitions
+from bayes_sae.runtime.dask_frames import delayed_calls, exchange, on_all_workers, partitions
 from bayes_sae.runtime.progress import progress_bar
 from bayes_sae.runtime.terminal import printable
 
@@ -87,7 +87,7 @@ class Population:
         self.included, self.count, self.members, self.covers = included, count, members, covers
         self.means_only = False
         self.file = as_file(table)
-        self._dask = table.copy() if hasattr(table, "npartitions") else None
+        self._dask: Any = table.copy() if hasattr(table, "npartitions") else None
         self._frame: pd.DataFrame | None = None
         self._loaded: dict[tuple[str, Role | None], pd.Series] = {}
         self._roles: Roles = {}
@@ -180,20 +180,29 @@ class Population:
         for frame in self._pieces(stored) if self.streamed else [self._whole(stored)]:
             yield self.finished(frame, columns)
 
-    def on_workers(self, columns: list[str]) -> Any:
-        """The Dask DataFrame from which workers can read these columns themselves, if any."""
-        return None if self._dask is None else self._dask[self._stored(columns)]
+    def parts_for(self, client: Any) -> int:
+        """In how many parts the client's workers can read it themselves. Zero if they cannot."""
+        if client is None or not self.streamed:
+            return 0
+        if self.file is None:
+            return self._dask.npartitions
+        readers, sees_it = self.file.readers([]), self.file.source.without_copy().is_unchanged
+        return len(readers) if readers and on_all_workers(client, sees_it) else 0
 
     def exchange(self, client: Any, columns: list[str], *how: Any) -> tuple[list[Any], list[Any]]:
-        """A pass that the workers make themselves, as in ``cluster.exchange``."""
-        frame = self.on_workers(columns)
-        with progress_bar(_READING, frame.npartitions) as advance:
-            return exchange(client, frame, advance, *how)
+        """A pass that the workers make themselves, as in ``dask_frames.exchange``."""
+        stored = self._stored(columns)
+        if self.file is None:
+            parts = self._dask[stored].to_delayed()
+        else:
+            parts = delayed_calls(self.file.readers(stored))
+        with progress_bar(_READING, len(parts)) as advance:
+            return exchange(client, parts, advance, *how)
 
     def without_rows(self) -> "Population":
         """What a worker needs to know of it."""
         other = copy.copy(self)
-        other._dask = None
+        other._dask = other.file = None
         return other
 
     def _whole(self, columns: list[str]) -> pd.DataFrame:
@@ -214,7 +223,7 @@ class Population:
         if self.file is not None:
             pieces, total = self.file.batches(columns, self._roles, BATCH_ROWS), self._rows
         else:
-            pieces, total = partitions(frame := self.on_workers(columns)), frame.npartitions
+            pieces, total = partitions(self._dask[columns]), self._dask.npartitions
         start = 0
         with progress_bar(_READING, total) as advance:
             for piece in pieces:

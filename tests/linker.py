@@ -1,31 +1,22 @@
-"""Run a PyTensor graph as straight-line NumPy code.
+"""Run a PyTensor graph as straight-line NumPy code, so that tests can sample it without compiling.
 
-Numba takes half a minute or more to compile one of our graphs, far longer than the sampling it
-would speed up, and PyTensor's Python back end spends most of its time between operations. So each
-node becomes one line of NumPy, and whatever depends on the data alone is evaluated once per data
-set. A node with no rule here runs by its own ``perform`` method. The generated source holds only
-names made in this file.
+Each node becomes one line of NumPy, and a node with no rule here runs by its own ``perform``
+method. oracle.py has PyTensor itself confirm the results.
 """
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
-from types import CodeType
 
 import numpy as np
 import scipy.special
 from pytensor.compile import optdb
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy.linalg import lapack
-
-from bayes_sae.errors import InputError
 
 Evaluate = Callable[..., list[np.ndarray]]
 
@@ -88,9 +79,6 @@ def _index(entries: Sequence[slice | str]) -> str:
 
 
 def _perform(node: Apply) -> Evaluate:
-    # Cut from its graph, so that it can be sent to another process.
-    node = Apply(node.op, *([v.type() for v in own] for own in (node.inputs, node.outputs)))
-
     def run(*values: np.ndarray) -> list[np.ndarray]:
         storage: list[list] = [[None] for _ in node.outputs]
         node.op.perform(node, [np.asarray(value) for value in values], storage)
@@ -106,8 +94,8 @@ def _kind(variable: Variable) -> str:
 class _Source:
     """The lines of NumPy for a graph, split by whether they vary from call to call."""
 
-    def __init__(self, inputs: Sequence[Variable], data: Sequence[Variable]) -> None:
-        self.names = {variable: f"v{i}" for i, variable in enumerate([*inputs, *data])}
+    def __init__(self, inputs: Sequence[Variable]) -> None:
+        self.names = {variable: f"v{i}" for i, variable in enumerate(inputs)}
         self.varying = set(inputs)
         self.once: list[str] = []
         self.each_call: list[str] = []
@@ -133,12 +121,12 @@ class _Source:
         arguments = [self.name(operand) for operand in operands]
         for output in node.outputs:
             self.names[output] = f"v{len(self.names)}"
-        units_by_group = ", ".join(self.names[output] for output in node.outputs)
+        targets = ", ".join(self.names[output] for output in node.outputs)
         expression = self.rule(node, arguments)
         line = (
-            f"{units_by_group} = {expression}"
+            f"{targets} = {expression}"
             if expression
-            else f"[{units_by_group}] = {self.keep(_perform(node))}({', '.join(arguments)})"
+            else f"[{targets}] = {self.keep(_perform(node))}({', '.join(arguments)})"
         )
         if self.varying.intersection(operands):
             self.varying.update(node.outputs)
@@ -154,7 +142,7 @@ class _Source:
         conditions = " and ".join(self.name(condition) for condition in node.inputs[1:])
         if self.varying.intersection(node.inputs[1:]):
             return True
-        error = InputError(f"A prior's parameters must satisfy: {node.op.msg}.")
+        error = ValueError(f"A prior's parameters must satisfy: {node.op.msg}.")
         self.once.append(f"if not ({conditions}): raise {self.keep(error)}")
         return False
 
@@ -264,60 +252,20 @@ class _Source:
         return f"{self.keep(function)}({', '.join(arguments)})"
 
 
-def data_of(outputs: Sequence[Variable]) -> list[SharedVariable]:
-    return [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
-
-
-def structure(inputs: Sequence[Variable], output: Variable) -> Hashable:
-    """Equal for graphs that differ only in their data."""
-    known: dict[Variable, Hashable] = {
-        v: (position, v.type) for position, v in enumerate([*inputs, *data_of([output])])
-    }
-    steps = []
-    for node in toposort([output]):
-        operands = (v.signature() if isinstance(v, Constant) else known[v] for v in node.inputs)
-        steps.append((node.op, *operands))
-        known |= {v: (len(steps), v.index) for v in node.outputs}
-    return len(inputs), *steps
-
-
-class Program:
-    """A graph translated once, to be bound to the data of any graph of the same structure."""
-
-    def __init__(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], data: Sequence[Variable]
-    ) -> None:
-        graph = FunctionGraph([*inputs, *data], list(outputs), clone=True)
-        with warnings.catch_warnings():
-            # NumPy does the algebra here, so PyTensor's own link to BLAS does not matter.
-            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-            optdb.query(_REWRITES).rewrite(graph)
-        varying, fixed = graph.inputs[: len(inputs)], graph.inputs[len(inputs) :]
-        source = _Source(varying, fixed)
-        results = [source.name(output) for output in graph.outputs]
-        self.source = "\n".join(
-            [
-                f"def bind({', '.join(source.names[v] for v in fixed)}):",
-                *(f"    {line}" for line in source.once),
-                f"    def evaluate({', '.join(source.names[v] for v in varying)}):",
-                *(f"        {line}" for line in source.each_call),
-                f"        return [{', '.join(results)}]",
-                "    return evaluate",
-            ]
-        )
-        self._scope = source.scope
-
-    def bind(self, data: Sequence[np.ndarray]) -> Evaluate:
-        """Return the graph as a function of its inputs alone."""
-        made: dict[str, Callable[..., Evaluate]] = {}
-        exec(_compiled(self.source), dict(self._scope), made)
-        return made["bind"](*data)
-
-
-def values_of(data: Sequence[SharedVariable]) -> list[np.ndarray]:
-    return [np.asarray(v.get_value(borrow=True))[()] for v in data]
-
-
-@lru_cache(maxsize=64)
-def _compiled(source: str) -> CodeType:
-    return compile(source, "<bayes_sae graph>", "exec")
+def translated(inputs, outputs):
+    """The outputs, as a function of the inputs."""
+    graph = FunctionGraph(list(inputs), list(outputs), clone=True)
+    with warnings.catch_warnings():
+        # NumPy does the algebra here, so PyTensor's own link to BLAS does not matter.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        optdb.query(_REWRITES).rewrite(graph)
+    source = _Source(graph.inputs)
+    results = [source.name(output) for output in graph.outputs]
+    lines = [
+        *source.once,
+        f"def evaluate({', '.join(source.names[v] for v in graph.inputs)}):",
+        *(f"    {line}" for line in source.each_call),
+        f"    return [{', '.join(results)}]",
+    ]
+    exec("\n".join(lines), source.scope)
+    return source.scope["evaluate"]
