@@ -4,18 +4,14 @@ import functools
 import inspect
 import itertools
 import re
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT
-
-import bayes_sae as bs
-
-sys.path.append(str(ROOT / "benchmarks"))
 from calibration import excuses, registry, replication, trial, verdicts, worlds
 from calibration.cells import cell_of, cells
+
+import bayes_sae as bs
 
 WHOLE = [name for name in registry.ESTIMATORS if "," not in name]
 every_estimator = pytest.mark.parametrize("name", registry.ESTIMATORS)

@@ -187,6 +187,9 @@ class UnitLevel(Analysis):
 
     def warn_of_misfit(self, posterior: Draws) -> list[str]:
         design = unit_misfit.design_warnings(self.model, self.selection, mean_draw(posterior))
+        first = self.regressions[0]
+        if isinstance(first, NonNormalResponse) and (ties := first.collapse(posterior)):
+            return [*design, warn(ties)]
         found, set_aside = self.residuals(posterior), None
         if self.model._error_law.sets_outliers_aside:
             step = max(1, len(posterior["beta"]) // 200)

@@ -20,6 +20,7 @@ from bayes_sae.transforms.base import Transform
 
 _TABLE = 2048  # equally likely errors that stand for each draw's distribution
 _SMOOTHING = 0.3
+_COLLAPSED = 0.01  # of the rough residual sd
 
 
 class NonNormalResponse(ContinuousResponse, Likelihood):
@@ -64,6 +65,18 @@ class NonNormalResponse(ContinuousResponse, Likelihood):
     def by_unit(self, predictor: np.ndarray, values: Draws) -> np.ndarray:
         errors, _, shapes = self._errors(predictor, values)
         return self.error_law.log_density(errors, shapes)
+
+    def collapse(self, posterior: Draws) -> str:
+        """Heavy tails let the errors' scale fall without end, if enough values are alike."""
+        values, counts = np.unique(self.y, return_counts=True)
+        scale = np.median(self.error_sd(NUMPY, posterior))
+        if counts.max() < 3 or scale > _COLLAPSED * self.scale:
+            return ""
+        return (
+            f"The errors' scale has collapsed onto tied values, such as {values[counts.argmax()]:g} "
+            f"({counts.max() / len(self.y):.0%} of the sample), and all others pass for outliers. Use "
+            "zeros=True if the ties are zeros, and otherwise normal errors or a family."
+        )
 
     def runs(self, count: int) -> list[slice]:
         """Of so many draws, each short enough to hold a value for every unit."""
