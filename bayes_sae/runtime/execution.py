@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import cache
-from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -30,6 +30,9 @@ class Workers(TypedDict, total=False):
 
 # Tasks in flight hold their data; past this many bytes the next one waits.
 _BYTES_IN_FLIGHT = 200_000_000
+# Draws go in runs that fit the cache, unless those are so short that Python's overhead counts more.
+_VALUES_AT_ONCE, _MOST_VALUES, _FEWEST_DRAWS = 200_000, 6_000_000, 12
+T = TypeVar("T")
 
 
 def thread_count(threads: int | None = None) -> int:
@@ -143,3 +146,11 @@ def run_tasks(
             future.cancel()
         if pool is not None:
             pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_runs(function: Callable[[slice], T], count: int, values_per_draw: int) -> Iterator[T]:
+    """Apply a function to runs of draws, on threads. The runs depend on the data alone."""
+    step = max(_VALUES_AT_ONCE // values_per_draw, _FEWEST_DRAWS)
+    step = max(1, min(step, _MOST_VALUES // values_per_draw))
+    runs = [(slice(first, first + step),) for first in range(0, count, step)]
+    return run_tasks(function, runs, threads=None if len(runs) > 2 else 1)

@@ -10,9 +10,10 @@ from scipy import stats
 from support import QUICK, flat, make_survey, make_units
 
 import bayes_sae as bs
-from bayes_sae.bayes.inference import independence, stepwise, target
+from bayes_sae.bayes.inference import independence, stepwise
 from bayes_sae.bayes.inference.modes import Mode
 from bayes_sae.bayes.inference.proposal import Proposal
+from bayes_sae.runtime import execution
 
 UNITS = make_units(domains=9, size=40, sampled=12).eval("village = id // 5")
 SURVEY = make_survey(UNITS, cluster="village")
@@ -65,7 +66,7 @@ def test_a_higher_target_takes_shorter_steps():
 def test_draws_are_the_same_on_any_number_of_cores(model, monkeypatch):
     monkeypatch.setattr(stepwise, "_WORK_AT_ONCE", 300)
     monkeypatch.setattr(stepwise, "_MOST_WINDOWS", 3)
-    monkeypatch.setattr(target, "_VALUES_AT_ONCE", 300)
+    monkeypatch.setattr(execution, "_VALUES_AT_ONCE", 300)
     found = []
     for threads in "12":
         monkeypatch.setenv("BAYES_SAE_THREADS", threads)

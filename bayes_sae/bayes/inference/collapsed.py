@@ -12,10 +12,11 @@ from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.inference.conditional import Conditional, EffectBlocks
 from bayes_sae.bayes.inference.mixed_model import MixedModel
 from bayes_sae.bayes.inference.modes import Mode, first_mode, search
-from bayes_sae.bayes.inference.target import State, Target, finite, in_runs
+from bayes_sae.bayes.inference.target import State, Target, finite
 from bayes_sae.bayes.inference.unconstrained import Unconstrained
 from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.responses.regression import GaussianRegression
+from bayes_sae.runtime.execution import in_runs
 from bayes_sae.runtime.progress import Advance
 from bayes_sae.runtime.streams import Stream, stream
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import Algebra, Tensor, Values
@@ -120,3 +121,13 @@ def columns_of(nested: Sequence[SampledEffect]) -> list[NestedColumn]:
             }
             columns.append(NestedColumn(term, index, later))
     return columns
+
+
+def design_of(columns: Sequence[NestedColumn], units: int) -> sparse.csr_array:
+    """Units × nested coefficients."""
+    parts = [sparse.csr_array((units, 0))]
+    for column in columns:
+        term, rows = column.term, np.flatnonzero(column.values)
+        places = rows, term.place[term.codes[rows]]
+        parts.append(sparse.csr_array((column.values[rows], places), (units, len(term.drawn))))
+    return sparse.hstack(parts, format="csr")

@@ -1,6 +1,7 @@
 """Choose how a regression is sampled."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -49,11 +50,8 @@ def sample(target: Target, settings: SamplerSettings, rng: np.random.Generator) 
         return _scalars_by_nuts(target, settings, rng)
     shape, accept = (settings.draws, settings.chains), settings.target_accept or _TARGET_ACCEPT
     with serial_blas, progress_bar("Sampling", 1, settings.progress) as advance:
-        if isinstance(target, Collapsed) and (
-            done := independence.sample(target, *shape, rng, advance)
-        ):
-            return done
-        return stepwise.sample(target, *shape, accept, rng, advance)
+        done = isinstance(target, Collapsed) and independence.sample(target, *shape, rng, advance)
+        return done or stepwise.sample(target, *shape, accept, rng, advance)
 
 
 def _scalars_by_nuts(
@@ -76,19 +74,13 @@ def by_nuts(
     """The graph's posterior, and a result that still lacks its draws."""
     draws, chains, seed = settings.draws, settings.chains, int(rng.integers(2**32))
     tune = _TUNE if settings.tune is None else settings.tune
-    options = {"chains": chains, "target_accept": settings.target_accept or 0.9}
+    options: dict[str, Any] = {"chains": chains, "target_accept": settings.target_accept or 0.9}
     name, names = "pymc" if settings.sampler == "pymc" else "nutpie", {}
     with pytensor_lock:
         if name == "pymc":
             options |= {"cores": 1, "random_seed": seed, "progressbar": settings.progress}
-            idata = pm.sample(
-                draws,
-                tune=tune,
-                model=graph,
-                nuts_sampler=name,
-                compute_convergence_checks=False,
-                **options,
-            )
+            options |= {"nuts_sampler": name, "compute_convergence_checks": False}
+            idata = pm.sample(draws, tune=tune, model=graph, **options)
         else:
             import nutpie
 

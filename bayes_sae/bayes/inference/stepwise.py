@@ -9,7 +9,7 @@ On small data Python's overhead would be most of the time. So each chain is then
 independent runs, each with a warm-up of its own, which advance together and are laid end to end.
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,18 +18,20 @@ from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.inference import compat, effect_steps
 from bayes_sae.bayes.inference.modes import RIVAL_MODE, Mode, has_rival
 from bayes_sae.bayes.inference.proposal import Proposal
-from bayes_sae.bayes.inference.target import Sampled, State, Target
+from bayes_sae.bayes.inference.target import Sampled, Target
 from bayes_sae.bayes.inference.whitened import Whitened
+from bayes_sae.checks.mixing import autocorrelation_time, slowest, with_tails
 from bayes_sae.runtime.execution import run_tasks
 from bayes_sae.runtime.progress import Advance
 
 _WORK_AT_ONCE = 130_000  # of the runs that advance together, on one thread
+_SMALL = 45_000  # work of all chains, below which each is several runs
+_CHEAP = 500  # work of one run, below which nearly independent draws cost little
 _MOST_RUNS = 16  # in a chain
-_CHEAP = 500  # work
 _MOST_STEPS, _MOST_THIN, _MOST_WINDOWS = 24, 24, 7
 _JUMP_EVERY = 8
 _STUCK = 1.05  # R-hat of the worst of many effects
-_FEWEST_CROSSINGS = 200
+_FEWEST_CROSSINGS = 200  # between two modes, to know their shares
 
 
 @dataclass
@@ -71,27 +73,24 @@ class _Runs:
         return accepted
 
     @np.errstate(all="ignore")  # a wild step may overflow, and is then rejected
-    def advance(
-        self, tuning: _Tuning, length: int, kept: Container[int], averaged: bool
-    ) -> _Record:
+    def advance(self, tuning: _Tuning, length: int, kept: set[int], averaged: bool) -> _Record:
         """If ``averaged``, it gathers what the working model is matched to."""
         target, state, rng, record = self.target, self.state, self.rng, _Record()
         count, proposal = len(state.points), tuning.proposal
-        proposed = proposal.draw(length * count, rng)
-        densities = proposal.log_density(proposed).reshape(length, count)
+        points = proposal.draw(length * count, rng)
+        proposed, densities = (
+            np.split(points, length),
+            np.split(proposal.log_density(points), length),
+        )
         current = proposal.log_density(state.points)
-        for done, (points, density) in enumerate(
-            zip(np.split(proposed, length), densities, strict=True)
-        ):
+        for done in range(length):
             self.iteration += 1
             if self.iteration % tuning.local_every:
-                accepted = self._move_scalars(points, current - density)
-                kind, current = "independent", np.where(accepted, density, current)
+                accepted = self._move_scalars(proposed[done], current - densities[done])
+                kind, current = "independent", np.where(accepted, densities[done], current)
             else:
-                scale = tuning.local_scale * 2 ** rng.uniform(-1, 1, (count, 1))
-                accepted = self._move_scalars(
-                    state.points + scale * proposal.local_steps(count, rng), 0
-                )
+                step = 2 ** rng.uniform(-1, 1, (count, 1)) * proposal.local_steps(count, rng)
+                accepted = self._move_scalars(state.points + tuning.local_scale * step, 0)
                 kind, current = "local", proposal.log_density(state.points)
             record.accepted.setdefault(kind, []).append(accepted)
             record.points.append(state.points.copy())
@@ -105,28 +104,10 @@ class _Runs:
                     predictor = target.predictor(state.conditional, state.noise)
                     record.moments += target.moments(predictor, state.conditional.values) / length
             if done in kept:
-                statistics["lp"] = _log_density(state)
+                statistics["lp"] = state.log_density
                 drawn = {name: own.copy() for name, own in target.variables(state, rng).items()}
                 record.kept.append((drawn, statistics))
         return record
-
-
-def _log_density(state: State) -> np.ndarray:
-    return state.marginal + state.departure - np.vecdot(state.noise, state.noise) / 2
-
-
-def _autocorrelation_time(points: np.ndarray) -> float:
-    """The longest of any scalar, for iterations × runs × scalars."""
-    centred = points - points.mean(axis=(0, 1))
-    squares = np.mean(centred**2, axis=(0, 1)) + 1e-300
-    time, going = np.ones(len(squares)), np.ones(len(squares), bool)
-    for lag in range(1, len(points) * 2 // 3):
-        products = np.einsum("irk,irk->k", centred[lag:], centred[:-lag])
-        rho = products / (centred[lag:, :, 0].size * squares)
-        if not (going := going & (rho > 0.05)).any():
-            break
-        time += 2 * rho * going
-    return float(time.max())
 
 
 class _Sampler:
@@ -142,9 +123,7 @@ class _Sampler:
         self.statistics: Draws = {}
         self.crossings = 0  # between modes, from one kept step to the next
 
-    def advance(
-        self, length: int, kept: Container[int] = (), averaged: bool = False
-    ) -> list[_Record]:
+    def advance(self, length: int, kept: set[int], averaged: bool = False) -> list[_Record]:
         tasks = [(group, self.tuning, length, kept, averaged) for group in self.groups]
         return [*run_tasks(_Runs.advance, tasks, threads=1 if len(tasks) == 1 else None)]
 
@@ -153,13 +132,13 @@ class _Sampler:
         target, tuning, size = self.target, self.tuning, len(self.target.space)
         length = max(4, 48 // self.runs)
         for window in range(_MOST_WINDOWS):
-            records = self.advance(length, averaged=window < 2)
+            records = self.advance(length, set(), averaged=window < 2)
             points = np.concatenate([record.points for record in records], axis=1)
             rate = {
                 kind: np.hstack([record.accepted[kind] for record in records]).mean()
                 for kind in records[0].accepted
             }
-            time = _autocorrelation_time(points)
+            time = autocorrelation_time(points)
             if isinstance(target, Whitened):
                 time = max(time, 2 / max(rate["effects"], 0.01) - 1)
                 tuning.steps = _steps(tuning.steps, rate["effects"], target_accept)
@@ -190,20 +169,10 @@ class _Sampler:
                     for whole, part in zip((self.variables, self.statistics), parts, strict=True):
                         for name, own in part.items():
                             if name not in whole:
-                                whole[name] = np.empty(
-                                    (self.runs, length, *own.shape[1:]), own.dtype
-                                )
+                                shape = self.runs, length, *own.shape[1:]
+                                whole[name] = np.empty(shape, own.dtype)
                             whole[name][rows, step] = own
             advance(len(kept) / length)
-
-    def kept_time(self, tails: bool) -> float:
-        """The longest autocorrelation time of a scalar or a coefficient, and of its ``tails``."""
-        watched = (v for name, v in self.variables.items() if v.ndim == 2 or name.endswith("beta"))
-        values = np.dstack([*watched]).swapaxes(0, 1)
-        lower, middle, upper = np.quantile(values, [0.025, 0.5, 0.975], axis=(0, 1))
-        bulk = np.clip(values, lower, upper) - middle
-        series = [bulk, abs(bulk), values < lower, values > upper] if tails else [bulk]
-        return _autocorrelation_time(np.dstack(series))
 
     def make_room(self, length: int, first: int) -> None:
         """Thin the kept steps to the ``first`` so many."""
@@ -227,15 +196,6 @@ def _crossings(modes: Sequence[Mode], points: np.ndarray) -> int:
     return int(np.diff(nearest == 0, axis=0).sum())
 
 
-def _slowest(values: np.ndarray) -> np.ndarray:
-    """Of chains × draws × elements, the element whose batches of draws differ most."""
-    values = values.reshape(*values.shape[:2], -1)
-    batches = [batch for chain in values for batch in np.array_split(chain, min(5, len(chain)))]
-    between = np.var([batch.mean(axis=0) for batch in batches], axis=0)
-    within = np.mean([batch[::5].var(axis=0) for batch in batches], axis=0)
-    return values[..., np.argmax(between / (within + 1e-300))]
-
-
 def sample(
     target: Target,
     draws: int,
@@ -249,9 +209,7 @@ def sample(
     def by_chain(whole: Draws) -> Draws:
         return {k: v.reshape(chains, -1, *v.shape[2:])[:, :draws] for k, v in whole.items()}
 
-    per_chain = int(
-        np.clip(min(_WORK_AT_ONCE // 3 // target.work // chains, draws // 20), 1, _MOST_RUNS)
-    )
+    per_chain = max(min(_SMALL // (target.work * chains), draws // 20, _MOST_RUNS), 1)
     sampler, length = _Sampler(target, chains * per_chain, rng), -(-draws // per_chain)
     time = sampler.warm_up(target_accept)
     advance(0.15)
@@ -261,7 +219,9 @@ def sample(
     wanted = (0.85 if cheap else 0.25) * chains * draws
     while True:
         sampler.keep(first, length, min(thin, _MOST_THIN), lambda share: advance(0.85 * share))
-        effective = sampler.runs * length / sampler.kept_time(tails=cheap)
+        watched = [v for name, v in sampler.variables.items() if v.ndim == 2 or "beta" in name]
+        series = np.dstack(watched).swapaxes(0, 1)
+        effective = chains * draws / autocorrelation_time(with_tails(series) if cheap else series)
         if draws < 100 or effective > wanted or thin >= _MOST_THIN:
             break
         # The chains go on from where they are, so no draw is dropped for what it met.
@@ -272,7 +232,7 @@ def sample(
     faults = [
         f"the chains disagree on {name}"
         for name, values in variables.items()
-        if draws >= 100 and values.ndim > 2 and compat.rhat_and_ess(_slowest(values))[0] > _STUCK
+        if draws >= 100 and values.ndim > 2 and compat.rhat_and_ess(slowest(values))[0] > _STUCK
     ]
     if has_rival(target.modes) and sampler.crossings < _FEWEST_CROSSINGS:
         faults.append(RIVAL_MODE)

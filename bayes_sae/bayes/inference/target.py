@@ -1,9 +1,8 @@
 """A posterior in the form that the samplers take, and what they give back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -11,19 +10,6 @@ from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.inference.conditional import Conditional
 from bayes_sae.bayes.inference.modes import Mode
 from bayes_sae.bayes.inference.unconstrained import Unconstrained
-from bayes_sae.runtime.execution import run_tasks
-
-# Draws go in runs that fit the cache, unless those are so short that Python's overhead counts more.
-_VALUES_AT_ONCE, _MOST_VALUES, _FEWEST_DRAWS = 200_000, 6_000_000, 12
-T = TypeVar("T")
-
-
-def in_runs(function: Callable[[slice], T], count: int, values_per_draw: int) -> Iterator[T]:
-    """Apply a function to runs of draws, on threads. The runs depend on the data alone."""
-    step = max(_VALUES_AT_ONCE // values_per_draw, _FEWEST_DRAWS)
-    step = max(1, min(step, _MOST_VALUES // values_per_draw))
-    runs = [(slice(first, first + step),) for first in range(0, count, step)]
-    return run_tasks(function, runs, threads=None if len(runs) > 2 else 1)
 
 
 def finite(log_density: np.ndarray) -> np.ndarray:
@@ -45,10 +31,13 @@ class State:
 
     points: np.ndarray
     noise: np.ndarray  # stands for the effects, where they are not integrated out
-    # The log-density is the sum of these two and the noise's standard normal one.
-    marginal: np.ndarray
-    departure: np.ndarray
+    marginal: np.ndarray  # the scalars' log-density under the normal model
+    departure: np.ndarray  # of the exact log-likelihood from that model's
     conditional: Conditional | None = None
+
+    @property
+    def log_density(self) -> np.ndarray:
+        return self.marginal + self.departure - np.vecdot(self.noise, self.noise) / 2
 
     def take_from(self, other: "State", rows: np.ndarray) -> None:
         """The other's scalars, in some rows."""

@@ -20,9 +20,11 @@ from bayes_sae.bayes.algebra import NUMPY, Draws
 from bayes_sae.bayes.inference.conditional import Conditional, EffectBlocks
 from bayes_sae.bayes.inference.mixed_model import MixedModel
 from bayes_sae.bayes.inference.modes import Mode, effect_sds, first_mode, search
-from bayes_sae.bayes.inference.target import State, Target, finite, in_runs
+from bayes_sae.bayes.inference.nesting import design_of
+from bayes_sae.bayes.inference.target import State, Target, finite
 from bayes_sae.bayes.inference.unconstrained import Unconstrained
 from bayes_sae.bayes.responses.regression import Likelihood, Regression
+from bayes_sae.runtime.execution import in_runs
 
 _ONE = np.ones(())
 _APART = 3.0  # sds between the scalars of two modes, beyond which a chain may never cross
@@ -43,27 +45,15 @@ class Whitened(Target):
         self.likelihood, self.space = likelihood, Unconstrained(likelihood.sampled)
         units = len(regression.y[likelihood.rows])
         z, weight = likelihood.start[:units, None], np.ones(units)
-        self.mixed = mixed = MixedModel(
-            regression, z, weight, rows=likelihood.rows, with_spread=False
-        )
-        self.blocks = blocks = EffectBlocks(mixed)
+        mixed = MixedModel(regression, z, weight, rows=likelihood.rows, with_spread=False)
+        self.mixed, self.blocks = mixed, (blocks := EffectBlocks(mixed))
         self.noise_size = blocks.noise_size + len(likelihood.start) - units
         self.work = likelihood.cost * units + 2 * self.noise_size + len(mixed.columns.T) ** 2 // 4
         self._dense = np.ascontiguousarray(mixed.columns[:, :-1].T)
         self._centre = np.r_[np.zeros(mixed.effects), mixed.centre[:, 0]]
-        self._nested = sparse.hstack(
-            [sparse.csr_array((units, 0))]
-            + [
-                sparse.csr_array(
-                    (column.values, (np.arange(units), column.term.place[column.term.codes])),
-                    (units, len(column.term.drawn)),
-                )
-                for column in mixed.nested_columns
-            ],
-            format="csr",
-        )
-        self._nested.eliminate_zeros()
+        self._nested = design_of(mixed.nested_columns, units)
         self._adding = sparse.csr_array(self._nested.T)
+        # Fixed, so that the search does not depend on the seed.
         self._noise = np.random.default_rng(0).standard_normal((8, self.noise_size))
 
         # The blocks whose levels may have modes of their own.
@@ -72,6 +62,11 @@ class Whitened(Target):
             for at, block in enumerate(blocks if likelihood.start_apart() is not None else ())
             if block.term.effect.placement.columns is None and block.term.effect.field is None
         ]
+        self.modes = self._searched(regression)
+
+    def _searched(self, regression: Regression) -> list[Mode]:
+        """It leaves the working model of the greatest mode in place."""
+        likelihood, mixed = self.likelihood, self.mixed
         point, steps = self.space.start, np.diag(self.space.steps)
         found = [self._settled(likelihood.start, Mode(point, steps))]
         if (apart := likelihood.start_apart()) is not None:
@@ -81,7 +76,7 @@ class Whitened(Target):
             found.append(self._settled(apart, Mode(point, steps)))
             found.sort(key=lambda own: -own[0].log_mass)
         (best, (self._z, self._weight, self._guide)), *others = found
-        mixed.reduce(self._z[:units, None], self._weight[:units])
+        mixed.reduce(self._z[: mixed.units, None], self._weight[: mixed.units])
         first = first_mode(self.log_densities, self.space, best)
         # The others' masses come from their own working models, and are put on this one's scale.
         rivals = [
@@ -89,7 +84,7 @@ class Whitened(Target):
             for other, _ in others
             if min(best.distance(other.centre), other.distance(best.centre)) > _APART
         ]
-        self.modes = search(self.log_densities, self.space, regression, [first, *rivals])
+        return search(self.log_densities, self.space, regression, [first, *rivals])
 
     def linearise(self, predictor: np.ndarray, score: np.ndarray, information: np.ndarray) -> None:
         """Take the working model that has this slope and curvature at this predictor."""
@@ -134,9 +129,8 @@ class Whitened(Target):
                 density = density + self.likelihood.exact(self._guide, values)
             return density + self._given(values).log_likelihood
 
-        return finite(
-            np.concatenate([*in_runs(of_run, len(points), self.work + self.mixed.values_per_draw)])
-        )
+        values_per_draw = self.work + self.mixed.values_per_draw
+        return finite(np.concatenate([*in_runs(of_run, len(points), values_per_draw)]))
 
     def _given(self, values: Draws) -> Conditional:
         return Conditional(self.mixed, self.blocks, values, _ONE, np.ones(1))

@@ -131,16 +131,18 @@ class NestedError(UnitOptions, Restorable):
         ----------
         survey : Survey
         draws, tune : int
-            Draws kept, and warm-up draws of NUTS, in each chain. The default suits the model.
+            Draws kept, and warm-up draws of NUTS, in each chain. The default samplers warm up for
+            as long as they need.
         chains : int
         seed : int, optional
         progress : bool
         target_accept : float, optional
-            Of NUTS, which giving it selects. Raise it towards 1 if there are divergences.
+            The share of Hamiltonian steps to accept. Raise it towards 1 if there are divergences.
+            A normal model has such steps only under NUTS, which giving it selects.
         sampler : {"auto", "nutpie", "pymc"}
-            All give the same posterior. ``"auto"`` takes an independence sampler where one
-            fits, and else nutpie's NUTS. ``"pymc"`` uses PyMC's own
-            compiler and sampler; the others fall back on it, with a warning, if they fail.
+            ``"auto"`` takes the package's own samplers, and ``idata.posterior.attrs["sampler"]``
+            names the one that ran. The others are NUTS on a PyMC graph, by nutpie or by PyMC
+            itself. They aim at the same posterior, and are far slower.
 
         See Also
         --------

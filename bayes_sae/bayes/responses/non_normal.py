@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from bayes_sae.arrays.normal_draws import keys_from
-from bayes_sae.bayes.algebra import Draws
+from bayes_sae.bayes.algebra import NUMPY, Draws
 from bayes_sae.bayes.responses.continuous import ContinuousResponse
 from bayes_sae.bayes.responses.regression import Likelihood, Specification
 from bayes_sae.error_laws.base import ErrorLaw
@@ -69,13 +69,13 @@ class NonNormalResponse(ContinuousResponse, Likelihood):
     def collapse(self, posterior: Draws) -> str:
         """Heavy tails let the errors' scale fall without end, if enough values are alike."""
         values, counts = np.unique(self.y, return_counts=True)
-        scale = np.median(self.error_sd(NUMPY, posterior))
+        scale, commonest = np.median(self.error_sd(NUMPY, posterior)), values[counts.argmax()]
         if counts.max() < 3 or scale > _COLLAPSED * self.scale:
             return ""
         return (
-            f"The errors' scale has collapsed onto tied values, such as {values[counts.argmax()]:g} "
-            f"({counts.max() / len(self.y):.0%} of the sample), and all others pass for outliers. Use "
-            "zeros=True if the ties are zeros, and otherwise normal errors or a family."
+            f"The errors' scale has collapsed onto tied values, such as {commonest:g} "
+            f"({counts.max() / len(self.y):.0%} of the sample), and all others pass for outliers. "
+            "Use zeros=True if the ties are zeros, and otherwise normal errors or a family."
         )
 
     def runs(self, count: int) -> list[slice]:
