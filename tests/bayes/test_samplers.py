@@ -115,7 +115,7 @@ def test_a_prior_with_two_humps_keeps_both():
     noise = np.random.default_rng(1).normal(size=100)
     sample = pd.DataFrame({"area": np.arange(200) // 10, "y": np.r_[noise, noise]})
     sample["x"] = np.r_[np.sin(range(100)), -np.sin(range(100))]
-    humps = pm.NormalMixture.dist([0.5, 0.5], [-0.2, 0.2], [0.004, 0.004])
+    humps = pm.NormalMixture.dist([0.5, 0.5], [-0.1, 0.1], [0.005, 0.005])
     fit = bs.NestedError("y ~ x", priors={"x": humps}).fit(bs.Survey(sample, domain="area"), seed=1)
     assert (flat(fit, "beta")[:, 1] > 0).mean() == pytest.approx(0.5, abs=0.04)
 

@@ -104,7 +104,7 @@ def test_the_textbook_graph_has_the_default_posterior(name):
     model, data, columns = CASES[name]
     graph = model.build(data, collapsed=False, **columns)
     # Over space and time a draw costs ten times as much.
-    idata = sample_without_compiling(graph, draws=2500 if "time" in name else 4000)
+    idata = sample_without_compiling(graph, draws=2500 if "time" in name else 5000)
     assert_same_posterior(model.from_draws(data, idata, **columns, seed=1), default_fit(name))
     if name != "flat":
         assert_pymc_simulates_and_scores(name, graph, compat.groups_of(idata)["posterior"])
@@ -182,7 +182,7 @@ def test_prior_draws_of_a_graph_are_those_of_the_fit():
         ("area-level", "pymc"),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in [("space and time", "nutpie"), ("zeros", "nutpie"), ("poisson", "pymc")]
+            for case in [("plain", "nutpie"), ("zeros", "nutpie"), ("poisson", "pymc")]
         ),
     ],
 )

@@ -75,11 +75,15 @@ def sample(
         density, drawn = target.draws(points, rng, moving(0.8, count))
     else:
         density = target.log_densities(points, moving(0.5, count))
-    weights, steps = weigh(points, density), np.arange(count).reshape(chains, -1)
+    # The warm-ups of all chains come first, so that they can be cut off without a copy.
+    weights, warm_up = weigh(points, density), chains * _WARM_UP
+    steps = np.hstack([own.reshape(chains, -1) for own in np.split(np.arange(count), [warm_up])])
     paths = np.array([own[_walk(weights[own], rng)] for own in steps])
     kept = paths[:, _WARM_UP + thin - 1 :: thin]
     if at_once:
-        drawn = {name: drawn.pop(name)[kept.ravel()] for name in [*drawn]}
+        for own in drawn.values():
+            own[steps[paths != steps]] = own[paths[paths != steps]]
+        drawn = {name: own[warm_up:] for name, own in drawn.items()}
     else:
         drawn = target.draws(points[kept.ravel()], rng, moving(0.3, kept.size))[1]
     accepted = (paths == steps)[:, _WARM_UP:].reshape(chains, draws, thin).mean(axis=2)

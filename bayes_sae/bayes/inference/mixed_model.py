@@ -98,7 +98,9 @@ class MixedModel:
         for at, sums in enumerate(self.row_sums):
             self.values_per_draw += sums[0].size if at or not self._by_size else 3 * len(sums[0])
         if self.field is not None:
+            # Its right sides, and a factor that fills in.
             self.values_per_draw += 2 * self.columns.shape[1] * self.field.size
+            self.values_per_draw += int(8 * self.field.size**1.5)
 
     def reduce(self, responses: np.ndarray, weight: np.ndarray) -> None:
         """Sum the units' cross-products, by level and by bin of the error variance.
