@@ -41,6 +41,7 @@ class Residuals:
     remedies: Remedies
     terms: Mapping[str, np.ndarray] = field(default_factory=dict)
     continuous: bool = True
+    learned: bool = False  # whether the model takes their shape as it is
 
     @cached_property
     def bends(self) -> str:
@@ -87,6 +88,9 @@ class Residuals:
         if not (measures := misfit.shape(self.values)):
             return Check("residual shape", "not run", "It needs at least 20 residuals.")
         faults, message = misfit.faults(measures), "The residuals are close to normal."
+        if self.learned:
+            faults, message = "", "The model takes the errors' shape from the sample."
+            message += f" That includes {self.outliers}." if self.outliers else ""
         if faults:
             outliers = f", with {self.outliers}" if self.outliers else ""
             message = (

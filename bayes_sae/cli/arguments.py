@@ -95,9 +95,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="added before the transform; for log, X may be 'estimate'",
     )
     model.add_argument("--power", type=float, metavar="X", help="fixes the Box-Cox power")
+    flag(model, "--adaptive", "learn the shape from the sample, and correct what is left over")
     flag(model, "--flexible", "add curves, slopes by domain and a changing spread (recommended)")
     model.add_argument(
-        "--errors", choices=list(ERROR_LAWS), help="with student, outliers do not move the fit"
+        "--errors",
+        choices=list(ERROR_LAWS),
+        help="student: outliers do not move the fit; learned: the sample's own shape",
     )
     model.add_argument(
         "--clusters",

@@ -37,7 +37,10 @@ from bayes_sae.transforms.registry import resolve_transform
 
 _RESULTS = (*(f"estimates.{kind}" for kind in ("csv", "xlsx", "nc", "png")), "report.html")
 # Options that only some methods read. Giving one that nothing reads is an error.
-_MODEL = ("drift", "informative", "zeros", "family", "exposure", "trials", "flexible", "errors")
+_MODEL = (
+    *("drift", "informative", "zeros", "family", "exposure", "trials"),
+    *("adaptive", "flexible", "errors"),
+)
 _SAMPLER = ("draws", "tune", "chains")
 _READERS = {
     **dict.fromkeys((*_MODEL, *_SAMPLER, "flat_priors"), ("bayes",)),

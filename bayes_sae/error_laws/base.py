@@ -17,8 +17,9 @@ class ErrorLaw(ABC):
     """
 
     shapes: ClassVar[tuple[ShapeParameter, ...]] = ()
-    # Only normal errors let effects be integrated out, and give sums and shares a closed form.
+    # Only normal errors give sums and shares a closed form.
     is_normal: ClassVar[bool] = False
+    is_learned: ClassVar[bool] = False  # fitted as normal, with a shape and spread from the sample
     # If so, units are predicted from the sample's own residuals, less the ``outlying`` ones.
     sets_outliers_aside: ClassVar[bool] = False
     # The options that it does not combine with, by their keys in ``UnitOptions``, and why.

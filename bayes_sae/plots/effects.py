@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
 
-_MOST_NAMED = 25
+_MOST_NAMED, _MOST_BARS = 25, 15
 _MOST_SHOWN = 400  # levels, evenly spaced by rank
 
 
@@ -38,6 +39,23 @@ def effect(
         ax.fill_between(along, lower, upper, color=colour, alpha=0.2, linewidth=0)
         ax.plot(along, middle, color=colour)
     return style.finish(ax, title, axis, f"{quantity}, with {level:.0%} interval")
+
+
+def importance(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
+    shown, several = table.nlargest(_MOST_BARS, "share")[::-1], table["trees"].nunique() > 1
+    ax = style.axes(ax, 5.6, 1.4 + 0.24 * max(len(shown), 4))
+    names = shown["trees"] + ": " + shown["term"] if several else shown["term"]
+    ax.barh(range(len(shown)), 100 * shown["share"], color=style.colour(0))
+    ax.set_yticks(range(len(shown)), [style.text(name, 32) for name in names])
+    title = "What the trees used" if len(shown) else "The trees found nothing"
+    return style.finish(ax, title, "share of what they explain, %", "")
+
+
+def discrepancy(table: pd.DataFrame, name: str, level: float, ax: OptionalAxes = None) -> Axes:
+    """``table`` has each domain's ``shift`` and its ``se``."""
+    draws = table["shift"].to_numpy() + np.outer(ndtri(np.linspace(0, 1, 401)[1:-1]), table["se"])
+    title, along = f"How far the model is off: {name}", pd.Index(table["domain"])
+    return effect(title, "domain", draws, along, level, ax, quantity="correction")
 
 
 def outliers(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:

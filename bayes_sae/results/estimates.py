@@ -11,8 +11,9 @@ import xarray as xr
 from bayes_sae.data.tables import labels
 from bayes_sae.data.tables.columns import require_columns
 from bayes_sae.data.tables.periods import locate_period
-from bayes_sae.errors import InputError, choose, counted, few, warn
+from bayes_sae.errors import InputError, choose, counted, few, probability, warn
 from bayes_sae.plots.assumptions import prior_and_posterior
+from bayes_sae.plots.effects import discrepancy
 from bayes_sae.plots.maps import choropleths
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export, storage, workbook
@@ -45,7 +46,8 @@ class Estimates(BaseEstimates):
         and excluded.
     details : dict
         What the estimator fitted, such as ``coefficients``, ``var_domain``, ``var_unit``,
-        ``shrinkage`` or calibrated ``weights``.
+        ``shrinkage`` or calibrated ``weights``. With ``discrepancy=True``, the tables
+        ``discrepancy`` and ``discrepancy_by_domain``.
     notes, warnings : tuple of str
         The assumptions behind the result, and the warnings about it.
     failed_checks : dict
@@ -164,6 +166,20 @@ class Estimates(BaseEstimates):
         choose("parameter", parameter, list(draws))
         stages = draws[parameter]
         return prior_and_posterior(stages["prior"], stages["posterior"], parameter, ax)
+
+    def plot_discrepancy(
+        self, indicator: str | None = None, *, level: float = 0.9, ax: OptionalAxes = None
+    ) -> Axes:
+        """Draw what ``discrepancy=True`` adds to each domain's estimate, in order of size."""
+        if (table := self.details.get("discrepancy_by_domain")) is None:
+            raise InputError(
+                "Only a total, a mean or a poverty measure, as predicted with discrepancy=True or "
+                "adaptive=True, has a discrepancy."
+            )
+        names = list(table["indicator"].unique())
+        choose("indicator", indicator := indicator or names[0], names)
+        own = table[table["indicator"] == indicator]
+        return discrepancy(own, self.quantity(indicator), probability("level", level), ax)
 
     def plot_map(
         self,

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_sae.errors import probability
+from bayes_sae.plots import effects
 from bayes_sae.results import first_page
 from bayes_sae.results.base import BaseEstimates
 from bayes_sae.results.comparison import DIRECT, compare, is_design_based, most_precise
@@ -131,6 +132,28 @@ def _model(estimates: BaseEstimates, level: float) -> Iterator[str]:
         yield _rows(estimates.excluded_prior(level))
 
 
+def _learnt(estimates: BaseEstimates, level: float) -> Iterator[str]:
+    used, off = (estimates.details.get(name, ()) for name in ("importance", "discrepancy"))
+    if len(used) or len(off):
+        yield "<h2>What the model learnt</h2>"
+    if len(used):
+        yield "<p>Boosted trees took up what the regression left, from these terms.</p>"
+        yield _image(partial(effects.importance, used), "importance")
+    if len(off):
+        yield (
+            "<p>The sample shows how far the model is off: overall, and by how much that differs "
+            "between domains. The estimates are corrected for it, and their intervals include its "
+            "doubt.</p>"
+        )
+        yield _rows(off)
+        for name, table in estimates.details["discrepancy_by_domain"].groupby(
+            "indicator", sort=False
+        ):
+            if name in estimates.indicators:
+                draw = partial(effects.discrepancy, table, estimates.quantity(name), level)
+                yield _image(draw, "discrepancy")
+
+
 def _estimates(estimates: BaseEstimates, level: float, threshold: float) -> Iterator[str]:
     table = estimates.table(level)
     table["unreliable"] = unreliable(table, threshold).map({True: "yes", False: ""})
@@ -201,7 +224,8 @@ def write_report(
     title = escape(title or f"Small area estimates of {estimates.response}")
     threshold = probability("threshold", threshold)
     body = [f"<header><h1>{title}</h1>", *_first_page(estimates, checks, beside, level, threshold)]
-    body += ["</header>", *_model(estimates, level), *_estimates(estimates, level, threshold)]
+    body += ["</header>", *_model(estimates, level), *_learnt(estimates, level)]
+    body += _estimates(estimates, level, threshold)
     body += _other_methods(estimates, beside, threshold) if beside else ()
     body += _checks(estimates, checks)
     if sensitivity is not None:

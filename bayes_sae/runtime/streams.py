@@ -43,6 +43,7 @@ class Stream(Enum):
     RESPONSE_ROOT = (14,)
     WEIGHT_MODEL = (15,)
     MEASURED_DEPARTURE = (16,)
+    DISCREPANCY = (17,)
     EFFECTS = ()  # under a root of its own, which the sampler draws
 
 

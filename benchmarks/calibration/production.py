@@ -24,6 +24,40 @@ SHARES = {
 }
 TWO_VIEWS = ["domains", "national"]
 HIDDEN_CLUSTERS = ({"design": ["clusters"], "replicates": ["fay"]}, "ignores the clusters")
+PARTS = {
+    "context": {"context": True},
+    "trees": {"trees": True, "world": {"terms": "curve"}},
+    "learned": {"errors": "learned", "world": {"student": True}},
+    "discrepancy": {"discrepancy": True},
+}
+ALL_PARTS = {"all": {"adaptive": True}}
+ADAPTIVE = {
+    "adaptive": {
+        "parts": ALL_PARTS,
+        "design": ["simple random", "clusters", "informative"],
+        "form": ["linked", "members", "means"],
+        "indicator": ["mean", "poverty_rate", "gini"],
+        "view": TWO_VIEWS,
+        "transform": ["None", "log"],
+        "by": ["None", "sector"],
+        "informative": ["False", "True"],
+    },
+    "adaptive families": {
+        "parts": ALL_PARTS,
+        "indicator": ["total"],
+        "view": TWO_VIEWS,
+        "family": ["normal", "bernoulli", "poisson"],
+        "zeros": ["False", "True"],
+    },
+    "adaptive under a cut-off": {
+        "parts": ALL_PARTS,
+        "view": TWO_VIEWS,
+        "cut_off": ["yes"],
+        "drift": ["x"],
+        "excluded": ["None", "ratio"],
+    },
+    "adaptive parts": {"parts": PARTS, "form": ["linked", "means"], "view": TWO_VIEWS},
+}
 
 
 def last_share(survey, world, seed, **options):
@@ -126,6 +160,16 @@ def production(estimators):
             crossed=CROSSED,
             replicates=SOME_REPLICATES,
         ),
+        **{
+            f"NestedError, {name}": narrowed(
+                estimators["NestedError"],
+                refuses=[
+                    ({"parts": ["trees", "learned"], "form": ["means"]}, "known by domain means"),
+                ],
+                **axes,
+            )
+            for name, axes in ADAPTIVE.items()
+        },
         "NestedError, median by period": narrowed(
             estimators["NestedError"],
             indicator=["rate by median"],

@@ -94,3 +94,16 @@ def test_package_agrees_with_script(name, monkeypatch):
         ours = fit.predict("total", excluded=prior, seed=1).flat_draws("total")
     pairs = {own: (flat(fit, own), idata.posterior[own].values[0]) for own in parameters}
     assert_same_distributions(pairs | {"the totals": (ours, totals)})
+
+
+@pytest.mark.slow
+def test_package_agrees_with_the_adaptive_script():
+    script = runpy.run_path(ROOT / "models" / "adaptive.py")
+    units = script["generate"]().assign(unit=lambda table: table.index)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        theirs = script["predict"](units, sample_without_compiling(script["build"](units), 1000))
+    survey = bs.Survey(units[units.sampled], units, domain="domain", unit="unit")
+    fit = bs.NestedError("y ~ x + z", adaptive=True, flexible=False).fit(survey, seed=1)
+    ours = fit.predict("total", seed=1).flat_draws("total")
+    assert np.std((ours.mean(0) - theirs.mean(0)) / theirs.std(0)) < 0.5
+    assert np.median(ours.std(0) / theirs.std(0)) == pytest.approx(1, abs=0.15)

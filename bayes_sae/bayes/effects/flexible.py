@@ -30,7 +30,8 @@ def _coefficients(context: EffectContext) -> np.ndarray:
 
 def _numeric_terms(context: EffectContext) -> list[int]:
     """Those that matter most first, by their line and their bend."""
-    x = context.cells.x
+    # Those of the formula. What the model has added has its shape already.
+    x = context.cells.x[:, : len(context.unit_level().encoder.terms)]
     numeric = [j for j, column in enumerate(x.T) if len(np.unique(column)) >= _FEWEST_VALUES]
     if not numeric:
         return []

@@ -26,6 +26,7 @@ class EffectOptions:
     normal: bool = True
     drift: str | None = None
     flexible: bool = False
+    learned_spread: bool = False
     clusters: bool = False
     grid: Grid | None = None
     counts: bool = False  # whether a row may hold several events
@@ -33,6 +34,11 @@ class EffectOptions:
     @property
     def cluster(self) -> str | None:
         return self.survey.cluster if self.clusters and self.survey is not None else None
+
+    @property
+    def needs_spread(self) -> bool:
+        """Drift and learned errors have a changing spread of their own."""
+        return self.normal and self.drift is None and not self.learned_spread
 
     @property
     def grouped_by(self) -> list[tuple[str | None, ...]]:
@@ -47,8 +53,7 @@ EFFECTS: list[Callable[[EffectOptions], Sequence[Component]]] = [
     lambda options: recurring(options.survey, options.grouped_by),
     lambda options: groups(options.formula.groups, options.domain, options.cluster),
     lambda options: [Smooth(expression) for expression in options.formula.curves],
-    # Drift has a changing spread of its own.
-    lambda options: flexible(options.flexible, options.normal and options.drift is None),
+    lambda options: flexible(options.flexible, options.needs_spread),
 ]
 
 

@@ -58,16 +58,29 @@ class NestedError(UnitOptions, Restorable):
     priors : dict or "flat", optional
         From names of parameters or terms to ``pm.X.dist(...)``, on the model's scale. The
         defaults are weak and scale with the data. ``"flat"`` is p(β, σe², σu²/σe²) ∝ 1/σe².
-    flexible : bool
-        Recommended for real data. It adds curves, slopes by domain and an error sd that changes
-        with the mean, each shrunk to nothing where the data show none.
-    errors : {"normal", "student"}
-        With ``"student"``, outlying values do not move the fit. See :meth:`Fit.outliers`.
+    flexible : bool, optional
+        Add curves, slopes by domain and an error sd that changes with the mean, each shrunk to
+        nothing where the data show none.
+    errors : {"normal", "student", "learned"}, optional
+        Normal by default. With ``"student"``, outlying values do not move the fit: see
+        :meth:`Fit.outliers`. With ``"learned"``, units are predicted from the sample's own
+        residuals, whose spread varies with the covariates and by domain.
     clusters : bool
         Give an effect to each cluster that the survey declares.
     trials : str, optional
         For ``"binomial"``, the column of each row's trials: in the sample those observed, and in
         the population all. A population without it has one trial for each unit.
+    adaptive : bool
+        Turn on ``flexible``, ``context``, ``trees``, ``errors="learned"`` and ``discrepancy``, as
+        far as the family and the population's form allow. A part that you state wins.
+    context : bool, optional
+        Add each domain's size, and its population's mean of the regression, as terms. Likewise
+        for clusters that the population names.
+    trees : bool, optional
+        Add boosted trees as a term, for interactions and steps. See :meth:`Fit.importance`.
+    discrepancy : bool, optional
+        Let the sample measure how far each total, mean or poverty measure is off, and correct it.
+        A result's ``details["discrepancy"]`` has the sizes.
 
     See Also
     --------

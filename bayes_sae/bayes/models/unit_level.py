@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
+from bayes_sae.bayes.adaptive.learning import Learnt
 from bayes_sae.bayes.algebra import Draws, mean_draw
 from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
 from bayes_sae.bayes.cutoff.measured_departure import MeasuredDeparture, measure
@@ -29,6 +30,7 @@ from bayes_sae.bayes.responses.categorical import CategoricalResponse
 from bayes_sae.bayes.responses.continuous import FLAT, ContinuousResponse
 from bayes_sae.bayes.responses.discrete import DiscreteResponse
 from bayes_sae.bayes.responses.non_normal import NonNormalResponse
+from bayes_sae.bayes.responses.own_errors import LearnedResponse
 from bayes_sae.bayes.responses.regression import Specification
 from bayes_sae.bayes.responses.zeros import TwoPartResponse
 from bayes_sae.checks.agreement import not_run
@@ -81,7 +83,8 @@ class UnitLevel(Analysis):
 
     def __init__(self, model: UnitOptions, survey: Survey, saved: Header | None = None) -> None:
         require_survey(survey)
-        self.model, self.components = model, model._components(survey)
+        self.model = model = model._suited_to(survey)
+        self.components = model._components(survey)
         inputs = registry.inputs_of(self.components)
         roles = {name: getattr(model, name) for name in ("variance", "exposure", "trials")}
         self.family = family = model._family
@@ -98,6 +101,10 @@ class UnitLevel(Analysis):
         given = FLAT if model.priors == "flat" else given
         spec = Specification(matrix.sample, self.y, matrix.terms, self.grid, self.components, given)
         spec = replace(spec, inputs=matrix.inputs, matrix=matrix, saved=saved or {})
+        self.learnt = self._learnt(spec)
+        if self.learnt is not None:
+            self.matrix = matrix = matrix.with_learnt(self.learnt, self.learnt.terms)
+            spec = replace(spec, cells=matrix.sample, terms=matrix.terms, matrix=matrix)
         if model.informative:
             self.selection = self._informative(spec)
         else:
@@ -107,8 +114,34 @@ class UnitLevel(Analysis):
         self.notes = [*self.response.notes]
         if model.transform.estimated:
             self.notes.append("The coefficients and sds are on a rescaled form of the transform.")
+        if model.trees and self.learnt and not self.learnt.trees:
+            self.notes.append(
+                "The trees found nothing that held in other domains, and are left out."
+            )
+        if model.context and self.learnt and not self.learnt.contexts:
+            self.notes.append(
+                "The domains are too few or too alike for a context, which is left out."
+            )
         if model.trials is not None:
             self.notes.append(f"The sizes n and N count {model.trials!r}, not rows.")
+
+    def _learnt(self, spec: Specification) -> Learnt | None:
+        model = self.model
+        wanted = model.context, model.trees, model._error_law.is_learned
+        if not any(wanted):
+            return None
+        if "learnt" in spec.saved:
+            return Learnt.restored(spec.saved["learnt"])
+        if model.context:
+            self.survey.require_population("context=True")
+        if getattr(spec.given.get("beta"), "ndim", 0) and (model.context or model.trees):
+            raise InputError(
+                "A vector prior of 'beta' does not combine with context or trees, which add terms "
+                "of their own. Give each term its prior."
+            )
+        plain = replace(spec, components=model._components(self.survey))
+        with serial_blas, self.survey.once.applied():
+            return Learnt.of(self.matrix, self._response(plain), *wanted)
 
     def _require_suitable_data(self) -> None:
         model, y, name = self.model, self.y, self.response_name
@@ -124,8 +157,8 @@ class UnitLevel(Analysis):
         if population is not None and population.means_only and not model._is_linear(self.survey):
             raise InputError(
                 "A population known by domain means serves only a model that is linear in the "
-                "response, with no transform, curve, group, drift, zeros, family or Student "
-                "errors. Give unit rows or cells."
+                "response, with no transform, curve, group, drift, trees, zeros, family or errors "
+                "but normal ones. Give unit rows or cells."
             )
 
     def _response(self, spec: Specification) -> Response:
@@ -139,6 +172,7 @@ class UnitLevel(Analysis):
             case Normal():
                 law = model._error_law
                 kind = ContinuousResponse if law.is_normal else NonNormalResponse
+                kind = LearnedResponse if law.is_learned else kind
                 continuous = partial(kind, transform=model.transform, error_law=law)
                 if not model.zeros:
                     return continuous(spec)
@@ -260,8 +294,14 @@ class UnitLevel(Analysis):
             table["unit"] = self.units[rows].array
         return with_key_columns(pd.DataFrame(table, index))
 
+    def importance(self) -> pd.DataFrame:
+        if not self.model.trees or self.learnt is None:
+            return super().importance()
+        return self.learnt.importance(self.matrix.terms)
+
     def header(self) -> Header:
         records = {k: v for part in self.regressions for k, v in part.record().items()}
+        records |= {} if self.learnt is None else {"learnt": self.learnt.record()}
         return {"survey": fingerprint(self.matrix, self.model.informative), **records}
 
     def observe(self) -> None:
@@ -280,6 +320,8 @@ class UnitLevel(Analysis):
 
     def _prediction(self, request: Request) -> Prediction:
         request = replace(request, notes=[*request.notes, *self.notes])
+        if self.model.trees:
+            request = replace(request, details={**request.details, "importance": self.importance()})
         prediction = Prediction(
             self.model, self.selection, request, self.root(request.seed), self.once
         )

@@ -23,7 +23,9 @@ def _remedies(model: UnitOptions, y: np.ndarray) -> Remedies:
     if not model._family.has_errors:
         shape = _ROW_EFFECTS if model._family.has_events else _OTHER_TERMS
         return Remedies(_OTHER_TERMS if model.flexible else "Use flexible=True.", shape, shape)
-    robust = model._error_law.is_normal and not (model.informative or model.transform.estimated)
+    robust = not model._error_law.sets_outliers_aside and not (
+        model.informative or model.transform.estimated
+    )
     return Remedies(
         pattern=ANOTHER_TRANSFORM if model.flexible else "Use flexible=True.",
         outliers="Use errors='student'." if robust else "Check the values in fit.residuals().",
@@ -58,6 +60,7 @@ def residuals(
         _remedies(model, part.y),
         dict(zip(selection.matrix.terms, cells.x.T, strict=True)),
         continuous=model._family.has_errors,
+        learned=model._error_law.is_learned,
     )
 
 

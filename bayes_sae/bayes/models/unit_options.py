@@ -1,6 +1,8 @@
 """The options of a unit-level model, and which of them go together."""
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, Self
 
 from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.effects.base import Component
@@ -20,6 +22,10 @@ from bayes_sae.results.storage import Header
 from bayes_sae.transforms.base import Transform
 from bayes_sae.transforms.registry import resolve_transform, transform_record
 
+_SWITCHES = "flexible", "context", "trees", "discrepancy"
+_PLAIN: dict[str, Any] = {"errors": "normal", **dict.fromkeys(_SWITCHES, False)}
+_ADAPTIVE: dict[str, Any] = {"errors": "learned", **dict.fromkeys(_SWITCHES, True)}
+
 
 def _clash(option: str, other: object, reason: str) -> InputError:
     return InputError(f"{option} does not combine with {other}: {reason}.")
@@ -37,10 +43,15 @@ class UnitOptions:
     family: str = "normal"
     exposure: str | None = None
     priors: Priors = None
-    flexible: bool = False
-    errors: str = "normal"
+    # The parts of the adaptive model are None where they are left to ``adaptive``, until resolved.
+    flexible: bool = None  # type: ignore[assignment]
+    errors: str = None  # type: ignore[assignment]
     clusters: bool = True
     trials: str | None = None
+    adaptive: bool = False
+    context: bool = None  # type: ignore[assignment]
+    trees: bool = None  # type: ignore[assignment]
+    discrepancy: bool = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         object.__setattr__(
@@ -50,8 +61,9 @@ class UnitOptions:
         )
         object.__setattr__(self, "priors", checked_priors(self.priors))
         choose("family", self.family, list(FAMILIES))
+        self._resolve_parts()
         choose("errors", self.errors, list(ERROR_LAWS))
-        for name in ("informative", "zeros", "flexible", "clusters"):
+        for name in ("informative", "zeros", "clusters", "adaptive", *_SWITCHES):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} is True or False, not {getattr(self, name)!r}.")
             object.__setattr__(self, name, bool(getattr(self, name)))
@@ -59,6 +71,27 @@ class UnitOptions:
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} is the name of a column, not {getattr(self, name)!r}.")
         self._refuse_unsupported()
+
+    def _resolve_parts(self) -> None:
+        parts = _PLAIN | (_ADAPTIVE if self.adaptive else {})
+        if "errors" in self._family.refusals or self.informative:
+            parts["errors"] = _PLAIN["errors"]
+        implied = {name: part for name, part in parts.items() if getattr(self, name) is None}
+        vars(self).update(implied, _implied=frozenset(implied))
+        if self.adaptive and all(getattr(self, name) == off for name, off in _PLAIN.items()):
+            raise InputError(
+                "adaptive=True has every part turned off. Leave some of them unstated."
+            )
+
+    def _suited_to(self, survey: Survey) -> Self:
+        """Without the parts that only ``adaptive`` asked for, and the population cannot serve."""
+        lacking: Iterable[str] = ()
+        if survey.population is None:
+            lacking = ["context"]
+        elif survey.population.means_only:
+            lacking = ["flexible", "trees", "errors"]
+        off = {name: _PLAIN[name] for name in lacking if name in vars(self)["_implied"]}
+        return replace(self, **off) if self.adaptive and off else self
 
     @property
     def _family(self) -> Family:
@@ -85,6 +118,7 @@ class UnitOptions:
             normal=self._family.has_errors,
             drift=self.drift,
             flexible=self.flexible,
+            learned_spread=self._error_law.is_learned,
             clusters=self.clusters,
             grid=None if survey is None else survey.grid,
             counts=bool(several_events),
@@ -135,7 +169,7 @@ class UnitOptions:
         return self._is_linear(None)
 
     def _is_linear(self, survey: Survey | None) -> bool:
-        plain = self.transform.is_identity and self._is_normal
+        plain = self.transform.is_identity and self._is_normal and not self.trees
         return plain and all(part.linear for part in self._components(survey))
 
     def _scalars(self, survey: Survey | None = None) -> list[Scalar]:
@@ -173,7 +207,8 @@ class UnitOptions:
         shown = {
             f.name: getattr(self, f.name)
             for f in fields(self)[1:]
-            if getattr(self, f.name) != f.default
+            if getattr(self, f.name) != _PLAIN.get(f.name, f.default)
+            or (self.adaptive and f.name in _PLAIN)
         }
         if self.transform == parse_formula(self.formula).transform:
             del shown["transform"]

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
+from bayes_sae.bayes.adaptive.discrepancy import Discrepancy, can_correct
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.cutoff import excluded_prior
 from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
@@ -24,6 +25,7 @@ from bayes_sae.indicators.base import (
     poverty_lines,
 )
 from bayes_sae.predict.engine import check_size, simulate
+from bayes_sae.predict.parameters import Parameters
 from bayes_sae.predict.simulated import Simulated
 from bayes_sae.predict.units import Block, simulate_units
 from bayes_sae.results.base import draws_dataset
@@ -62,6 +64,7 @@ class Prediction:
         self.matrix, self.survey = selection.matrix, selection.matrix.survey
         self.seed, self.count = root, len(request.posterior["beta"])
         self.warnings = list(request.warnings)
+        self._details: Mapping[str, object] = {}
         self.indicators = model._family.indicators(request.indicators, self.matrix)
         require_unit_rows(self.survey, model.transform, self.indicators)
         check_size(self.count, self.survey.reported, len(self.indicators))
@@ -109,16 +112,15 @@ class Prediction:
 
     def _simulate(self, tilt: float | None, plan: Iterable[Mapping[str, np.ndarray]]) -> Simulated:
         matrix, selection, request = self.matrix, self.selection, self.request
-        posterior = request.posterior | (
-            {} if tilt is None else {"tilt": np.full(self.count, tilt)}
+        parameters = (
+            self._parameters if tilt is None else self._under(tilt=np.full(self.count, tilt))
         )
-        parameters = selection.with_complement(selection.parameters(posterior), request.workers)
-        parameters = selection.response.predictive(parameters)
+        parameters = selection.with_complement(parameters, request.workers)
         departures = [
             excluded_prior.departure(p, matrix.terms, self.survey.grid, self.seed) for p in plan
         ]
         units_by_group = self.groups.units_by_group(matrix.y, apart=True)
-        return simulate(
+        simulated = simulate(
             units_by_group,
             len(self.groups),
             parameters,
@@ -129,6 +131,25 @@ class Prediction:
             progress=request.progress,
             **request.workers,
         )
+        if not self.model.discrepancy:
+            return simulated
+        corrected = self._discrepancy.corrected(simulated)
+        self._details = self._details or self._discrepancy.details(simulated, corrected)
+        return corrected
+
+    def _under(self, **changed: np.ndarray) -> Parameters:
+        parameters = self.selection.parameters(self.request.posterior | changed)
+        return self.selection.response.predictive(parameters)
+
+    @cached_property
+    def _parameters(self) -> Parameters:
+        return self._under()
+
+    @cached_property
+    def _discrepancy(self) -> Discrepancy:
+        """Of the model as fitted. Measured under a scenario's tilt, it would undo that."""
+        threads = self.request.workers.get("threads")
+        return Discrepancy(self.groups, self._parameters, self.indicators, self.seed, threads)
 
     def _estimates(
         self,
@@ -160,6 +181,11 @@ class Prediction:
         ]
         if self.survey.N_excluded.any():
             notes.append(excluded_prior.assumption(prior, model.drift))
+        if model.discrepancy:
+            beyond = " Excluded units are beyond it." if self.survey.N_excluded.any() else ""
+            notes.append(f"The sample measures how far the model is off, and corrects it.{beyond}")
+            if others := [own.name for own in self.indicators if not can_correct(own)]:
+                notes.append(f"Only sums over units can be so corrected, and not {few(others)}.")
         if model.transform.estimated:
             name = model.transform.estimable
             notes.append(
@@ -191,7 +217,7 @@ class Prediction:
             warnings=tuple(
                 dict.fromkeys([*self.matrix.warnings, *self.groups.warnings, *self.warnings])
             ),
-            details=dict(self.request.details),
+            details={**self.request.details, **self._details},
             requested=(self.indicators, self.request.by) if by_unit else None,
             diagnosis=self.request.diagnosis,
             seed=self.request.seed,
@@ -294,7 +320,9 @@ class Prediction:
         model = self.model
         model._family.require_departure()
         if "tilt" in grids and not model._is_normal:
-            raise InputError("A tilt needs a normal model without zeros=True or Student errors.")
+            raise InputError(
+                "A tilt needs a normal model without zeros=True, and with errors='normal'."
+            )
         scenarios, settings = scenarios_of(priors, grids)
         check_size(self.count, len(self.groups), len(self.indicators) * len(scenarios))
         makers = dict(zip(scenarios, self.run(list(scenarios.values())), strict=True))

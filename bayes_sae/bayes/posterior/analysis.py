@@ -189,6 +189,9 @@ class Analysis(ABC):
             "For others, see fit.residuals()."
         )
 
+    def importance(self) -> pd.DataFrame:
+        raise InputError("Only a model with trees=True or adaptive=True has trees.")
+
     @abstractmethod
     def header(self) -> Header:
         """What a saved fit holds of the data, under the key ``Restorable.saved_as``."""

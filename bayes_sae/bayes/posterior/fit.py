@@ -24,8 +24,8 @@ from bayes_sae.data.sample.survey import Survey
 from bayes_sae.errors import InputError, choose, probability, warn
 from bayes_sae.exploration.covariates import covariates_check
 from bayes_sae.indicators.base import Indicators
+from bayes_sae.plots import diagnostics, style
 from bayes_sae.plots import effects as effect_plots
-from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import storage
 from bayes_sae.results.display import Displayed, remarks
@@ -241,6 +241,34 @@ class Fit(Displayed):
         """The standardised residuals of ``errors="student"``, with the outlying ones named."""
         table = self._analysis.outliers(self._draws())
         return effect_plots.outliers(table.set_index("unit") if "unit" in table else table, ax)
+
+    def importance(self) -> pd.DataFrame:
+        """What the boosted trees of ``trees=True`` used, the most important first.
+
+        ``share`` is a ``term``'s part of all that the splits explain. The trees see only what the
+        regression leaves, so a term that acts in a straight line has little. ``trees`` names the
+        term that they add; the table is empty if they found nothing.
+
+        See Also
+        --------
+        Fit.plot_importance : The same as bars.
+
+        Examples
+        --------
+        >>> fit = bs.NestedError("sales ~ purchases", trees=True).fit(bs.example_survey(), seed=1)
+        >>> list(fit.importance().columns)
+        ['trees', 'term', 'share']
+        """
+        return self._analysis.importance()
+
+    def plot_importance(self, *, ax: OptionalAxes = None) -> Axes:
+        """The largest shares of :meth:`importance`."""
+        return effect_plots.importance(self.importance(), ax)
+
+    def plot_errors(self, *, ax: OptionalAxes = None) -> Axes:
+        """The standardised residuals against a normal: the shape that learned errors take."""
+        values = self.residuals()["standardised"].dropna().to_numpy()
+        return diagnostics.normal_quantiles(values, "The errors' shape", ax)
 
     def plot_effects(self, *names: str, level: float = 0.9) -> list[Axes]:
         """Curves with their bands, and the effects of domains, clusters or groups by size.

@@ -148,7 +148,7 @@ class ContinuousResponse(GaussianRegression, Response):
 
     def observe(self, name: str, predictors: Sequence[Tensor], values: Values) -> None:
         likelihood = self.likelihood(predictors[0], values, self.cells)
-        if self.transform.is_identity and self.error_law.is_normal:
+        if self.transform.is_identity and isinstance(self.error_law, NormalErrors):
             pm.Normal(name, *likelihood.parameters[:2], observed=self.y, dims="unit")
         else:
             likelihood.observe(name, self.y)

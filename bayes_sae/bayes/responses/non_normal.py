@@ -1,25 +1,20 @@
 """A continuous response whose errors are not normal, so that its effects must be sampled.
 
-Where the error law sets outliers aside, units are predicted from the sample's other residuals, by a
-smoothed Bayesian bootstrap (Rubin 1981).
+Where the error law sets outliers aside, units are predicted from the sample's other residuals.
 """
-
-from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
-from bayes_sae.arrays.normal_draws import keys_from
 from bayes_sae.bayes.algebra import NUMPY, Draws
 from bayes_sae.bayes.responses.continuous import ContinuousResponse
+from bayes_sae.bayes.responses.own_errors import mean_residuals, with_own_errors
 from bayes_sae.bayes.responses.regression import Likelihood, Specification
 from bayes_sae.error_laws.base import ErrorLaw
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.shape_parameters import Shapes
 from bayes_sae.transforms.base import Transform
 
-_TABLE = 2048  # equally likely errors that stand for each draw's distribution
-_SMOOTHING = 0.3
 _COLLAPSED = 0.01  # of the rough residual sd
 
 
@@ -78,39 +73,14 @@ class NonNormalResponse(ContinuousResponse, Likelihood):
             "Use zeros=True if the ties are zeros, and otherwise normal errors or a family."
         )
 
-    def runs(self, count: int) -> list[slice]:
-        """Of so many draws, each short enough to hold a value for every unit."""
-        step = max(1, 1_000_000 // len(self.y))
-        return [slice(first, first + step) for first in range(0, count, step)]
-
-    def mean_residuals(self, parameters: Parameters) -> np.ndarray:
-        runs = (self.standardised(parameters.take(run))[0] for run in self.runs(len(parameters)))
-        return np.sum([run.sum(axis=0) for run in runs], axis=0) / len(parameters)
-
     def outliers(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray] | None:
         if not self.error_law.sets_outliers_aside:
             return None
-        residuals = self.mean_residuals(parameters)
+        residuals = mean_residuals(self, parameters)
         return self.error_law.outlying(residuals), residuals
 
     def predictive(self, parameters: Parameters) -> Parameters:
-        """A draw's residuals are a draw of the true errors, so they need no correction."""
         if (found := self.outliers(parameters)) is None:
             return parameters
-        left_out, mean = found
-        # In order of size, so that a systematic sample keeps the tails, whatever the rows' order.
-        kept = np.argsort(mean)[~left_out[np.argsort(mean)]]
-        rng = np.random.default_rng(keys_from(parameters.sigma[:, 0])[:4])
-        table = np.empty((len(parameters), _TABLE), dtype=np.float32)
-        for run in self.runs(len(parameters)):
-            for row, residuals in zip(
-                table[run], self.standardised(parameters.take(run))[0], strict=True
-            ):
-                shares = np.cumsum(rng.standard_exponential(len(kept)))
-                points = (np.arange(_TABLE) + rng.random()) * shares[-1] / _TABLE
-                row[:] = residuals[kept[shares[:-1].searchsorted(points)]]
-        # Shrunk first, so that the smoothing leaves the variance as it was (Silverman 1986).
-        centre, variance = table.mean(axis=1, keepdims=True), table.var(axis=1, keepdims=True)
-        table += (table - centre) * (np.sqrt(1 - _SMOOTHING**2 / variance.clip(_SMOOTHING**2)) - 1)
-        table += _SMOOTHING * rng.standard_normal(table.shape, dtype=np.float32)
-        return replace(parameters, error_table=table)
+        left_out, order = found[0], np.argsort(found[1])
+        return with_own_errors(self, parameters, order[~left_out[order]])

@@ -1,7 +1,7 @@
 """A formula applied to a survey: arrays for the sample, and for the units to be predicted."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -49,6 +49,7 @@ class ModelMatrix:
     ) -> None:
         self.formula, self.roles, self._sources = formula, roles, inputs
         self._lines: Sequence[str] = ()
+        self._learnt: Callable[[Cells], Cells] | None = None
         sampled = [name for source in inputs for name in source.needs]
         needed = [*formula.variables, *roles.values(), *sampled]
         columns.require_names(**roles)
@@ -135,6 +136,18 @@ class ModelMatrix:
             self.cache[key] = other
         return self.cache[key]
 
+    def with_learnt(self, learnt: Callable[[Cells], Cells], terms: Sequence[str]) -> "ModelMatrix":
+        """The same units, to which a function adds further terms, and perhaps a variance."""
+        if taken := set(terms) & set(self.terms):
+            raise InputError(f"The model adds a term {few(taken)} of its own. Rename that column.")
+        other = copy.copy(self)
+        other._learnt, other.cache, other.sample = learnt, {}, learnt(self.sample)
+        other.x, other.terms = other.sample.x, [*self.terms, *terms]
+        return other
+
+    def _completed(self, cells: Cells) -> Cells:
+        return cells if self._learnt is None else self._learnt(cells)
+
     @property
     def needs(self) -> list[str]:
         read = (name for part in self._sources if not part.sample_only for name in part.needs)
@@ -203,7 +216,7 @@ class ModelMatrix:
         if survey.census and by is None:
             keep &= ~survey.known[cells.domain]
         values = None if by is None else survey.key_of(by).of(rows.frame, "population")[keep]
-        return cells if keep.all() else cells.take(keep), values
+        return self._completed(cells if keep.all() else cells.take(keep)), values
 
     def tell(self, notes: PopulationWarnings | None) -> None:
         """Warn, once, of what a whole pass over the population has shown."""
@@ -231,7 +244,7 @@ class ModelMatrix:
         """Units from outside the survey, encoded as its excluded ones are."""
         columns.require_columns(table.columns, self.needs, where)
         x, ones = self.encoder.matrix(table, where), np.ones(len(table), dtype=np.int64)
-        return Cells(x, domain, ones > 0, ones, **self._by_role(table, where))
+        return self._completed(Cells(x, domain, ones > 0, ones, **self._by_role(table, where)))
 
     def _less_sampled_trials(self, cells: Cells, rows: RegisterRows) -> Cells:
         """A linked cell may have more trials than were sampled of it."""
@@ -262,7 +275,8 @@ class ModelMatrix:
                     f"The sample's total of {self.roles['variance']!r} exceeds the population's in "
                     f"{few(survey.labels[means.domain[bad]])}. Check the table of means."
                 )
-        return replace(means, x=remainder(means.x, self.x), count=rest, variance=variance)
+        x = remainder(means.x, self.encoder.sample_matrix)
+        return replace(means, x=x, count=rest, variance=variance)
 
     @cached_property
     def _totals(self) -> list[Totals]:

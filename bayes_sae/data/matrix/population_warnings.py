@@ -29,7 +29,7 @@ class PopulationWarnings:
     """Sums over the rows seen so far, for a ``ModelMatrix``."""
 
     def __init__(self, matrix: Any) -> None:
-        x = matrix.x
+        x = matrix.encoder.sample_matrix
         self.spread = x.std(axis=0)
         self.low, self.high = far_limits(x)
         self.far, self.disagree = np.zeros((2, x.shape[1]))
@@ -50,7 +50,7 @@ class PopulationWarnings:
         x, sample_row = cells.x[cells.excluded], rows.sample_row
         self.far += cells.count[cells.excluded] @ ((x < self.low) | (x > self.high))
         linked = np.flatnonzero(sample_row >= 0)
-        own = matrix.x[sample_row[linked]]
+        own = matrix.encoder.sample_matrix[sample_row[linked]]
         tolerance = 0.01 * self.spread + 1e-9 * np.abs(own)
         self.disagree += (np.abs(cells.x[linked] - own) > tolerance).sum(axis=0)
         if cells.inputs is not None and matrix.sample.inputs is not None:
@@ -100,7 +100,7 @@ class PopulationWarnings:
     def messages(self, matrix: Any) -> Iterator[str]:
         for name, counts in self.tallies.items():
             yield from missing_codes.warnings(name, counts, "population")
-        terms, survey = np.array(matrix.terms), matrix.survey
+        terms, survey = np.array(matrix.encoder.terms), matrix.survey
         excluded = survey.N_excluded.sum()
         drifts = any(isinstance(source, LogSize) for source in matrix.inputs.sources)
         if self.far.max() > 0.05 * excluded and not drifts:
@@ -118,7 +118,7 @@ class PopulationWarnings:
             )
         elif self.units and not survey.linked:
             mean = self.total / self.units
-            sampled = np.average(matrix.x, axis=0, weights=survey.weights)
+            sampled = np.average(matrix.encoder.sample_matrix, axis=0, weights=survey.weights)
             other_scale = (np.abs(mean) < np.abs(sampled) / 20) & (np.abs(sampled) > self.spread)
             if (off := (mean < self.low) | (mean > self.high) | other_scale).any():
                 yield (

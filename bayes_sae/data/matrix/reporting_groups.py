@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.arrays.by_group import rows_by_group
+from bayes_sae.arrays.by_group import divide, rows_by_group
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.matrix.population_warnings import PopulationWarnings, far_limits
@@ -144,7 +144,7 @@ class ReportingGroups:
         self.observed = [rows[part] for part in rows_by_group(codes[rows], count)]
 
         tallies = _tally(matrix, replace(matrix.sample.take(rows), group=codes[rows]), count)
-        persons_observed, pairs = tallies[2].copy(), set()
+        self._of_observed, pairs = tallies.copy(), set()
         self.codes = np.where(known, codes, count)
         self.observed_codes = np.where(observed & known, codes, count)
         summaries, buckets = ([], []) if client is None else self._sort_on_workers(client)
@@ -166,7 +166,7 @@ class ReportingGroups:
         names = ("N", "N_excluded", "persons", "exposure")
         self.sizes = pd.DataFrame(
             {"domain": self.labels, "n": n, **dict(zip(names, tallies[:4], strict=True))}
-        ).assign(persons_observed=persons_observed)
+        ).assign(persons_observed=self._of_observed[2])
         self._tallies = tallies
 
     @cached_property
@@ -185,6 +185,14 @@ class ReportingGroups:
                 i.name: part * factors.get(i.kind, persons / (persons - persons_out))
                 for i, part in zip(indicators, parts, strict=True)
             }
+
+    def nonsampled_share(self, indicator: Any) -> np.ndarray:
+        """What the included units to be predicted would add to it, if their terms were all 1."""
+        whole, out = {"total": (0, 1), "rate": (3, 5)}.get(indicator.kind, (2, 4))
+        rest = self._tallies[whole] - self._tallies[out] - self._of_observed[whole]
+        return (
+            rest if indicator.kind == "total" else np.nan_to_num(divide(rest, self._tallies[whole]))
+        )
 
     def require_rankable(self, indicators: Sequence[Any]) -> None:
         """Refuse an indicator that needs more units in memory at once than the limit."""

@@ -1,0 +1,1 @@
+"""What the adaptive model learns before its graph is sampled, and what it corrects afterwards."""
