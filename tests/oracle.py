@@ -20,7 +20,7 @@ BATCHES, ERRORS = 50, 5
 TYPICAL, LOOSEST = 0.25, 0.5
 
 
-def _nuts(vectors, sizes, density, draws, tune):
+def _nuts(vectors, sizes, density, draws, tune, accept):
     """One chain's positions by the row, and its statistics."""
     density = rewrite_graph(clone_replace(density), include=("canonicalize", "stabilize"))
     gradient = pytensor.grad(density, vectors, disconnected_inputs="ignore")
@@ -41,13 +41,13 @@ def _nuts(vectors, sizes, density, draws, tune):
         ["position"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
     )
-    options = {"chains": 1, "cores": 1, "seed": 1, "target_accept": 0.85, "progress_bar": False}
+    options = {"chains": 1, "cores": 1, "seed": 1, "target_accept": accept, "progress_bar": False}
     with serial_blas:
         groups = compat.groups_of(nutpie.sample(model, draws=draws, tune=tune, **options))
     return groups["posterior"]["position"].values[0], groups["sample_stats"]
 
 
-def sample_without_compiling(model, draws=4000, tune=400):
+def sample_without_compiling(model, draws=4000, tune=400, accept=0.85):
     """By NUTS on a translation of the graph to NumPy, which PyTensor itself then confirms.
 
     A wrong gradient would only slow the chain, so a confirmed density makes the draws PyMC's own.
@@ -62,7 +62,7 @@ def sample_without_compiling(model, draws=4000, tune=400):
         return graph_replace(expressions, replaced, strict=False)
 
     vectors = [pt.dvector() for _ in sizes]
-    positions, statistics = _nuts(vectors, sizes, at(model.logp(), vectors), draws, tune)
+    positions, statistics = _nuts(vectors, sizes, at(model.logp(), vectors), draws, tune, accept)
     named = [*model.free_RVs, *model.deterministics]
     outputs = at(model.replace_rvs_by_values(named), vectors)
     function = translated(vectors, outputs)

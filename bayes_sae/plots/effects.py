@@ -52,10 +52,11 @@ def importance(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
 
 
 def discrepancy(table: pd.DataFrame, name: str, level: float, ax: OptionalAxes = None) -> Axes:
-    """``table`` has each domain's ``shift`` and its ``se``."""
-    draws = table["shift"].to_numpy() + np.outer(ndtri(np.linspace(0, 1, 401)[1:-1]), table["se"])
+    """``table`` has each domain's ``discrepancy`` and its ``se``."""
+    normal = ndtri(np.linspace(0, 1, 401)[1:-1])
+    draws = 100 * (table["discrepancy"].to_numpy() + np.outer(normal, table["se"]))
     title, along = f"How far the model is off: {name}", pd.Index(table["domain"])
-    return effect(title, "domain", draws, along, level, ax, quantity="correction")
+    return effect(title, "domain", draws, along, level, ax, quantity="discrepancy in %")
 
 
 def outliers(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:

@@ -170,11 +170,11 @@ class Estimates(BaseEstimates):
     def plot_discrepancy(
         self, indicator: str | None = None, *, level: float = 0.9, ax: OptionalAxes = None
     ) -> Axes:
-        """Draw what ``discrepancy=True`` adds to each domain's estimate, in order of size."""
+        """Draw how far the model is off in each domain, as ``discrepancy=True`` measures it."""
         if (table := self.details.get("discrepancy_by_domain")) is None:
             raise InputError(
-                "Only a total, a mean or a poverty measure, as predicted with discrepancy=True or "
-                "adaptive=True, has a discrepancy."
+                "Only a total, a mean or a poverty measure has a discrepancy, where "
+                "discrepancy=True or adaptive=True has predicted some included units."
             )
         names = list(table["indicator"].unique())
         choose("indicator", indicator := indicator or names[0], names)

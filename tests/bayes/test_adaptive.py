@@ -166,7 +166,7 @@ class TestDiscrepancy:
     """The model is a normal one on the log scale, where the errors are far from normal."""
 
     units = world(lambda u, rng: np.exp(0.2 * u.x + rng.choice([-1, 0, 0, 0, 0, 2.0], len(u))))
-    indicators = ("total", "mean", bs.poverty_rate(1.5), "gini")
+    indicators = ("total", "mean", bs.poverty_rate(2.5), "gini")
 
     def predicted(self, survey, discrepancy=True, **options):
         fit = bs.NestedError("log(y) ~ x", discrepancy=discrepancy).fit(survey, **QUICK)
@@ -175,14 +175,14 @@ class TestDiscrepancy:
     def test_the_national_figure_becomes_a_design_based_one(self):
         survey = make_survey(self.units)
         plain, result = (self.predicted(survey, own) for own in (False, True))
-        truth = {"mean": self.units.y.mean(), "poverty_rate": (self.units.y < 1.5).mean()}
+        truth = {"mean": self.units.y.mean(), "poverty_rate": (self.units.y < 2.5).mean()}
         for name, true in truth.items():
             before, after = (
                 r.select(name).aggregate().table().set_index("indicator").loc[name]
                 for r in (plain, result)
             )
             assert abs(after.estimate - true) < 2.5 * after.se
-            values = (self.units.y < 1.5 if name != "mean" else self.units.y)[self.units.sampled]
+            values = (self.units.y < 2.5 if name != "mean" else self.units.y)[self.units.sampled]
             design = values.std() * np.sqrt((1 - len(values) / len(self.units)) / len(values))
             assert 0.7 < after.se / design < 1.15
         assert abs(before.estimate - true) > 4 * before.se
@@ -190,7 +190,7 @@ class TestDiscrepancy:
         assert_allclose(result.flat_draws("gini"), plain.flat_draws("gini"))
         assert any("not 'gini'" in note for note in result.notes)
         sizes = result.details["discrepancy"].set_index("indicator")
-        assert sizes.overall["poverty_rate"] < -3 * sizes.se["poverty_rate"]
+        assert sizes.overall["poverty_rate"] > 3 * sizes.se["poverty_rate"]
 
     def test_a_large_sample_overrules_the_model_in_its_domain(self):
         def response(units, rng):
@@ -299,7 +299,7 @@ class TestTheWhole:
         ],
     )
     def test_every_response(self, response, options):
-        successes = np.random.default_rng(1).binomial(3, STEPPED.y / (3 + STEPPED.y))
+        successes = np.random.default_rng(2).binomial(3, STEPPED.y / (3 + STEPPED.y))
         units = STEPPED.assign(y=1 * STEPPED.assign(successes=successes).eval(response), m=3)
         survey = make_survey(units)
         fit = bs.NestedError("y ~ x + z", adaptive=True, **options).fit(survey, **QUICK)

@@ -166,6 +166,20 @@ def test_workers_read_parquet_and_keep_an_unlinked_population(client, path, monk
             pd.testing.assert_frame_equal(first, other)
 
 
+def test_workers_run_the_trees_themselves(client, monkeypatch):
+    units = UNITS.assign(y=UNITS.y * (1 + 2 * (UNITS.x > 3) * (UNITS.persons > 2)))
+    model, sample = bs.NestedError("log(y) ~ x + persons", adaptive=True), units[units.sampled]
+    rows = units.drop(columns="y")
+    fit = model.fit(bs.Survey(sample, rows, domain="area", unit="id"), **QUICK)
+    assert len(fit.importance())
+    fit.save("fit.nc")
+    monkeypatch.setattr(population, "partitions", None)
+    with client.as_current():
+        survey = bs.Survey(sample, dd.from_pandas(rows, npartitions=3), domain="area", unit="id")
+        apart = bs.Fit.load("fit.nc", survey).predict(client=client, draws=40, seed=1)
+    assert apart.draws.equals(fit.predict(draws=40, seed=1).draws)
+
+
 def test_other_groups_lines_and_repeated_ids_on_a_cluster(fit, client, tmp_path, monkeypatch):
     monkeypatch.setattr(dask_frames.Held, "fetched", None)
     wanted = [bs.poverty_rate(bs.share_of_median(0.6))], INDICATORS

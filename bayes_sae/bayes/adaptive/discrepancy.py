@@ -5,7 +5,8 @@ variance v of h, and a residual r = h(y) − m. Its scale s is m for a positive 
 √(m (1 − m)) for a share, and else √v. With design weights a:
 
 1. In a group, Σ a r / Σ a s measures δ with variance Σ a² v / (Σ a s)². Each δ is drawn under
-   δ ~ N(μ, τ²), with μ flat and τ half-normal.
+   δ ~ N(μ, τ²), with μ flat. The prior of τ is a half-normal over √τ, which keeps it near zero
+   where a few groups cannot tell.
 2. With g a Bayesian bootstrap of the design, Σ g (r − δ s) / Σ g s is added to every δ of a period.
    That makes the national figure a design-based difference estimator, with its variance.
 3. The group's non-sampled units gain δ Σ s.
@@ -72,7 +73,14 @@ class Discrepancy:
         self.rows = rows = rows[groups.codes[rows] < len(groups)]
         self.codes, self.cells = groups.codes[rows], matrix.sample.take(rows)
         self.weights, self.bootstrap = survey.weights[rows], BayesianBootstrap(survey, rows)
-        if not survey.census and parameters.selection is None and self.weights.min() >= 1:
+        if (selection := parameters.selection) is not None and (self.weights > 1).all():
+            # The model corrects for selection already. Weights that follow the response would add
+            # a ratio's bias in every domain, so the sample is held to the sample's own model.
+            untilted = replace(selection, tilt=0 * selection.tilt, within_shift=0.0)
+            self.parameters, domain = replace(parameters, selection=untilted), self.cells.domain
+            included = np.append(survey.N - survey.N_excluded, 0)[domain.clip(max=survey.reported)]
+            self.weights = included / survey.n[domain] * survey.domain_weights[domain]
+        elif selection is None and not survey.census and (self.weights >= 1).all():
             self.weights = self.weights - 1  # a sampled unit need not stand for itself
         self.trials = self.cells.or_ones("exposure") if parameters.family.counts_trials else 1.0
         self.by_group = sparse.csr_array(
@@ -174,7 +182,7 @@ class Discrepancy:
         return replace(simulated, nonsampled=rest)
 
     def details(self, before: Simulated, after: Simulated) -> dict[str, pd.DataFrame]:
-        """Its size for each indicator, and what it moves in each group."""
+        """Its size for each indicator, and in each group, with how far that shifts the estimate."""
         sizes, tables = [], []
         for k, measure, (delta, tau) in zip(self.at, self.measures, self.drawn, strict=True):
             name, moved = measure.indicator.name, after.nonsampled[k] - before.nonsampled[k]
@@ -183,7 +191,8 @@ class Discrepancy:
             unit = "the prediction" if measure.kind == "positive" else "the sd of one unit"
             sizes.append((name, overall.mean(), overall.std(), tau.mean(), unit))
             table = {"domain": self.groups.labels, "indicator": name}
-            tables.append(pd.DataFrame(table | {"shift": moved.mean(0), "se": moved.std(0)}))
+            table |= {"discrepancy": delta.mean(0), "se": delta.std(0), "shift": moved.mean(0)}
+            tables.append(pd.DataFrame(table))
         names = ["indicator", "overall", "se", "between_domains", "relative_to"]
         details = {"discrepancy": pd.DataFrame(sizes, columns=names)}
         if tables:
@@ -209,7 +218,9 @@ def _shrunk(
     deviance = (
         squares + np.log(total) + np.log1p(np.outer(taus**2, precision)).sum(axis=1) + _TAUS**2
     )
-    chance = np.gradient(_TAUS) * np.exp((deviance.min(axis=1, keepdims=True) - deviance) / 2)
+    chance = np.gradient(np.sqrt(_TAUS)) * np.exp(
+        (deviance.min(axis=1, keepdims=True) - deviance) / 2
+    )
     at = (chance.cumsum(axis=1) < uniform * chance.sum(axis=1, keepdims=True)).sum(axis=1)
     tau = taus[at, None]
     centre = np.take_along_axis(mean, at[:, None], 1) + normal[:, :1] / np.sqrt(total[at, None])

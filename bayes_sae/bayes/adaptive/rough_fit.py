@@ -16,6 +16,11 @@ from bayes_sae.mixed.reml import fit_mixed
 _KNOTS = np.linspace(0.1, 0.9, 5)  # shares of the sample
 
 
+def combined(x: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    """``x @ coef``, to the same last digit in whatever piece of a register a unit is read."""
+    return sum((column * own for column, own in zip(x.T, coef, strict=True)), np.zeros(len(x)))
+
+
 @dataclass(frozen=True)
 class Working:
     """Normal values that stand for a regression's response, in an order that they alone fix."""

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from bayes_sae.arrays.cells import Cells
-from bayes_sae.bayes.adaptive.rough_fit import RoughFit, Working
+from bayes_sae.bayes.adaptive.rough_fit import RoughFit, Working, combined
 
 _HELD_WITHIN = (0.02, 0.98)  # of the sample
 _PRIOR_SDS = np.array([0.003, 0.01, 0.02, 0.04, 0.08, 0.16])  # of the change per sd of an input
@@ -73,15 +73,14 @@ class LearnedSpread:
         return cls(fit.beta, knots, ends, np.r_[-centre @ coef, coef], limits, by_area[area])
 
     def applied(self, cells: Cells) -> Cells:
-        log_sd = (
-            self.coef[0] + _inputs(cells, self.beta, self.knots).clip(*self.ends) @ self.coef[1:]
-        )
+        inputs = _inputs(cells, self.beta, self.knots).clip(*self.ends)
+        log_sd = self.coef[0] + combined(inputs, self.coef[1:])
         log_sd = log_sd.clip(*self.limits) + self.by_domain[cells.domain]
         return replace(cells, variance=cells.or_ones("variance") * np.exp(2 * log_sd))
 
 
 def _inputs(cells: Cells, beta: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """The fitted value, how far it lies below one knot and above another, and the terms."""
-    fitted = cells.x @ beta
+    fitted = combined(cells.x, beta)
     bends = np.minimum(fitted - knots[0], 0), np.maximum(fitted - knots[1], 0)
     return np.column_stack([fitted, *bends, cells.x])

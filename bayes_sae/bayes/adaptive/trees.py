@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_sae.arrays.cells import Cells
-from bayes_sae.bayes.adaptive.rough_fit import RoughFit, Working
+from bayes_sae.bayes.adaptive.rough_fit import RoughFit, Working, combined
 from bayes_sae.errors import InputError
 
 _FOLDS, _FEWEST_FOLDS, _FEWEST_UNITS = 10, 3, 60
@@ -80,7 +80,7 @@ class Trees:
 
     def columns(self, cells: Cells) -> np.ndarray:
         x, values = cells.x[:, : len(self.beta)], np.zeros((len(cells), 1))
-        inputs, fold = np.column_stack([x, x @ self.beta]), self.fold[cells.domain]
+        inputs, fold = np.column_stack([x, combined(x, self.beta)]), self.fold[cells.domain]
         for k in np.unique(fold):
             values[fold == k, 0] = self._boosters[k].predict(inputs[fold == k], num_threads=1)
         return values

@@ -181,7 +181,9 @@ class Prediction:
         ]
         if self.survey.N_excluded.any():
             notes.append(excluded_prior.assumption(prior, model.drift))
-        if model.discrepancy:
+        if model.discrepancy and not self._discrepancy.weights.any():
+            notes.append("Every included unit is known, so there is no discrepancy to correct.")
+        elif model.discrepancy:
             beyond = " Excluded units are beyond it." if self.survey.N_excluded.any() else ""
             notes.append(f"The sample measures how far the model is off, and corrects it.{beyond}")
             if others := [own.name for own in self.indicators if not can_correct(own)]:
