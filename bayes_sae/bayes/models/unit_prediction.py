@@ -323,7 +323,7 @@ class Prediction:
         model._family.require_departure()
         if "tilt" in grids and not model._is_normal:
             raise InputError(
-                "A tilt needs a normal model without zeros=True, and with errors='normal'."
+                "A tilt needs a normal model without zeros=True, or Student or learned errors."
             )
         scenarios, settings = scenarios_of(priors, grids)
         check_size(self.count, len(self.groups), len(self.indicators) * len(scenarios))
