@@ -20,10 +20,12 @@ from bayes_sae.exploration.term_selection import Selection, select_terms
 from bayes_sae.files.reading import read_table
 from bayes_sae.indicators.base import Indicator
 from bayes_sae.indicators.constructors import (
+    poverty_count,
     poverty_gap,
     poverty_rate,
     poverty_severity,
     quantile,
+    ratio,
     share_of_median,
 )
 from bayes_sae.results.comparison import Comparison, compare
@@ -53,9 +55,13 @@ if TYPE_CHECKING:
         ExcludedPrior,
         FayHerriot,
         Fit,
+        Joint,
+        JointFit,
         NestedError,
+        Plan,
         SampleComplement,
         compare_fits,
+        plan,
     )
     from bayes_sae.bayes.models import backtest
 
@@ -73,8 +79,11 @@ __all__ = [
     "Indicator",
     "Informativeness",
     "InputError",
+    "Joint",
+    "JointFit",
     "Log",
     "NestedError",
+    "Plan",
     "Population",
     "ProportionalToSize",
     "SAEWarning",
@@ -108,11 +117,14 @@ __all__ = [
     "greg",
     "informativeness",
     "pfeffermann_sverchkov",
+    "plan",
+    "poverty_count",
     "poverty_gap",
     "poverty_rate",
     "poverty_severity",
     "pseudo_eblup",
     "quantile",
+    "ratio",
     "read_table",
     "regression",
     "run_study",

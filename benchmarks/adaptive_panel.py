@@ -4,7 +4,7 @@ Each population of the panel gives simple random samples, linked by id. The mode
 covariate. The indicators are the mean, and the share below the population's lower quartile. They
 are judged in domains of ten units or more, with the mean's errors relative to the truth. The score
 is the interval's width plus 20 times its miss. The settings were chosen on the first three
-populations.
+populations. `--models` also takes the plain EBP, and GPBoost if that is installed.
 """
 
 import argparse
@@ -20,6 +20,7 @@ import bayes_sae as bs
 SIZES = {"consumption": 2400, "pay": 1500, "libraries": 900}
 HELD_OUT = {"houses": 1400, "colleges": 600, "trucks": 1500}
 MODELS = {"plain": {}, "flexible": {"flexible": True}, "adaptive": {"adaptive": True}}
+PEERS = ["ebp", "gpboost"]
 QUIET = {"progress": False}
 
 
@@ -40,24 +41,61 @@ def with_response(units, rng):
     return units.assign(y=rng.lognormal(mean, 0.5))
 
 
-def judged(result, units, line, members=None):
-    """For each indicator: by domain, and of the whole."""
+def figures_of(result, level=0.9):
+    """For each indicator: estimates and intervals by domain, and the interval of the whole."""
+    for name in result.indicators:
+        own = result.select(name)
+        whole = own.aggregate().table(level).iloc[0]
+        yield own.table(level).set_index("domain"), (whole.lower, whole.upper)
+
+
+def judged(figures, units, line, members=None):
     persons = 1 + 0 * units.y if members is None else units[members]
-    sizes = persons.groupby(units.d).sum()[result.sizes["domain"]].to_numpy()
-    large = units.groupby("d").size()[result.sizes["domain"]].to_numpy() >= 10
-    for name, term in zip(result.indicators, (units.y, units.y < line), strict=True):
-        true = (term * persons).groupby(units.d).sum()[result.sizes["domain"]].to_numpy() / sizes
-        draws, unit = result.flat_draws(name), true if name == "mean" else 1.0
-        lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
-        miss = np.maximum(lower - true - 1e-12, 0) + np.maximum(true - upper - 1e-12, 0)
-        whole = np.quantile(draws @ sizes, [0.05, 0.95])
+    large = units.groupby("d").size() >= 10
+    terms = {"mean": units.y, "rate": units.y < line}
+    for (name, term), (table, whole) in zip(terms.items(), figures, strict=True):
+        true = ((term * persons).groupby(units.d).sum() / persons.groupby(units.d).sum())[large]
+        table, unit = table.loc[true.index], true if name == "mean" else 1.0
+        miss = (table.lower - true - 1e-12).clip(0) + (true - table.upper - 1e-12).clip(0)
         yield {
-            "indicator": "mean" if name == "mean" else "rate",
-            "covered": (miss[large] == 0).mean(),
-            "national": whole[0] <= true @ sizes <= whole[1],
-            "squares": np.mean((((draws.mean(axis=0) - true) / unit) ** 2)[large]),
-            "score": np.mean(((upper - lower + 20 * miss) / unit)[large]),
+            "indicator": name,
+            "covered": (miss == 0).mean(),
+            "national": whole[0] <= np.average(term, weights=persons) <= whole[1],
+            "squares": (((table.estimate - true) / unit) ** 2).mean(),
+            "score": ((table.upper - table.lower + 20 * miss) / unit).mean(),
         }
+
+
+def boosted(units, sample, line, seed, draws=400):
+    """GPBoost with a domain effect and normal errors. A fifth of the sample sets its rounds."""
+    import gpboost
+
+    x = pd.get_dummies(units.drop(columns=["id", "d", "y"]), dtype=float).to_numpy(float)
+    z, rng = np.log(units.y.to_numpy()), np.random.default_rng(seed)
+    (codes, names), rows = pd.factorize(units.d), units.index.get_indexer(sample.index)
+    settings = {"learning_rate": 0.05, "num_leaves": 8, "min_data_in_leaf": 10, "verbose": -1}
+
+    def trained(rows, rounds, held=None):
+        model, data = gpboost.GPModel(group_data=codes[rows]), gpboost.Dataset(x[rows], z[rows])
+        stopping = {}
+        if held is not None:
+            model.set_prediction_data(group_data_pred=codes[held])
+            valid = gpboost.Dataset(x[held], z[held], reference=data)
+            stopping = {"valid_sets": valid, "early_stopping_rounds": 30, "verbose_eval": False}
+        return gpboost.train(settings, data, rounds, model, **stopping), model
+
+    held, kept = np.split(rows, [len(rows) // 5])
+    trees, model = trained(rows, trained(kept, 1000, held)[0].best_iteration)
+    found = trees.predict(x, group_data_pred=codes, predict_var=True, pred_latent=True)
+    sd = np.sqrt(np.ravel(model.get_cov_pars())[0])
+    effects = rng.standard_normal((draws, len(names)))[:, codes] * found["random_effect_cov"] ** 0.5
+    mean = found["fixed_effect"] + found["random_effect_mean"] + effects
+    y = np.exp(rng.normal(mean, sd))
+    y[:, rows] = sample.y
+    for term in (y, y < line):
+        means = pd.DataFrame(term.T).groupby(names[codes]).mean()
+        table = means.quantile([0.05, 0.95], axis=1).T.set_axis(["lower", "upper"], axis=1)
+        yield table.assign(estimate=means.mean(axis=1)), np.quantile(term.mean(1), [0.05, 0.95])
 
 
 def one_sample(case):
@@ -67,10 +105,16 @@ def one_sample(case):
     formula = "log(y) ~ " + " + ".join(units.columns.drop(["id", "d", "y"]))
     line, start = 1.0001 * units.y.quantile(0.25), time.process_time()
     survey = bs.Survey(sample, units.drop(columns="y"), domain="d", unit="id")
-    fit = bs.NestedError(formula, **MODELS[model]).fit(survey, draws=draws // 4, seed=seed, **QUIET)
-    result = fit.predict(["mean", bs.poverty_rate(line)], seed=seed, **QUIET)
+    indicators, options = ["mean", bs.poverty_rate(line)], {"seed": seed, **QUIET}
+    if model == "gpboost":
+        figures = [*boosted(units, sample, line, seed)]
+    elif model == "ebp":
+        figures = figures_of(bs.ebp(survey, formula, indicators, **options))
+    else:
+        fit = bs.NestedError(formula, **MODELS[model]).fit(survey, draws=draws // 4, **options)
+        figures = figures_of(fit.predict(indicators, **options))
     known = {"population": name, "model": model, "seconds": time.process_time() - start}
-    return [known | row for row in judged(result, units, line)]
+    return [known | row for row in judged(figures, units, line)]
 
 
 COVARIATES = (
@@ -115,7 +159,7 @@ def two_stage(case):
     line = 1.0001 * units.y.quantile(0.25)
     result = fit.predict(["mean", bs.poverty_rate(line)], seed=seed, **QUIET)
     known = {"population": name, "model": model, "seconds": time.process_time() - start}
-    return [known | row for row in judged(result, units, line, "hhsize")]
+    return [known | row for row in judged(figures_of(result), units, line, "hhsize")]
 
 
 def summarised(rows, against):
@@ -149,7 +193,7 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=20)
     parser.add_argument("--draws", type=int, default=4000)
     parser.add_argument("--only", nargs="+", default=[*SIZES, *HELD_OUT, "generated"])
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--models", nargs="+", choices=[*MODELS, *PEERS], default=list(MODELS))
     parser.add_argument("--two-stage", action="store_true", help="weighted samples of households")
     a = parser.parse_args()
     if a.two_stage:

@@ -41,6 +41,11 @@ PANELS = {
     ],
 }
 LEVEL = 0.9
+MODELS = {
+    "same": {},
+    "drift": {"drift": "size"},
+    "adaptive": {"drift": "size", "adaptive": True},
+}
 
 
 def cut_off_survey(source, response, size, share, seed):
@@ -55,10 +60,9 @@ def cut_off_survey(source, response, size, share, seed):
     return units, bs.Survey(sample, register, domain="domain", unit="unit")
 
 
-def score(units, survey, drift, seed, **settings):
-    model = bs.NestedError(
-        "y ~ log(size)", transform=bs.Log(shift=float(units.y.min() <= 0)), drift=drift
-    )
+def score(units, survey, options, seed, **settings):
+    transform = bs.Log(shift=float(units.y.min() <= 0))
+    model = bs.NestedError("y ~ log(size)", transform=transform, **options)
     start = time.perf_counter()
     fit = model.fit(survey, seed=seed, progress=False, **settings)
     seconds = time.perf_counter() - start
@@ -71,6 +75,7 @@ def score(units, survey, drift, seed, **settings):
     return {
         "covered": (miss == 0).mean(),
         "overall": low <= units.y[~units.included].sum() <= high,
+        "width": high - low,
         "score": ((table.upper - table.lower + 2 / (1 - LEVEL) * miss) / true).mean(),
         "r_hat": fit.summary().r_hat.max(),
         "divergences": int(fit.idata.sample_stats["diverging"].sum()),
@@ -83,8 +88,8 @@ def run(case):
     units, survey = cut_off_survey(*case)
     labels = {"variable": f"{response} on {size}", "excluded": share}
     return [
-        labels | {"model": name} | score(units, survey, drift, seed)
-        for name, drift in (("same", None), ("drift", "size"))
+        labels | {"model": name} | score(units, survey, options, seed)
+        for name, options in MODELS.items()
     ]
 
 
@@ -101,7 +106,7 @@ if __name__ == "__main__":
         [row for rows in in_parallel(run, cases(arguments.panel, arguments.seed)) for row in rows]
     )
     wide = results.pivot(index=["variable", "excluded"], columns="model")
-    show("By case", wide[["covered", "overall", "score"]])
+    show("By case", wide[["covered", "overall", "width", "score"]])
     measures = {
         "covered": "mean",
         "overall": "sum",
@@ -110,5 +115,7 @@ if __name__ == "__main__":
         "seconds": "median",
     }
     summary = results.groupby("model").agg(measures)
-    summary["score_ratio"] = np.exp(np.log(wide["score"].div(wide["score"]["same"], axis=0)).mean())
+    for measure in ("score", "width"):
+        ratios = wide[measure].div(wide[measure]["same"], axis=0)
+        summary[f"{measure}_ratio"] = np.exp(np.log(ratios).mean())
     show("Over the 27 cases, 90% intervals", summary)

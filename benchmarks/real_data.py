@@ -11,6 +11,7 @@ import argparse
 
 import numpy as np
 import pandas as pd
+from adaptive_panel import MODELS
 from common import in_parallel, read, show
 from cutoff_panel import PANELS
 
@@ -112,7 +113,7 @@ def panel(case):
         | fitted(
             bs.NestedError("y ~ log(x)", **options, **own), linked(units, sample), units, case[2]
         )
-        for label, own in (("plain", {}), ("flexible", {"flexible": True}))
+        for label, own in MODELS.items()
     ]
 
 

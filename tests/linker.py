@@ -81,7 +81,8 @@ def _index(entries: Sequence[slice | str]) -> str:
 def _perform(node: Apply) -> Evaluate:
     def run(*values: np.ndarray) -> list[np.ndarray]:
         storage: list[list] = [[None] for _ in node.outputs]
-        node.op.perform(node, [np.asarray(value) for value in values], storage)
+        arrays = [value if isinstance(value, slice) else np.asarray(value) for value in values]
+        node.op.perform(node, arrays, storage)
         return [cell[0] for cell in storage]
 
     return run

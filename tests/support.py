@@ -119,10 +119,10 @@ def assert_predicts_the_same_when_loaded(fit, survey):
     pd.testing.assert_frame_equal(*(own.predict(seed=1).table() for own in (loaded, fit)))
 
 
-def assert_calibrated(result, truth, indicator=None):
+def assert_calibrated(result, truth, indicator=None, least=0.6):
     """The domains' errors, over their standard errors, are like standard normal values."""
     errors = (column(result, indicator=indicator) - truth) / column(result, "se", indicator)
-    assert abs(errors.mean()) < 0.6 and 0.6 < errors.std() < 1.4, errors.describe()
+    assert abs(errors.mean()) < 0.6 and least < errors.std() < 1.4, errors.describe()
 
 
 def slow_except(cases, *quick):

@@ -1,6 +1,6 @@
 """Population units as plain arrays: what the data layer hands to the prediction engine."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +21,9 @@ class Cells:
     exposure: np.ndarray | None = None
     inputs: np.ndarray | None = None  # a column for each number that the model's effects read
     lines: np.ndarray | None = None  # and for each poverty line that varies by unit
+    nonresponse: np.ndarray | None = None  # the chance of not responding, if that matters
+    # Whether a second regression predicts the unit, and then its variance, x and inputs there.
+    fallback: np.ndarray | None = None
     group: np.ndarray | None = None  # in which it is reported, where several are simulated together
 
     def __len__(self) -> int:
@@ -36,6 +39,27 @@ class Cells:
     def counts_for(self, by_members: bool) -> np.ndarray:
         """What one unit of each row counts for: its members, or else one."""
         return self.or_ones("members") if by_members else np.ones(len(self))
+
+    def times(self, coef: np.ndarray, columns: "Columns | None" = None) -> np.ndarray:
+        """Draws × units, from coefficients of x or other columns: by draw, or by draw and unit."""
+        own = self.x if columns is None else columns(self)
+        return coef @ own.T if coef.ndim == 2 else np.einsum("duk,uk->du", coef, own)
+
+    def falling_back(self, chosen: np.ndarray, other: "Cells") -> "Cells":
+        inputs = [] if other.inputs is None else [other.inputs]
+        own = np.column_stack([chosen, other.or_ones("variance"), other.x, *inputs])
+        return replace(self, fallback=own * chosen[:, None])
+
+    @property
+    def falls_back(self) -> np.ndarray:
+        return np.zeros(len(self), dtype=bool) if self.fallback is None else self.fallback[:, 0] > 0
+
+    def of_fallback(self, terms: int) -> "Cells":
+        """The units that fall back, as the second regression sees them."""
+        own = self.take(self.falls_back)
+        assert own.fallback is not None
+        _, variance, x, inputs = np.hsplit(own.fallback, [1, 2, 2 + terms])
+        return replace(own, x=x, variance=variance[:, 0], inputs=inputs, fallback=None)
 
     def __sizeof__(self) -> int:
         """By which a Dask worker knows when to spill to disk."""
@@ -77,9 +101,10 @@ class Cells:
         """
         if len(self) < 2:
             return self
-        inputs, lines = (() if part is None else part.T for part in (self.inputs, self.lines))
-        optional = (self.members, self.variance, *inputs, self.exposure, *lines)
-        columns = [*self.x.T, *(array for array in optional if array is not None)]
+        wide = self.inputs, self.lines, self.fallback
+        inputs, lines, fallback = (() if part is None else part.T for part in wide)
+        optional = (self.members, self.variance, *inputs, self.exposure, *lines, self.nonresponse)
+        columns = [*self.x.T, *(array for array in optional if array is not None), *fallback]
         # One sort on a projection orders nearly every table; only collisions need a full sort.
         key = np.zeros(len(self))
         for position, column in enumerate(columns):
@@ -101,3 +126,18 @@ class Cells:
             same = alike(order)
         first = np.flatnonzero(np.r_[True, ~same])
         return replace(self.take(order[first]), count=np.add.reduceat(self.count[order], first))
+
+
+Columns = Callable[[Cells], np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrawnCells(Cells):
+    """Units whose covariates differ by draw. Any variance or exposure has a row for each."""
+
+    every: Cells  # the units of each draw in turn
+
+    def times(self, coef: np.ndarray, columns: Columns | None = None) -> np.ndarray:
+        own = self.every.x if columns is None else columns(self.every)
+        own = own.reshape(len(coef), len(self), -1)
+        return (own @ coef[..., None])[..., 0] if coef.ndim == 2 else np.vecdot(own, coef)

@@ -5,14 +5,14 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from bayes_sae.cli import demo, estimate
+from bayes_sae.cli import config, demo, estimate
 from bayes_sae.cli.arguments import add_arguments
 from bayes_sae.errors import InputError, SAEWarning
 from bayes_sae.runtime.terminal import printable
 from bayes_sae.version import __version__
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parsed(argv: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="bayes-sae", description="Bayesian small area estimation."
     )
@@ -31,7 +31,11 @@ def _parser() -> argparse.ArgumentParser:
         )
         add(command)
         command.set_defaults(run=module.run)
-    return parser
+    first = argparse.ArgumentParser(prog="bayes-sae estimate", add_help=False, allow_abbrev=False)
+    first.add_argument("--config")
+    if argv[:1] == ["estimate"] and (path := first.parse_known_args(argv)[0].config):
+        argv = [argv[0], *config.as_flags(path, command, argv), *argv[1:]]
+    return parser.parse_args(argv)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,14 +43,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    arguments = _parser().parse_args(argv)
-    import matplotlib
-
-    matplotlib.use("agg")
     status, failure = 0, []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SAEWarning)
         try:
+            arguments = _parsed([*(sys.argv[1:] if argv is None else argv)])
+            import matplotlib
+
+            matplotlib.use("agg")
             arguments.run(arguments)
         except (InputError, OSError) as error:
             status, failure = 2, [f"bayes-sae: error: {error}"]

@@ -26,10 +26,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     main = parser.add_argument_group("required")
     main.add_argument("--sample", required=True, metavar="FILE", help="one row per sampled unit")
     main.add_argument("--population", required=True, metavar="FILE", help="the register or census")
-    main.add_argument("--formula", required=True, help="such as 'sales ~ log(purchases) + sector'")
+    main.add_argument(
+        "--formula",
+        required=True,
+        nargs="+",
+        help="such as 'sales ~ log(purchases) + sector'; one for each response, in order",
+    )
     column(main, "--domain", "in both files; several are crossed", required=True, nargs="+")
     main.add_argument(
         "--out", required=True, type=folder, metavar="DIR", help="folder for the results"
+    )
+
+    parser.add_argument(
+        "--config", metavar="FILE", help="any of these options as TOML, such as a run's run.toml"
     )
 
     population = parser.add_argument_group("the population")
@@ -44,12 +53,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whether it holds the sampled units too",
     )
     column(population, "--means-size", "the file holds domain means, and this is the domains' size")
+    column(population, "--shares", "the file holds cells, and this is their share; no totals")
 
     design = parser.add_argument_group("the design")
     column(design, "--weight", "the full design weight")
     column(design, "--domain-weight", "its first-stage factor, where domains were sampled")
-    column(design, "--strata", "for design-based standard errors")
+    column(design, "--strata", "for design-based standard errors; several are crossed", nargs="+")
     column(design, "--cluster", "likewise; the Bayesian model gives each an effect")
+    column(design, "--nonresponse", "classes in which respondents stand for rows with no response")
+    column(design, "--dead", "true for sampled units that have closed; they count as zero")
+    design.add_argument(
+        "--reclassified",
+        choices=["sample", "register"],
+        help="which file to believe on a unit's domain, or its side of the cut-off",
+    )
     column(design, "--replicate-weights", "or a pattern such as 'repw*'", nargs="+")
     design.add_argument("--replicate-type", choices=TYPES, help="how they were made")
     design.add_argument(
@@ -95,8 +112,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="added before the transform; for log, X may be 'estimate'",
     )
     model.add_argument("--power", type=float, metavar="X", help="fixes the Box-Cox power")
-    flag(model, "--adaptive", "learn the shape from the sample, and correct what is left over")
-    flag(model, "--flexible", "add curves, slopes by domain and a changing spread (recommended)")
+    flag(
+        model,
+        "--adaptive",
+        "learn the shape from the sample, and correct what is left over (recommended)",
+    )
+    flag(model, "--flexible", "add curves, slopes by domain and a changing spread")
     model.add_argument(
         "--errors",
         choices=list(ERROR_LAWS),
@@ -107,6 +128,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="an effect for each --cluster; on by default for bayes, off for eblup and ebp",
     )
+    model.add_argument(
+        "--fallback",
+        metavar="FORMULA",
+        nargs="+",
+        help="for units that lack a covariate of the --formula of the same response",
+    )
+    model.add_argument(
+        "--bounds",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="for lcal and lcaln: the factors by which a weight may change",
+    )
     column(model, "--variance", "the error variance is proportional to it")
     flag(model, "--informative", "selection depends on the response; needs --weight")
     flag(model, "--zeros", "a two-part model, for many exact zeros")
@@ -115,15 +149,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=list(FAMILIES),
         help="for yes/no values, successes in --trials, categories or counts",
     )
-    column(model, "--exposure", "of a Poisson count")
+    column(model, "--exposure", "of a count")
     column(model, "--trials", "of a binomial count")
     flag(model, "--weighted", "for --method ebp: use the survey weights")
     flag(model, "--select", "choose among the formula's terms first, and write selection.csv")
     flag(model, "--flat-priors", "instead of the weak default priors")
 
-    cut_off = parser.add_argument_group("units below the cut-off")
-    column(cut_off, "--drift", "a size along which the regression may bend")
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    joint = parser.add_argument_group(
+        "several responses",
+        "The model's options apply to each. --excluded and --sensitivity take RESPONSE.NAME=VALUE.",
+    )
+    joint.add_argument(
+        "--derived", metavar="NAME=ARITHMETIC", **several, help="such as 'profit=sales - costs'"
+    )
+    joint.add_argument(
+        "--own",
+        metavar="RESPONSE.OPTION=VALUE",
+        **several,
+        help="an option of one model alone, such as staff.family=poisson or costs.zeros=true",
+    )
+
+    cut_off = parser.add_argument_group("units below the cut-off, and non-respondents")
+    column(cut_off, "--drift", "a size along which the regression may bend")
     source = cut_off.add_mutually_exclusive_group()
     source.add_argument(
         "--excluded",
@@ -140,6 +188,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     cut_off.add_argument(
         "--sensitivity", metavar="NAME=X,Y", **several, help="a grid of the same names, or of tilt"
     )
+    cut_off.add_argument(
+        "--nonrespondents", metavar="NAME=VALUE", **several, help="as --excluded, for those"
+    )
 
     results = parser.add_argument_group("what to estimate")
     results.add_argument(
@@ -148,10 +199,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         **several,
         help="total, mean, median, gini, quintile_share, rate, quantile:Q, poverty_rate:LINE, "
-        "poverty_gap:LINE or poverty_severity:LINE, where LINE is a number, a column or "
-        "as in 0.6median (default: total mean)",
+        "poverty_count:LINE, poverty_gap:LINE or poverty_severity:LINE, where LINE is a number, a "
+        "column or as in 0.6median; or A/B for two variables (default: total mean)",
     )
-    column(results, "--by", "report by this column instead of the domain")
+    column(results, "--by", "report by these columns instead of the domain", nargs="+")
     results.add_argument(
         "--method",
         choices=["bayes", *BASELINES],
@@ -175,6 +226,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     results.add_argument(
         "--threshold", type=float, metavar="CV", help="the largest that you publish (default: 0.2)"
+    )
+
+    tables = parser.add_argument_group("what to publish")
+    flag(tables, "--margins", "add the margins of crossed columns, and the whole")
+    tables.add_argument(
+        "--benchmark",
+        metavar="TARGET",
+        **several,
+        help="direct, direct:COLUMN, or a file of groups and their figures; all are met at once",
+    )
+    tables.add_argument(
+        "--protect",
+        action=argparse.BooleanOptionalAction,
+        help="suppress figures that would disclose a unit, in every file; so not with --compare, "
+        "--sensitivity or --change",
+    )
+    tables.add_argument("--min-units", type=int, metavar="N", help="in a cell (default: 3)")
+    tables.add_argument(
+        "--dominance",
+        type=float,
+        nargs=2,
+        metavar=("N", "SHARE"),
+        help="the most that a cell's largest units may make up (default: 2 0.85; 0 0 for no rule)",
+    )
+    column(tables, "--aggregate", "write aggregate.csv for these larger areas", nargs="+")
+    flag(tables, "--ranks", "write ranks.csv")
+    tables.add_argument(
+        "--exceedance", metavar="INDICATOR=X", **several, help="write exceedance.csv"
     )
 
     work = parser.add_argument_group("computation and files")

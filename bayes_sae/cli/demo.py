@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     survey = bs.Survey(outlets[outlets["above_cutoff"]], register, domain="province", unit="outlet")
     print(f"Generated data.\n{survey}\n", flush=True)
 
-    fit = bs.NestedError("sqrt(sales) ~ sqrt(purchases)").fit(survey, seed=seed)
+    fit = bs.NestedError("sqrt(sales) ~ sqrt(purchases)", adaptive=True).fit(survey, seed=seed)
     totals = fit.predict("total", seed=seed)
     truth, own = outlets.groupby("province")["sales"].sum(), totals.table().set_index("domain")
 

@@ -8,7 +8,8 @@ from bayes_sae.errors import InputError, choose
 from bayes_sae.transforms.registry import TRANSFORMS
 
 _WITH_NUMBER: dict[str, Any] = {
-    f.__name__: f for f in (bs.quantile, bs.poverty_rate, bs.poverty_gap, bs.poverty_severity)
+    f.__name__: f
+    for f in (bs.quantile, bs.poverty_rate, bs.poverty_count, bs.poverty_gap, bs.poverty_severity)
 }
 _DISTRIBUTIONS = {"normal": "Normal", "lognormal": "LogNormal", "uniform": "Uniform"}
 
@@ -23,7 +24,7 @@ def number_list(text: str, option: str) -> list[float]:
 def indicator(text: str) -> Any:
     name, _, number = text.partition(":")
     if name not in _WITH_NUMBER:
-        return text
+        return bs.ratio(*text.split("/")) if text.count("/") == 1 else text
     if name != "quantile" and number:
         if share := re.fullmatch(r"([\d.]+)\*?median", number):
             return _WITH_NUMBER[name](bs.share_of_median(number_list(share[1], "--indicator")[0]))
@@ -70,6 +71,16 @@ def assignments(texts: list[str], option: str) -> dict[str, str]:
     return {name: value for name, _, value in pairs}
 
 
+def by_response(texts: list[str] | None, responses: list[str], option: str) -> dict[str, list[str]]:
+    """Sort entries such as ``costs.ratio=0.8`` by what they begin with."""
+    found: dict[str, list[str]] = {}
+    for text in texts or ():
+        if not (own := [name for name in responses if text.startswith(f"{name}.")]):
+            raise InputError(f"With several responses, {option} takes {responses[0]}.{text}.")
+        found.setdefault(name := max(own, key=len), []).append(text.removeprefix(f"{name}."))
+    return found
+
+
 def _nested(values: dict[str, Any], names: list[str], option: str) -> dict[str, Any]:
     """Gather entries such as ``slope_shift[x]`` under one name."""
     slopes = {
@@ -82,13 +93,9 @@ def _nested(values: dict[str, Any], names: list[str], option: str) -> dict[str, 
     return values | ({"slope_shift": slopes} if slopes else {})
 
 
-def excluded_prior(texts: list[str]) -> Any:
-    values = {
-        name: _prior(text, "--excluded") for name, text in assignments(texts, "--excluded").items()
-    }
-    return bs.ExcludedPrior(
-        **_nested(values, ["ratio", "shift", "domain_sd", "scale"], "--excluded")
-    )
+def excluded_prior(texts: list[str], option: str = "--excluded") -> Any:
+    values = {name: _prior(text, option) for name, text in assignments(texts, option).items()}
+    return bs.ExcludedPrior(**_nested(values, ["ratio", "shift", "domain_sd", "scale"], option))
 
 
 def grids(texts: list[str]) -> dict[str, Any]:

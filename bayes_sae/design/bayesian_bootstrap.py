@@ -33,12 +33,17 @@ class BayesianBootstrap:
         self.stratum = np.zeros(self.first.max(initial=-1) + 1, dtype=int)
         self.stratum[self.first] = stratum
         self.count = np.bincount(self.stratum)[self.stratum]
+        # What recurs in a panel keeps its random number, so that a change has its small variance.
+        self.lasting = np.arange(len(self.count))
+        if survey.time is not None and (name := first or survey.unit) is not None:
+            self.lasting[self.first] = codes(survey.strata, name)
 
     def factors(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Draws × rows, with a mean of one."""
         if self.moves is not None:
             return 1 + rng.standard_normal((draws, len(self.moves))) @ self.moves
         count, weights = self.count, rng.standard_exponential((len(self.count), draws))
+        weights = weights[self.lasting]
         adding = sparse.csr_array((1 / count, (self.stratum, np.arange(len(count)))))
         # A stratum's only unit cannot be compared with its fellows, and so varies against all.
         means = np.where(count[:, None] > 1, (adding @ weights)[self.stratum], 1)

@@ -83,7 +83,7 @@ class ClusterStructure:
         """Those whose place in the design is known."""
         survey, aside = self.survey, self.survey.set_aside
         place = [name for name in (survey.strata, survey.cluster) if name is not None]
-        if survey.weight is None and not place:
+        if survey.weight is None and not place and survey.reweighted is None:
             return aside.iloc[:0]  # the weights N/n already count the complete rows alone
         for name in [*place, *survey.key.needs[1:]]:
             aside = aside[~columns.is_missing(aside[name])]
@@ -101,7 +101,7 @@ class ClusterStructure:
         survey, units = self.survey, len(self.survey.codes)
         weights = np.full(len(domain), np.nan)
         weights[:units] = survey.weights
-        if survey.weight is not None and len(self._aside):
+        if survey.weight is not None and len(self._aside) and survey.reweighted is None:
             given = pd.to_numeric(columns.plain(self._aside[survey.weight]), errors="coerce")
             weights[units:] = given.to_numpy(dtype=float, na_value=np.nan)
             weights[~(np.isfinite(weights) & (weights > 0))] = np.nan
@@ -111,7 +111,7 @@ class ClusterStructure:
             return np.r_[
                 1.0 * fixed * (survey.weights < 1 + WEIGHT_ROUNDING), np.zeros(self.set_aside)
             ]
-        if survey.weight is None and survey.population is None:
+        if survey.by_shares or (survey.weight is None and survey.population is None):
             return np.zeros(len(domain))
         if survey.weight is not None and (reason := self._not_probabilities(within, domain)):
             self.warnings.append(
@@ -123,7 +123,7 @@ class ClusterStructure:
             )
             return np.zeros(len(domain))
         chance = 1 / within
-        if len(self._aside):
+        if len(self._aside) and survey.reweighted is None:  # or the weights hold it already
             # Giving a value is a second phase of sampling: without it no stratum is a census.
             cell = _pairs(_pairs(stratum, domain), 1 * (within < 1 + WEIGHT_ROUNDING))
             drawn = np.bincount(cell, np.isfinite(within))

@@ -10,6 +10,7 @@ from bayes_sae.arrays.by_group import domain_sums
 from bayes_sae.data.matrix.reporting_groups import labels_by
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
+from bayes_sae.data.tables.crossed_domains import By, columns_of
 from bayes_sae.errors import InputError, counted, few
 
 
@@ -22,12 +23,13 @@ class Breakdown:
     weights: np.ndarray
     # A domain that was drawn at a first stage stands for itself alone; other groups are expanded.
     across_domains: bool = False
+    closed: bool = True  # not so if non-sampled units may really belong to any group
 
     @classmethod
-    def of(cls, survey: Survey, by: str | None = None) -> "Breakdown":
-        if by is None or by == survey.domain:
-            return cls(survey.sizes(), survey.codes, survey.within_weights)
-        if survey.population is not None and by in survey.population.columns:
+    def of(cls, survey: Survey, by: By | None = None) -> "Breakdown":
+        if (by := survey.breakdown(by)) is None:
+            return cls(survey.sizes(), survey.codes, survey.within_weights, False, not survey.moves)
+        if survey.population is not None and {*columns_of(by)} <= {*survey.population.columns}:
             return cls._by_population(survey, by)
         codes, names = labels.encode(survey.key_of(by).of(survey.sample, "sample"))
         sizes = pd.DataFrame({"domain": names, "N": np.nan, "N_excluded": 0.0, "persons": np.nan})
@@ -43,15 +45,15 @@ class Breakdown:
         return self._across(survey, sizes.assign(domain=names), codes)
 
     @classmethod
-    def _by_population(cls, survey: Survey, by: str) -> "Breakdown":
+    def _by_population(cls, survey: Survey, by: By) -> "Breakdown":
         names, codes = labels_by(survey, by)
         known = survey.codes < survey.reported
         if (codes[known] < 0).any():
-            columns.require_columns(survey.sample.columns, [by], "sample")
-            strange = survey.sample[by][known & (codes < 0)].unique()
+            columns.require_columns(survey.sample.columns, columns_of(by), "sample")
+            strange = survey.key_of(by).of(survey.sample, "sample")[known & (codes < 0)].unique()
             raise InputError(f"Column {by!r} of the population lacks the sample's {few(strange)}.")
         tally = np.zeros((len(names), 3))
-        for rows in survey.register.rows([by]):
+        for rows in survey.register.rows(columns_of(by)):
             persons = rows.count * (1 if rows.members is None else rows.members)
             values = np.column_stack([rows.count, rows.count * rows.excluded, persons])
             own = survey.key_of(by).of(rows.frame, "population")
@@ -65,10 +67,11 @@ class Breakdown:
 
     @classmethod
     def _across(cls, survey: Survey, sizes: pd.DataFrame, codes: np.ndarray) -> "Breakdown":
+        survey.require_domain_sizes("Joining domains")
         codes = np.where(survey.codes < survey.reported, codes, len(sizes))
         sizes = sizes.assign(n=np.bincount(codes, minlength=len(sizes))[: len(sizes)])
         order = ["domain", "n", "N", "N_excluded", "persons"]
-        return cls(sizes[order], codes, survey.weights, across_domains=True)
+        return cls(sizes[order], codes, survey.weights, True, not survey.moves)
 
     @cached_property
     def reported(self) -> int:
@@ -82,7 +85,7 @@ class Breakdown:
     def in_full(self) -> np.ndarray:
         """The reported groups of which every unit was sampled."""
         n = self.n[: self.reported]
-        return (n == self.sizes["N"].to_numpy()) & (n > 0)
+        return (n == self.sizes["N"].to_numpy()) & (n > 0) & self.closed
 
     @cached_property
     def included(self) -> np.ndarray:

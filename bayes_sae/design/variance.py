@@ -1,6 +1,7 @@
 """Design variances of linearised estimators, under strata, clusters and finite populations."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from bayes_sae.design.cluster_structure import ClusterStructure
 from bayes_sae.design.panel_covariance import between_periods
 from bayes_sae.design.replicate_variance import Replication
 from bayes_sae.design.reporting_domains import Breakdown
+from bayes_sae.design.reweighting import Reweighting
 from bayes_sae.design.small_samples import Allowance, DomainClusters, Weighting
 from bayes_sae.design.stage_variance import StageVariance
 from bayes_sae.errors import remedy_of, warn
@@ -33,7 +35,7 @@ class Linearised:
     value: np.ndarray
     own: np.ndarray
     weighting: Weighting
-    shared: list[np.ndarray] = field(default_factory=list)
+    shared: list[Any] = field(default_factory=list)
     loading: list[np.ndarray] = field(default_factory=list)
     bias: MSE | None = None
     replicated: np.ndarray | None = None  # the estimates under each replicate weight, if made
@@ -71,6 +73,9 @@ class DesignVariance:
         self._root_chance = survey.domain_weights[survey.codes] ** -0.5
         ultimate = self.stages.ultimate()
         self.replication = Replication(survey, breakdown) if survey.replicates else None
+        self.reweighting = None
+        if survey.reweighted is not None and not survey.replicates:
+            self.reweighting = Reweighting(survey.reweighted, whole_domain)
         self.df = (self.replication or ultimate).df
         self.clusters = DomainClusters(
             ultimate if breakdown.across_domains else self.stages.within, breakdown
@@ -135,12 +140,16 @@ class DesignVariance:
         )
         shared = [sparse.csr_array(part) for part in estimate.shared]
         of = self._both_stages if breakdown.across_domains else self.stages.within.moments
+        loadings = estimate.loading
+        if (reweighting := self.reweighting) is not None:
+            loadings = [*loadings, reweighting.loading(own, shared, loadings)]
+            shared, of = [*shared, reweighting.columns], reweighting.moments
         contributions = sparse.hstack([own, *shared], format="csr")
         moments = of(contributions)
         covariance = moments.covariance(keep, keep) if keep.stop <= MAX_COVARIANCE else None
         variance, borrowed = moments.variance[keep], np.zeros(keep.stop)
         if shared:
-            loading = np.nan_to_num(np.vstack(estimate.loading))[:, keep]
+            loading = np.nan_to_num(np.vstack(loadings))[:, keep]
             between = moments.covariance(rest, rest)
             if self.stages.first is not None:
                 whole = slice(None)
@@ -150,7 +159,9 @@ class DesignVariance:
             if covariance is not None:
                 covariance += half @ loading + (half @ loading).T
         across = None
-        if covariance is not None:
+        if covariance is not None and reweighting is not None:
+            across = reweighting.between_periods(contributions)
+        elif covariance is not None:
             across = between_periods(self.stages.survey, self.stages.within, contributions)
         if covariance is not None and across is not None:
             mixing = np.vstack([np.eye(domains, keep.stop), *([loading] if shared else [])])
@@ -160,6 +171,9 @@ class DesignVariance:
         allowance = self.allowance(estimate.weighting)
         unmeasured = self._no_variance | np.isnan(allowance.correction)
         unknown |= (self._uses_own(estimate) & unmeasured)[keep]
+        if reweighting is not None and not estimate.shared:
+            # The classes' means take from a group's own variance, and are no second estimate.
+            variance, borrowed = np.maximum(variance + borrowed, 0), 0 * borrowed
         return MSE(
             np.where(unknown, np.nan, variance),
             covariance,
@@ -203,11 +217,15 @@ class DesignVariance:
                 "clusters that it tends to be too small. Go by the intervals, which allow for it "
                 "and may be wide."
             )
-        if self._expands and self.stages.set_aside > _MANY_SET_ASIDE * len(self.breakdown.codes):
+        nonresponse, lost = self.stages.survey.reweighted, self.stages.set_aside
+        lost -= int((~nonresponse.responded).sum()) if nonresponse else 0
+        if self._expands and lost > _MANY_SET_ASIDE * len(self.breakdown.codes):
             warnings.append(
-                f"The {self.stages.set_aside:,} rows set aside count as drawn units worth zero. If "
+                f"The {lost:,} rows set aside count as drawn units worth zero. If "
                 "the other weights were raised to make up for them, leave those rows out, or the "
-                "standard errors are too large. If not, a weighted sum is too low."
+                "standard errors are too large. If not, a weighted sum is too low: see "
+                "Survey(nonresponse=)."
             )
         # Estimators differ in the domains that they name, but each says the same of them.
-        return [*self.stages.warnings, *(warn(own, (remedy_of(own), response)) for own in warnings)]
+        topics = ((remedy_of(own), repr(response) in own and response) for own in warnings)
+        return [*self.stages.warnings, *map(warn, warnings, topics)]

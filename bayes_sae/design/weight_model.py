@@ -22,6 +22,7 @@ PLAIN_P, PLAIN_SHIFT = 0.001, 0.05
 BIASED = "is biased."  # by these words a failed check finds the warning that explains it
 INFORMATIVE = "Use NestedError(informative=True)."
 _PERIODS_P = 0.01
+_MOST_DEAD_EXCESS = 0.002
 _LEANING = 0.15  # standard errors
 
 
@@ -121,6 +122,14 @@ class WeightModel:
         return bool(chdtrc(extra, gain * slope.df / slope.residual) < _PERIODS_P)
 
 
+def size_controls(matrix: ModelMatrix, other: np.ndarray | None = None) -> np.ndarray | None:
+    """A row's trials or exposure is a covariate too, or its count would stand in for it."""
+    known = [] if other is None else [other]
+    if (size := matrix.sample.exposure) is not None:
+        known += [size / size.mean(), np.log1p(size / size.mean())]
+    return np.column_stack(known) if known else None
+
+
 def taken_whole(survey: Survey) -> np.ndarray:
     """The domains of which every included unit was sure to be drawn."""
     uncertain = survey.within_weights > 1 + WEIGHT_ROUNDING
@@ -195,6 +204,19 @@ def ignored_weights(
         warn(
             f"The selection of {stages} depends on the response, given the covariates, so this "
             f"fit, which ignores the weights, {BIASED} {remedy}"
+        )
+    ]
+
+
+def too_many_dead(survey: Survey) -> list[str]:
+    """Warn a model of the respondents if more of them have closed than of all units."""
+    if survey.reweighted is None or (excess := survey.reweighted.dead_excess) < _MOST_DEAD_EXCESS:
+        return []
+    return [
+        warn(
+            "The non-respondents are known to be open, but this model takes them and the "
+            "non-sampled units to have closed as often as respondents, so its totals are up to "
+            f"{excess:.1%} too low. Use NestedError(adaptive=True), without informative=True."
         )
     ]
 

@@ -24,8 +24,7 @@ class ErrorLaw(ABC):
     sets_outliers_aside: ClassVar[bool] = False
     # The options that it does not combine with, by their keys in ``UnitOptions``, and why.
     refusals: ClassVar[Mapping[str, str]] = {
-        "informative": "the density of the units that were not selected is derived for normal "
-        "errors",
+        "informative": "the units that were not selected would have errors of another law",
         "estimated transform": "an outlier cannot be told from skewness. Fix it, as in "
         "BoxCox(power=0.3)",
     }

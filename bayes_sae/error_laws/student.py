@@ -1,6 +1,7 @@
 """Errors with heavy tails, so that outlying values do not move the fit."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
@@ -20,6 +21,9 @@ class StudentErrors(ErrorLaw):
     # Juárez and Steel (2010): from very heavy tails to nearly normal ones.
     shapes = (ShapeParameter("nu", "Gamma", {"mu": 20, "sigma": 20 / np.sqrt(2)}, start=5.0),)
     sets_outliers_aside = True  # under a log, Student's own draws would have no mean
+    refusals: ClassVar[Mapping[str, str]] = {
+        "estimated transform": ErrorLaw.refusals["estimated transform"]
+    }
 
     def distribution(self, shapes: Shapes) -> Any:
         return stats.t(shapes["nu"])

@@ -1,5 +1,6 @@
 """Whether selection depends on the response, and what ignoring that would cost."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -11,12 +12,20 @@ from bayes_sae.checks.result import Check
 from bayes_sae.data.formula.parse import parse_formula
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.sample.survey import WEIGHT_ROUNDING, Survey
-from bayes_sae.design.weight_model import EQUAL_WEIGHTS, Slope, WeightModel, domain_slope
-from bayes_sae.errors import InputError
+from bayes_sae.design.weight_model import (
+    EQUAL_WEIGHTS,
+    Slope,
+    WeightModel,
+    domain_slope,
+    size_controls,
+)
+from bayes_sae.errors import InputError, choose
+from bayes_sae.families.registry import FAMILIES
 from bayes_sae.mixed.bootstrap import FittedModel
 from bayes_sae.plots import diagnostics
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.transforms.base import Transform
+from bayes_sae.transforms.identity import Identity
 from bayes_sae.transforms.registry import resolve_transform
 
 _SIGNIFICANT = 0.01
@@ -137,8 +146,26 @@ def _domain_effects(model: FittedModel, z: np.ndarray, weights: np.ndarray) -> p
     return pd.DataFrame({"effect": contrasts @ means, "se": np.sqrt(variance)}, rows)
 
 
+def _parts(matrix: ModelMatrix, scale: Transform, zeros: bool) -> dict[str, np.ndarray]:
+    """What selection may follow in a response that has several regressions."""
+    y = matrix.y
+    if not zeros:
+        return {f"being {name!r}": 1.0 * (y == k) for k, name in enumerate(matrix.categories)}
+    scale.check(y[y > 0], matrix.formula.response)
+    above, z = np.zeros(len(y)), scale.fitted(y[y > 0]).forward(y[y > 0])
+    above[y > 0] = z - z.mean()
+    return {"being above zero": 1.0 * (y > 0), "the values above zero": above}
+
+
 def informativeness(
-    survey: Survey, formula: str, *, transform: str | Transform | None = None
+    survey: Survey,
+    formula: str,
+    *,
+    transform: str | Transform | None = None,
+    family: str = "normal",
+    zeros: bool = False,
+    exposure: str | None = None,
+    trials: str | None = None,
 ) -> Informativeness:
     """Test whether the weights depend on the response once the covariates are allowed for.
 
@@ -152,6 +179,11 @@ def informativeness(
     formula : str
     transform : str or transform, optional
         The model's scale, as in :class:`NestedError`.
+    family, zeros
+        Likewise. A yes/no value or a count is taken as it is. Of categories, or of the two parts
+        of a response with zeros, it reports the most informative, allowing for that choice.
+    exposure, trials : str, optional
+        Likewise. Selection on them is allowed for, as that on a covariate is.
 
     Returns
     -------
@@ -172,12 +204,22 @@ def informativeness(
     >>> bs.informativeness(bs.example_survey("informative"), "y ~ x").informative
     True
     """
-    matrix = ModelMatrix.of(survey, formula)
-    weights = matrix.survey.inverse_probabilities()
-    fitted = FittedModel.of(
-        matrix, resolve_transform(transform, parse_formula(formula).transform), "reml"
-    )
-    z, model = fitted.transform.forward(matrix.y), WeightModel(matrix, weights)
+    choose("family", family, list(FAMILIES))
+    parsed, categorical = parse_formula(formula), FAMILIES[family].has_categories
+    if parsed.free_right != parsed.right:
+        formula = f"{parsed.left} ~ {parsed.free_right}"
+    if FAMILIES[family].counts_trials and trials is None:
+        raise InputError(f"family={family!r} needs trials=, the column of their number.")
+    matrix = ModelMatrix.of(survey, formula, categorical=categorical, exposure=exposure or trials)
+    weights, scale = matrix.survey.selection_weights, resolve_transform(transform, parsed.transform)
+    model, about, tried = WeightModel(matrix, weights, control=size_controls(matrix)), "", 1
+    if zeros or categorical:
+        parts = _parts(matrix, scale, zeros)
+        name = min(parts, key=lambda name: model.tilt(parts[name]).p_value)
+        matrix, scale, tried = copy.copy(matrix), Identity(), len(parts)
+        matrix.y, matrix.cache, about = parts[name], {}, f"These figures are of {name}. "
+    fitted = FittedModel.of(matrix, scale, "reml")
+    z = fitted.transform.forward(matrix.y)
     tilt = model.tilt(z)
     slopes = {
         "units": tilt,
@@ -190,10 +232,11 @@ def informativeness(
             name,
             s.value,
             s.se,
-            s.p_value,
-            answers.get(name, ("no sign of it", "informative"))[s.p_value < _SIGNIFICANT],
+            p,
+            answers.get(name, ("no sign of it", "informative"))[p < _SIGNIFICANT],
         )
         for name, s in slopes.items()
+        for p in [min(s.p_value * (tried if name == "units" else 1), 1.0)]
     ]
     if unknown := survey.domain_weight is None:
         rows[1] = ("domains", np.nan, np.nan, np.nan, "cannot judge without domain_weight")
@@ -206,7 +249,8 @@ def informativeness(
         f"model's scale ({-tilt.value * fitted.fit.var_unit:.3g} under the exponential form), "
         f"against a unit sd of {np.sqrt(fitted.fit.var_unit):.3g}."
     )
-    message = EQUAL_WEIGHTS if model.constant else message
+    message = EQUAL_WEIGHTS if model.constant else about + message
+    message = " ".join([message, *matrix.survey.selection_warnings])
     if (effects := _domain_effects(fitted, z, weights)) is not None:
         gap, se = effects.loc["difference"]
         message += (

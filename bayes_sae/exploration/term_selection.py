@@ -178,8 +178,11 @@ def select_terms(
     require_survey(survey)
     parsed, root = parse_formula(formula), entropy(seed)
     given = resolve_transform(transform, parsed.transform)
-    if parsed.curves or any(term.slope or term.by != survey.parts for term in parsed.groups):
-        raise InputError("select_terms chooses among plain terms. Add s(x) and (x | g) afterwards.")
+    groups = any(term.slope or term.by != survey.parts for term in parsed.groups)
+    if parsed.curves or groups or parsed.right != parsed.free_right:
+        raise InputError(
+            "select_terms chooses among plain terms. Add s(x), (x | g) and offset(x) afterwards."
+        )
     if survey.population is not None:
         columns.require_columns(survey.population.columns, parsed.variables, "population")
     survey = survey.with_columns(parsed.variables, parsed.response)

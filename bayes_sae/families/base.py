@@ -41,12 +41,15 @@ class Family(ABC):
     # The option that names the column of the rows' sizes. Trials are units; an exposure is not.
     size_option: ClassVar[str | None] = None
     counts_trials: ClassVar[bool] = False
+    # What to do if rows that count events vary more than it allows.
+    if_overdispersed: ClassVar[str] = (
+        "Give each row an effect: add (1 | id) for a column that names it in both tables."
+    )
     default_indicators: ClassVar[tuple[str, ...]] = ("total", "mean")
     # The options that it does not combine with, by their keys in ``UnitOptions``, and why.
     refusals: ClassVar[Mapping[str, str]] = {
         "transform": "its link is its scale",
         "variance": "its mean fixes its variance",
-        "informative": "the complement density is derived for a normal response",
         "errors": "it has no errors of its own",
         "zeros": "it gives zeros a probability already",
         "flat priors": "the posterior may be improper",
@@ -76,7 +79,17 @@ class Family(ABC):
     def indicators(self, requested: Indicators | None, matrix: ModelMatrix) -> list[Any]:
         """The requested indicators, as the prediction engine is to compute them."""
         named = self.default_indicators if requested is None else requested
-        return resolve_indicators(named, exposure=self.size_option is not None)
+        wanted = resolve_indicators(named, exposure=self.size_option is not None)
+        offset = matrix.formula.free_right != matrix.formula.right
+        if (
+            offset
+            and self.size_option not in matrix.roles
+            and any(i.kind == "rate" for i in wanted)
+        ):
+            raise InputError(
+                "'rate' is a count per unit of exposure=. Give that in place of offset()."
+            )
+        return wanted
 
     def require_departure(self, parts: Collection[str] = ()) -> None:
         """Refuse the parts of an ``ExcludedPrior`` that have no meaning here."""

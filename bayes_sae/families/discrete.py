@@ -1,6 +1,7 @@
 """What the families of whole numbers share: a value's mean is its row's size times a rate."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,6 +26,10 @@ class Discrete(Family):
 
     # Whether like units can be fitted as one row, with the sums of their values and sizes.
     pools_like_units: ClassVar[bool] = False
+    refusals: ClassVar[Mapping[str, str]] = {
+        **Family.refusals,
+        "informative": "the units that were not selected would follow another family",
+    }
 
     @property
     @abstractmethod
@@ -78,10 +83,36 @@ class Discrete(Family):
         return lambda predictor, sd: self.draw(np.random.default_rng(seed), predictor, units)
 
 
-class Canonical(Discrete):
-    """An exponential family under its canonical link, where the link gives all of the fit."""
+class Exponential(Discrete):
+    """An exponential family. It holds the sum of like units, and its density times exp(b·y)."""
+
+    refusals = Family.refusals
+    can_level: ClassVar[bool] = False  # whether it also takes weights that level off
+
+    @abstractmethod
+    def tilted(self, predictor: np.ndarray, tilt: np.ndarray, shapes: Shapes) -> Any:
+        """The predictor of that density, for a row of size one."""
+
+    def levelling(self, y: np.ndarray, tilt: float, shapes: Shapes) -> np.ndarray:
+        """The g(y) whose weights exp(b·g) add b to the predictor, and leave it in the family."""
+        return y
+
+    def levelled(self, tilt: np.ndarray, shapes: Shapes) -> Shapes:
+        """Its shapes under those weights."""
+        return shapes
+
+    def of_sum(self, shapes: Shapes, count: np.ndarray) -> Shapes:
+        """The shapes of the sum of so many like units."""
+        return shapes
+
+
+class Canonical(Exponential):
+    """Under its canonical link, where the link gives all of the fit."""
 
     pools_like_units = True
+
+    def tilted(self, predictor: np.ndarray, tilt: np.ndarray, shapes: Shapes) -> Any:
+        return predictor + tilt
 
     def log_likelihood(
         self, y: np.ndarray, predictor: np.ndarray, size: Any, shapes: Shapes

@@ -15,6 +15,7 @@ from bayes_sae.errors import InputError, few, finite_number, nearest
 
 # How domains combine: totals add; averages, and shares (within 0 and 1), are weighted by size.
 Kind = Literal["total", "average", "share", "rate", "other"]
+COUNT = "poverty_count"
 _RESERVED = ("chain", "draw", "domain", "part", "total_parts")
 
 
@@ -227,6 +228,24 @@ class Poverty(Additive):
         return gap if self.order == 1 else gap * gap
 
 
+class PovertyCount(Poverty):
+    """Estimators work with its rate, which results multiply by the persons."""
+
+    def evaluate(self, values: UnitValues) -> np.ndarray:
+        persons = values.y.shape[1] if values.weights is None else values.weights.sum()
+        return super().evaluate(values) * persons
+
+
+class Ratio(Indicator):
+    """Of the totals of two variables."""
+
+    def __init__(self, numerator: str, denominator: str) -> None:
+        self.name, self.variables = f"{numerator}/{denominator}", (numerator, denominator)
+
+    def evaluate(self, values: UnitValues) -> np.ndarray:
+        raise InputError(f"{self.name!r} is of two variables.")
+
+
 class Quantile(Indicator):
     """A quantile, interpolated as by NumPy and R on values repeated for their members."""
 
@@ -292,10 +311,21 @@ _NAMED = {
 }
 
 
+def _listed(given: Indicators) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def ratios_apart(given: Indicators) -> tuple[list[Any], list[Ratio]]:
+    """The indicators of one variable, and the ratios."""
+    if not (items := _listed(given)):
+        resolve_indicators(items)
+    ratios = {item.name: item for item in items if isinstance(item, Ratio)}
+    return [item for item in items if not isinstance(item, Ratio)], [*ratios.values()]
+
+
 def resolve_indicators(given: Indicators, *, exposure: bool = False) -> list[Any]:
     """Turn names and indicators into a list of indicators with distinct names."""
-    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    resolved = [_resolve(item, exposure) for item in items]
+    resolved = [_resolve(item, exposure) for item in _listed(given)]
     if not resolved:
         raise InputError("Ask for at least one indicator, such as 'total'.")
     repeats = Counter(indicator.name for indicator in resolved)
@@ -313,16 +343,18 @@ def resolve_indicators(given: Indicators, *, exposure: bool = False) -> list[Any
 
 
 def _resolve(item: Any, exposure: bool) -> Indicator:
+    if isinstance(item, Ratio):
+        raise InputError(f"{item.name!r} needs several responses: use Joint, or a list in direct.")
     if isinstance(item, Indicator):
         return item
     if not isinstance(item, str):
         raise InputError(f"{item!r} is not an indicator. Wrap it: Indicator(name, function).")
-    if item in ("poverty_rate", "poverty_gap", "poverty_severity", "quantile"):
+    if item in ("poverty_rate", "poverty_gap", "poverty_severity", COUNT, "quantile"):
         raise InputError(f"{item!r} needs a number: pass bayes_sae.{item}(...) instead.")
     if item not in _NAMED:
         raise InputError(f"There is no indicator {item!r}. {nearest(item, _NAMED)}")
     if item == "rate" and not exposure:
-        raise InputError("'rate' is a count per unit of exposure: it needs family='poisson'.")
+        raise InputError("'rate' is a count per unit of exposure: it needs a family of counts.")
     return _NAMED[item]
 
 

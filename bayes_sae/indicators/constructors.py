@@ -1,7 +1,16 @@
-"""The indicators that take a number: quantiles and poverty measures."""
+"""The indicators that take a number: quantiles and poverty measures; and ratios."""
 
 from bayes_sae.errors import InputError, finite_number, probability
-from bayes_sae.indicators.base import Indicator, Line, Poverty, Quantile, ShareOfMedian
+from bayes_sae.indicators.base import (
+    COUNT,
+    Indicator,
+    Line,
+    Poverty,
+    PovertyCount,
+    Quantile,
+    Ratio,
+    ShareOfMedian,
+)
 
 
 def quantile(q: float) -> Indicator:
@@ -78,6 +87,26 @@ def poverty_rate(line: Line) -> Indicator:
     return Poverty("poverty_rate", line, 0)
 
 
+def poverty_count(line: Line) -> Indicator:
+    """The number of a domain's units, or with ``members`` its persons, strictly below the line.
+
+    Parameters
+    ----------
+    line : float, str or share_of_median
+        On the scale of the response: a number, or a column with a line for each unit.
+
+    See Also
+    --------
+    poverty_rate : The same as a share.
+
+    Examples
+    --------
+    >>> bs.poverty_count(10)([5, 10, 20, 40], members=[3, 1, 1, 1])
+    3.0
+    """
+    return PovertyCount(COUNT, line, 0)
+
+
 def poverty_gap(line: Line) -> Indicator:
     """The mean shortfall from the poverty line, as a share of the line; zero for those above.
 
@@ -126,3 +155,26 @@ def poverty_severity(line: Line) -> Indicator:
     0.0625
     """
     return Poverty("poverty_severity", line, 2)
+
+
+def ratio(numerator: str, denominator: str) -> Indicator:
+    """The ratio of two variables' totals, named as in ``food/spending``.
+
+    Parameters
+    ----------
+    numerator, denominator : str
+        Responses of a :class:`Joint` or of :func:`direct`. For the first, also derived variables
+        and columns of the population.
+
+    See Also
+    --------
+    Joint : Predicts both variables together, which the ratio's error needs.
+
+    Examples
+    --------
+    >>> bs.ratio("sales", "purchases")
+    <Indicator sales/purchases>
+    """
+    if not (isinstance(numerator, str) and isinstance(denominator, str)):
+        raise InputError(f"ratio takes two names, not {numerator!r} and {denominator!r}.")
+    return Ratio(numerator, denominator)

@@ -169,7 +169,7 @@ def describe_fit(
         "var_domain": fit.var_domain,
         "var_unit": fit.var_unit,
         "shrinkage": pd.Series(shrinkage[: survey.reported], survey.domains.rename("domain")),
-        "survey": repr(survey),
+        **survey.details(),
         "model": {
             "formula": matrix.formula.text,
             "variance": matrix.roles.get("variance"),

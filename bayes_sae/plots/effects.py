@@ -52,11 +52,14 @@ def importance(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
 
 
 def discrepancy(table: pd.DataFrame, name: str, level: float, ax: OptionalAxes = None) -> Axes:
-    """``table`` has each domain's ``discrepancy`` and its ``se``."""
+    """``table`` has each domain's ``discrepancy`` and its ``se``, ``relative_to`` something."""
     normal = ndtri(np.linspace(0, 1, 401)[1:-1])
     draws = 100 * (table["discrepancy"].to_numpy() + np.outer(normal, table["se"]))
-    title, along = f"How far the model is off: {name}", pd.Index(table["domain"])
-    return effect(title, "domain", draws, along, level, ax, quantity="discrepancy in %")
+    title, along, what = f"How far the model is off: {name}", table["domain"], "domain"
+    if "time" in table:
+        along, what = along.astype(str) + ", " + table["time"].astype(str), "domain and period"
+    quantity = f"discrepancy, % of {table['relative_to'].iloc[0]}"
+    return effect(title, what, draws, pd.Index(along), level, ax, quantity=quantity)
 
 
 def outliers(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:

@@ -24,12 +24,19 @@ def _apart(first: pd.Series, second: pd.Series, logged: bool) -> pd.Series:
 
 
 def intervals(
-    table: pd.DataFrame, title: str, quantity: str, ax: OptionalAxes = None, signed: bool = False
+    table: pd.DataFrame,
+    title: str,
+    quantity: str,
+    ax: OptionalAxes = None,
+    signed: bool = False,
+    linear: bool = False,
 ) -> Axes:
     """Estimates with their intervals, in the order of the first method's estimates."""
     methods = _by_method(table)
     order = table.groupby("domain", sort=False)["estimate"].first().sort_values(na_position="first")
-    count, named = len(order), len(order) <= style.MAX_LABELLED
+    named = len(order) <= style.MAX_LABELLED
+    order = order if named or order.isna().all() else order.dropna()
+    count = len(order)
     height = 1.6 + count * (0.11 + 0.035 * len(methods)) if named else 4.6
     ax = style.axes(ax, 7.5, max(height, 2.6))
     for position, (method, rows) in enumerate(methods.items()):
@@ -47,7 +54,7 @@ def intervals(
     which = "x" if named else "y"
     if signed:
         (ax.axvline if named else ax.axhline)(0, color=style.GREY, linewidth=0.8, linestyle="--")
-    if style.value_axis(ax, which, [] if signed else table["estimate"]):
+    if style.value_axis(ax, which, [] if signed or linear else table["estimate"]):
         quantity += " (log scale)"
         floor = max(table["lower"].min(), table["estimate"].min() / 4)
         getattr(ax, f"set_{which}lim")(0.85 * np.fmin(floor, table["estimate"].min()), None)

@@ -74,3 +74,18 @@ def by_measure(table: pd.DataFrame) -> list[Axes]:
     figure.supxlabel("mean sample size", fontsize=10)
     figure.supylabel("relative error, %", fontsize=10)
     return list(grid.flat[: len(methods)])
+
+
+def designs(table: pd.DataFrame, measure: str, size: str, ax: OptionalAxes = None) -> Axes:
+    """``cv`` against ``n`` for each cut-off, shaded down to what it is without the assumption."""
+    ax = style.axes(ax)
+    for position, (cutoff, rows) in enumerate(table.groupby("cutoff")):
+        colour, label = style.colour(position), style.entry(f"{size} ≥ {cutoff:,.7g}")
+        ends = 100 * rows["unassumed"], 100 * rows["cv"]
+        ax.plot(rows["n"], ends[1], marker="o", color=colour, label=label)
+        ax.fill_between(rows["n"], *ends, color=colour, alpha=0.15, linewidth=0)
+        ax.vlines(rows["n"], *ends, color=colour, alpha=0.4, linewidth=2)
+    ax.set_ylim(0, None)
+    shaded = "; what is shaded is assumption" if (table["cv"] > table["unassumed"]).any() else ""
+    name = measure.replace("_cv", " CV, %")
+    return style.finish(ax, f"Planned error by cut-off{shaded}", "sample size", name, legend=True)

@@ -14,11 +14,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayes_sae.arrays.cells import Cells
-from bayes_sae.families.discrete import Canonical
+from bayes_sae.families.discrete import Exponential
 from bayes_sae.families.links import mean_chance
 from bayes_sae.indicators.base import Poverty
 from bayes_sae.predict.parameters import Departure, Parameters, Predictor
+from bayes_sae.predict.tilt import unsampled
 from bayes_sae.predict.units import Block, units_to_draw
+from bayes_sae.shape_parameters import Shapes
 
 _FEWEST_UNITS = 15  # in the average cell, below which drawing them singly is as quick
 
@@ -27,13 +29,15 @@ def applies(cells: Cells, parameters: Parameters, indicators: Sequence[Any]) -> 
     family = parameters.family
     if cells.count.sum() <= _FEWEST_UNITS * len(cells) or parameters.log_k is not None:
         return False
+    if parameters.nonrespondents or parameters.fallback or parameters.chain:
+        return False
     if family.classes(1) is not None:
         return all(indicator.additive for indicator in indicators)
     if parameters.is_normal:
         return all(isinstance(i, Poverty) and i.order == 0 for i in indicators)
     # An effect that hides in each unit's count would make their sum a mixture.
     return (
-        isinstance(family, Canonical)
+        isinstance(family, Exponential)
         and all(indicator.linear for indicator in indicators)
         and not any(
             effect.hidden(cells) and not (family.counts_trials and effect.unshared is not None)
@@ -57,15 +61,15 @@ def sums(
     parts = [(whole, np.ones(len(cells)))]
     if cells.fractional:
         parts.append((np.ones_like(whole), cells.count - whole))
-    mean, sd = parameters.population_moments(cells, block.domain)
+    mean, sd, others, shapes = unsampled(parameters, cells, block.domain)
     result, start = np.zeros((len(departures), len(indicators), len(mean))), rng.bit_generator.state
     for into, departure in zip(result, departures, strict=True):
         rng.bit_generator.state = start
         ratio = 1.0 if departure.ratio is None else departure.ratio
         if departure.domain_ratio is not None:
             ratio = ratio * departure.domain_ratio[:, block.domain]
-        moved = departure.moved(mean, cells.x, block.domain)
-        law = _Law(block, parameters, moved, departure.scaled(sd), ratio, rng)
+        moved = departure.moved(mean, cells, block.domain)
+        law = _Law(block, parameters, moved, departure.scaled(sd), others, shapes, ratio, rng)
         for count, share in parts:
             terms = law.summed([indicator.among(cells) for indicator in indicators], count)
             for row, indicator, own in zip(into, indicators, terms, strict=True):
@@ -81,6 +85,8 @@ class _Law:
     parameters: Parameters
     mean: np.ndarray
     sd: np.ndarray
+    others: list[np.ndarray]  # the log-odds of any further regressions
+    shapes: Shapes
     ratio: np.ndarray | float
     rng: np.random.Generator
 
@@ -92,25 +98,24 @@ class _Law:
         if (values := family.classes(1 + len(parameters.later))) is not None:
             chances = [
                 self._chance(parameters.mean, self.mean),
-                *map(self._chance, parameters.later),
+                *map(self._chance, parameters.later, self.others),
             ]
             classes = [*zip(values, self._multinomial(count, chances), strict=True)]
             return [
                 np.sum([n * i.term(np.full(len(cells), y)) for y, n in classes], 0)
                 for i in indicators
             ]
-        assert isinstance(family, Canonical)
+        assert isinstance(family, Exponential)
         units = units_to_draw(
             replace(cells, exposure=count * cells.or_ones("exposure")), parameters
         )
+        units = replace(units, shapes=family.of_sum(self.shapes, count))
         return [self.ratio * family.draw(self.rng, self.mean, units)] * len(indicators)
 
-    def _chance(self, predictor: Predictor, log_odds: np.ndarray | None = None) -> np.ndarray:
+    def _chance(self, predictor: Predictor, log_odds: np.ndarray) -> np.ndarray:
         cells = self.block.cells
         hidden = sum((by_draw * by_unit for by_draw, by_unit in predictor.hidden(cells)), 0.0)
-        return mean_chance(
-            predictor.at(cells, self.block.domain) if log_odds is None else log_odds, hidden
-        )
+        return mean_chance(log_odds, hidden)
 
     def _multinomial(self, left: np.ndarray, chances: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
         """Each chance is of stopping there, among the units that are left. Last come the rest."""
@@ -130,7 +135,7 @@ class _Law:
                 for own in ranked
             ]
         if parameters.nonzero is not None:
-            nonzero = self._chance(parameters.nonzero)
+            nonzero = self._chance(parameters.nonzero, self.others[0])
             below = [
                 nonzero * own + (1 - nonzero) * (line > 0)
                 for own, line in zip(below, ranked, strict=True)

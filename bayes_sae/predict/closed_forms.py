@@ -12,13 +12,15 @@ from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.units import Block
 from bayes_sae.transforms.base import Transform
 
+_NOT_LINEAR = ("spread", "log_k", "tilt", "nonzero", "nonrespondents", "fallback", "chain")
+
 
 def is_linear(parameters: Parameters, indicators: Sequence[Any]) -> bool:
     """Whether every indicator is a sum of normal values."""
     return (
         parameters.transform.is_identity
         and parameters.is_normal
-        and all(part is None for part in (parameters.spread, parameters.log_k, parameters.nonzero))
+        and all(getattr(parameters, part) is None for part in _NOT_LINEAR)
         and all(indicator.linear for indicator in indicators)
     )
 

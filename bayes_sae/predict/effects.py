@@ -84,9 +84,7 @@ class DrawnEffect:
             values = values[:, domain]
         if placement.columns is None:
             return values[..., 0]
-        if values.shape[1] == 1:
-            return values[:, 0] @ placement.columns(cells).T
-        return np.einsum("duk,uk->du", values, placement.columns(cells))
+        return cells.times(values[:, 0] if values.shape[1] == 1 else values, placement.columns)
 
     def hidden(self, cells: Cells) -> tuple[np.ndarray, np.ndarray] | None:
         """The variance that it hides in some units' errors: a column by draw, times one by unit."""

@@ -81,7 +81,9 @@ def simulate(
     def tasks() -> Iterator[tuple[Any, ...]]:
         for group, (cells, sample, y) in enumerate(units_by_group):
             y = np.atleast_2d(y)
-            sampled.append([_sum(y, sample, i) if i.additive else 0 * y.sum(1) for i in indicators])
+            sampled.append(
+                [_sum(y, sample, i) if i.additive else np.zeros(len(y)) for i in indicators]
+            )
             job = sample, indicators, (seed, group), expected
             if isinstance(cells, Held):
                 own = [departure.take(slice(None), cells.domains) for departure in departures]

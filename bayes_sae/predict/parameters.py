@@ -4,8 +4,8 @@ A parameter with one value per draw is a column, so that it broadcasts over unit
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from bayes_sae.transforms.base import Transform
 from bayes_sae.transforms.identity import Identity
 
 
-class _Draws:
+class ByDraw:
     """Every array has a row per draw, and those named here a column per domain."""
 
     _by_domain: ClassVar[tuple[str, ...]] = ()
@@ -37,14 +37,14 @@ class _Draws:
                 value = tuple(effect.take(draws, domains) for effect in value)
             elif isinstance(value, dict):
                 value = {key: own[draws] for key, own in value.items()}
-            elif isinstance(value, _Draws):
+            elif isinstance(value, ByDraw):
                 value = value.take(draws, domains)
             taken.__dict__[name] = value
         return taken
 
 
 @dataclass(frozen=True)
-class Predictor(_Draws):
+class Predictor(ByDraw):
     """Coefficients, and the effects that are added to them. The first is the domain's own."""
 
     beta: np.ndarray
@@ -59,7 +59,7 @@ class Predictor(_Draws):
         return self.effects[0].values[..., 0]
 
     def at(self, cells: Cells, domain: np.ndarray) -> np.ndarray:
-        mean = self.beta @ cells.x.T
+        mean = cells.times(self.beta)
         for effect in self.effects:
             mean += effect.at(cells, domain)
         return mean
@@ -89,7 +89,7 @@ class Predictor(_Draws):
 
 
 @dataclass(frozen=True)
-class DrawnSpread(_Draws):
+class DrawnSpread(ByDraw):
     """The error sd is multiplied by exp(growth @ columns)."""
 
     growth: np.ndarray
@@ -97,7 +97,7 @@ class DrawnSpread(_Draws):
 
 
 @dataclass(frozen=True)
-class DrawnSelection(_Draws):
+class DrawnSelection(ByDraw):
     """Informative sampling: log w = log_k + x'weight_beta + tilt·z + N(0, weight_sd²)."""
 
     _by_domain = ("selected", "log_k", "complement_total")
@@ -120,7 +120,33 @@ class DrawnSelection(_Draws):
 
 
 @dataclass(frozen=True)
-class Parameters(_Draws):
+class DrawnTilt(ByDraw):
+    """Informative sampling of a response that is not normal, as ``predict/tilt.py`` applies it."""
+
+    _by_domain = ("included", "excluded", "strength")
+
+    slopes: np.ndarray  # a column for each regression
+    # What multiplies them, for the two kinds of unit that are to be predicted.
+    included: np.ndarray
+    excluded: np.ndarray
+    # The tilt that the errors' table has had; and the cumulant, mean and variance under it.
+    errors: np.ndarray
+    origin: np.ndarray | float = 0.0  # from which values above zero are measured
+    # A further factor is the domain's strength, plus the trend times a line in the predictors.
+    strength: np.ndarray | None = None
+    trend: np.ndarray | float = 0.0
+    line: np.ndarray | None = None
+    within: np.ndarray | None = None  # what the slopes gain in a sampled cluster
+    # Two typical log means of a count, through which the tilt's effect is taken as a line.
+    anchors: np.ndarray | None = None
+    levelling: bool = False  # whether the weights level off with a count
+    # Where the inputs hold the codes of clusters, and of all levels that were drawn with units.
+    cluster: int | None = None
+    stages: frozenset[int] = frozenset()
+
+
+@dataclass(frozen=True)
+class Parameters(ByDraw):
     """Draws from a posterior, a bootstrap or an empirical best predictor."""
 
     mean: Predictor
@@ -132,12 +158,16 @@ class Parameters(_Draws):
     shapes: dict[str, np.ndarray] = field(default_factory=dict)  # of the family or the error law
     spread: DrawnSpread | None = None
     selection: DrawnSelection | None = None
+    tilt: DrawnTilt | None = None
     nonzero: Predictor | None = None  # the log-odds that a value is not zero
     later: tuple[Predictor, ...] = ()  # of each category after the first, against those after it
     # What is left of the effects' variance, for closed-form expectations.
     effect_variance: tuple[DrawnEffect, ...] = ()
     # Equally likely standardised errors, in place of the law's own draws.
     error_table: np.ndarray | None = None
+    nonrespondents: "Departure | None" = None
+    fallback: "Parameters | None" = None  # for the units whose covariates are not all known
+    chain: Any = None  # with several responses, the ``Chain`` that draws them in its place
 
     def __len__(self) -> int:
         return len(self.sigma)
@@ -151,8 +181,21 @@ class Parameters(_Draws):
         return self.family.has_errors and self.error_law.is_normal
 
     @property
+    def others(self) -> tuple[Predictor, ...]:
+        """The regressions after the first."""
+        return self.later if self.nonzero is None else (self.nonzero,)
+
+    @property
     def log_k(self) -> np.ndarray | None:
         return None if self.selection is None else self.selection.log_k
+
+    def of_sample(self) -> Self:
+        """As the sampled units follow them, with nothing added for selection."""
+        selection = self.selection
+        if selection is not None:
+            selection = replace(selection, tilt=0 * selection.tilt, within_shift=0.0)
+        fallback = self.fallback and self.fallback.of_sample()
+        return replace(self, selection=selection, tilt=None, fallback=fallback)
 
     def moments(self, cells: Cells, domain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and sd on the model's scale, as draws × units, under the sample's model.
@@ -165,7 +208,7 @@ class Parameters(_Draws):
         if cells.variance is not None:
             sd = sd * np.sqrt(cells.variance)
         if self.spread is not None:
-            sd = sd * np.exp(self.spread.growth @ self.spread.columns(cells).T)
+            sd = sd * np.exp(cells.times(self.spread.growth, self.spread.columns))
         for by_draw, by_unit in self.mean.hidden(cells) if self.is_normal else ():
             sd = np.sqrt(sd**2 + by_draw * by_unit)
         return mean, sd
@@ -187,7 +230,7 @@ class Parameters(_Draws):
 
 
 @dataclass(frozen=True)
-class Departure(_Draws):
+class Departure(ByDraw):
     """Draws of how excluded units differ from the model. An absent array changes nothing."""
 
     _by_domain = ("domain_shift", "domain_ratio")
@@ -198,15 +241,21 @@ class Departure(_Draws):
     slope_shift: np.ndarray | None = None
     domain_shift: np.ndarray | None = None
     domain_ratio: np.ndarray | None = None
+    parts: tuple["Departure", ...] = ()  # with several responses, that of each
 
-    def moved(self, mean: np.ndarray, x: np.ndarray, domain: np.ndarray) -> np.ndarray:
+    def moved(self, mean: np.ndarray, cells: Cells, domain: np.ndarray) -> np.ndarray:
         if self.shift is not None:
             mean = mean + self.shift
         if self.slope_shift is not None:
-            mean = mean + self.slope_shift @ x.T
+            mean = mean + cells.times(self.slope_shift)
         if self.domain_shift is not None:
             mean = mean + self.domain_shift[:, domain]
         return mean
+
+    def applied(self, y: np.ndarray, domain: np.ndarray) -> np.ndarray:
+        """Of a discrepancy, whose parts by domain are both on the scale of the response."""
+        y = y if self.domain_ratio is None else y * self.domain_ratio[:, domain]
+        return y if self.domain_shift is None else y + self.domain_shift[:, domain]
 
     def scaled(self, sd: np.ndarray) -> np.ndarray:
         return sd if self.scale is None else sd * self.scale

@@ -9,7 +9,8 @@ from scipy.special import expit
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.families.base import UnitsToDraw
 from bayes_sae.predict.complement import not_selected
-from bayes_sae.predict.parameters import Departure, DrawnSelection, Parameters, Predictor
+from bayes_sae.predict.parameters import Departure, DrawnSelection, Parameters
+from bayes_sae.predict.tilt import unsampled
 
 BLOCK_UNITS = 8192
 
@@ -65,9 +66,14 @@ def simulate_units(
 
     Departures share their random numbers, so that they differ by their assumptions alone.
     """
+    if parameters.chain is not None:
+        yield from parameters.chain.simulate(block, departures, rng)
+        return
+    if parameters.fallback is not None and block.cells.falls_back.any():
+        yield from _with_fallback(block, parameters, departures, rng)
+        return
     cells, domain = block.cells, block.domain
-    mean, sd = parameters.population_moments(cells, domain)
-    departures = departures if block.excluded else [Departure()]
+    mean, sd, log_odds, shapes = unsampled(parameters, cells, domain)
     family = parameters.family
     noise = _errors(parameters, mean.shape, rng) if family.has_errors else rng.random(mean.shape)
     if not parameters.is_normal:
@@ -75,25 +81,46 @@ def simulate_units(
     if block.complement and parameters.selection is not None:
         noise = _complement_errors(block, parameters.selection, mean, sd, noise, rng)
 
-    def drawn(predictor: Predictor) -> np.ndarray:
-        return predictor.at(cells, domain) + predictor.hidden_noise(cells, rng)
+    def others() -> Iterator[np.ndarray]:
+        for predictor, own in zip(parameters.others, log_odds, strict=True):
+            yield own + predictor.hidden_noise(cells, rng)
 
     positive = None
     if parameters.nonzero is not None:
-        log_odds = drawn(parameters.nonzero)
-        positive = rng.random(mean.shape) < expit(log_odds)
+        positive = expit(next(others())) > rng.random(mean.shape)
     units = units_to_draw(cells, parameters)
-    draw = family.sampler(
-        replace(units, noise=noise, later=lambda: map(drawn, parameters.later)), rng
-    )
-    for departure in departures:
-        y = draw(departure.moved(mean, cells.x, domain), departure.scaled(sd))
+    draw = family.sampler(replace(units, noise=noise, shapes=shapes, later=others), rng)
+
+    def under(departure: Departure) -> np.ndarray:
+        y = draw(departure.moved(mean, cells, domain), departure.scaled(sd))
         if positive is not None:
             y = np.where(positive, y, 0.0)  # a product would turn an overflow into NaN
         if departure.ratio is not None:
             y *= departure.ratio
         if departure.domain_ratio is not None:
             y *= departure.domain_ratio[:, domain]
+        return y
+
+    if block.excluded:
+        yield from map(under, departures)
+    elif parameters.nonrespondents is None:
+        yield under(Departure())
+    else:
+        silent = rng.random(mean.shape) < cells.or_ones("nonresponse")
+        yield np.where(silent, under(parameters.nonrespondents), under(Departure()))
+
+
+def _with_fallback(
+    block: Block, parameters: Parameters, departures: Sequence[Departure], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    assert parameters.fallback is not None
+    second = replace(parameters.fallback, nonrespondents=parameters.nonrespondents)
+    cells = block.cells.of_fallback(second.mean.beta.shape[1])
+    tilted = second.log_k is not None and np.isfinite(second.log_k[0, cells.domain]).all()
+    own = Block.of(cells, block.excluded, block.complement and bool(tilted))
+    first = simulate_units(block, replace(parameters, fallback=None), departures, rng)
+    for y, theirs in zip(first, simulate_units(own, second, departures, rng), strict=True):
+        y[:, block.cells.falls_back] = theirs
         yield y
 
 

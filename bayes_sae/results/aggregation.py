@@ -1,21 +1,30 @@
 """Join domains into larger areas."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_sae.data.tables import labels
+from bayes_sae.data.tables import columns, labels
+from bayes_sae.data.tables.crossed_domains import name_of, parts_of
+from bayes_sae.data.tables.periods import Key
 from bayes_sae.errors import InputError, choose, counted, few, warn
-from bayes_sae.results.base import ARRAYS, MAX_COVARIANCE, BaseEstimates, draws_dataset
+from bayes_sae.results.base import (
+    ARRAYS,
+    MAX_COVARIANCE,
+    OF_THE_SURVEY,
+    BaseEstimates,
+    draws_dataset,
+)
 from bayes_sae.results.intervals import ratio_bias_warnings
 
 SameType = TypeVar("SameType", bound=BaseEstimates)
 # From each domain to its group.
-Grouping: TypeAlias = Mapping[Hashable, Hashable] | pd.Series | str | None
+Grouping: TypeAlias = Mapping[Hashable, Hashable] | pd.Series | str | Sequence[str] | None
 
 
 def by_label(given: Any, wanted: pd.Index, name: str, noun: str) -> pd.Series:
@@ -35,13 +44,53 @@ def by_label(given: Any, wanted: pd.Index, name: str, noun: str) -> pd.Series:
     return pairs["value"].iloc[position]
 
 
+def names_columns(groups: object) -> bool:
+    listed = isinstance(groups, list | tuple) and all(isinstance(own, str) for own in groups)
+    return isinstance(groups, str) or listed
+
+
+def _by_columns(estimates: BaseEstimates, names: tuple[str, ...]) -> dict[Hashable, Hashable]:
+    """Each domain's group: from its own label if that is crossed, or else from the population."""
+    areas = estimates.grid.areas
+    crossed = areas[0].names if labels.are_crossed(areas) else ()
+    if set(names) <= set(crossed):
+        table = pd.DataFrame([area.parts for area in areas], columns=crossed)
+        return dict(zip(areas, Key(name_of(names), parts=names).of(table, "table"), strict=True))
+    if estimates.source is None:
+        if crossed:
+            choose("groups", next(name for name in names if name not in crossed), crossed)
+        raise InputError(
+            "This result does not have its population, so give the groups as a dict or a Series."
+        )
+    survey, own = estimates.source
+    keys = Key(name_of(own), parts=parts_of(own)), Key(name_of(names), parts=names)
+    needed, where, frames = [*keys[0].needs, *names], "sample", [survey.sample]
+    if survey.population is not None and (
+        set(needed) <= set(survey.population.columns) or not set(needed) <= set(survey.sample)
+    ):
+        where, frames = "population", survey.population.corrected(None).frames(needed)
+    tables = []
+    for frame in frames:
+        columns.require_columns(frame.columns, needed, where)
+        frame = frame[[*dict.fromkeys(needed)]].drop_duplicates()
+        tables.append(
+            pd.DataFrame({k: key.of(frame, where) for k, key in enumerate(keys)}, dtype=object)
+        )
+    pairs = pd.concat(tables).drop_duplicates()
+    if len(split := pairs[0][pairs[0].duplicated()].unique()):
+        raise InputError(
+            f"{few(names)} splits {counted(len(split), 'domain')} ({few(split)}), so they cannot "
+            "be joined by it. Predict or estimate with by= instead."
+        )
+    return dict(zip(pairs[0], pairs[1], strict=True))
+
+
 def group_codes(estimates: BaseEstimates, groups: Grouping) -> tuple[np.ndarray, pd.Index]:
     """Over time, each group has a code for each period."""
     grid = estimates.grid
     codes, names = np.zeros(len(grid.areas), dtype=int), pd.Index(["all"])
-    if isinstance(groups, str) and labels.are_crossed(grid.areas):
-        choose("groups", groups, crossed := grid.areas[0].names)
-        groups = {area: area.parts[crossed.index(groups)] for area in grid.areas}
+    if names_columns(groups):
+        groups = _by_columns(estimates, parts_of(groups, "groups"))
     if groups is not None:
         codes, names = labels.encode(by_label(groups, grid.areas, "groups", "domain"))
     if grid.periods is None:
@@ -55,6 +104,8 @@ def joining_weights(estimates: BaseEstimates, name: str, codes: np.ndarray) -> n
     kind = estimates.kinds[name]
     if kind == "change":
         raise InputError("Join or benchmark the domains first, and then take the change.")
+    if kind == "ratio":
+        raise InputError(f"Benchmark the two totals of {name!r}, and it follows them.")
     if kind == "other":
         raise InputError(
             f"{name!r} of joined domains does not follow from the domains' own values. Predict "
@@ -66,13 +117,14 @@ def joining_weights(estimates: BaseEstimates, name: str, codes: np.ndarray) -> n
     if np.isnan(size).any():
         raise InputError(
             f"Joining {name!r} needs the domains' sizes: declare a population, or give "
-            "fay_herriot size=."
+            "fay_herriot size=. Shares must be of the whole population."
         )
     return size / np.maximum(np.bincount(codes, size), 1e-300)[codes]
 
 
 def aggregate(estimates: SameType, groups: Grouping) -> SameType:
     codes, names = group_codes(estimates, groups)
+    source = (estimates.source[0], groups) if estimates.source and names_columns(groups) else None
 
     def joining(weights: np.ndarray) -> sparse.csr_array:
         # Sparse, so that a missing domain spoils its own group only.
@@ -82,9 +134,16 @@ def aggregate(estimates: SameType, groups: Grouping) -> SameType:
     if estimates.reestimate is not None and (
         "other" in estimates.kinds.values() or estimates.sizes["N"].isna().any()
     ):
-        return cast(SameType, estimates.reestimate(codes, names).select(*estimates.kinds))
-    joins = {name: joining(joining_weights(estimates, name, codes)) for name in estimates.kinds}
+        again = estimates.reestimate(codes, names).select(*estimates.kinds)
+        return cast(SameType, replace(again, source=source))
+    ratios = {k: v for k, v in estimates.ratios.items() if estimates.kinds.get(k) == "ratio"}
+    joins = {
+        name: joining(joining_weights(estimates, name, codes))
+        for name in estimates.kinds
+        if name not in ratios
+    }
     add = joining(np.ones(len(codes)))
+    joins |= {total: add for totals in ratios.values() for total in totals}
     counts = estimates.sizes.drop(columns="domain")
     sizes = pd.DataFrame(add @ counts.to_numpy(dtype=float), columns=counts.columns)
     sizes.insert(0, "domain", names)
@@ -92,8 +151,11 @@ def aggregate(estimates: SameType, groups: Grouping) -> SameType:
         estimates,
         sizes=sizes,
         observed={name: joins[name] @ part for name, part in estimates.observed.items()},
+        source=source,
+        contributions=estimates.contributions
+        and partial(_regrouped, estimates.contributions, codes),
         least={name: joins[name] @ floor for name, floor in estimates.least.items()},
-        details={k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")},
+        details={k: v for k, v in estimates.details.items() if k in OF_THE_SURVEY},
         reestimate=None,
         unrepresented=None,
         requested=None,
@@ -101,6 +163,8 @@ def aggregate(estimates: SameType, groups: Grouping) -> SameType:
     )
     if estimates.draws is not None:
         arrays = {name: (join @ estimates.flat_draws(name).T).T for name, join in joins.items()}
+        for name, (top, bottom) in ratios.items():
+            arrays[name] = arrays[top] / np.where(arrays[bottom] == 0, np.nan, arrays[bottom])
         if "total_parts" in estimates.draws:
             parts = estimates.flat_draws("total_parts").T
             arrays["total_parts"] = np.array([add @ part for part in parts]).T
@@ -131,6 +195,13 @@ def aggregate(estimates: SameType, groups: Grouping) -> SameType:
     return replace(joined, warnings=(*joined.warnings, *warnings))
 
 
+def _regrouped(contributions: Any, codes: np.ndarray, count: int) -> dict[str, Any]:
+    return {
+        name: (codes[cell], values, np.bincount(codes, sums))
+        for name, (cell, values, sums) in contributions(count).items()
+    }
+
+
 def _for_intervals(estimates: BaseEstimates, joins: Mapping[str, Any]) -> dict[str, Any]:
     """Join what design-based intervals rest on, by Satterthwaite's (1946) rule."""
     df, correction, effective_n = {}, {}, {}
@@ -146,7 +217,7 @@ def _for_intervals(estimates: BaseEstimates, joins: Mapping[str, Any]) -> dict[s
             pooled = whole**2 / (squares.power(2) @ (unbiased**2 / own))
             df[name] = np.fmin(pooled, estimates.design_df or np.inf)
         for name, units in estimates.effective_n.items():
-            size = estimates.sizes["N"].to_numpy(dtype=float) ** (estimates.kinds[name] == "total")
+            size = estimates.most(name)
             spread = joins[name].power(2) @ np.nan_to_num(size**2 / units)
             effective_n[name] = (joins[name] @ size) ** 2 / spread
     return {"df": df, "correction": correction, "effective_n": effective_n}

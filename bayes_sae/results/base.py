@@ -1,6 +1,6 @@
 """The numbers that a result holds, and the table that they make."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,10 +8,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtr
 
 from bayes_sae.data.sample.domain_periods import Grid, with_key_columns
 from bayes_sae.data.tables import labels
+from bayes_sae.data.tables.crossed_domains import columns_of
 from bayes_sae.errors import InputError, Once, choose, few, nearest, probability
+from bayes_sae.indicators.base import COUNT
 from bayes_sae.plots import estimates as plots
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
@@ -32,6 +35,11 @@ ARRAYS = {
     "covariance": ("domain", "other_domain"),
     "serial": ("domain", "period"),
 }
+# The details that hold of any groups of domains too.
+OF_THE_SURVEY = ("fit_seed", "survey", "response_rates")
+BENCHMARKED = "Benchmarked to "
+DEPARTING = "Non-respondents are assumed to depart"
+LIKE_RESPONDENTS = "The others are assumed to be like respondents of their class or covariates."
 _MOST_SERIES = 6
 
 
@@ -44,6 +52,9 @@ class BaseEstimates(Displayed):
     sizes: pd.DataFrame  # domain, n, N, N_excluded, persons; perhaps persons_observed, exposure
     kinds: Mapping[str, str]  # how each indicator combines over domains
     lines: Mapping[str, float | str] = field(default_factory=dict)  # of the poverty measures
+    variables: Mapping[str, str] = field(default_factory=dict)  # of each indicator, if several
+    # The two totals of each ratio. ``draws`` holds them, whether or not they are shown.
+    ratios: Mapping[str, Sequence[str]] = field(default_factory=dict)
     draws: Any = None
     # Without draws: estimates, standard errors and their covariances, by indicator.
     point: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -79,12 +90,20 @@ class BaseEstimates(Displayed):
     seed: int | None = None
     diagnosis: Diagnosis | None = None
     # What a fit was asked for: the indicators, and the column to report by.
-    requested: tuple[Sequence[Any], str | None] | None = None
+    requested: tuple[Sequence[Any], Any] | None = None
+    # The survey, and the columns whose values the domains are.
+    source: tuple[Any, Any] | None = None
+    # Given k, for each total or mean: the cells and sizes of units that include each cell's k
+    # largest, and each cell's sum of sizes.
+    contributions: Callable[[int], Mapping[str, tuple[np.ndarray, ...]]] | None = None
+    # Once protected: why each row is hidden, if it is; and the margins, by indicator.
+    suppressed: Sequence[str] | None = None
+    margins: Sequence["BaseEstimates"] = ()
     once: Once = field(default_factory=Once.in_force)
 
     def __getstate__(self) -> dict[str, Any]:
         # A result that is passed on must not take the unit records along.
-        return vars(self) | {"reestimate": None, "requested": None}
+        return vars(self) | dict.fromkeys(("reestimate", "requested", "source", "contributions"))
 
     @property
     def indicators(self) -> list[str]:
@@ -114,17 +133,6 @@ class BaseEstimates(Displayed):
         return values if self.grid.periods is None else values[:, self.grid.area, self.grid.period]
 
     def table(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
-        """One row per domain, indicator and any period. What cannot be estimated is missing.
-
-        Parameters
-        ----------
-        level : float
-            Of the interval: equal-tailed for draws, Student's for a design-based estimate,
-            Wilson's for a design-based proportion, and otherwise normal. If no sampled value is
-            negative, only Wilson's goes lower than what the sampled units alone add up to.
-        point : {"mean", "median"}
-            Which summary of the posterior ``estimate`` is. ``se`` is the posterior sd.
-        """
         return with_key_columns(self.rows(level, point))
 
     def rows(self, level: float = 0.95, point: str = "mean") -> pd.DataFrame:
@@ -149,7 +157,21 @@ class BaseEstimates(Displayed):
         for name in COLUMNS[-3:]:
             counts = self.sizes[name].to_numpy(dtype=float)[rows]
             table[name] = counts.astype(np.int64) if (counts % 1 == 0).all() else counts
+        if self.suppressed is not None:
+            table["suppressed"] = [self.suppressed[row] or None for row in rows]
         return pd.DataFrame(table)
+
+    def require_unprotected(self, what: str) -> None:
+        if self.suppressed is not None:
+            raise InputError(f"{what} needs the hidden figures. Do that first, and protect last.")
+
+    def quantiles(self, name: str, normal: np.ndarray) -> np.ndarray:
+        """Of a result with no draws: the ends of its intervals, at these normal scores."""
+        grid = np.linspace(1e-6, 4.5, 91)
+        ends = np.array([self._point_summary(name, ndtr(-z), "mean")[2:] for z in grid])
+        ends, scores = np.vstack([ends[::-1, 0], ends[:, 1]]), np.r_[-grid[::-1], grid]
+        pairs = zip(normal.T, ends.T, strict=True)
+        return np.column_stack([np.interp(own, scores, values) for own, values in pairs])
 
     def _draw_summary(self, name: str, tail: float, point: str) -> tuple[np.ndarray, ...]:
         values = np.ascontiguousarray(self.flat_draws(name).T)
@@ -172,13 +194,14 @@ class BaseEstimates(Displayed):
         if self.logit_normal:
             ends = intervals.logit_normal(estimate, sd, critical)
         if name in self.effective_n:
-            whole = self.sizes["N"].to_numpy(dtype=float) if self.kinds[name] == "total" else 1.0
+            whole = self.most(name)
             whole = np.where(whole, whole, np.nan)
             wilson = intervals.proportion(
                 estimate / whole, sd / whole, self.df[name], self.effective_n[name], tail
             )
             ends = tuple(np.where(np.isnan(whole), np.maximum(ends, 0), whole * np.array(wilson)))
-        if self.kinds[name] == "share" or name in self.lines or name == "gini":
+        bounded = name in self.lines or self.described(name)[0] == "gini"
+        if self.kinds[name] == "share" or (bounded and self.kinds[name] != "total"):
             # Where values are negative, a gap or a Gini may really exceed one.
             most = 1 if self.kinds[name] == "share" else np.where(estimate > 1, np.inf, 1)
             ends = ends if self.kinds[name] == "change" else tuple(np.clip(ends, 0, most))
@@ -187,6 +210,11 @@ class BaseEstimates(Displayed):
             floor = np.where(estimate >= self.least[name] * (1 - 1e-9), self.least[name], 0)
             ends = tuple(np.maximum(ends, np.clip(estimate, 0, floor)))
         return estimate, se, *ends
+
+    def most(self, name: str) -> np.ndarray:
+        """What an indicator that counts is in each domain if every unit counts."""
+        sizes = self.sizes["persons" if name in self.lines else "N"].to_numpy(dtype=float)
+        return sizes if self.kinds[name] == "total" else np.ones(len(sizes))
 
     def select(self, *indicators: str) -> Self:
         """The same result with some of its indicators only."""
@@ -198,8 +226,76 @@ class BaseEstimates(Displayed):
         }
         draws = self.draws
         if draws is not None:
-            draws = draws[names + (["total_parts"] if "total" in names else [])]
-        return replace(self, draws=draws, **fields)  # type: ignore[arg-type]
+            behind = [total for name in names for total in self.ratios.get(name, ())]
+            kept = {*names, *behind, *(["total_parts"] if "total" in names else [])}
+            draws = draws[[name for name in dict.fromkeys([*names, *draws]) if name in kept]]
+        margins = tuple(own for own in self.margins if own.indicators[0] in names)
+        return replace(self, draws=draws, margins=margins, **fields)  # type: ignore[arg-type]
+
+    def finished(self, survey: Any, by: Any = None, with_movers: bool = False) -> Self:
+        """As an estimator returns it: with its numbers of poor, and without nominal sizes."""
+        estimate, notes, warnings = self.reestimate, [*self._rule_notes(survey)], []
+
+        def again(codes: np.ndarray, names: pd.Index) -> BaseEstimates:
+            assert estimate is not None
+            with survey.once.applied():
+                return estimate(codes, names).finished(survey)
+
+        if survey.moves and {*survey.moves.columns} & {*columns_of(by or survey.parts)}:
+            text = survey.moves.remark(with_movers)
+            if with_movers:
+                notes.append(text)
+            else:
+                warnings.append(survey.once.warn(text))
+        elif survey.moves:
+            notes.append(
+                "No unit is taken to have moved between these groups. If they are made of domains, "
+                "aggregate() lets movers take their new domain's group."
+            )
+        result = replace(
+            self._with_counts(),
+            source=(survey, by or survey.domain),
+            notes=tuple(dict.fromkeys([*self.notes, *notes])),
+            warnings=tuple(dict.fromkeys([*self.warnings, *warnings])),
+            reestimate=None if estimate is None else again,
+        )
+        if not survey.by_shares:
+            return result
+        if not (kept := [name for name, kind in result.kinds.items() if kind != "total"]):
+            raise InputError("A population known by shares gives no totals. Ask for 'mean'.")
+        sizes = self.sizes.assign(N=np.nan)
+        amounts = sizes.columns.intersection(["persons", "persons_observed", "exposure"])
+        sizes[amounts] *= np.nan if survey.register.within_domains else 1 / sizes["persons"].sum()
+        return replace(result.select(*kept), sizes=sizes)
+
+    def _rule_notes(self, survey: Any) -> Iterator[str]:
+        """What its rules touched: of the estimated total, or else of the weighted sample."""
+        if not survey.touched:
+            return
+        name = next(iter(self.variables.values()), self.response)
+        values = pd.to_numeric(survey.sample.get(name, pd.Series()), errors="coerce")
+        total = (values * survey.weights).sum() if len(values) else 0
+        for key in (k for k in self.kinds if self.described(k) == ("total", name)):
+            own = self.point[key] if self.draws is None else self.flat_draws(key).mean(axis=0)
+            total = np.nansum(own)
+        yield from (rule.note(name, total) for rule in survey.touched)
+
+    def _with_counts(self) -> Self:
+        """The number of poor is estimated as their rate, and only here multiplied out."""
+        names = [k for k in self.lines if k.startswith(COUNT) and self.kinds[k] != "total"]
+        if not names:
+            return self
+        persons = self.sizes["persons"].to_numpy(dtype=float)
+        factors = dict.fromkeys(("point", "se", "observed", "least", "ratio_bias"), persons)
+        fields: dict[str, Any] = {
+            key: {k: v * factor if k in names else v for k, v in getattr(self, key).items()}
+            for key, factor in (factors | {"covariance": np.outer(persons, persons)}).items()
+        }
+        if self.draws is not None:
+            counts = {name: np.nan_to_num(self.flat_draws(name)) * persons for name in names}
+            chains, domains = self.draws.sizes["chain"], self.sizes["domain"]
+            fields["draws"] = self.draws.assign(draws_dataset(counts, chains, domains))
+        return replace(self, kinds={**self.kinds, **dict.fromkeys(names, "total")}, **fields)
 
     def excluded_share(self) -> pd.DataFrame:
         """For each domain, the share of its units and of its total that was excluded.
@@ -228,6 +324,13 @@ class BaseEstimates(Displayed):
         lines = [f"The line of {k} is {self._line(k)}." for k in self.lines if k in self.kinds]
         if (self.sizes["persons"] > self.sizes["N"]).any() and {*self.kinds.values()} != {"total"}:
             lines.append("All but totals are of persons, while n and N count units.")
+        if (rates := self.details.get("response_rates")) is not None:
+            low, high = rates["weighted_rate"].agg(["min", "max"])
+            lines.append(
+                f"{rates['responded'].sum():,} of {rates['sampled'].sum():,} sampled units "
+                f"responded: by class, {low:.0%} to {high:.0%} of the weights."
+                + ("" if any(DEPARTING in note for note in self.notes) else f" {LIKE_RESPONDENTS}")
+            )
         if not units or "change" in self.kinds.values():
             return [*self.notes, *lines]
         excluded, total = (part.sum() for part in self._excluded_and_total())
@@ -261,10 +364,6 @@ class BaseEstimates(Displayed):
     def plot(
         self, indicator: str | None = None, *, level: float = 0.95, ax: OptionalAxes = None
     ) -> Axes:
-        """Draw each domain's estimate and interval, and return the matplotlib axes.
-
-        With periods, it is :meth:`plot_series`.
-        """
         if self.grid.periods is not None:
             return self.plot_series(indicator=indicator, level=level, ax=ax)
         name = pick_indicator(indicator, self.indicators)
@@ -312,7 +411,16 @@ class BaseEstimates(Displayed):
     def quantity(self, indicator: str) -> str:
         """What an indicator measures, in words."""
         line = f" below {self._line(indicator)}" if indicator in self.lines else ""
-        return f"{indicator.replace('_', ' ')} of {self.response}{line}"
+        name, variable = self.described(indicator)
+        return f"{name.replace('_', ' ')} of {variable}{line}"
+
+    def described(self, indicator: str) -> tuple[str, str]:
+        """An indicator's own name, and its variable."""
+        variable = self.variables.get(indicator, self.response)
+        if indicator == variable and indicator in self.variables:
+            return "ratio", variable
+        own = indicator.removesuffix(f"_{variable}") if self.variables else indicator
+        return own, variable
 
     def _display(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         domains = self.grid.describe()

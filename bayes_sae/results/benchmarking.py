@@ -12,13 +12,12 @@ from bayes_sae.data.tables.labels import Dated
 from bayes_sae.data.tables.periods import canonical
 from bayes_sae.errors import InputError, few, finite_number, warn
 from bayes_sae.results.aggregation import Grouping, SameType, by_label, group_codes, joining_weights
-from bayes_sae.results.base import BaseEstimates, draws_dataset, pick_indicator
+from bayes_sae.results.base import BENCHMARKED, BaseEstimates, draws_dataset, pick_indicator
 from bayes_sae.runtime.streams import Seed, Stream, entropy, signature, stream
 
 # The share of draws, nearest to the target, from which an ExcludedPrior is updated.
 _NEAREST = 0.25
 _FEWEST_KEPT = 200  # intervals from fewer draws are too narrow
-_CLAIM = "Benchmarked to "
 _UNCERTAIN = ", known with error."
 
 
@@ -58,19 +57,13 @@ def benchmark(
     name = pick_indicator(name, estimates.indicators)
     codes, names = group_codes(estimates, groups)
 
-    def per_group(given: Any, what: str) -> np.ndarray:
-        if isinstance(given, Mapping | pd.Series):
-            if estimates.grid.periods is not None:
-                given = _by_period(given, what, groups is not None)
-            elif groups is None:
-                raise InputError(f"{what} has several entries: give groups=, from domain to group.")
-            return np.array([finite_number(what, v) for v in by_label(given, names, what, "group")])
-        if what == "target" and len(names) > 1:
-            raise InputError(f"Give one target for each group and any period: {few(names)}.")
-        return np.full(len(names), finite_number(what, given))
-
     weights = joining_weights(estimates, name, codes)
-    targets = _Targets(names, codes, weights, per_group(target, "target"), per_group(se, "se"))
+    targets = _Targets(
+        names,
+        codes,
+        weights,
+        *(by_group(estimates, *own, groups) for own in ((target, "target"), (se, "se"))),
+    )
     if (targets.se < 0).any():
         raise InputError("The se of a target cannot be negative.")
     values = estimates.point[name] if estimates.draws is None else estimates.flat_draws(name)
@@ -80,14 +73,8 @@ def benchmark(
         raise InputError(
             f"The target of {name} is a share between 0 and 1, not {few(targets.value)}."
         )
-    warnings: list[str] = []
-    own = np.atleast_2d(targets.joined(values)).mean(axis=0)
-    if (far := np.abs(own - targets.value) > np.minimum(np.abs(own), np.abs(targets.value))).any():
-        warnings.append(
-            f"A target of {targets.value[far][0]:,.6g} is far from the estimated {name} of "
-            f"{own[far][0]:,.6g}. Check its units, and that indicator= names what it measures."
-        )
-    observed, ceiling = _bounds(estimates, name, warnings)
+    warnings = far_from(targets.value, np.atleast_2d(targets.joined(values)).mean(axis=0), name)
+    observed, ceiling = bounds(estimates, name, warnings)
     if ceiling is not None:
         _require_within(targets, targets.joined(observed), targets.joined(observed + ceiling), name)
     if estimates.draws is None:
@@ -115,8 +102,8 @@ def benchmark(
     figures = ", ".join(f"{value:,.10g}" for value in targets.value[:5]) + (
         ", ..." if len(names) > 5 else ""
     )
-    note = f"{_CLAIM}a {name} of {figures}{_UNCERTAIN if targets.se.any() else '.'}"
-    met, undone = _earlier_benchmarks(estimates, name, values, moved[name])
+    note = f"{BENCHMARKED}a {name} of {figures}{_UNCERTAIN if targets.se.any() else '.'}"
+    met, undone = earlier_benchmarks(estimates, name, values, moved[name])
     if not targets.se.all():
         met[note] = np.where(targets.se[codes] == 0, codes, -1).tolist()
     return replace(
@@ -130,18 +117,27 @@ def benchmark(
         notes=(*(text for text in estimates.notes if text not in undone), note),
         warnings=(
             *(text for text in estimates.warnings if text != _no_longer_met(note)),
-            *map(warn, [*warnings, *(_no_longer_met(text) for text in undone if text != note)]),
+            *map(warn, [*warnings, *(why for text, why in undone.items() if text != note)]),
         ),
     )
 
 
-def _earlier_benchmarks(
+def far_from(target: np.ndarray, own: np.ndarray, name: str) -> list[str]:
+    if not (far := np.abs(own - target) > np.minimum(np.abs(own), np.abs(target))).any():
+        return []
+    return [
+        f"A target of {target[far][0]:,.6g} is far from the estimated {name} of "
+        f"{own[far][0]:,.6g}. Check its units, and that indicator= names what it measures."
+    ]
+
+
+def earlier_benchmarks(
     estimates: BaseEstimates, name: str, before: np.ndarray, after: np.ndarray
-) -> tuple[dict[str, list[int]], list[str]]:
-    """The notes of exact targets that still hold, with each domain's group; and of the others."""
-    recorded, met, undone = estimates.details.get("benchmarks", {}), {}, []
+) -> tuple[dict[str, list[int]], dict[str, str]]:
+    """The notes of exact targets that hold, with each domain's group; others, with warnings."""
+    recorded, met, undone = estimates.details.get("benchmarks", {}), {}, {}
     for note in dict.fromkeys(estimates.notes):
-        if note not in recorded and (not note.startswith(_CLAIM) or note.endswith(_UNCERTAIN)):
+        if note not in recorded and (not note.startswith(BENCHMARKED) or note.endswith(_UNCERTAIN)):
             continue
         # Where its groups are not known, as after aggregate(), it holds only if nothing moves.
         groups = recorded.get(note, list(range(len(estimates.sizes))))
@@ -154,15 +150,29 @@ def _earlier_benchmarks(
         if np.allclose(new, old, rtol=1e-7, atol=0):
             met[note] = groups
         else:
-            undone.append(note)
+            undone[note] = _no_longer_met(note)
     return met, undone
 
 
 def _no_longer_met(note: str) -> str:
     return (
-        f"The earlier benchmark, to {note.removeprefix(_CLAIM).removesuffix('.')}, is no longer "
-        "met: a later one moved its groups. Benchmark last to the figures that must hold."
+        f"The earlier benchmark, to {note.removeprefix(BENCHMARKED).removesuffix('.')}, is no "
+        "longer met: a later one moved its groups. Benchmark last to the figures that must hold."
     )
+
+
+def by_group(estimates: BaseEstimates, given: Any, what: str, groups: Grouping) -> np.ndarray:
+    """A number for each group, from one for all or from a mapping."""
+    names = group_codes(estimates, groups)[1]
+    if isinstance(given, Mapping | pd.Series):
+        if estimates.grid.periods is not None:
+            given = _by_period(given, what, groups is not None)
+        elif groups is None:
+            raise InputError(f"{what} has several entries: give groups=, from domain to group.")
+        return np.array([finite_number(what, v) for v in by_label(given, names, what, "group")])
+    if what == "target" and len(names) > 1:
+        raise InputError(f"Give one target for each group and any period: {few(names)}.")
+    return np.full(len(names), finite_number(what, given))
 
 
 def _by_period(given: Any, what: str, grouped: bool) -> dict[Dated, Any]:
@@ -172,7 +182,7 @@ def _by_period(given: Any, what: str, grouped: bool) -> dict[Dated, Any]:
     return {Dated(group, canonical(period), 0.0): value for (group, period), value in pairs}
 
 
-def _bounds(estimates: BaseEstimates, name: str, warnings: list[str]) -> tuple[np.ndarray, Any]:
+def bounds(estimates: BaseEstimates, name: str, warnings: list[str]) -> tuple[np.ndarray, Any]:
     """The observed part of each domain's value and, for a share, the most that the rest can add."""
     sizes = estimates.sizes
     observed = estimates.observed.get(name, np.zeros(len(sizes)))
@@ -184,6 +194,8 @@ def _bounds(estimates: BaseEstimates, name: str, warnings: list[str]) -> tuple[n
             "This result was saved without its observed part, which therefore moves too. "
             "Estimate it again to keep that part fixed."
         )
+    if estimates.kinds[name] == "total" and name in estimates.lines:  # a number of persons
+        return observed, (sizes["persons"] - sizes.get("persons_observed", 0)).to_numpy(dtype=float)
     if estimates.kinds[name] != "share":
         return observed, None
     seen = sizes.get("persons_observed", 0) / sizes["persons"].where(sizes["persons"] > 0)
@@ -201,7 +213,7 @@ def _require_within(targets: _Targets, least: np.ndarray, most: np.ndarray, name
         )
 
 
-def _room(predicted: np.ndarray, ceiling: np.ndarray | None) -> np.ndarray:
+def room_of(predicted: np.ndarray, ceiling: np.ndarray | None) -> np.ndarray:
     """How freely a predicted part moves: by its size, and for a share as on the logit scale."""
     if ceiling is None:
         return np.nan_to_num(np.abs(predicted))
@@ -221,13 +233,14 @@ def _kept_within(
     return inside + room * used[..., targets.codes]
 
 
-def _follower(estimates: BaseEstimates, name: str) -> dict[str, np.ndarray]:
+def follower(estimates: BaseEstimates, name: str) -> dict[str, np.ndarray]:
     """Factors from the benchmarked indicator to itself and, for a total, to the mean."""
     sizes = estimates.sizes
     factors = {name: np.ones(len(sizes))}
-    if name == "total":
-        if "mean" in estimates.kinds and (sizes["N"] == sizes["persons"]).all():
-            factors["mean"] = 1 / sizes["N"].where(sizes["N"] > 0).to_numpy(dtype=float)
+    if name == "total" or (name in estimates.variables and name.startswith("total_")):
+        mean = name.replace("total", "mean", 1)
+        if mean in estimates.kinds and (sizes["N"] == sizes["persons"]).all():
+            factors[mean] = 1 / sizes["N"].where(sizes["N"] > 0).to_numpy(dtype=float)
         if "rate" in estimates.kinds:
             factors["rate"] = 1 / sizes["exposure"].to_numpy(dtype=float)
     return factors
@@ -246,7 +259,7 @@ def _benchmark_points(
     if covariance is None and targets.se.any():
         raise InputError("Weighing a target that has an se needs every domain's error too.")
     gap = targets.value - targets.joined(values)
-    shares = targets.shares(_room(values - observed, ceiling) * (estimates.se[name] != 0), gap)
+    shares = targets.shares(room_of(values - observed, ceiling) * (estimates.se[name] != 0), gap)
     se, gain = np.full(len(values), np.nan), np.ones(len(gap))
     if covariance is not None:
         member = targets.codes == np.arange(len(gap))[:, None]
@@ -260,7 +273,7 @@ def _benchmark_points(
     moved = values + shares * (gain * gap)[targets.codes]
     if ceiling is not None:
         moved = observed + _kept_within(targets, values - observed, moved - observed, ceiling)
-    factors = _follower(estimates, name)
+    factors = follower(estimates, name)
     excluded = estimates.excluded_total if name == "total" else None
     growth = (moved - observed) / np.where(values == observed, 1, values - observed)
     # A domain that the target fixes has no interval; other proportions keep Wilson's.
@@ -318,7 +331,7 @@ def _benchmark_draws(
         sums = parts.sum(axis=1)
         varies = np.clip(_slope(sums, own.sum(axis=1, keepdims=True)), 1e-6, 1)
         emphasis = varies / np.maximum(np.abs(sums).mean(axis=0), 1e-300)
-    room = _room(parts, None if ceiling is None else ceiling[:, None])
+    room = room_of(parts, None if ceiling is None else ceiling[:, None])
     room *= (np.ptp(parts, axis=0) > 0) * emphasis
     # A group predicted as zero throughout in one draw can still move.
     stuck = targets.joined(room.sum(axis=2))[:, targets.codes] == 0
@@ -328,7 +341,7 @@ def _benchmark_draws(
     moved = parts + room * (step / np.where(whole == 0, 1, whole))[..., None]
     if ceiling is not None:
         moved = _kept_within(targets, parts[..., 0], moved[..., 0], ceiling)[..., None]
-    factors = _follower(estimates, name)
+    factors = follower(estimates, name)
     arrays = {key: (observed + moved.sum(axis=2)) * factor for key, factor in factors.items()}
     if name == "total":
         arrays["total_parts"] = np.dstack([np.broadcast_to(observed, values.shape), moved])

@@ -9,7 +9,13 @@ from bayes_sae.data.tables.labels import period_text
 from bayes_sae.data.tables.periods import locate_period
 from bayes_sae.errors import InputError, counted, few, warn
 from bayes_sae.results.aggregation import SameType
-from bayes_sae.results.base import ARRAYS, MAX_COVARIANCE, BaseEstimates, draws_dataset
+from bayes_sae.results.base import (
+    ARRAYS,
+    MAX_COVARIANCE,
+    OF_THE_SURVEY,
+    BaseEstimates,
+    draws_dataset,
+)
 
 # Past these CVs of the start, the draws of a ratio have no useful mean, and its estimate is biased.
 _MOST_CV = {"draws": 1 / 3, "points": 0.15}
@@ -24,6 +30,7 @@ def _rows(estimates: BaseEstimates, start: int, end: int) -> tuple[np.ndarray, n
 
 def change(estimates: SameType, start: object, end: object, relative: bool) -> SameType:
     grid = estimates.grid
+    estimates.require_unprotected("A change")
     if grid.periods is None:
         raise InputError("These estimates have no periods. Declare the column with time=.")
     first, last = (locate_period(period, grid.periods) for period in (start, end))
@@ -63,12 +70,15 @@ def change(estimates: SameType, start: object, end: object, relative: bool) -> S
         sizes=estimates.sizes.iloc[after].reset_index(drop=True).assign(domain=areas),
         kinds=dict.fromkeys(estimates.kinds, "change"),
         lines={},
+        variables={},
+        ratios={},
+        contributions=None,
         log_normal=False,
         logit_normal=False,
         reestimate=None,
         requested=None,
         excluded_total=None,
-        details={k: v for k, v in estimates.details.items() if k in ("fit_seed", "survey")},
+        details={k: v for k, v in estimates.details.items() if k in OF_THE_SURVEY},
         notes=tuple(notes),
         warnings=(*estimates.warnings, *map(warn, warnings)),
     )

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,17 +11,18 @@ import pandas as pd
 from bayes_sae.data.sample.domain_periods import with_key_columns
 from bayes_sae.data.tables import labels
 from bayes_sae.errors import InputError, choose, few, probability, warn
+from bayes_sae.indicators.variables import named_for
 from bayes_sae.plots import estimates as plots
 from bayes_sae.plots import style
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export, workbook
-from bayes_sae.results.base import BaseEstimates, pick_indicator
+from bayes_sae.results.base import ARRAYS, BaseEstimates, pick_indicator
 from bayes_sae.results.display import Displayed, remarks
 from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location
 
 DIRECT = ("Hájek", "Horvitz-Thompson", "post-stratified")
-_DESIGN_BASED = (*DIRECT, "direct", "LCAL", "REG", "ALT", "MRE", "composite")
+_DESIGN_BASED = (*DIRECT, "direct", "LCAL", "REG", "ALT", "MRE", "composite", "ratio of change")
 
 
 class Comparison(Displayed):
@@ -99,6 +101,8 @@ class Comparison(Displayed):
                 table, f"Estimates with {100 * level:g}% intervals", quantity, ax
             )
         if kind == "cv":
+            hidden = table.get("suppressed", pd.Series(None, table.index, object)).notna()
+            table = table[~hidden]
             table = table.assign(passes=~unreliable(table, probability("threshold", threshold)))
             return plots.cv_plot(table, threshold, quantity, ax)
         methods = list(table["method"].unique())
@@ -160,6 +164,18 @@ def most_precise(results: Sequence[BaseEstimates], indicator: str) -> BaseEstima
     return list(logs)[int(np.argmin(shared.mean().to_numpy()))]
 
 
+def _as_one_of_several(result: BaseEstimates) -> BaseEstimates:
+    """With its response in the names of its indicators, as a Joint's result has them."""
+    names = {} if result.variables else {k: named_for(k, result.response) for k in result.kinds}
+    fields: dict[str, Any] = {
+        key: {names.get(name, name): own for name, own in getattr(result, key).items()}
+        for key in ("kinds", "lines", *ARRAYS)
+    }
+    variables = result.variables or dict.fromkeys(names.values(), result.response)
+    draws = None if result.draws is None else result.draws.rename(names)
+    return replace(result, **fields, variables=variables, draws=draws)
+
+
 def compare(*estimates: BaseEstimates, **named: BaseEstimates) -> Comparison:
     """Set methods side by side.
 
@@ -191,6 +207,8 @@ def compare(*estimates: BaseEstimates, **named: BaseEstimates) -> Comparison:
         raise InputError("compare takes Estimates, such as the results of fit.predict and direct.")
     if len({result.grid.periods is None for result in given}) > 1:
         raise InputError("Some of the results are by period and some are not.")
+    several = {name for result in given for name in result.variables.values()}
+    given = [_as_one_of_several(own) if own.response in several else own for own in given]
     first = pd.Index(given[0].sizes["domain"])
     results: dict[str, BaseEstimates] = {}
     for name, result in zip([*(r.method for r in estimates), *named], given, strict=True):
@@ -207,8 +225,9 @@ def compare(*estimates: BaseEstimates, **named: BaseEstimates) -> Comparison:
         number = 1 + int(np.sum([key.startswith(name) for key in results]))
         key = f"{name} ({number})" if name in results else name
         results[key] = replace(result, sizes=result.sizes.assign(domain=spelt))
-    if len(responses := {r.response for r in given if r.response != "estimate"}) > 1:
-        warn(f"The results are about different variables: {few(sorted(responses))}.")
+    about = [{*r.variables.values()} or {r.response} for r in given if r.response != "estimate"]
+    if about and not set.intersection(*about):
+        warn(f"The results are about different variables: {few(sorted(set.union(*about)))}.")
     for name in dict.fromkeys(name for result in given for name in result.lines):
         if len(lines := {r.lines[name] for r in given if name in r.lines}) > 1:
             raise InputError(

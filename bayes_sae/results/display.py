@@ -44,6 +44,7 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
         "time": period_text,
         "scenario": str,
         "cv": percent,
+        "suppressed": lambda reason: reason if isinstance(reason, str) else "",
     }
     return pd.DataFrame(
         {

@@ -1,36 +1,45 @@
 """The one result type of every estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_sae.data.sample.domain_periods import with_key_columns
 from bayes_sae.data.tables import labels
 from bayes_sae.data.tables.columns import require_columns
 from bayes_sae.data.tables.periods import locate_period
 from bayes_sae.errors import InputError, choose, counted, few, probability, warn
+from bayes_sae.plots import estimates as plots
+from bayes_sae.plots import style
 from bayes_sae.plots.assumptions import prior_and_posterior
 from bayes_sae.plots.effects import discrepancy
 from bayes_sae.plots.maps import choropleths
 from bayes_sae.plots.style import Axes, OptionalAxes
 from bayes_sae.results import export, storage, workbook
-from bayes_sae.results.aggregation import Grouping, aggregate
+from bayes_sae.results.aggregation import Grouping
 from bayes_sae.results.base import ARRAYS, COLUMNS, BaseEstimates, pick_indicator
 from bayes_sae.results.benchmarking import benchmark
 from bayes_sae.results.change import change
 from bayes_sae.results.display import remarks
 from bayes_sae.results.fit_summary import Diagnosis
+from bayes_sae.results.publishing import protection, ranking
+from bayes_sae.results.publishing.margins import with_margins
 from bayes_sae.results.report import write_report
+from bayes_sae.results.several_targets import benchmark_several
 
 _SAVED_AS = {"df": "freedom", "design_df": "design_freedom"}  # as the format names them
 _HEADER = (
     *("method", "response", "sizes", "kinds", "lines", "log_normal", "excluded_total"),
     *("logit_normal", "design_df", "details", "notes", "warnings", "seed"),
+    *("variables", "ratios", "suppressed"),
 )
 _DATASETS = ("draws", "assumed", "assumed_before")
+_STANDING = ("rank", "probability")
 _NO_UNITS = "They need a model of the units, and are not kept in a saved result."
 
 
@@ -65,6 +74,25 @@ class Estimates(BaseEstimates):
      'N_excluded']
     """
 
+    def table(
+        self, level: float = 0.95, point: str = "mean", *, margins: bool = False
+    ) -> pd.DataFrame:
+        """One row per domain, indicator and any period. What cannot be estimated is missing.
+
+        Parameters
+        ----------
+        level : float
+            Of the interval: equal-tailed for draws, Student's for a design-based estimate,
+            Wilson's for a design-based proportion, and otherwise normal. If no sampled value is
+            negative, only Wilson's goes lower than what the sampled units alone add up to.
+        point : {"mean", "median"}
+            Which summary of the posterior ``estimate`` is. ``se`` is the posterior sd.
+        margins : bool
+            Add every margin of crossed columns, and the whole, labelled ``all``. Totals add up
+            exactly. An indicator that :meth:`aggregate` cannot join has none.
+        """
+        return with_margins(self, level, point) if margins else super().table(level, point)
+
     def aggregate(self, groups: Grouping = None) -> "Estimates":
         """Join domains, within each period: totals add, and means are weighted by size.
 
@@ -73,15 +101,15 @@ class Estimates(BaseEstimates):
 
         Parameters
         ----------
-        groups : mapping, Series or str, optional
-            From each domain to its group, or one of the columns of crossed domains. By default
-            all domains form one, called "all".
+        groups : mapping, Series, str or list, optional
+            From each domain to its group; or columns of the population, in which the domains
+            nest. By default all domains form one, called "all".
 
         See Also
         --------
         Fit.predict : With ``by``, gives a quantile or a Gini of larger areas.
         """
-        return aggregate(self, groups)
+        return protection.any_aggregate(self, groups)
 
     def change(self, start: Any, end: Any, relative: bool = False) -> "Estimates":
         """Each domain's change between two periods. Its error allows for their correlation.
@@ -103,11 +131,12 @@ class Estimates(BaseEstimates):
 
     def benchmark(
         self,
-        target: Any,
+        target: Any = None,
         groups: Grouping = None,
         *,
+        margins: Mapping[Any, Any] | None = None,
         se: Any = 0.0,
-        indicator: str | None = None,
+        indicator: str | Sequence[str] | None = None,
         seed: int | None = None,
     ) -> "Estimates":
         """Make the domains add up to published figures, draw by draw for a Bayesian result.
@@ -117,15 +146,21 @@ class Estimates(BaseEstimates):
 
         Parameters
         ----------
-        target : float, mapping or Series
+        target : float, mapping, Series or Estimates
             The national figure, or with ``groups`` one figure per group. Over time, the keys are
-            periods, or with ``groups`` pairs of a group and a period.
-        groups : mapping or Series, optional
-            From each domain to its group.
+            periods, or with ``groups`` pairs of a group and a period. A result of
+            :func:`direct` gives targets for every indicator that both have, and each group then
+            has that estimate's interval.
+        groups : mapping, Series or str, optional
+            As in :meth:`aggregate`. By default the whole, or a direct result's ``by``.
+        margins : dict, optional
+            In place of those two: from columns to their targets, which are all met at once.
         se : float, mapping or Series
             The standard error of a target that was estimated independently of this sample.
-        indicator : str, optional
-            What the target measures; the total if there is one.
+        indicator : str or list, optional
+            What the target measures; the total if there is one. With a list, a target maps each
+            to its own figures. A mean, a ratio or a derived variable follows if all its totals
+            are benchmarked; any other indicator is left out, with a warning.
         seed : int, optional
             By default, the seed of the prediction.
 
@@ -137,7 +172,126 @@ class Estimates(BaseEstimates):
         ----------
         - Beaumont, Zhang and Balding (2002). *Genetics* 162, 2025–2035.
         """
-        return benchmark(self, target, groups, se, indicator, seed)
+        self.require_unprotected("A benchmark")
+        if (target is None) == (margins is None) or (margins is not None and groups is not None):
+            raise InputError("Give either a target, with any groups, or margins=.")
+        if isinstance(target, BaseEstimates) and groups is None and target.source is not None:
+            survey, by = target.source
+            groups = None if by == survey.domain else by
+        elif isinstance(target, BaseEstimates) and groups is None:
+            areas = target.grid.areas
+            if len(areas) > 1 and not areas.equals(self.grid.areas):
+                raise InputError(f"Say with groups= which domains make up {few(areas)}.")
+        several = isinstance(target, BaseEstimates) or isinstance(indicator, list | tuple)
+        if margins is None and not several:
+            return benchmark(self, target, groups, se, cast(str | None, indicator), seed)
+        if not (np.isscalar(se) and se == 0):
+            raise InputError("se= goes with one target. A direct result brings its own errors.")
+        if margins is not None and not (isinstance(margins, Mapping) and margins):
+            raise InputError("margins maps columns to their targets, as in {'region': totals}.")
+        return benchmark_several(
+            self, [*margins.items()] if margins else [(groups, target)], indicator
+        )
+
+    def exceedance(self, threshold: float, indicator: str | None = None) -> pd.DataFrame:
+        """Each domain's ``probability`` of lying above a threshold.
+
+        For a result without draws it is the confidence with which its intervals say so.
+
+        Parameters
+        ----------
+        threshold : float
+        indicator : str, optional
+
+        Examples
+        --------
+        >>> means = bs.eblup(bs.example_survey(), "sales ~ purchases", indicators="mean")
+        >>> list(means.exceedance(150).columns)
+        ['domain', 'indicator', 'probability']
+        """
+        name = pick_indicator(indicator, self.indicators)
+        return with_key_columns(ranking.exceedance(self, threshold, name))
+
+    def ranks(self, indicator: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each domain's ``rank``, where 1 is the lowest, with an interval for its true one.
+
+        Domains are ranked within each period, among those that have an estimate and an error.
+
+        Parameters
+        ----------
+        indicator : str, optional
+        level : float
+
+        Examples
+        --------
+        >>> means = bs.eblup(bs.example_survey(), "sales ~ purchases", indicators="mean")
+        >>> list(means.ranks().columns)
+        ['domain', 'indicator', 'rank', 'lower', 'upper']
+        """
+        name = pick_indicator(indicator, self.indicators)
+        return with_key_columns(ranking.ranks(self, name, level))
+
+    def protect(
+        self, min_units: int = 3, dominance: tuple[int, float] | None = (2, 0.85)
+    ) -> "Estimates":
+        """A copy without the figures that would disclose a unit, in any of its outputs.
+
+        Its table has a column ``suppressed``: ``"primary"`` for a cell or margin that breaks a
+        rule, and ``"secondary"`` for one that is hidden so that no other follows exactly from the
+        rest. It does not stop a close guess. Protect last, and publish no other breakdown.
+
+        Parameters
+        ----------
+        min_units : int
+            The fewest units that a cell may have; for a design-based estimate, sampled ones.
+        dominance : tuple or None
+            So many of a cell's largest units may make up at most this share of any total. These
+            are the sampled units, with their weights in a design-based estimate, and in a Bayesian
+            one the predicted units too.
+
+        Examples
+        --------
+        >>> rows = pd.DataFrame({"area": [*"abbbcccc"], "y": [9, 4, 5, 6, 7, 8, 7, 8]})
+        >>> totals = bs.direct(bs.Survey(rows, rows, domain="area"), "y", indicators="total")
+        >>> totals.protect().table().suppressed.fillna("shown").tolist()
+        ['primary', 'secondary', 'shown']
+        """
+        return protection.protect(self, min_units, dominance)
+
+    def plot(
+        self,
+        indicator: str | None = None,
+        *,
+        level: float = 0.95,
+        value: str = "estimate",
+        threshold: float | None = None,
+        ax: OptionalAxes = None,
+    ) -> Axes:
+        """Draw each domain's estimate and interval, and return the matplotlib axes.
+
+        With periods, it is :meth:`plot_series`. ``value="rank"`` draws :meth:`ranks` instead, and
+        ``value="probability"`` the :meth:`exceedance` of ``threshold``.
+        """
+        choose("value", value, ["estimate", *_STANDING])
+        if value == "estimate" and threshold is None:
+            return super().plot(indicator, level=level, ax=ax)
+        name = pick_indicator(indicator, self.indicators)
+        table, words = self._standing(name, value, threshold, level)
+        table = table.assign(method=self.method, colour=style.colour(0))
+        table = table.rename(columns=dict.fromkeys(_STANDING, "estimate"))
+        ends = f", with {100 * level:g}% intervals" if "lower" in table else ""
+        table = table if ends else table.assign(lower=0.0, upper=table["estimate"])
+        return plots.intervals(table, self.quantity(name) + ends, words, ax, linear=True)
+
+    def _standing(
+        self, name: str, value: str, threshold: float | None, level: float = 0.95
+    ) -> tuple[pd.DataFrame, str]:
+        """The table of ranks or of probabilities, and what it holds in words."""
+        if value == "rank" and threshold is None:
+            return ranking.ranks(self, name, level), "rank, from the lowest"
+        if value == "rank" or threshold is None:
+            raise InputError("value='probability' and threshold= go together.")
+        return ranking.exceedance(self, threshold, name), f"probability above {threshold:,.6g}"
 
     def check(self) -> Any:
         """The ``Checks`` of the model behind the result: residuals, effects and direct estimates.
@@ -188,11 +342,13 @@ class Estimates(BaseEstimates):
         indicator: str | None = None,
         *,
         value: str = "estimate",
+        threshold: float | None = None,
         time: Any = None,
         ax: OptionalAxes = None,
     ) -> "Axes | list[Axes]":
         """Colour a GeoDataFrame, whose column ``on`` names the domains, by one of the table.
 
+        ``value`` may also be ``"rank"``, or ``"probability"`` of lying above ``threshold``.
         Over time it returns a list of maps on one scale, unless ``time`` names one period.
         """
         if not hasattr(shapes, "geometry"):
@@ -200,8 +356,11 @@ class Estimates(BaseEstimates):
                 "shapes must be a GeoDataFrame; install the extra 'maps' for GeoPandas."
             )
         require_columns(shapes.columns, [on], "map")
-        choose("value", value, COLUMNS[3:])
-        name, table = pick_indicator(indicator, self.indicators), self.table()
+        choose("value", value, [*COLUMNS[3:], *_STANDING])
+        name, table, words = pick_indicator(indicator, self.indicators), self.table(), value
+        if value in _STANDING or threshold is not None:
+            table, words = self._standing(name, value, threshold)
+            value = table.columns[2]
         domains, periods = self.grid.areas, self.grid.periods
         position = labels.locate(shapes[on], domains)
         absent = domains.delete(np.unique(position[position >= 0]))
@@ -219,15 +378,24 @@ class Estimates(BaseEstimates):
             raise InputError("One ax takes one map: choose its period with time=.")
         signed = self.kinds[name] == "change" and value in ("estimate", "lower", "upper")
         panels = {names[at]: by_period[at] for at in shown}
-        axes = choropleths(shapes, panels, f"{self.quantity(name)}: {value}", signed, ax)
+        axes = choropleths(shapes, panels, f"{self.quantity(name)}: {words}", signed, ax)
         return axes if periods is not None and time is None else axes[0]
 
-    def to_csv(self, path: storage.Location, level: float = 0.95) -> None:
+    def _for_export(self) -> Self:
+        found = [*map(self.once.warn, protection.disclosure_warnings(self))]
+        return replace(self, warnings=(*self.warnings, *found)) if found else self
+
+    def to_csv(self, path: storage.Location, level: float = 0.95, *, margins: bool = False) -> None:
         """Write the table. A label that a spreadsheet would run gets a leading apostrophe."""
-        export.write_csv(self.table(level), path)
+        export.write_csv(self._for_export().table(level, margins=margins), path)
 
     def to_excel(
-        self, path: storage.Location, level: float = 0.95, *, threshold: float | None = None
+        self,
+        path: storage.Location,
+        level: float = 0.95,
+        *,
+        threshold: float | None = None,
+        margins: bool = False,
     ) -> None:
         """Write the table, with any failed checks; and on a second sheet, assumptions and warnings.
 
@@ -238,12 +406,13 @@ class Estimates(BaseEstimates):
         threshold : float, optional
             The largest CV that you would publish. It adds a column ``unreliable``. Such rows are
             shaded, by default above 20%.
+        margins : bool
         """
-        table = self.table(level)
+        table = self.table(level, margins=margins)
         if "change" in self.kinds.values():
             table.insert(table.columns.get_loc("indicator") + 1, "of", self.response)
         lines = [f"{self.method} estimates of {self.response}."]
-        lines += remarks(self.assumptions(), self.warnings, self.failed_checks)
+        lines += remarks(self.assumptions(), self._for_export().warnings, self.failed_checks)
         failed = [", ".join(self.failed_checks)] * len(table)
         workbook.write(path, table, failed, lines, level, threshold)
 
@@ -257,6 +426,7 @@ class Estimates(BaseEstimates):
         title: str | None = None,
         level: float = 0.95,
         threshold: float = 0.2,
+        margins: bool = True,
     ) -> None:
         """Write a self-contained HTML report, whose first page sums it up.
 
@@ -272,12 +442,24 @@ class Estimates(BaseEstimates):
         level : float
         threshold : float
             The largest CV that you would publish.
+        margins : bool
+            Whether the first page has the margins of crossed columns, beside the whole.
         """
         others = [beside] if isinstance(beside, BaseEstimates) else list(beside)
-        write_report(path, self, checks, sensitivity, others, title, level, threshold)
+        if self.suppressed is not None:  # each of these holds figures of the hidden domains
+            checks, sensitivity, others = None, None, []
+        shown = checks, sensitivity, others, title, level, threshold, margins
+        write_report(path, self._for_export(), *shown)
 
     def save(self, path: storage.Location) -> None:
         """Save as netCDF. The file holds unit records only if ``details`` has ``weights``."""
+        header, groups = self._record()
+        records = [cast(Estimates, margin)._record() for margin in self.margins]
+        header["margins"] = [own for own, _ in records]
+        groups |= storage.numbered([own for _, own in records])
+        storage.write(path, "Estimates", header, groups, unit_records="weights" in self.details)
+
+    def _record(self) -> tuple[storage.Header, dict[str, xr.Dataset]]:
         header = {_SAVED_AS.get(name, name): getattr(self, name) for name in _HEADER}
         header["diagnosis"] = self.diagnosis and self.diagnosis.record()
         groups = {
@@ -287,12 +469,18 @@ class Estimates(BaseEstimates):
             if arrays := getattr(self, name):
                 own = {key: (dims, array) for key, array in arrays.items()}
                 groups[_SAVED_AS.get(name, name)] = xr.Dataset(own)
-        storage.write(path, "Estimates", header, groups, unit_records="weights" in self.details)
+        return header, groups
 
     @classmethod
     def load(cls, path: storage.Location) -> "Estimates":
         """Open what :meth:`save` wrote, in this release or an earlier one."""
         header, groups = storage.read(path, "Estimates")
+        records = enumerate(header.pop("margins", ()))
+        margins = tuple(cls._restored(own, storage.take_numbered(groups, k)) for k, own in records)
+        return cls._restored(header | {"margins": margins}, groups)
+
+    @classmethod
+    def _restored(cls, header: storage.Header, groups: dict[str, xr.Dataset]) -> "Estimates":
         for (name, saved_as), part in product(_SAVED_AS.items(), (header, groups)):
             if saved_as in part:
                 part[name] = part.pop(saved_as)

@@ -1,19 +1,20 @@
 """What a report says first: what was estimated, how precisely, and whether the checks passed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_sae.data.tables import labels
 from bayes_sae.errors import InputError, counted, silenced
-from bayes_sae.results.aggregation import aggregate
 from bayes_sae.results.base import COLUMNS, BaseEstimates
 from bayes_sae.results.comparison import DIRECT, compare, most_precise
-from bayes_sae.results.display import percent
+from bayes_sae.results.display import figure, percent
 from bayes_sae.results.fit_summary import PASSING
 from bayes_sae.results.intervals import unreliable
+from bayes_sae.results.publishing.protection import any_aggregate
 
 APART = ": biased?"  # marks a level that is over three standard errors from the direct one
 
@@ -58,12 +59,31 @@ def whole(estimates: BaseEstimates, level: float) -> pd.DataFrame | None:
     tables = []
     for name in estimates.indicators if len(estimates.grid.areas) > 1 else ():
         with silenced(), suppress(InputError):
-            table = aggregate(estimates.select(name), None).table(level).dropna(subset="estimate")
-            tables.append(table.assign(indicator=estimates.quantity(name)))
+            table = any_aggregate(estimates.select(name), None).table(level)
+            tables.append(
+                table.dropna(subset="estimate").assign(indicator=estimates.quantity(name))
+            )
     if not sum(map(len, tables)):
         return None
     table = pd.concat(tables).filter(["indicator", "time", *COLUMNS[3:8]])
     return table.rename(columns={"indicator": "all domains together"})
+
+
+def margins(estimates: BaseEstimates) -> Iterator[pd.DataFrame]:
+    """For each crossed column, its levels' estimates and CVs, with the indicators side by side."""
+    areas = estimates.grid.areas
+    for column in areas[0].names if labels.are_crossed(areas) else ():
+        table = {}
+        for name in estimates.indicators:
+            with silenced(), suppress(InputError):
+                rows = any_aggregate(estimates.select(name), column).table()
+                keys = [column if column in rows else "domain", *rows.filter(["time"])]
+                shown = rows.estimate.map(figure) + " (" + rows.cv.map(percent) + ")"
+                shown = shown.mask(rows.estimate.isna(), "–")
+                table[estimates.quantity(name)] = shown.set_axis(rows.set_index(keys).index)
+        if table:
+            rows = pd.DataFrame(table).reset_index().astype(str)
+            yield rows.rename(columns={rows.columns[0]: f"{column}, with CV"})
 
 
 def _by_domain(estimates: BaseEstimates, other: BaseEstimates, name: str) -> list[pd.DataFrame]:
@@ -83,6 +103,7 @@ def precision(
     columns, within = {}, f"domains with a CV within {100 * threshold:g}%"
     for name in estimates.indicators:
         own = estimates.select(name).rows()
+        own = own[own["suppressed"].isna()] if "suppressed" in own else own
         row = {"median CV": _percent(own["cv"].dropna()), within: _passing(own, threshold)}
         if (rival := most_precise(others, name)) is not None:
             own, other = _by_domain(estimates, rival, name)

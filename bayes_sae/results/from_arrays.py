@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,7 @@ class Observed:
     codes: np.ndarray
     members: np.ndarray | None
     usable_by_model: bool = True  # whether a model would predict just the other units
+    weights: np.ndarray | float = 1.0  # with which they count in a design-based estimate
 
     @classmethod
     def of(cls, survey: Survey, indicators: Sequence[Indicator], y: np.ndarray) -> "Observed":
@@ -126,6 +128,15 @@ class Observed:
             elif isinstance(indicator, Additive) and indicator.kind == "total":
                 parts[indicator.name] = sums(indicator.term(self.y))
         return parts, sums(self.members)
+
+    def contributions(self, groups: int, count: int) -> dict[str, tuple[np.ndarray, ...]]:
+        """All of them, whatever the ``count``. No unit dominates a count of yes and no."""
+        if np.isin(self.y, (0, 1)).all():
+            return {}
+        known = self.codes < groups
+        codes, sizes = self.codes[known], np.abs(self.y * self.weights)[known]
+        own = codes, sizes, np.bincount(codes, sizes, groups)
+        return {indicator.name: own for indicator in self.indicators if indicator.linear}
 
 
 def has_unsampled_rows(survey: Survey) -> bool:
@@ -163,6 +174,7 @@ def assemble(
     if sampled is not None:
         fields["observed"], persons = sampled.parts(sizes)
         sizes = sizes.assign(persons_observed=persons)
+        fields["contributions"] = partial(sampled.contributions, len(sizes))
     warnings = list(warnings)
     if never_negative:
         fields["least"] = _least(point, sampled, fields.get("observed", {}))

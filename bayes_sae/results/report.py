@@ -2,15 +2,14 @@
 
 import base64
 import io
-import platform
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
-from importlib import metadata
 from typing import Any
 
 import pandas as pd
 
+from bayes_sae.data.tables import labels
 from bayes_sae.errors import probability
 from bayes_sae.plots import effects
 from bayes_sae.results import first_page
@@ -20,7 +19,7 @@ from bayes_sae.results.display import html_table, unsaid
 from bayes_sae.results.fit_summary import AGAINST_DIRECT, all_verdicts, failures
 from bayes_sae.results.intervals import unreliable
 from bayes_sae.results.storage import Location, replacing
-from bayes_sae.version import __version__
+from bayes_sae.version import versions
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 62em; margin: 1.2em auto;
@@ -28,7 +27,8 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 62em; marg
 h1 { font-size: 1.6em; margin: 0 0 .3em }
 h2 { border-bottom: 1px solid #ddd; margin-top: 1.8em }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
-th, td { padding: 3px 12px; text-align: right; border-bottom: 1px solid #eee }
+th, td { padding: 3px 8px; text-align: right; overflow-wrap: break-word;
+         border-bottom: 1px solid #eee }
 th:first-child, td:first-child { text-align: left }
 th { position: sticky; top: 0; background: #f3f5f7 }
 ul { margin: .4em 0; padding-left: 1.3em }
@@ -41,7 +41,8 @@ summary { cursor: pointer; color: #0b5cad; margin: .5em 0 }
 .warnings { border-color: #e69f00; background: #fff6e5 }
 .small { font-size: 13px; color: #555; margin: .4em 0 }
 img { max-width: 100% }
-@media print { .rows { max-height: none } h2 { break-after: avoid } header { break-after: page }
+@media print { .rows { max-height: none; overflow: visible } table { font-size: 10px }
+               h2 { break-after: avoid } header { break-after: page }
                img, .box { break-inside: avoid } }
 """
 _MOST_UNFOLDED, _MOST_WARNINGS = 25, 3  # rows of a table, and warnings on the first page
@@ -85,15 +86,17 @@ def _first_page(
     beside: Sequence[BaseEstimates],
     level: float,
     threshold: float,
+    margins: bool,
 ) -> Iterator[str]:
     yield f"<p>{escape(first_page.what_was_estimated(estimates))}</p>"
+    if (whole := first_page.whole(estimates, level)) is not None:
+        yield _rows(whole)
+    yield from map(_rows, first_page.margins(estimates) if margins else ())
     failed = failures(estimates.diagnosis, checks)
     headline, good = first_page.verdict(all_verdicts(estimates.diagnosis, checks))
     reasons = _list([f"{name.capitalize()}: {message}" for name, message in failed.items()])
     look = "bad" if failed else ("good" if good else "")
     yield f'<div class="box {look}"><strong>{headline}</strong>{reasons}</div>'
-    if (whole := first_page.whole(estimates, level)) is not None:
-        yield _rows(whole)
     direct = None if estimates.method in DIRECT else first_page.direct_beside(estimates, beside)
     others = [*dict.fromkeys([*beside, direct] if direct else beside)]
     others = [] if estimates.method in DIRECT else [*filter(is_design_based, others)]
@@ -120,7 +123,7 @@ def _first_page(
 
 
 def _model(estimates: BaseEstimates, level: float) -> Iterator[str]:
-    if (diagnosis := estimates.diagnosis) is not None:
+    if (diagnosis := estimates.diagnosis) is not None and len(diagnosis.coefficients):
         known = {name: v for name, v in diagnosis.measures.items() if pd.notna(v)}
         yield "<h2>Model</h2>"
         yield f"<p>{' '.join(_MEASURES[name].format(v) for name, v in known.items())}</p>"
@@ -128,6 +131,8 @@ def _model(estimates: BaseEstimates, level: float) -> Iterator[str]:
     design = [f"{line}." for line in estimates.details.get("survey", "").splitlines()]
     yield "<h2>Assumptions</h2>"
     yield _list([*design, f"Method: {estimates.method}.", *estimates.assumptions()])
+    if "response_rates" in estimates.details:
+        yield _rows(estimates.details["response_rates"])
     if estimates.assumed is not None:
         yield _rows(estimates.excluded_prior(level))
 
@@ -145,7 +150,7 @@ def _learnt(estimates: BaseEstimates, level: float) -> Iterator[str]:
             "between domains. The estimates are corrected for it, and their intervals include its "
             "doubt.</p>"
         )
-        yield _rows(off)
+        yield _rows(off[off["indicator"].isin(estimates.indicators)])
         for name, table in estimates.details["discrepancy_by_domain"].groupby(
             "indicator", sort=False
         ):
@@ -157,7 +162,11 @@ def _learnt(estimates: BaseEstimates, level: float) -> Iterator[str]:
 def _estimates(estimates: BaseEstimates, level: float, threshold: float) -> Iterator[str]:
     table = estimates.table(level)
     table["unreliable"] = unreliable(table, threshold).map({True: "yes", False: ""})
-    idle = ["indicator", "method", *(["N_excluded"] if not table["N_excluded"].any() else [])]
+    if "suppressed" in table:
+        table["suppressed"] = table["suppressed"].fillna("")
+    # Crossed domains are named by their own columns.
+    idle = ["domain"] if labels.are_crossed(estimates.grid.areas) else []
+    idle += ["indicator", "method", *(["N_excluded"] if not table["N_excluded"].any() else [])]
     yield f"<h2>Estimates</h2><p>Intervals are at {100 * level:g}%.</p>"
     for name in estimates.indicators:
         yield f"<h3>{escape(estimates.quantity(name))}</h3>"
@@ -203,12 +212,10 @@ def _checks(estimates: BaseEstimates, checks: Any) -> Iterator[str]:
 
 
 def _versions(estimates: BaseEstimates) -> str:
-    names = ("pymc", "arviz", "nutpie", "numpy")
-    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in names)
-    versions = f"bayes_sae {__version__}, Python {platform.python_version()}, {libraries}."
+    listed = ", ".join(map(" ".join, versions().items())) + "."
     seeds = {"fit": estimates.details.get("fit_seed"), "estimates": estimates.seed}
     used = [f"Seed of the {name}: {seed}." for name, seed in seeds.items() if seed is not None]
-    return "<h2>Versions and seed</h2>" + _list([versions, *(used or ["No seed is used."])])
+    return "<h2>Versions and seed</h2>" + _list([listed, *(used or ["No seed is used."])])
 
 
 def write_report(
@@ -220,10 +227,12 @@ def write_report(
     title: str | None,
     level: float,
     threshold: float,
+    margins: bool,
 ) -> None:
     title = escape(title or f"Small area estimates of {estimates.response}")
     threshold = probability("threshold", threshold)
-    body = [f"<header><h1>{title}</h1>", *_first_page(estimates, checks, beside, level, threshold)]
+    body = [f"<header><h1>{title}</h1>"]
+    body += _first_page(estimates, checks, beside, level, threshold, margins)
     body += ["</header>", *_model(estimates, level), *_learnt(estimates, level)]
     body += _estimates(estimates, level, threshold)
     body += _other_methods(estimates, beside, threshold) if beside else ()

@@ -1,7 +1,7 @@
 """Estimates under each of several assumptions."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,18 @@ class Sensitivity(Displayed):
     ) -> None:
         self.scenarios, self.settings = list(results), settings
         self._results, self._certain = results, certain
+
+    @classmethod
+    def of(
+        cls,
+        results: Mapping[str, Callable[[], Estimates]],
+        settings: pd.DataFrame,
+        vague: Mapping[str, Any],
+        run: Callable[[list[Any]], list[Callable[[], Estimates]]],
+    ) -> "Sensitivity":
+        """``vague`` holds some scenarios without their doubt, which are run only if asked for."""
+        certain = cache(lambda: dict(zip(vague, run([*vague.values()]), strict=True)))
+        return cls(results, settings, {k: partial(lambda k: certain()[k](), k) for k in vague})
 
     def __getitem__(self, scenario: str) -> Estimates:
         if scenario not in self._results:
@@ -131,6 +143,10 @@ class Sensitivity(Displayed):
             return 0, ""
         at = len(periods) - 1 if time is None else locate_period(time, periods)
         return at, f" in {labels.period_text(periods[at])}"
+
+    def _has_whole(self, name: str) -> bool:
+        kind = self._first.kinds[name]
+        return kind != "other" and (kind == "total" or self._first.sizes["persons"].notna().all())
 
     def _path(
         self, indicator: str | None, domain: Hashable, level: float, time: Any = None
@@ -229,10 +245,10 @@ class Sensitivity(Displayed):
             )
             return plots.curve(path, at, axis, title, ax)
         means = self._moments(name)[0].loc[:, self._first.grid.period == period]
-        neutral = 1.0 if axis in ("ratio", "scale") else 0.0
+        neutral = 1.0 if axis.endswith(("ratio", "scale")) else 0.0
         base = int(np.abs(np.array(at) - neutral).argmin()) if axis else 0
         overall = None
-        if self._first.kinds[name] != "other":
+        if self._has_whole(name):
             overall = self._path(name, None, level, time)["estimate"].to_numpy()
             overall = (overall - overall[base]) / (abs(overall[base]) or np.nan)
         change = (means - means.iloc[base]) / means.iloc[base].abs().replace(0, np.nan)
@@ -244,7 +260,7 @@ class Sensitivity(Displayed):
         name = self._first.indicators[0]
         warnings = remarks((), self._first.warnings, self._first.failed_checks)
         exposed = self.exposure()
-        if self._first.kinds[name] == "other":
+        if not self._has_whole(name):
             return f"Sensitivity of the {self._first.quantity(name)}", exposed, warnings
         table = self._path(name, None, 0.95)[["estimate", "se", "lower", "upper"]]
         table.insert(0, "scenario", self.scenarios)

@@ -9,7 +9,7 @@ import io
 import json
 import os
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
@@ -212,6 +212,16 @@ def read(path: Location, kind: str) -> tuple[Header, dict[str, xr.Dataset]]:
     except Exception as error:
         raise InputError(f"{file} is damaged, cut short or not netCDF: {error}") from error
     return saved["content"], groups
+
+
+def numbered(parts: Sequence[Mapping[str, xr.Dataset]]) -> dict[str, xr.Dataset]:
+    """The groups of several results, for one file."""
+    return {f"part{k}_{name}": own for k, part in enumerate(parts) for name, own in part.items()}
+
+
+def take_numbered(groups: dict[str, xr.Dataset], number: int) -> dict[str, xr.Dataset]:
+    names = [name for name in groups if name.startswith(f"part{number}_")]
+    return {name.partition("_")[2]: groups.pop(name) for name in names}
 
 
 def _require_readable(file: Path, attributes: dict[Any, Any], kind: str) -> None:

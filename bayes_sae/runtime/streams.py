@@ -44,6 +44,13 @@ class Stream(Enum):
     WEIGHT_MODEL = (15,)
     MEASURED_DEPARTURE = (16,)
     DISCREPANCY = (17,)
+    NONRESPONDENTS = (18,)
+    RANKS = (19,)
+    CONTRIBUTIONS = (20,)
+    WHOLE_POPULATION = (21,)
+    FALLBACK = (22,)
+    PLAN = (23,)
+    MOVERS = (24,)
     EFFECTS = ()  # under a root of its own, which the sampler draws
 
 

@@ -14,7 +14,7 @@ from bayes_sae.data.tables import columns, labels
 from bayes_sae.design.stage_variance import Stage
 from bayes_sae.errors import InputError, warn
 from bayes_sae.mixed.reml import fit_mixed
-from bayes_sae.study.designs import Plan, SamplingDesign
+from bayes_sae.study.designs import SamplingDesign, SamplingFrame
 
 BiasAndVariance = tuple[np.ndarray, np.ndarray]  # an estimator's bias and variance, by domain
 
@@ -22,8 +22,10 @@ BiasAndVariance = tuple[np.ndarray, np.ndarray]  # an estimator's bias and varia
 class _KnownPopulation:
     """The first two design moments of each estimator, to first order."""
 
-    def __init__(self, plan: Plan, formula: str, domain: str) -> None:
+    def __init__(self, plan: SamplingFrame, formula: str, domain: str) -> None:
         parsed, table = parse_formula(formula), plan.table
+        if parsed.free_right != parsed.right:
+            parsed.require_no_effects(domain)
         columns.require_columns(table.columns, [parsed.response, *parsed.variables], "population")
         self.y = columns.response(table[parsed.response], "population")
         self.codes, self.names = labels.encode(table[domain])

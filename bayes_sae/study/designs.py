@@ -47,7 +47,7 @@ def _systematic(chance: np.ndarray, stratum: np.ndarray, rng: np.random.Generato
 
 
 @dataclass(frozen=True)
-class Plan:
+class SamplingFrame:
     """A design worked out for one population, ready to draw many samples."""
 
     table: pd.DataFrame
@@ -86,7 +86,7 @@ class SamplingDesign:
         members: str | None = None,
         nested: bool = False,
         included: str | None = None,
-    ) -> Plan:
+    ) -> SamplingFrame:
         table = read_by_domain(table, "population", domain)[0].reset_index(drop=True)
         domain = name_of(domain)
         table[UNIT], included = table.index, included or self.included
@@ -117,7 +117,7 @@ class SamplingDesign:
             "strata": None if nested else strata,
         }
         population = Population(table, included=included, members=members)
-        return Plan(
+        return SamplingFrame(
             table, population, options, chance, stratum, labels.encode(_column(table, domain))[0]
         )
 
@@ -293,7 +293,7 @@ class TwoStage(SamplingDesign):
         members: str | None = None,
         nested: bool = False,
         included: str | None = None,
-    ) -> Plan:
+    ) -> SamplingFrame:
         if nested or not isinstance(self.within, SamplingDesign):
             raise InputError("within must be a one-stage design, such as SimpleRandom(10).")
         plan = self.within._plan(table, domain, members, True, self.included)

@@ -17,7 +17,7 @@ from bayes_sae.predict.engine import check_size
 from bayes_sae.runtime.execution import Client, run_tasks
 from bayes_sae.runtime.progress import progress_bar
 from bayes_sae.runtime.streams import Stream, entropy, seeded, stream
-from bayes_sae.study.designs import Plan, SamplingDesign
+from bayes_sae.study.designs import SamplingDesign, SamplingFrame
 from bayes_sae.study.results import Study
 
 _REPLICATES_PER_TASK = 5  # on a cluster, to spread the cost of sending the population
@@ -25,7 +25,7 @@ _REPLICATES_PER_TASK = 5  # on a cluster, to spread the cost of sending the popu
 
 @dataclass(frozen=True)
 class _Trial:
-    plan: Plan
+    plan: SamplingFrame
     estimators: Mapping[str, Any]
     indicator: Indicator
     domains: pd.Index

@@ -28,6 +28,7 @@ class ShortChains(bs.NestedError):
 
 def nested_error(survey, indicators, world, by=None, excluded=(), formula=FORMULA, **options):
     seeded = {"seed": options.pop("seed"), "progress": False}
+    silent = excluded_prior(options.pop("nonrespondents", ()), world.get("scale", "identity"))
     model, units = ShortChains(formula, **options), world["units"]
     fit = model.fit(survey, **seeded)
     if excluded == "pilot":
@@ -40,8 +41,21 @@ def nested_error(survey, indicators, world, by=None, excluded=(), formula=FORMUL
         prior = bs.ExcludedPrior.from_census(model, census, **places)
     else:
         prior = excluded_prior(excluded, world.get("scale", "identity"))
-    result = fit.predict(indicators, by=by, excluded=prior, threads=1, **seeded)
+    result = fit.predict(
+        indicators, by=by, excluded=prior, nonrespondents=silent, threads=1, **seeded
+    )
     return result.select(result.indicators[-1])  # of categories, the last in the chain
+
+
+def joint(survey, indicators, world, seed, derived=None, by=None, excluded=(), **options):
+    """The world's y as the second of two responses, or as the sum of two."""
+    last = "rest" if derived else "y"
+    models = ShortChains("before ~ x"), ShortChains(f"{last} ~ x + g + before", **options)
+    fit = bs.Joint(*models, derived=derived).fit(survey, seed=seed, progress=False)
+    priors = {last: excluded_prior(excluded, world["scale"])} if excluded else None
+    wanted = bs.ratio("y", "before") if indicators == "ratio" else indicators
+    result = fit.predict(wanted, by=by, excluded=priors, seed=seed, threads=1, progress=False)
+    return result.select(result.indicators[-1])
 
 
 def chosen_terms(survey, indicators, world, seed, **options):

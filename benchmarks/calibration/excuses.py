@@ -56,6 +56,7 @@ EXCUSES = {
     "is biased by all": Excuse((-0.05, 0.05), (1, 1.25), (LEVEL, 0.96)),
     "relative change is unstable": Excuse((-0.15, 0.15), (0.8, 1.3), (0.8, 0.95)),
     NO_ESTIMATE: Excuse(),
+    "will have moved": narrow(0.8, 0.8),
     # Models that leave out a part of the design.
     "ignores the clusters": narrow(0.7, 0.75),
     "ignores the weights": Excuse((-0.18, 0.1), (0.9, 1.15), (0.86, 0.95)),

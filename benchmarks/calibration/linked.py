@@ -93,6 +93,12 @@ def linked(estimators):
             excluded=["None", "shifts"],
             by=["None", "region"],
         ),
+        "Joint": _narrowed(
+            estimators["Joint"],
+            ["time", "space"],
+            indicator=["ratio", "mean"],
+            view=["domains", "change"],
+        ),
         "fay_herriot": _narrowed(
             estimators["fay_herriot"],
             list(LINKS),

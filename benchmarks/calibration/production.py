@@ -5,6 +5,7 @@ import bayes_sae as bs
 from .calls import FORMULA, chosen_terms, plain
 from .linked import LINKS
 from .narrowing import narrowed
+from .worlds import BELIEVED
 
 KINDS = ["jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr"]
 REPLICATES = {kind: {"world": {"replicates": kind}} for kind in KINDS}
@@ -22,6 +23,19 @@ SHARES = {
     "binomial": {"trials": "trials", "world": {"scale": "binomial"}},
     "categorical": {"categorical": True, "world": {"scale": "categorical"}},
 }
+COUNTS = {"family": "negative_binomial", "world": {"scale": "negative_binomial"}}
+TILTED = {
+    "bernoulli": {"family": "bernoulli", "world": {"scale": "bernoulli"}},
+    **FAMILIES,
+    "poisson": {"family": "poisson", "world": {"scale": "poisson"}},
+    "negative binomial": COUNTS | {"exposure": "hours"},
+    "offset": COUNTS | {"formula": "y ~ x + g + offset(log(hours))"},
+    "zeros": {"zeros": True, "transform": "log", "world": {"zeros": True, "scale": "log"}},
+    "student": {"errors": "student", "world": {"student": True}},
+    "learned": {"errors": "learned", "world": {"student": True}},
+}
+SILENT = {"None": {}, "ratio": {"nonrespondents": ("ratio",), "world": {"silent": True}}}
+FEW = "so few units or clusters"
 TWO_VIEWS = ["domains", "national"]
 HIDDEN_CLUSTERS = ({"design": ["clusters"], "replicates": ["fay"]}, "ignores the clusters")
 PARTS = {
@@ -56,8 +70,21 @@ ADAPTIVE = {
         "drift": ["x"],
         "excluded": ["None", "ratio"],
     },
+    "adaptive over time": {
+        "parts": ALL_PARTS,
+        "links": {name: LINKS[name] for name in ("time", "panel")},
+        "view": ["domains", "national", "change"],
+    },
+    "adaptive with replicates": {
+        "parts": ALL_PARTS,
+        "design": ["clusters"],
+        "replicates": {"fay": REPLICATES["fay"]},
+        "view": TWO_VIEWS,
+    },
     "adaptive parts": {"parts": PARTS, "form": ["linked", "means"], "view": TWO_VIEWS},
 }
+FALLBACK = {"formula": "y ~ x + known", "fallback": "y ~ x", "world": {"births": True}}
+MOVED = ({"design": ["wrong register"]}, "will have moved")
 
 
 def last_share(survey, world, seed, **options):
@@ -116,6 +143,15 @@ def production(estimators):
             terms={"among 22": {"world": {"noise": 20}}},
             crossed=CROSSED,
         ),
+        "eblup, by": narrowed(
+            estimators["eblup"],
+            [({"form": ["unlinked"]}, "not linked")],
+            design=["simple random", "take-all"],
+            form=["linked", "unlinked", "members"],
+            indicator=["mean", "total"],
+            by={name: {"by": name} for name in ("region", "sector")},
+            view=TWO_VIEWS,
+        ),
         "ebp, production": narrowed(
             estimators["ebp"],
             [HIDDEN_CLUSTERS],
@@ -163,6 +199,7 @@ def production(estimators):
         **{
             f"NestedError, {name}": narrowed(
                 estimators["NestedError"],
+                [HIDDEN_CLUSTERS],
                 refuses=[
                     ({"parts": ["trees", "learned"], "form": ["means"]}, "known by domain means"),
                 ],
@@ -170,6 +207,89 @@ def production(estimators):
             )
             for name, axes in ADAPTIVE.items()
         },
+        "NestedError, tilted": narrowed(
+            estimators["NestedError"],
+            response=TILTED,
+            design=["informative", "informative two-stage"],
+            informative=["True"],
+            cut_off=["no", "yes"],
+        ),
+        "NestedError, tilted nation": narrowed(
+            estimators["NestedError"],
+            response={name: TILTED[name] for name in ("bernoulli", "zeros", "learned")},
+            design=["informative", "take-all"],
+            informative=["True"],
+            view=["national"],
+        ),
+        "NestedError, nonresponse": narrowed(
+            estimators["NestedError"], design=["classes"], view=TWO_VIEWS, nonrespondents=SILENT
+        ),
+        **{
+            f"{name}, nonresponse": narrowed(
+                estimators[name],
+                [({"design": ["classes"]}, words) for words in ("unequal weights make", FEW)],
+                design=["classes"],
+                view=TWO_VIEWS,
+                **own,
+            )
+            for name, own in {
+                "direct": {"method": ["hajek", "horvitz_thompson"], "indicator": ["total", "mean"]},
+                "greg": {"calibrate": ["domain", "national"]},
+                "regression": {},
+                "pseudo_eblup": {},
+            }.items()
+        },
+        **{
+            f"{name}, to direct estimates": narrowed(
+                estimators[name],
+                design=["simple random", "take-all"],
+                indicator=["mean", other],
+                view=["direct benchmark", "direct groups"],
+            )
+            for name, other in {"NestedError": "poverty_rate", "eblup": "total"}.items()
+        },
+        "greg, business": narrowed(
+            estimators["greg"],
+            [({"design": ["take-all"], "calibrate": ["domain"]}, "unequal weights make")],
+            design=["simple random", "take-all", "clusters"],
+            calibrate=["national", "domain"],
+            variance={"None": {}, "v": {"variance": "v", "world": {"unequal": True}}},
+            bounds={"None": {}, "tight": {"bounds": (0.85, 1.15)}},
+            by=estimators["direct"].axes["by"],
+            view=TWO_VIEWS,
+        ),
+        **{
+            f"{name}, register": narrowed(
+                estimators[name],
+                [MOVED, ({"design": [*BELIEVED]}, "too skewed")],
+                design=[*BELIEVED],
+                indicator=["total", "mean"],
+                **own,
+            )
+            for name, own in {
+                "direct": {"method": ["hajek", "horvitz_thompson"]},
+                "greg": {"calibrate": ["domain", "national"]},
+                "regression": {},
+                "eblup": {},
+            }.items()
+        },
+        "NestedError, register": narrowed(
+            estimators["NestedError"],
+            design=[*BELIEVED],
+            indicator=["total", "mean", "poverty_rate"],
+            view=TWO_VIEWS,
+            zeros={"True": {"zeros": True}},
+        ),
+        "NestedError, fallback": narrowed(
+            estimators["NestedError"],
+            fallback={"yes": FALLBACK},
+            design=["simple random", "clusters", "informative"],
+            indicator=["total", "poverty_rate"],
+            view=TWO_VIEWS,
+            cut_off=["no", "yes"],
+            transform=["None", "log"],
+            informative=["False", "True"],
+        ),
         "NestedError, median by period": narrowed(
             estimators["NestedError"],
             indicator=["rate by median"],

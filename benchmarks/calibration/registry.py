@@ -10,7 +10,7 @@ import pymc as pm
 
 import bayes_sae as bs
 
-from .calls import FORMULA, area_level, nested_error, plain
+from .calls import FORMULA, area_level, joint, nested_error, plain
 from .linked import linked
 from .production import production
 
@@ -20,6 +20,7 @@ NOT_OPTIONS = {
     *("current", "previous", "covariates", "n", "size", "seed", "client", "threads", "progress"),
     *("replicates", "simulations", "draws", "tune", "chains", "target_accept", "sampler"),
     *("neighbours", "time"),  # the axis "links" declares them
+    "models",
 }
 DESIGNS = [
     *("unweighted", "simple random", "take-all", "PPS", "two-stage", "clusters", "informative"),
@@ -327,15 +328,12 @@ ESTIMATORS = {
                 for axis, refused in {
                     "transform": TRANSFORMS,
                     "variance": ["v"],
-                    "informative": ["True"],
                     "drift": ["x"],
                     "zeros": ["True"],
                     "priors": ["flat"],
                     "errors": ["student"],
                 }.items()
             ),
-            ({"zeros": ["True"], "informative": ["True"]}, "does not combine"),
-            ({"errors": ["student"], "informative": ["True"]}, "does not combine"),
             ({"errors": ["student"], "transform": ["boxcox"]}, "does not combine"),
             *(
                 ({"form": ["means"], axis: refused}, "known by domain means")
@@ -351,7 +349,10 @@ ESTIMATORS = {
             ({"form": ["means"], "formula": ["groups"]}, "no column 'sector'"),
             ({"family": NOT_NORMAL, "excluded": ["scale"]}, "no error sd"),
             ({"family": ["bernoulli"], "excluded": ["ratio"]}, "cannot be multiplied"),
-            ({"family": ["normal", "bernoulli"], "indicator": ["rate"]}, "needs family='poisson'"),
+            (
+                {"family": ["normal", "bernoulli"], "indicator": ["rate"]},
+                "needs a family of counts",
+            ),
             ({"informative": ["True"], "design": ["unweighted"]}, "needs the design weights"),
         ],
         limits=[
@@ -376,6 +377,33 @@ ESTIMATORS = {
         costly=("zeros", "family", "errors", "flexible", "formula", "drift", "excluded"),
         slow=("zeros", "family", "errors"),
     ),
+    "Joint": Estimator(
+        [bs.Joint, bs.JointFit.predict],
+        joint,
+        axes(
+            ["ratio", *LINEAR, "poverty_rate", "gini"],
+            ["simple random", "take-all", "two-stage", "clusters", "informative", "nonresponse"],
+            ["linked", "unlinked", "members"],
+            derived={
+                name: {"derived": own, "world": {"chain": True}}
+                for name, own in {"None": None, "y": {"y": "before + rest"}}.items()
+            },
+            transform=scales(None, "log"),
+            informative=levels("informative", False, True),
+            adaptive=levels("adaptive", False, True),
+            excluded={"None": {}, "shifts": departing("shift", "domain_sd")},
+            by=BY,
+        )
+        | {"view": {view: {} for view in VIEWS[:3]}},
+        refuses=[({"indicator": ["gini"], "view": JOINED}, "does not follow from the domains")],
+        limits=[
+            (IGNORED_WEIGHTS[0] | {"informative": ["False"]}, IGNORED_WEIGHTS[1]),
+            ({"form": ["unlinked"]}, "not linked"),
+            (CUT_OFF[0] | {"adaptive": ["True"]}, "continued straight"),
+        ],
+        replicates=20,
+        costly=("adaptive",),
+    ),
     "fay_herriot": Estimator(
         [bs.fay_herriot],
         area_level(bayesian=False),
@@ -397,6 +425,8 @@ SENSELESS = [
     {"design": ["clusters"], "replicates": ["jk1"]},
     {"response": ["bernoulli"], "indicator": POVERTY + RANKED},
     {"response": ["bernoulli"], "indicator": ["ratio"]},
+    {"derived": ["y"], "transform": ["log"]},
+    {"calibrate": ["domain"], "bounds": ["tight"]},  # a domain's few units can seldom meet them
     {"family": ["bernoulli"], "indicator": POVERTY + RANKED},
     {"family": NOT_NORMAL, "indicator": ["median", "quintile_share"]},
     {"zeros": ["True"], "indicator": ["quintile_share"]},

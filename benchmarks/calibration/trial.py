@@ -81,6 +81,10 @@ def replicate(cell, number):
         result, by = result.aggregate(groups), units[by].map(groups)
     elif "national" in view:
         result, by = result.aggregate(dict.fromkeys(result.grid.areas, 0)), "all"
+    elif "direct" in view:
+        result = result.benchmark(bs.direct(survey, "y", indicators=indicator, by="region"))
+        if view == "direct groups":
+            result, by = result.aggregate("region"), "region"
     elif "benchmark" in view:
         target = truth("all")[0]
         se = 0.01 * abs(target) * (view == "uncertain benchmark")

@@ -31,10 +31,12 @@ SCALES = {
     "skewed": (lambda z: np.exp(z / 3), 1 / 3),
     "shifted": (lambda z: np.exp(z / 5) - 20, 1 / 5),
     **dict.fromkeys(("bernoulli", "binomial", "categorical"), (None, 1 / 3)),
-    "poisson": (None, 1 / 8),
+    **dict.fromkeys(("poisson", "negative_binomial"), (None, 1 / 8)),
 }
 # The sds with which excluded units depart, on z's scale; ratio and scale are log-normal.
 DEPARTURES = {"ratio": 0.08, "shift": 0.8, "slope_shift": 0.2, "domain_sd": 1.0, "scale": 0.15}
+# Designs with dead units and movers, and the table that is right about those.
+BELIEVED = {"wrong sample": "register", "wrong register": "sample"}
 
 
 def _drift(rng, units):
@@ -70,7 +72,8 @@ def _over_time(rng, units):
 
 def population(rng, design, *, scale="identity", cut_off=False, unequal=False, zeros=False,
                drift=False, exposure=False, departs=(), terms=None,
-               flexible=False, student=False, links=(), noise=0):  # fmt: skip
+               flexible=False, student=False, links=(), noise=0, silent=False,
+               chain=False, births=False):  # fmt: skip
     area = np.repeat(np.arange(DOMAINS), 4 * rng.integers(35, 70, DOMAINS))
     size = len(area)
     units = pd.DataFrame(
@@ -119,6 +122,9 @@ def population(rng, design, *, scale="identity", cut_off=False, unequal=False, z
     if drift:
         curve, spread = _drift(rng, units)
         mean, error = mean + curve, error * spread
+    if chain:  # an earlier response, which the population does not hold
+        lead = rng.normal(0, 1, DOMAINS)[area] + rng.normal(0, 1.5, size)
+        mean += lead
     out = ~units.inside
     draw = {name: rng.normal(0, sd) * (name in departs) for name, sd in DEPARTURES.items()}
     apart = rng.normal(0, DEPARTURES["domain_sd"], DOMAINS) * ("domain_sd" in departs)
@@ -130,9 +136,14 @@ def population(rng, design, *, scale="identity", cut_off=False, unequal=False, z
             error = 4 * (y - 0.5)
         elif scale == "binomial":
             y = rng.binomial(units.trials, expit((mean - 18) / 3))
+            error = 1.5 * (y - units.trials / 2)
         elif scale == "categorical":
             second = expit(1.5 - 0.1 * units.x + rng.normal(0, 0.4, DOMAINS)[area])
             y = (rng.random(size) > expit((mean - 16) / 3)) * (1 + (rng.random(size) > second))
+            error = 2.0 * (y - 1)
+        elif scale == "negative_binomial":
+            y = rng.poisson(units.hours * np.exp(mean / 8 - 1) * rng.gamma(3, 1 / 3, size))
+            error = 0.4 * (y - 5)
         elif scale == "poisson":
             rate = np.exp(mean / 8 - 1) * (units.hours if exposure else 1)
             y = rng.poisson(rate)
@@ -147,11 +158,22 @@ def population(rng, design, *, scale="identity", cut_off=False, unequal=False, z
             rng.random(size) < (chance := expit(0.2 * units.x + rng.normal(0, 0.5, DOMAINS)[area]))
         )
     units["y"] = y * np.exp(out * draw["ratio"])
+    if design == "classes":
+        units["silent"] = rng.random(size) < 0.15 + 0.25 * units.g
+        units["y"] *= np.exp(units.silent * rng.normal(0, silent * DEPARTURES["ratio"]))
+    if design in BELIEVED:
+        units["closed"], moved = rng.random((2, size)) < [[0.05], [0.03]]
+        units["y"] *= ~units.closed
+        units["elsewhere"] = np.where(moved, rng.integers(0, DOMAINS, size), area)
+    if births:
+        units["known"] = units.g.mask(rng.random(size) < 0.15)
     if "domain_sd" in departs:
         # An earlier period, with the same means and other errors.
         earlier = response(error.groupby(units.x).transform(rng.permutation))[0]
         units["earlier"] = earlier * (rng.random(size) < chance if zeros else 1)
     units["before"] = units.y * rng.uniform(0.6, 1.2, size) + 0.1
+    if chain:
+        units = units.assign(before=8 + units.x + lead, rest=lambda t: t.y - t.before)
     return units.assign(effect=effect[area], error=own)
 
 
@@ -176,12 +198,13 @@ def _draw(rng, size, stratum, n):
 def sample(rng, units, design, times=1):
     """The sampled rows with their weights, and how a Survey declares them."""
     area, size = units.area.to_numpy(), 1.0 * units.inside
+    area = units.elsewhere.to_numpy() if design == "wrong register" else area
     stratum, n, first, declared = area, 20, np.ones(DOMAINS), {"weight": "w"}
     if design == "unweighted":
         declared = {}
     elif design in ("simple random", "nonresponse", "PPS"):
         stratum, n, size = 0 * area, 20 * DOMAINS, size * (units.x**1.5 if design == "PPS" else 1)
-    elif design == "take-all":
+    elif design in ("take-all", "classes"):
         # The first domain is taken whole, and so are a quarter of the largest units.
         stratum = np.where(
             (area == 0) | ((units.x == 10) & (units.sector < 2)), 0, 1 + (units.x > 7)
@@ -190,6 +213,9 @@ def sample(rng, units, design, times=1):
     elif "informative" in design:
         size = size * np.exp(rng.normal(-0.2 * units.error, 0.15))
         declared["strata"] = "area"
+    elif design in BELIEVED:
+        stratum, n = 2 * area + units.g, 10
+        declared |= {"strata": ["listed", "g"], "reclassified": BELIEVED[design], "dead": "closed"}
     elif design == "zero weights":
         n, declared["strata"] = 24, "area"
     if "two-stage" in design:
@@ -213,6 +239,11 @@ def sample(rng, units, design, times=1):
         drawn, chance = _draw(rng, size, stratum, times * n)
     rows = units.assign(stratum=stratum, chance=chance, first=1 / first[area])[drawn]
     rows = rows.assign(w=rows["first"] / rows.chance)
+    if design == "classes":
+        rows, declared["nonresponse"] = rows.assign(y=rows.y.mask(rows.silent)), "g"
+    if design in BELIEVED:
+        rows = rows.assign(listed=rows.stratum // 2, y=rows.y.mask(rows.closed))
+        rows["area"] = rows.elsewhere if design == "wrong sample" else rows.area
     if design in ("nonresponse", "zero weights"):
         lost = rng.random(len(rows)) < 0.15
         rows = rows.assign(y=rows.y.mask(lost))
@@ -248,6 +279,8 @@ def linked_sample(rng, units, design, times, links):
 
 def survey(units, rows, declared, form):
     register = units.drop(columns=["y", "before", "earlier", "effect", "error"], errors="ignore")
+    if declared.get("reclassified") == "sample":
+        register["area"] = register.elsewhere
     options, year = {"included": "inside"}, ["year"] * ("time" in declared)
     if form == "none":
         known = None

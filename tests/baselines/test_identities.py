@@ -358,3 +358,17 @@ def test_comparison():
     both = bs.compare(bs.direct(SURVEY, "y"), model=bs.eblup(SURVEY, "y ~ x"))
     assert list(both.table().method.unique()) == ["Hájek", "model"]
     assert_allclose(both.wide("mean")["model"] * 60, column(both.estimates["model"]))
+
+
+def test_the_eblup_of_crossed_groups_sums_the_units_predictions():
+    plain = bs.eblup(SURVEY, "y ~ x", indicators="total")
+    start, slope = plain.details["coefficients"]
+    line = start + slope * UNITS.x
+    residual = (UNITS.y - line)[UNITS.sampled].groupby(UNITS.area).mean()
+    effect = UNITS.area.map(plain.details["shrinkage"] * residual).fillna(0)
+    expected = UNITS.y.where(UNITS.sampled, line + effect).groupby([UNITS.area, UNITS.group]).sum()
+    cells = bs.eblup(SURVEY, "y ~ x", indicators="total", by=["area", "group"], seed=1)
+    assert cells.method == "EBLUP"
+    assert_allclose(cells.table().estimate, expected)
+    # 200 replicates give an error to 5%.
+    assert_allclose(column(cells.aggregate("area"), "se"), column(plain, "se"), rtol=0.2)

@@ -46,6 +46,65 @@ def rmse(result, truth, indicator=None):
     return np.sqrt(np.mean((column(result, indicator=indicator) - truth) ** 2))
 
 
+class TestWhatTheDiscrepancySees:
+    @pytest.mark.parametrize("named", [True, False])
+    def test_cluster_effects_that_are_not_normal(self, named):
+        units, rng = make_units(domains=20, size=1000), np.random.default_rng(2)
+        village = units.id // 10
+        z = 0.1 * units.x + rng.choice([0, 0, 0, 0, 2], 2000)[village] + rng.normal(0, 0.2, 20_000)
+        units = units.assign(y=np.exp(z), village=village)
+        register = units if named else units.drop(columns="village")
+        design = {"domain": "area", "unit": "id", "cluster": "village"}
+        survey = bs.Survey(units[village % 8 == 0], register, **design)
+        fit = bs.NestedError("log(y) ~ x", discrepancy=True).fit(survey, draws=50, seed=1)
+        whole = fit.predict(bs.poverty_rate(2.2), seed=1).aggregate().table().iloc[0]
+        assert abs(whole.estimate - (units.y < 2.2).mean()) < 3 * whole.se < 0.1
+
+    def test_lasting_effects_that_are_not_normal(self):
+        rows, rng = make_years(sampled=40, size=400).query("year < 2021"), np.random.default_rng(2)
+        z = rng.choice([0, 0, 0, 0, 2], 3600)[rows.id] + rng.normal(0, 0.2, len(rows))
+        rows = rows.assign(y=np.exp(z), sampled=rows.id % 10 == 0)
+        fit = bs.NestedError("log(y) ~ x", discrepancy=True).fit(
+            make_survey(rows, time="year"), draws=50, seed=1
+        )
+        whole = fit.predict(bs.poverty_rate(2), seed=1).aggregate()
+        table = whole.table()
+        assert (abs(table.estimate - (rows.y < 2).mean()) < 3 * table.se).all()
+        assert whole.change(2018, 2019).table().se[0] < table.se.min() < 0.04
+
+    def test_each_domain_has_its_own_scale_where_values_are_negative(self):
+        units, rng = make_units(size=1000), np.random.default_rng(2)
+        size = np.where(units.area < 4, 300, 3) * units.x
+        units = units.assign(size=size, y=size * rng.normal(1, 1, len(units)))
+        model = bs.NestedError("y ~ size", variance="v", discrepancy=True)
+        survey = make_survey(units.assign(sampled=units.id % 10 == 0, v=size**2))
+        result = model.fit(survey, draws=50, seed=1).predict(["mean", bs.poverty_gap(1)], seed=1)
+        assert column(result, "se")[4:].max() < 1.5
+        gaps = (1 - units.y).clip(0).groupby(units.area).mean()
+        assert (column(result, indicator="poverty_gap") / gaps).between(0.5, 2).all()
+
+    def test_groups_that_the_sample_does_not_name(self):
+        units = world(lambda t, rng: np.exp(rng.choice([0, 0, 0, 2], len(t)) + 0.1 * t.x))
+        census = units.assign(region=units.area % 2).drop(columns="y")
+        survey = bs.Survey(units[units.sampled][["area", "x", "y"]], census, domain="area")
+        fit = bs.NestedError("log(y) ~ x", discrepancy=True).fit(survey, draws=50, seed=1)
+        rates = column(fit.predict(bs.poverty_rate(2), by="region", seed=1))
+        assert_allclose(rates, (units.y < 2).mean(), atol=0.05)
+        with pytest.raises(bs.InputError, match="needs each sampled unit's 'group'"):
+            fit.predict(by="group")
+
+    def test_a_weight_just_below_one_changes_nothing(self):
+        units = STEPPED.assign(sampled=STEPPED.sampled | (STEPPED.x > 4.5))
+        units["w"] = np.where(units.x > 4.5, 1, 3.0)
+        other = units.assign(w=units.w.mask(units.index == units.x.idxmax(), 0.99))
+        model = bs.NestedError("y ~ x", discrepancy=True)
+        first, second = (
+            column(model.fit(make_survey(own, weight="w"), draws=50, seed=1).predict(seed=1))
+            for own in (units, other)
+        )
+        assert_allclose(first, second)
+
+
 class TestOptions:
     def test_it_lists_the_parts_that_are_on_and_a_stated_one_wins(self):
         shown = repr(bs.NestedError("y ~ x", adaptive=True, trees=False, flexible=False))
@@ -54,7 +113,7 @@ class TestOptions:
         assert repr(plain := bs.NestedError("y ~ x")) == "NestedError('y ~ x')"
         assert (plain.flexible, plain.errors, plain.trees) == (False, "normal", False)
 
-    @pytest.mark.parametrize("option", [{"family": "poisson"}, {"informative": True}])
+    @pytest.mark.parametrize("option", [{"family": "poisson"}, {"family": "bernoulli"}])
     def test_learned_errors_are_left_off_or_refused_where_they_do_not_suit(self, option):
         assert bs.NestedError("y ~ x", adaptive=True, **option).errors == "normal"
         with pytest.raises(bs.InputError, match="does not combine"):

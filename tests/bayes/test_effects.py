@@ -187,10 +187,10 @@ SPOILT = PLAIN.assign(y=PLAIN.y * np.where(PLAIN.id == PLAIN.id[PLAIN.sampled].i
 @pytest.mark.parametrize(
     ("units", "words"),
     [
-        (CURVED, "curvature in 'x'.*flexible=True"),
+        (CURVED, "curvature in 'x'.*adaptive=True"),
         (
             PLAIN.assign(y=np.exp(PLAIN.x + rng.normal(0, 0.02 * PLAIN.x**2))),
-            "uneven spread.*flexible=True",
+            "uneven spread.*adaptive=True",
         ),
         (SPOILT, "outliers.*errors='student'"),
     ],
@@ -228,8 +228,6 @@ def test_an_outlier_stays_in_its_own_domain():
     moved = column(spoilt) - column(clean) - (SPOILT.y - PLAIN.y).groupby(PLAIN.area).sum()
     assert (moved.abs() < 0.7 * column(clean, "se")).all()
     assert warned(spoilt, "fit.outliers()")
-    with pytest.raises(bs.InputError, match="Student"):
-        fits[0].sensitivity(tilt=[0, 0.1])
     assert fits[1].plot_outliers().texts[0].get_text() == str(fits[1].outliers().index[0])
 
 

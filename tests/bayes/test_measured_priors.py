@@ -70,6 +70,7 @@ def test_a_pilot_of_included_units_is_refused(fit):
         bs.ExcludedPrior.from_pilot(fit, NOW[:100])
 
 
+@pytest.mark.slow
 def test_the_error_of_the_earlier_fit_counts():
     """Few included units make it most of the error, and today's fit errs independently."""
     settings, errors = {"draws": 200, "chains": 1, "seed": 1}, []

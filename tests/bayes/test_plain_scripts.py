@@ -97,13 +97,33 @@ def test_package_agrees_with_script(name, monkeypatch):
 
 
 @pytest.mark.slow
-def test_package_agrees_with_the_adaptive_script():
-    script = runpy.run_path(ROOT / "models" / "adaptive.py")
+def test_a_joint_agrees_with_the_bivariate_model():
+    script = runpy.run_path(ROOT / "models" / "two_responses.py")
+    units = script["generate"]().assign(unit=lambda table: table.index)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        theirs = script["predict"](units, sample_without_compiling(script["build"](units)))
+    survey = bs.Survey(units[units.sampled], units, domain="domain", unit="unit")
+    fit = bs.Joint(bs.NestedError("y1 ~ x"), bs.NestedError("y2 ~ x + y1")).fit(survey, seed=1)
+    ours = fit.predict(bs.ratio("y2", "y1"), seed=1).flat_draws("y2/y1")
+    assert_same_distributions({"the ratios": (ours, theirs)})
+
+
+OUTLINES = {
+    "adaptive": bs.NestedError("y ~ x + z", adaptive=True, flexible=False),
+    "informative_prevalence": bs.NestedError("y ~ x", family="bernoulli", informative=True),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OUTLINES)
+def test_package_agrees_with_a_script_in_outline(name):
+    script = runpy.run_path(ROOT / "models" / f"{name}.py")
     units = script["generate"]().assign(unit=lambda table: table.index)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         theirs = script["predict"](units, sample_without_compiling(script["build"](units), 1000))
-    survey = bs.Survey(units[units.sampled], units, domain="domain", unit="unit")
-    fit = bs.NestedError("y ~ x + z", adaptive=True, flexible=False).fit(survey, seed=1)
+    design = {"weight": "weight"} if "weight" in units else {}
+    survey = bs.Survey(units[units.sampled], units, domain="domain", unit="unit", **design)
+    fit = OUTLINES[name].fit(survey, seed=1)
     ours = fit.predict("total", seed=1).flat_draws("total")
     assert np.std((ours.mean(0) - theirs.mean(0)) / theirs.std(0)) < 0.5
     assert np.median(ours.std(0) / theirs.std(0)) == pytest.approx(1, abs=0.15)

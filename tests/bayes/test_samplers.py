@@ -137,6 +137,7 @@ def test_rounding_makes_no_mode():
     assert (np.diff(own.log_densities(far).clip(-1e300)) <= 0).all()
 
 
+@pytest.mark.slow
 def test_student_errors_that_collapse_onto_ties_say_so():
     tied = make_survey(UNITS.assign(y=UNITS.y * (UNITS.id % 3 == 0)))
     with pytest.warns(bs.SAEWarning, match=r"collapsed onto tied values, such as 0 \(6"):

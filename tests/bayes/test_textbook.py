@@ -105,12 +105,20 @@ def test_the_textbook_graph_has_the_default_posterior(name):
     graph = model.build(data, collapsed=False, **columns)
     # Over space and time a draw costs ten times as much.
     settings = {"draws": 2500} if "time" in name else {}
-    if name in ("plain", "clusters"):
+    if name in ("plain", "flat", "drift", "clusters"):
         settings["accept"] = 0.97  # an sd has a long tail, in which long steps diverge
     idata = sample_without_compiling(graph, **settings)
     assert_same_posterior(model.from_draws(data, idata, **columns, seed=1), default_fit(name))
     if name != "flat":
         assert_pymc_simulates_and_scores(name, graph, compat.groups_of(idata)["posterior"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_the_textbook_graph_has_a_density_at_its_start(name):
+    model, data, columns = CASES[name]
+    graph = model.build(data, collapsed=False, **columns)
+    assert np.isfinite(graph.compile_logp()(graph.initial_point()))
 
 
 @pytest.mark.slow

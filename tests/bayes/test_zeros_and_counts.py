@@ -54,14 +54,12 @@ def test_poisson_rate_is_the_total_over_the_exposure():
 @pytest.mark.parametrize(
     "options",
     [
-        {"zeros": True, "informative": True},
         {"exposure": "w"},
         *[
             {"family": "poisson", name: value}
             for name, value in {
                 "transform": "log",
                 "variance": "x",
-                "informative": True,
                 "drift": "x",
                 "zeros": True,
                 "priors": "flat",

@@ -108,7 +108,7 @@ def test_a_bend_or_an_uneven_spread_names_flexible_alone_which_helps():
     units, _ = make()
     units["y"] = 0.4 * (units.x - 5) ** 2 + 0.5 * units.x + units.u + units.e * units.x / 4
     plain, flexible = (predicted(every(units), flexible=own) for own in (False, True))
-    assert about(plain, "residuals") == {"Use flexible=True."}
+    assert about(plain, "residuals") == {"Use adaptive=True."}
     assert repr(plain).count("The residuals show") == 0  # the failed check has said it
     assert score(flexible, units) < 0.8 * score(plain, units)
 
@@ -206,7 +206,9 @@ def test_each_model_names_its_own_way_to_use_the_weights_which_helps():
     pairs = {
         "Set informative=True.": [predicted(survey, informative=own) for own in (False, True)],
         "Use pseudo_eblup.": [bs.eblup(survey, "y ~ x"), bs.pseudo_eblup(survey, "y ~ x")],
-        "Set weighted=True.": [bs.ebp(survey, "y ~ x", weighted=w, **ebp) for w in (False, True)],
+        "Use ebp(weighted=True).": [
+            bs.ebp(survey, "y ~ x", weighted=w, **ebp) for w in (False, True)
+        ],
     }
     for remedy, (before, after) in pairs.items():
         assert about(before, "ignores the weights") == about(before, "direct estimates") == {remedy}

@@ -53,7 +53,7 @@ def test_members_are_dropped_like_any_other_missing_value():
     assert len(survey.sample) == sample.persons.count()
 
 
-@pytest.mark.parametrize("wrong", [["x", "y"], ("x",), {"x": 1}, UNITS.x, np.array(["x", "y"])])
+@pytest.mark.parametrize("wrong", [{"x": 1}, UNITS.x, np.array(["x", "y"])])
 @pytest.mark.parametrize(
     "call",
     [

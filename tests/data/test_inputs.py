@@ -288,8 +288,8 @@ def test_values_outside_a_transforms_range(estimate):
 
 @pytest.mark.parametrize("name", ["informative", "pfeffermann_sverchkov"])
 def test_weights_that_cannot_be_inverse_probabilities(name):
-    with pytest.raises(bs.InputError, match="below 1 in 1 row"):
-        ESTIMATORS[name](survey(changed(SAMPLE, "w", 0.5)))
+    with pytest.raises(bs.InputError, match="below 1 in"):
+        ESTIMATORS[name](survey(SAMPLE.assign(w=np.where(SAMPLE.id % 2, 0.5, 9))))
     with pytest.raises(bs.InputError, match="weight="):
         ESTIMATORS[name](survey(weight=None))
 

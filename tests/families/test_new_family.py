@@ -66,6 +66,7 @@ def test_it_is_fitted_predicted_checked_saved_and_loaded():
     assert_predicts_the_same_when_loaded(fit, survey)
 
 
+@pytest.mark.slow
 def test_it_has_the_posterior_of_its_textbook_graph():
     model = bs.NestedError(**MODEL, priors={"k": pm.Gamma.dist(2, 1)})
     assert_matches_its_textbook_graph(model, make_survey(counts(domains=9, size=30)))

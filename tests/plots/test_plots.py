@@ -32,9 +32,14 @@ def test_map_joins_by_label():
         {"code": [str(k) for k in range(12, 0, -1)]},
         geometry=[shapely.box(k, 0, k + 1, 1) for k in range(12)],
     )
-    assert_allclose(
-        result.plot_map(shapes, "code").collections[0].get_array(), column(result)[::-1]
-    )
+    above = column(result).median()
+    for options, values in [
+        ({}, column(result)),
+        ({"value": "rank"}, column(result).rank()),
+        ({"value": "probability", "threshold": above}, result.exceedance(above).probability),
+    ]:
+        drawn = result.plot_map(shapes, "code", **options).collections[0].get_array()
+        assert_allclose(drawn, values[::-1])
 
 
 def test_sensitivity_plots():

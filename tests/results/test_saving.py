@@ -2,9 +2,11 @@
 
 import datetime
 import decimal
+import gzip
 import html
 import runpy
 import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -123,6 +125,14 @@ def test_format_2():
         np.testing.assert_allclose(saved.observed[rate.name], expected.observed[rate.name])
 
 
+def test_a_fit_of_format_2_keeps_its_weights_as_they_were_given():
+    folder = FIXTURES / "format_2"
+    survey = runpy.run_path(str(folder / "write_short_weights.py"))["survey"]
+    again = bs.Fit.load(folder / "short_weights.nc", survey).predict("total", seed=1)
+    saved = pd.read_csv(folder / "short_weights.csv")
+    np.testing.assert_allclose(again.table().estimate, saved.estimate, rtol=1e-6)
+
+
 def test_format_3():
     """fixtures/format_3/write.py wrote these."""
     folder = FIXTURES / "format_3"
@@ -130,6 +140,17 @@ def test_format_3():
     again = bs.Fit.load(folder / "fit.nc", survey).predict("mean", seed=1)
     saved = bs.Estimates.load(folder / "estimates.nc")
     pd.testing.assert_frame_equal(saved.table(), again.table(), rtol=1e-5)
+
+
+def test_format_3_with_trees_a_fallback_and_suppression():
+    folder = FIXTURES / "format_3"
+    made = runpy.run_path(str(folder / "write_chain.py"))
+    Path("joint.nc").write_bytes(gzip.decompress((folder / "joint.nc.gz").read_bytes()))
+    fit = bs.Fit.load("joint.nc", made["survey"])
+    again = fit.predict(**made["request"]).protect(dominance=(2, 0.4))
+    saved = bs.Estimates.load(folder / "protected.nc").table(margins=True)
+    pd.testing.assert_frame_equal(saved, again.table(margins=True), rtol=1e-4)
+    assert 0 < saved.suppressed.count() < len(saved) and len(fit["y"].importance())
 
 
 @pytest.mark.parametrize(

@@ -61,6 +61,7 @@ def test_it_is_fitted_predicted_saved_and_loaded():
     assert_calibrated(bs.ebp(survey, "y ~ x", "mean", transform=LogOdds(20), seed=1), truth)
 
 
+@pytest.mark.slow
 def test_it_has_the_posterior_of_its_textbook_graph():
     model = bs.NestedError("y ~ x", transform=LogOdds(20))
     assert_matches_its_textbook_graph(model, make_survey(scores(domains=9, size=30)))

@@ -51,7 +51,7 @@ def test_every_option_and_every_choice_has_a_level(name):
 
 def test_every_way_to_declare_a_survey_is_a_design_or_a_form():
     rng, declared = np.random.default_rng(1), {"unit", "same_clusters"}
-    for design in registry.DESIGNS:
+    for design in (*registry.DESIGNS, "classes", *worlds.BELIEVED):
         declared |= set(worlds.sample(rng, worlds.population(rng, design), design)[1])
     drawn = worlds.sample(rng, worlds.population(rng, "clusters"), "clusters")
     declared |= {*replication.with_replicates(*drawn, "brr", 1)[1], "replicate_scale"}

@@ -42,6 +42,13 @@ def test_design_based(design, name):
         assert_allclose(column(result, quantity), expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("design", ["by_unit", "by_cluster"])
+def test_a_direct_ratio_is_svyratio(design):
+    result = bs.direct(survey(design), ["y", "before"], indicators=bs.ratio("y", "before"))
+    for quantity, expected in ANSWERS[design]["ratio"].items():
+        assert_allclose(column(result, quantity), expected, rtol=1e-8)
+
+
 @pytest.mark.parametrize("clusters", [False, True])
 @pytest.mark.parametrize(
     ("name", "options"), [("reml", {}), ("ml", {"method": "ml"}), ("weighted", {"variance": "x"})]

@@ -21,7 +21,7 @@ def require_response(response: object, **others: object) -> None:
     if not isinstance(response, str | int):
         raise InputError(
             f"The response is the name of one column, not a {type(response).__name__}. For "
-            "several responses, make a call for each."
+            "several responses, make a call for each, or use direct or Joint."
         )
     columns.require_names(**others)
 
@@ -110,11 +110,16 @@ def design_estimates(
         kinds_of(indicators, y),
         results,
         sampled=Observed(
-            indicators, y, breakdown.codes, survey.members, has_unsampled_rows(survey)
+            indicators,
+            y,
+            breakdown.codes,
+            survey.members,
+            has_unsampled_rows(survey),
+            breakdown.weights,
         ),
         never_negative=bool(y.min() >= 0),
         lines=poverty_lines(indicators),
-        details={"survey": repr(survey)} | fields.pop("details", {}),
+        details=survey.details() | fields.pop("details", {}),
         warnings=warnings,
         **fields,
     )

@@ -1,7 +1,9 @@
 """Direct estimators, which use a domain's own sample only."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,9 @@ from bayes_sae.baselines.design_based.base import (
     require_response,
     unreached,
 )
-from bayes_sae.baselines.design_based.greg import calibrate_domains
+from bayes_sae.baselines.design_based.calibration_estimator import Calibration
 from bayes_sae.baselines.design_based.relative_line import below_median
+from bayes_sae.baselines.design_based.several import ratio_of_totals, together
 from bayes_sae.baselines.design_based.shares import (
     category_indicators,
     has_categories,
@@ -24,6 +27,7 @@ from bayes_sae.data.matrix.model_matrix import ModelMatrix, require_survey, samp
 from bayes_sae.data.matrix.outcomes import categories_of
 from bayes_sae.data.sample.survey import Survey, warns_once
 from bayes_sae.data.tables import columns
+from bayes_sae.data.tables.crossed_domains import By, columns_of
 from bayes_sae.design.estimators import TotalEstimator, expanded, hajek, plug_in
 from bayes_sae.design.reporting_domains import Breakdown
 from bayes_sae.design.small_samples import Weighting
@@ -35,11 +39,11 @@ from bayes_sae.indicators.base import (
     Indicators,
     Poverty,
     line_columns,
+    ratios_apart,
     require_linear,
     resolve_indicators,
 )
 from bayes_sae.results.estimates import Estimates
-from bayes_sae.results.from_arrays import assemble
 
 _NAMES = {
     "hajek": "Hájek",
@@ -141,13 +145,13 @@ class _Direct:
 @warns_once
 def direct(
     survey: Survey,
-    response: str,
+    response: str | Sequence[str],
     *,
     method: str = "hajek",
     indicators: Indicators = ("total", "mean"),
     group: str | None = None,
     variance: str = "design",
-    by: str | None = None,
+    by: By | None = None,
     empty: str = "missing",
     categorical: bool = False,
     trials: str | None = None,
@@ -160,7 +164,9 @@ def direct(
     Parameters
     ----------
     survey : Survey
-    response : str
+    response : str or list
+        Of several, each gets every indicator, named as in ``"total_sales"``, and a :func:`ratio`
+        may be among the indicators.
         For a column of categories, the mean is each one's share and the total its number of
         units, named as in ``"share_employed"`` and ``"total_employed"``.
     method : {"hajek", "horvitz_thompson", "post_stratified"}
@@ -173,8 +179,9 @@ def direct(
     variance : {"design", "whole_domain"}
         Under a cut-off, ``"whole_domain"`` gives the variance as if the sample had been drawn
         from all of a domain's units (Guadarrama, Molina and Tillé 2020).
-    by : str, optional
-        Report by this column instead of the domain. Hájek totals need it in the population.
+    by : str or list, optional
+        Report by this column, or these crossed, instead of the domain.
+        Hájek totals need it in the population.
     empty : {"missing", "zero"}
         What a domain or post-stratum with no sample gets. Hidiroglou and Särndal (1985) give it
         zero, which keeps Horvitz-Thompson unbiased and makes the others too low.
@@ -214,7 +221,14 @@ def direct(
     choose("method", method, list(_NAMES))
     choose("variance", variance, ["design", "whole_domain"])
     choose("empty", empty, ["missing", "zero"])
-    require_response(response, group=group, by=by, trials=trials)
+    by = survey.breakdown(by)
+    if isinstance(response, list | tuple):
+        options = {"method": method, "group": group, "variance": variance, "by": by, "empty": empty}
+        return _of_several(
+            survey, response, indicators, options | {"categorical": categorical, "trials": trials}
+        )
+    response = cast(str, response)
+    require_response(response, group=group, trials=trials)
     wanted = resolve_indicators(indicators, exposure=trials is not None)
     if categorical and trials is not None:
         raise InputError("trials= is for a count of successes, not for a categorical response.")
@@ -224,7 +238,7 @@ def direct(
         )
     if group is not None and method != "post_stratified":
         raise InputError("group= names the post-strata of method='post_stratified'.")
-    if group is not None and by not in (None, survey.domain):
+    if group is not None and by is not None:
         raise InputError(
             "Post-strata lie within domains, so by= cannot regroup them. Join whole domains with "
             "aggregate(), or declare a Survey whose domain is that column."
@@ -241,16 +255,23 @@ def direct(
     categorical = categorical or (trials is None and has_categories(survey.sample[response]))
     # A table of means gives each domain's group, which the sample then need not hold.
     known = survey.population is not None and survey.population.means_only
-    codes = [group, None if known and by not in survey.sample else by]
+    codes = [group, *(name for name in columns_of(by) if not known or name in survey.sample)]
     if categorical:
-        survey = survey.with_columns([response, *codes], categories=[response, *codes])
+        survey = survey.responding(response).with_columns(
+            [response, *codes], categories=[response, *codes]
+        )
     else:
         survey = survey.with_columns([trials, *codes], response, categories=codes)
     notes: list[str] = []
     if trials is not None:
         require_linear(wanted, "trials=", "Its mean is the share.")
+        if survey.reweighted or survey.by_shares:
+            raise InputError(
+                "trials= takes each trial for a unit, so it does not combine with non-response or "
+                "a population of shares. For the ratio of two totals, use change_ratio."
+            )
         wanted = [Additive(i.name, "total" if i.kind == "total" else "average") for i in wanted]
-        survey, notes = trial_by_trial(survey, response, trials, [group, by])
+        survey, notes = trial_by_trial(survey, response, trials, [group, *columns_of(by)])
     if categorical:
         y, names, order = categories_of(survey.sample, response)
         wanted = category_indicators(wanted, names, order)
@@ -261,9 +282,32 @@ def direct(
         formula = f"`{response}` ~ 0 + C(`{group}`)"
         matrix = ModelMatrix.of(survey, formula, categorical=categorical)
         reason = "a post-stratum has no sampled unit"
-        estimator, _, failures = calibrate_domains(matrix, reason, drop_empty=empty == "zero")
+        rules = Calibration(matrix, keeps_take_all=False, drop_empty=empty == "zero")
+        estimator, _, failures = rules.estimator(reason)
         return request.estimate(estimator, failures, empty)
     return request.of(Breakdown.of(survey, by), empty)
+
+
+def _of_several(
+    survey: Survey, responses: Sequence[str], indicators: Indicators, options: dict[str, Any]
+) -> Estimates:
+    if not responses or not all(isinstance(k, str) and responses.count(k) == 1 for k in responses):
+        raise InputError(f"Several responses are a list of distinct columns, not {responses!r}.")
+    plain, ratios = ratios_apart(indicators)
+    results = {
+        name: direct(survey, name, indicators=plain, **options) for name in responses if plain
+    }
+    for own in ratios:
+        if options["group"] or options["trials"] or options["variance"] != "design":
+            raise InputError("A ratio takes no group=, trials= or variance=. Ask for it by itself.")
+        for name in own.variables:
+            choose("A variable of the ratio", name, responses)
+        codes = columns_of(options["by"])
+        both = survey.responding(*own.variables)
+        both = both.with_columns([own.variables[1], *codes], own.variables[0], categories=codes)
+        breakdown = Breakdown.of(both, options["by"])
+        results[own.name] = ratio_of_totals(both, own.variables, "have the same ratio", breakdown)
+    return together(_NAMES[options["method"]], ", ".join(responses), results)
 
 
 @warns_once
@@ -303,36 +347,6 @@ def change_ratio(survey: Survey, current: str, previous: str) -> Estimates:
     for name in (current, previous):
         require_response(name)
     survey.require_within_population()
-    survey = survey.with_columns([previous], current)
-    breakdown = Breakdown.of(survey)
-    design = DesignVariance(survey, breakdown)
-    # The ratio in a domain observed in full is known, whatever the weights.
-    in_full = np.isin(survey.codes, np.flatnonzero(breakdown.in_full))
-    plain = Weighting(np.where(in_full, 1, breakdown.weights))
-    values = np.array([columns.response(survey.sample[name]) for name in (current, previous)])
-    now, before = (expanded(breakdown, own, plain) for own in values)
-    # A unit's error grows with its size, so the large units carry the variance.
-    ratio = now.over(before, survey.codes, Weighting.about_mean(np.abs(before.own), breakdown))
-    if design.replication is not None:
-        factors = 1 + design.replication.moves
-        sums = [breakdown.sums((factors * part.own).T).T for part in (now, before)]
-        ratio = replace(ratio, replicated=divide(*sums))
-    errors = design.errors(ratio, fewest=2).times(1.0 * ~breakdown.in_full)
-    warnings = [*survey.warnings, *design.warnings(current)]
-    if survey.N_excluded.any():
-        warnings.append(
-            warn(
-                "Units excluded by the cut-off are assumed to change as the included ones do. The "
-                "standard error leaves out the doubt."
-            )
-        )
-    return assemble(
-        "ratio of change",
-        f"{current} to {previous}",
-        breakdown.sizes,
-        {"ratio": "other"},
-        [(ratio.value[: survey.reported], errors)],
-        never_negative=bool(values.min() >= 0),
-        warnings=warnings,
-        design_df=design.df,
-    )
+    survey = survey.responding(current, previous).with_columns([previous], current)
+    result = ratio_of_totals(survey, (current, previous), "change", Breakdown.of(survey))
+    return replace(result, reestimate=None)

@@ -1,28 +1,27 @@
 """Linear calibration, within each domain (LCAL) or nationally (LCALN)."""
 
-from dataclasses import replace
-from functools import cache
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_sae.arrays.by_group import divide, rows_by_group
 from bayes_sae.baselines.design_based.base import (
     cut_off_warning,
     design_estimates,
     require_untransformed,
-    unreached,
 )
-from bayes_sae.data.matrix.model_matrix import ModelMatrix
-from bayes_sae.data.matrix.sufficient_statistics import Layout
+from bayes_sae.baselines.design_based.calibration_estimator import Calibration
+from bayes_sae.data.formula.parse import parse_formula
+from bayes_sae.data.matrix.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.sample.survey import Survey, warns_once
+from bayes_sae.data.tables.columns import require_columns, require_names
+from bayes_sae.data.tables.crossed_domains import By, columns_of
 from bayes_sae.design.estimators import TotalEstimator
 from bayes_sae.design.ignored_clusters import ignored_clusters
-from bayes_sae.design.reporting_domains import Breakdown
-from bayes_sae.design.small_samples import Weighting
-from bayes_sae.design.variance import DesignVariance, Linearised
+from bayes_sae.design.variance import DesignVariance
 from bayes_sae.design.weight_model import informative_stages
-from bayes_sae.errors import InputError, choose, counted, few, silenced, warn, whole_number
+from bayes_sae.errors import InputError, choose, warn, whole_number
 from bayes_sae.indicators.base import Indicators, require_linear, resolve_indicators
 from bayes_sae.mixed.bootstrap import FittedModel, bootstrap_errors
 from bayes_sae.results.estimates import Estimates
@@ -31,118 +30,16 @@ from bayes_sae.results.intervals import ratio_bias_warnings
 from bayes_sae.runtime.execution import Client
 from bayes_sae.runtime.streams import entropy
 
-Calibrated = tuple[TotalEstimator, np.ndarray, list[str]]
 
-
-def _within_domains(
-    q: np.ndarray, start: np.ndarray, known: np.ndarray, survey: Survey
-) -> Weighting:
-    """Move the weights ``start`` to each domain's known totals; NaN where that cannot be done."""
-    root, weights = np.sqrt(start), np.full(len(start), np.nan)
-    projection, spread = np.zeros((2, *q.shape))
-    by_domain = rows_by_group(survey.codes, len(survey.labels))
-    for domain in np.flatnonzero(survey.n[: survey.reported]):
-        rows = by_domain[domain]
-        left, singular, right = np.linalg.svd(q[rows] * root[rows, None], full_matrices=False)
-        kept = singular > 1e-10 * singular[0]
-        left, singular, right = left[:, kept], singular[kept], right[kept]
-        gap = known[domain] - start[rows] @ q[rows]
-        if np.abs(gap - gap @ right.T @ right).max() <= 1e-8 * survey.persons[domain].clip(
-            survey.N[domain]
-        ):
-            projection[rows] = (left * root[rows, None] / singular) @ right
-            weights[rows] = start[rows] + projection[rows] @ gap
-            factor = np.linalg.qr(projection[rows], mode="r")
-            spread[rows, : len(factor)] = q[rows] @ factor.T
-    return Weighting(weights, q, projection, spread)
-
-
-def calibrate_domains(
-    matrix: ModelMatrix, reason: str, drop_empty: bool = False, start: np.ndarray | None = None
-) -> Calibrated:
-    """The LCAL estimator, its weights, and a warning for domains that cannot be calibrated.
-
-    With ``drop_empty``, a term that is zero throughout a domain's sample counts for nothing there.
-    ``start`` holds weights in place of the design's.
-    """
-    survey, layout, breakdown = matrix.survey, Layout.of(matrix), Breakdown.of(matrix.survey)
-    breakdown = breakdown if start is None else replace(breakdown, weights=np.maximum(start, 0))
-    codes, q, reported = survey.codes, layout.q, slice(survey.reported)
-    counts = (breakdown.sums(np.abs(matrix.x))[reported] > 0) | (not drop_empty)
-
-    @cache
-    def calibrated(by_members: bool) -> Weighting:
-        start = breakdown.weights * matrix.sample.counts_for(by_members)
-        known = (matrix.population_x(by_members) * counts) @ layout.to_terms
-        return _within_domains(q, start, known, survey)
-
-    def total(values: np.ndarray, by_members: bool = False) -> Linearised:
-        weighting = calibrated(by_members)
-        coefficients = breakdown.sums(weighting.projection * values[:, None])
-        residual = values - (q * coefficients[codes]).sum(axis=1)
-        sums = np.where(survey.n > 0, breakdown.sums(weighting.weights * values), np.nan)
-        return Linearised(sums, weighting.weights * residual, weighting)
-
-    def mean(values: np.ndarray, members: np.ndarray | None) -> Linearised:
-        whole = total(values, members is not None)
-        return whole.times(divide(1.0, breakdown.size("persons")), codes)
-
-    def reweighted(weights: np.ndarray) -> TotalEstimator:
-        with silenced():
-            return calibrate_domains(matrix, reason, drop_empty, weights)[0]
-
-    estimator = TotalEstimator(survey, breakdown, total, mean, reweighted=reweighted)
-    weights, warnings = calibrated(False).weights, []
-    if len(failed := survey.domains[np.isnan(breakdown.sums(weights))[reported]]):
-        warnings.append(
-            f"No estimate for {counted(len(failed), 'sampled domain')}, where {reason}: "
-            f"{few(failed)}."
+def _checked(bounds: Any) -> tuple[float, float] | None:
+    if bounds is None:
+        return None
+    pair = np.shape(bounds) == (2,) and all(isinstance(own, Real) for own in bounds)
+    if not (pair and bounds[0] <= 1 <= bounds[1]):
+        raise InputError(
+            f"bounds is two factors, on either side of 1, such as (0.5, 2): {bounds!r}."
         )
-    short = ((matrix.population_x() != 0) & ~counts).any(axis=1) & (survey.n[reported] > 0)
-    if short.any():
-        warnings.append(f"The estimate is too low in {breakdown.named(short)}, where {reason}.")
-    return estimator, weights, list(map(warn, warnings))
-
-
-def _calibrate_nationally(matrix: ModelMatrix, start: np.ndarray | None = None) -> Calibrated:
-    survey, layout, breakdown = matrix.survey, Layout.of(matrix), Breakdown.of(matrix.survey)
-    codes, q = survey.codes, layout.q
-    full = (survey.weights if start is None else start) * (codes < survey.reported)
-    inverse = np.linalg.pinv((q.T * full) @ q, hermitian=True)
-    gap = matrix.population_x().sum(axis=0) @ layout.to_terms - full @ q
-    calibrated = full * (1 + q @ (inverse @ gap))
-    weighting = Weighting(calibrated)
-
-    def total(values: np.ndarray) -> Linearised:
-        coefficients = inverse @ breakdown.sums(q * (full * values)[:, None]).T
-        own = calibrated * values
-        sums = np.where(survey.n > 0, breakdown.sums(own), np.nan)
-        shared = [q * calibrated[:, None]]
-        whole = Linearised(sums, own, weighting, shared, [-coefficients], summable=True)
-        # A domain drawn at the first stage stands for itself alone.
-        return whole.times(1 / survey.domain_weights, codes)
-
-    def mean(values: np.ndarray, members: np.ndarray | None) -> Linearised:
-        if members is None:
-            return total(values).times(divide(1.0, breakdown.size("N")), codes)
-        about_mean = Weighting.about_mean(np.abs(calibrated) * members, breakdown)
-        return total(values * members).over(total(members), codes, about_mean)
-
-    def reweighted(weights: np.ndarray) -> TotalEstimator:
-        with silenced():
-            return _calibrate_nationally(matrix, weights)[0]
-
-    weights = np.where(codes < survey.reported, calibrated, np.nan)
-    warnings = unreached(survey, "of every other domain takes a share of them, and is too high")
-    if (negative := int((weights < 0).sum())) and start is None:
-        warnings.append(
-            warn(
-                f"The calibrated weight is negative for {counted(negative, 'unit')}, so a total "
-                "made with these weights can fall below what was observed. Calibrating on one "
-                "column of classes, such as size classes, keeps them positive."
-            )
-        )
-    return TotalEstimator(survey, breakdown, total, mean, reweighted=reweighted), weights, warnings
+    return float(bounds[0]), float(bounds[1])
 
 
 def _small_sample_bias(estimator: TotalEstimator, matrix: ModelMatrix) -> list[str]:
@@ -190,10 +87,14 @@ def greg(
     seed: int | None = None,
     client: Client = None,
     progress: bool = True,
+    variance: str | None = None,
+    bounds: tuple[float, float] | None = None,
+    by: By | None = None,
 ) -> Estimates:
     """Calibrate the weights to the covariates' totals over all units, excluded ones too.
 
-    These are LCAL and LCALN of Guadarrama, Molina and Tillé (2020).
+    These are LCAL and LCALN of Guadarrama, Molina and Tillé (2020). Take-all units keep a weight of
+    1, wherever the other units can meet the totals alone.
 
     Parameters
     ----------
@@ -210,6 +111,13 @@ def greg(
     indicators : {"total", "mean"} or list
     replicates, seed, client, progress
         Of the bootstrap, as in :func:`ebp`.
+    variance : str, optional
+        A column to which the error variance is proportional, so that large units' weights move
+        less. With ``"y ~ 0 + x"`` and ``variance="x"`` this is ratio calibration.
+    bounds : tuple, optional
+        The least and the most by which a design weight may be multiplied, such as ``(0.5, 2)``.
+    by : str or list, optional
+        Report by these columns of the population instead of the domain, with the same weights.
 
     Returns
     -------
@@ -223,6 +131,7 @@ def greg(
 
     References
     ----------
+    - Deville and Särndal (1992). *Journal of the American Statistical Association* 87, 376–382.
     - Guadarrama, Molina and Tillé (2020). Small area estimation methods under cut-off sampling.
       *Survey Methodology* 46, 51–75.
 
@@ -239,20 +148,28 @@ def greg(
         raise InputError("model= is what mse='bootstrap' simulates from. Give both or neither.")
     wanted = resolve_indicators(indicators)
     require_linear(wanted, "greg", "Use direct, ebp or NestedError.")
-    matrix = ModelMatrix.of(survey, formula)
+    require_survey(survey)
+    require_names(variance=variance)
+    # Calibration needs the variance of sampled units alone, so it may be zero for others.
+    survey = (
+        survey.with_columns([variance], parse_formula(formula).response) if variance else survey
+    )
+    matrix = ModelMatrix.of(survey, formula, variance=variance if mse == "bootstrap" else None)
     require_untransformed(formula, "greg")
     survey, y = matrix.survey, matrix.y
     survey.require_population("greg")
-    if calibrate == "domain":
-        estimator, weights, warnings = calibrate_domains(matrix, "too few units vary in the terms")
-    else:
-        estimator, weights, warnings = _calibrate_nationally(matrix)
+    if (by := survey.breakdown(by)) is not None:
+        require_columns(survey.population.columns, columns_of(by), "population")
+        if mse == "bootstrap":
+            raise InputError("The bootstrap scores domains alone. With by=, use mse='design'.")
+    rules = Calibration(matrix, calibrate == "national", _checked(bounds), by, variance)
+    estimator, weights, warnings = rules.estimator("too few units vary in the terms")
     design, root = None, None
     if mse == "design":
         design = DesignVariance(survey, estimator.breakdown)
         results = [estimator.with_errors(indicator, y, design) for indicator in wanted]
     else:
-        unknown = MSE.unknown(survey.reported).times(1.0 * ~estimator.exact)
+        unknown = MSE.unknown(estimator.breakdown.reported).times(1.0 * ~estimator.exact)
         results = [(estimator.values(indicator, y), unknown) for indicator in wanted]
         warnings += _small_sample_bias(estimator, matrix) + (
             cut_off_warning(survey) if not mse else []

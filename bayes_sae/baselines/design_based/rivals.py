@@ -21,6 +21,7 @@ from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns
 from bayes_sae.errors import InputError, silenced
+from bayes_sae.indicators.base import Ratio
 from bayes_sae.results.comparison import DIRECT, most_precise
 from bayes_sae.results.estimates import Estimates
 
@@ -41,7 +42,7 @@ def assisted(survey: Survey, formula: str, indicators: Sequence[Any]) -> Iterato
     wanted = [i for i in indicators if i.additive and not i.relative and i.column is None]
     calls: list[tuple[str, Any]] = [
         (terms, partial(_regression, wanted=wanted))
-        for terms in dict.fromkeys([parsed.right, " + ".join(raw)] if raw and wanted else [])
+        for terms in dict.fromkeys([parsed.free_right, " + ".join(raw)] if raw and wanted else [])
     ]
     if numeric and (linear := [i for i in wanted if i.linear]):
         y = pd.Series(columns.response(sample[parsed.response]), sample.index)
@@ -55,6 +56,20 @@ def assisted(survey: Survey, formula: str, indicators: Sequence[Any]) -> Iterato
         with suppress(InputError):
             result = call(survey, own := f"{response} ~ {terms}")
             yield replace(result, details={**result.details, "formula": own})
+
+
+def direct_of_several(
+    survey: Survey, names: Sequence[str], estimates: Estimates
+) -> list[Estimates]:
+    """What a report sets beside the result of a Joint."""
+    pairs = ([name.removeprefix("total_") for name in own] for own in estimates.ratios.values())
+    wanted: list[Any] = ["total", "mean", *(Ratio(*own) for own in pairs if {*own} <= {*names})]
+    with silenced(), suppress(InputError):
+        if estimates.source is not None:
+            found = direct(survey, names, indicators=wanted, by=estimates.source[1])
+            shared = [name for name in found.kinds if name in estimates.kinds]
+            return [found.select(*shared)] if shared else []
+    return []
 
 
 def rivals(
@@ -71,7 +86,7 @@ def rivals(
             own = direct(survey, estimates.response, indicators=wanted, by=by)
             if any((se > 0).any() for se in own.se.values()):
                 found.append(own)
-        tried = [*assisted(survey, formula, wanted)] if by in (None, survey.domain) else []
+        tried = [*assisted(survey, formula, wanted)] if survey.breakdown(by) is None else []
         best = {i.name: most_precise([*others, *found, *tried], i.name) for i in wanted}
         for result in tried:
             if names := [name for name, winner in best.items() if winner is result]:

@@ -15,7 +15,7 @@ from bayes_sae.mixed.bootstrap import FittedModel
 from bayes_sae.results.fit_summary import Diagnosis, coefficient_table, variance_shares
 
 _REMEDIES = Remedies(
-    pattern="Use NestedError(flexible=True).",
+    pattern="Use NestedError(adaptive=True).",
     outliers="Use NestedError(errors='student').",
     shape="Try another transform, in ebp or NestedError.",
 )

@@ -12,6 +12,7 @@ from bayes_sae.baselines.unit_level.diagnostics import mixed_diagnosis
 from bayes_sae.baselines.unit_level.ebp import ebp
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.sample.survey import Survey, warns_once
+from bayes_sae.data.tables.crossed_domains import By
 from bayes_sae.design.against_direct import GroupedSample, against_direct
 from bayes_sae.design.ignored_clusters import ignored_clusters
 from bayes_sae.design.members import ignored_members
@@ -20,6 +21,7 @@ from bayes_sae.design.weight_model import (
     ignored_domain_selection,
     ignored_weights,
     leaning_means,
+    too_many_dead,
 )
 from bayes_sae.errors import choose, whole_number
 from bayes_sae.indicators.base import Indicators, require_linear, resolve_indicators
@@ -88,6 +90,7 @@ def _estimate(
     if weights is None:
         warnings += ignored_clusters(matrix, y, "Set clusters=True.")
         warnings += ignored_weights(matrix, y, "Use pseudo_eblup.", INFORMATIVE)
+        warnings += too_many_dead(survey)
     else:
         warnings += ignored_clusters(matrix, y)
         warnings += ignored_domain_selection(matrix, y) + leaning_means(matrix, y)
@@ -132,6 +135,7 @@ def eblup(
     client: Client = None,
     progress: bool = True,
     clusters: bool = False,
+    by: By | None = None,
 ) -> Estimates:
     """The empirical best linear unbiased predictor under the nested-error model.
 
@@ -153,6 +157,8 @@ def eblup(
     clusters : bool
         Give an effect to each cluster that the survey declares (Stukel and Rao 1999). Any MSE is
         then the bootstrap's, and ``details`` holds ``var_cluster`` too.
+    by : str or list, optional
+        Report by these columns of the population instead of the domain. Any MSE is the bootstrap's.
 
     Returns
     -------
@@ -181,12 +187,12 @@ def eblup(
     >>> list(result.details["coefficients"].index)
     ['Intercept', 'purchases']
     """
-    if clusters is not False:
+    if clusters is not False or by is not None:
         choose("mse", mse, ["analytic", "bootstrap", None])
         require_linear(resolve_indicators(indicators), "The EBLUP", "Use ebp or NestedError.")
         require_untransformed(formula, "The EBLUP")
         # Of a linear indicator, it is the empirical best predictor.
-        two_fold = ebp(
+        best = ebp(
             survey,
             formula,
             indicators,
@@ -198,8 +204,9 @@ def eblup(
             client=client,
             progress=progress,
             clusters=clusters,
+            by=by,
         )
-        return replace(two_fold, method="EBLUP")
+        return replace(best, method="EBLUP")
     options = (method, mse, replicates, seed, variance, indicators)
     return _estimate("EBLUP", survey, formula, *options, client=client, progress=progress)
 

@@ -14,6 +14,7 @@ from bayes_sae.data.formula.parse import parse_formula
 from bayes_sae.data.matrix.model_matrix import require_unit_rows
 from bayes_sae.data.matrix.reporting_groups import ReportingGroups
 from bayes_sae.data.sample.survey import Survey, warns_once
+from bayes_sae.data.tables.crossed_domains import By
 from bayes_sae.design.against_direct import GroupedSample, against_direct
 from bayes_sae.design.ignored_clusters import ignored_clusters, with_clusters
 from bayes_sae.design.members import ignored_members
@@ -22,6 +23,7 @@ from bayes_sae.design.weight_model import (
     ignored_domain_selection,
     ignored_weights,
     leaning_means,
+    too_many_dead,
 )
 from bayes_sae.errors import InputError, choose, warn, whole_number
 from bayes_sae.indicators.base import (
@@ -126,7 +128,7 @@ def ebp(
     seed: int | None = None,
     method: str = "reml",
     variance: str | None = None,
-    by: str | None = None,
+    by: By | None = None,
     simulations: int = 200,
     client: Client = None,
     threads: int | None = None,
@@ -153,7 +155,7 @@ def ebp(
     method : {"reml", "ml"}
     variance : str, optional
         A column to which the error variance is proportional.
-    by : str, optional
+    by : str or list, optional
         Report by this column of the population instead of the domain.
     simulations : int
         The populations averaged for an indicator with no closed form.
@@ -260,8 +262,8 @@ def ebp(
         warnings += ignored_domain_selection(matrix, own) + leaning_means(matrix, own)
     else:
         warnings += [] if clusters else ignored_clusters(matrix, own, "Set clusters=True.")
-        warnings += ignored_weights(
-            matrix, own, INFORMATIVE if clusters else "Set weighted=True.", INFORMATIVE
+        warnings += too_many_dead(survey) + ignored_weights(
+            matrix, own, INFORMATIVE if clusters else "Use ebp(weighted=True).", INFORMATIVE
         )
     if mse and groups.by is not None:
         warnings += groups.unlinked_warnings()

@@ -200,7 +200,7 @@ def pfeffermann_sverchkov(
         raise InputError(
             "These predictors do not weight by members. Use NestedError(informative=True)."
         )
-    weights = survey.inverse_probabilities()
+    weights = survey.selection_weights
     Layout.of(matrix).identified(y)
     weight_model = WeightModel(matrix, weights)
     tilt = weight_model.tilt(y)
@@ -212,7 +212,7 @@ def pfeffermann_sverchkov(
         errors = MSE.simulated(_bootstrap(matrix, weight_model, form, count, root, progress))
     details, warnings = describe_fit(matrix, fit, Identity(), "reml")
     del details["model"]
-    warnings += ignored_clusters(matrix, y)
+    warnings += [*map(warn, survey.selection_warnings), *ignored_clusters(matrix, y)]
     if weight_model.constant:
         warnings.append(warn(EQUAL_WEIGHTS))
     elif (share := weight_model.censored_share) > 0.03:

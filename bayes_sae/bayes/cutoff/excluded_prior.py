@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,9 @@ Part: TypeAlias = float | Distribution
 NEUTRAL = {"ratio": 1.0, "shift": 0.0, "domain_sd": 0.0, "scale": 1.0}
 _NOT_NEGATIVE = ("ratio", "domain_sd", "scale")
 
+NONE_EXCLUDED = (
+    "No unit is excluded, so the ExcludedPrior changes nothing. See Population(included=)."
+)
 _PILOT = "a pilot sample"
 
 
@@ -47,7 +50,7 @@ def _checked(name: str, value: Part) -> Part:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ExcludedPrior:
-    """How the units below a cut-off differ from the model of those above it.
+    """How the units below a cut-off, or non-respondents, differ from the model of the others.
 
     For an excluded unit, ``z = x'(beta + slope_shift) + u + shift + d + scale * e`` on the
     model's scale, and ``y = ratio * inverse(z)``. Each part is a number or a ``pm.X.dist(...)``,
@@ -71,7 +74,7 @@ class ExcludedPrior:
 
     See Also
     --------
-    Fit.predict : Takes the prior as ``excluded``.
+    Fit.predict : Takes the prior as ``excluded`` or as ``nonrespondents``.
     Fit.sensitivity : Compares several assumptions.
     backtest : Suggests a prior from the smallest sampled units.
 
@@ -220,6 +223,10 @@ class ExcludedPrior:
     def _from_pilot(self) -> bool:
         return self.domains is not None and (self.source or "").startswith(_PILOT)
 
+    def _uncertain(self, drawn: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Those of its drawn parts that are distributions."""
+        return {k: drawn[k] for k, v in self._parts().items() if is_distribution(v) and k in drawn}
+
     def _summary(self) -> str:
         parts = [f"{name}={describe(value)}" for name, value in self._parts().items()]
         return ", ".join(parts + ([f"domains={self.domains}"] if self.domains is not None else []))
@@ -273,9 +280,12 @@ def require_applicable(prior: object, family: Family, terms: Sequence[str]) -> N
 
 
 def draw_parts(
-    prior: ExcludedPrior, count: int, seed: int, domains: pd.Index
+    prior: ExcludedPrior, count: int, seed: int, domains: pd.Index, certain: bool = False
 ) -> dict[str, np.ndarray]:
-    """Draws of each part that departs from the model. Priors share each part's random numbers."""
+    """Draws of each part that departs from the model. Priors share each part's random numbers.
+
+    With ``certain``, each is at its mean, and domains have no effects of their own.
+    """
     drawn = {}
     for name, value in prior._parts().items():
         if not is_distribution(value):
@@ -306,13 +316,18 @@ def draw_parts(
         rng = stream(seed, Stream.EXCLUDED_MEASURED_DOMAINS)
         values = (mean + sd * rng.standard_normal((count, len(domains))))[:, rows]
         drawn |= {"domain_ratio": np.exp(values)} if own.multiply else {"domain_shift": values}
+    if certain:
+        drawn.pop("domain_sd", None)
+        return {name: np.broadcast_to(v.mean(axis=0), v.shape) for name, v in drawn.items()}
     return drawn
 
 
 def departure(
     parts: Mapping[str, np.ndarray], terms: Sequence[str], grid: Grid, seed: int
 ) -> Departure:
-    arrays = {name: parts[name][:, None] for name in ("ratio", "shift", "scale") if name in parts}
+    arrays: dict[str, Any] = {
+        name: parts[name][:, None] for name in ("ratio", "shift", "scale") if name in parts
+    }
     arrays |= {name: parts[name] for name in ("domain_ratio", "domain_shift") if name in parts}
     slopes = [parts.get(f"slope_shift[{term}]") for term in terms]
     if given := [values for values in slopes if values is not None]:

@@ -11,6 +11,7 @@ from bayes_sae.arrays.cells import Cells
 from bayes_sae.errors import InputError
 from bayes_sae.families.discrete import Discrete
 from bayes_sae.predict.parameters import Departure, Parameters
+from bayes_sae.predict.tilt import unsampled
 from bayes_sae.predict.units import Block, simulate_units
 
 FEWEST_UNITS = 10
@@ -62,7 +63,7 @@ def measure(
         raise InputError(f"{len(y)} excluded units are too few; {FEWEST_UNITS} are needed.")
     present, codes = np.unique(cells.domain, return_inverse=True)
     central = parameters.take(slice(200))
-    means, sds = central.population_moments(cells, cells.domain)
+    means, sds, *_ = unsampled(central, cells, cells.domain)
     mean, sd = np.mean(means, axis=0), np.mean(sds, axis=0)
     log_scale, z = None, y
     if parameters.family.has_errors:

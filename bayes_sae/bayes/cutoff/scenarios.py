@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
+from bayes_sae.bayes.cutoff.excluded_prior import NEUTRAL, ExcludedPrior
 from bayes_sae.bayes.priors.distributions import describe, is_distribution
 from bayes_sae.errors import InputError, finite_number, nearest
 
 GRIDS = ("ratio", "shift", "slope_shift", "domain_sd", "scale", "tilt")
+NONRESPONDENTS = "nonrespondents_"  # begins the names of their parts
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,24 @@ class Scenario:
     prior: ExcludedPrior
     tilt: float | None = None
     certain: bool = False  # every distribution at its mean, and no effects of its own
+    nonrespondents: ExcludedPrior | None = None
+
+    @property
+    def of_included(self) -> "Scenario":
+        """What it assumes of the included units, which are simulated once for each such."""
+        certain = self.certain and self.nonrespondents is not None
+        return replace(self, prior=AS_FITTED.prior, certain=certain)
+
+    @property
+    def is_vague(self) -> bool:
+        return any(
+            prior.domains is not None
+            or any(k == "domain_sd" or is_distribution(v) for k, v in prior._parts().items())
+            for prior in (self.prior, self.nonrespondents or self.prior)
+        )
+
+
+AS_FITTED = Scenario(ExcludedPrior())
 
 
 def _values(name: str, given: object) -> list[Any]:
@@ -31,6 +50,32 @@ def _values(name: str, given: object) -> list[Any]:
 
 
 def scenarios_of(
+    priors: object, grids: Mapping[str, object], nonrespondents: Any = None
+) -> tuple[dict[str, Scenario], pd.DataFrame]:
+    """Those about excluded units and the tilt, crossed with those about non-respondents."""
+    if nonrespondents is None:
+        return _on_grid(priors, grids)
+    is_grid = isinstance(nonrespondents, Mapping) and not any(
+        isinstance(own, ExcludedPrior) for own in nonrespondents.values()
+    )
+    if is_grid and "tilt" in nonrespondents:
+        raise InputError("A tilt is of the selection, so give it beside nonrespondents=.")
+    theirs, _ = _on_grid(None, nonrespondents) if is_grid else _on_grid(nonrespondents, {})
+    varied = dict.fromkeys(name for own in theirs.values() for name in own.prior._parts())
+    ours, settings = {"": AS_FITTED}, pd.DataFrame(index=[""])
+    if priors is not None or grids:
+        ours, settings = _on_grid(priors, grids)
+    scenarios, rows = {}, []
+    for (name, scenario), (label, own) in itertools.product(ours.items(), theirs.items()):
+        both = "; ".join(filter(None, [name, f"non-respondents: {label}"]))
+        scenarios[both] = replace(scenario, nonrespondents=own.prior)
+        parts = {k: own.prior._parts().get(k, NEUTRAL.get(k, 0.0)) for k in varied}
+        row = {NONRESPONDENTS + k: np.nan if is_distribution(v) else v for k, v in parts.items()}
+        rows.append(settings.loc[name].to_dict() | row)
+    return scenarios, pd.DataFrame(rows, pd.Index(list(scenarios), name="scenario"))
+
+
+def _on_grid(
     priors: object, grids: Mapping[str, object]
 ) -> tuple[dict[str, Scenario], pd.DataFrame]:
     """Every named prior at every point of the grid, and the numbers that each one sets."""

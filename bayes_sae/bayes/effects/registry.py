@@ -15,6 +15,8 @@ from bayes_sae.data.formula.parse import Formula
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.data.sample.survey import Survey
 
+_SMALL_SAMPLE = 200
+
 
 @dataclass(frozen=True)
 class EffectOptions:
@@ -37,8 +39,9 @@ class EffectOptions:
 
     @property
     def needs_spread(self) -> bool:
-        """Drift and learned errors have a changing spread of their own."""
-        return self.normal and self.drift is None and not self.learned_spread
+        """Drift and learned errors have their own. The learned one omits a small sample's doubt."""
+        small = self.survey is not None and len(self.survey.sample) < _SMALL_SAMPLE
+        return self.normal and self.drift is None and (small or not self.learned_spread)
 
     @property
     def grouped_by(self) -> list[tuple[str | None, ...]]:

@@ -12,7 +12,7 @@ from bayes_sae.bayes.algebra import NUMPY, Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.inference.conditional import Conditional, EffectBlocks
 from bayes_sae.bayes.inference.mixed_model import MixedModel
 from bayes_sae.bayes.inference.modes import Mode, first_mode, search
-from bayes_sae.bayes.inference.target import State, Target, finite
+from bayes_sae.bayes.inference.target import Marginal, finite
 from bayes_sae.bayes.inference.unconstrained import Unconstrained
 from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.responses.regression import GaussianRegression
@@ -23,7 +23,7 @@ from bayes_sae.runtime.streams import Stream, stream
 _WIDE = 40  # dense columns, beyond which a density costs far more than a draw of the effects
 
 
-class Collapsed(Target):
+class Collapsed(Marginal):
     def __init__(self, regression: GaussianRegression, selection: SelectionModel | None) -> None:
         self.regression, self.selection, responses = regression, selection, regression.columns
         if selection is not None and selection.offset is not None:
@@ -72,17 +72,9 @@ class Collapsed(Target):
             values, prior = self.space.log_prior(NUMPY, points)
             return finite(prior + np.concatenate([*in_runs(of_run, len(points), self.work)]))
 
-    def state(self, points: np.ndarray, noise: np.ndarray) -> State:
-        return State(points, noise, self.log_densities(points), np.zeros(len(points)))
-
-    def variables(self, state: State, rng: np.random.Generator) -> Draws:
-        return self.draws(state.points, rng)[1]
-
     def draws(
         self, points: np.ndarray, rng: np.random.Generator, advance: Advance = lambda amount: None
     ) -> tuple[np.ndarray, Draws]:
-        """For each point, its log-density and one draw of the posterior's variables."""
-
         @np.errstate(all="ignore")
         def of_run(run: slice) -> tuple[slice, Draws]:
             own, rng = (
@@ -117,3 +109,27 @@ class Collapsed(Target):
         noise = rng.standard_normal((len(given.right), self.blocks.noise_size))
         noise *= sd[..., None] if noisy else 0.0
         return given, given.published(noise, rng)
+
+
+class WeightsAlone(Marginal):
+    """A weight model that is independent of the response's."""
+
+    def __init__(self, selection: SelectionModel) -> None:
+        self.selection, self.space = selection, Unconstrained(selection.scalars)
+        self.work = len(selection.selected)
+        self.modes = [first_mode(self.log_densities, self.space)]
+
+    @np.errstate(all="ignore")
+    def log_densities(
+        self, points: np.ndarray, advance: Advance = lambda amount: None
+    ) -> np.ndarray:
+        values, prior = self.space.log_prior(NUMPY, points)
+        advance(len(points))
+        return finite(prior + self.selection.log_density(NUMPY, values))
+
+    @np.errstate(all="ignore")
+    def draws(
+        self, points: np.ndarray, rng: np.random.Generator, advance: Advance = lambda amount: None
+    ) -> tuple[np.ndarray, Draws]:
+        values = dict(self.space.log_prior(NUMPY, points)[0])
+        return self.log_densities(points, advance), self.selection.variables(values, rng)

@@ -12,9 +12,8 @@ is kept whatever it meets. To run again after a great weight would keep the runs
 import numpy as np
 
 from bayes_sae.bayes.inference import compat
-from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.inference.proposal import Proposal, efficiency
-from bayes_sae.bayes.inference.target import Sampled
+from bayes_sae.bayes.inference.target import Marginal, Sampled
 from bayes_sae.runtime.progress import Advance
 
 _WARM_UP = 30  # proposals, after which a chain has forgotten its start
@@ -43,7 +42,7 @@ def _heavy_tailed(weights: np.ndarray) -> bool:
 
 
 def sample(
-    target: Collapsed, draws: int, chains: int, rng: np.random.Generator, advance: Advance
+    target: Marginal, draws: int, chains: int, rng: np.random.Generator, advance: Advance
 ) -> Sampled | None:
     """None if no proposal fits. It moves ``advance`` by one in all."""
     proposal, size = Proposal.about(target.modes, target.log_densities), len(target.space)

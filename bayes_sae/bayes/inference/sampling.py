@@ -11,7 +11,7 @@ from bayes_sae.bayes.algebra import PYTENSOR, Draws
 from bayes_sae.bayes.inference import compat, independence, stepwise
 from bayes_sae.bayes.inference.collapsed import Collapsed
 from bayes_sae.bayes.inference.modes import RIVAL_MODE, has_rival
-from bayes_sae.bayes.inference.target import Sampled, Target
+from bayes_sae.bayes.inference.target import Marginal, Sampled, Target
 from bayes_sae.bayes.priors.distributions import pytensor_lock
 from bayes_sae.errors import choose, probability, whole_number
 from bayes_sae.runtime.execution import serial_blas, thread_count
@@ -50,7 +50,7 @@ def sample(target: Target, settings: SamplerSettings, rng: np.random.Generator) 
         return _scalars_by_nuts(target, settings, rng)
     shape, accept = (settings.draws, settings.chains), settings.target_accept or _TARGET_ACCEPT
     with serial_blas, progress_bar("Sampling", 1, settings.progress) as advance:
-        done = isinstance(target, Collapsed) and independence.sample(target, *shape, rng, advance)
+        done = isinstance(target, Marginal) and independence.sample(target, *shape, rng, advance)
         return done or stepwise.sample(target, *shape, accept, rng, advance)
 
 

@@ -10,6 +10,7 @@ from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.inference.conditional import Conditional
 from bayes_sae.bayes.inference.modes import Mode
 from bayes_sae.bayes.inference.unconstrained import Unconstrained
+from bayes_sae.runtime.progress import Advance
 
 
 def finite(log_density: np.ndarray) -> np.ndarray:
@@ -63,3 +64,24 @@ class Target(ABC):
     @abstractmethod
     def variables(self, state: State, rng: np.random.Generator) -> Draws:
         """Those of the posterior."""
+
+
+class Marginal(Target):
+    """Of some scalars alone, given which everything else can be drawn exactly."""
+
+    costly = False  # whether a density costs far more than a draw of the rest
+
+    @abstractmethod
+    def log_densities(self, points: np.ndarray, advance: Advance = ...) -> np.ndarray: ...
+
+    @abstractmethod
+    def draws(
+        self, points: np.ndarray, rng: np.random.Generator, advance: Advance = ...
+    ) -> tuple[np.ndarray, Draws]:
+        """For each point, its log-density and one draw of the posterior's variables."""
+
+    def state(self, points: np.ndarray, noise: np.ndarray) -> State:
+        return State(points, noise, self.log_densities(points), np.zeros(len(points)))
+
+    def variables(self, state: State, rng: np.random.Generator) -> Draws:
+        return self.draws(state.points, rng)[1]

@@ -132,6 +132,11 @@ class Whitened(Target):
         values_per_draw = self.work + self.mixed.values_per_draw
         return finite(np.concatenate([*in_runs(of_run, len(points), values_per_draw)]))
 
+    def first_guess(self) -> Draws:
+        """One draw, in which everything is at its mode."""
+        given = self._given(self.space.log_prior(NUMPY, self.modes[0].centre[None])[0])
+        return given.published(0 * self._noise[:1], np.random.default_rng(0))
+
     def _given(self, values: Draws) -> Conditional:
         return Conditional(self.mixed, self.blocks, values, _ONE, np.ones(1))
 

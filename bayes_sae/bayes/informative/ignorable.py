@@ -8,16 +8,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.arrays.by_group import domain_sums
+from bayes_sae.arrays.cells import Cells
 from bayes_sae.bayes.algebra import Algebra, Draws, Tensor, Values
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.bayes.responses.base import Response
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.matrix.reporting_groups import ReportingGroups
 from bayes_sae.design.weight_model import taken_whole
+from bayes_sae.families.discrete import Exponential
 from bayes_sae.predict.effects import Placement
-from bayes_sae.predict.parameters import DrawnSelection, Parameters
+from bayes_sae.predict.parameters import DrawnSelection, DrawnTilt, Parameters
+from bayes_sae.predict.tilt import with_tilted_errors
 from bayes_sae.predict.weight_constant import log_k_by_domain
+from bayes_sae.results.storage import Header
 from bayes_sae.runtime.execution import Workers
+
+_TYPICAL_UNITS = 500
 
 
 class SelectionModel:
@@ -25,6 +31,7 @@ class SelectionModel:
 
     scalars: Sequence[Scalar] = ()
     offset: np.ndarray | None = None  # times ``shift``, a further part of each unit's mean
+    apart = False  # whether its scalars are independent of the response's, and sampled alone
     censored = False  # whether take-all units keep the sample from being normal
 
     def __init__(self, matrix: ModelMatrix, response: Response) -> None:
@@ -60,6 +67,32 @@ class SelectionModel:
         """Add the observed variables to the current PyMC model."""
         self.response.observe(name, predictors, values)
 
+    def record(self) -> Header:
+        """For a saved fit."""
+        return {}
+
+    def misfit(self, mean: Draws) -> list[str]:
+        """Warnings about the weight model, at the posterior mean."""
+        return []
+
+    def observe_weights(self, values: Values) -> None:
+        """Those of a weight model that is ``apart``."""
+
+    @cached_property
+    def stages(self) -> list[int]:
+        """Where the inputs hold levels that were drawn with their units, or are single units."""
+        cells, effects = self.matrix.sample, self.response.regressions[0].effects
+        return [
+            level
+            for effect in effects
+            if isinstance(level := effect.placement.level, int)
+            and (effect.sampling_stage or 2 * len(np.unique(cells.input(level))) > len(cells))
+        ]
+
+    @property
+    def stage(self) -> int | None:
+        return next(iter(self.stages), None)
+
     def _weight_beta(self, posterior: Draws) -> np.ndarray:
         return np.zeros(posterior["beta"].shape)
 
@@ -68,13 +101,48 @@ class SelectionModel:
         if "tilt" not in posterior:
             return parameters
         tilt = posterior["tilt"][:, None]
+        selected = np.broadcast_to(self.selected, (len(tilt), len(self.selected)))
+        if self.apart or not parameters.is_normal or parameters.nonzero is not None:
+            names = (regression.named("tilt") for regression in self.response.regressions)
+            slopes = np.column_stack([posterior.get(name, 0 * tilt) for name in names])
+            errors = np.tile([0.0, 0.0, 0.0, 1.0], (len(tilt), 1))
+            drawn = DrawnTilt(slopes, selected, selected, errors)
+            origin, stages = self.response.origin(parameters), frozenset(self.stages)
+            drawn = replace(drawn, origin=origin, stages=stages, anchors=self._anchors(parameters))
+            return replace(parameters, tilt=drawn)
         selection = DrawnSelection(
             tilt,
             self._weight_beta(posterior),
             posterior["weight_sd"][:, None] if "weight_sd" in posterior else 0 * tilt,
-            np.broadcast_to(self.selected, (len(tilt), len(self.selected))),
+            selected,
         )
         return replace(parameters, selection=selection)
+
+    @cached_property
+    def _typical(self) -> Cells:
+        cells = self.response.regressions[0].cells
+        order = np.lexsort([*cells.x.T, cells.domain])
+        return cells.take(order[:: -(-len(cells) // _TYPICAL_UNITS)])
+
+    def _anchors(self, parameters: Parameters) -> np.ndarray | None:
+        """One sd either side of the sample's mean predictor, as the fit weighs the units."""
+        family, cells = parameters.family, self._typical
+        if not (isinstance(family, Exponential) and family.shapes):
+            return None
+        predictor, size = parameters.mean.at(cells, cells.domain), cells.or_ones("exposure")
+        weight = family.scores(0 * size, predictor, size, parameters.shapes)[1]
+        predictor += family.offset(size)
+        mean = np.average(predictor, 1, weight, keepdims=True)
+        variance = np.average((predictor - mean) ** 2, 1, weight, keepdims=True)
+        return mean + np.sqrt(variance + 1e-6) * [-1, 1]
+
+    def predictive(self, posterior: Draws) -> Parameters:
+        """For units outside the sample."""
+        parameters = self.response.predictive(self.parameters(posterior))
+        if parameters.tilt is None or parameters.error_table is None:
+            return parameters
+        sd = parameters.moments(self._typical, self._typical.domain)[1]
+        return with_tilted_errors(parameters, np.exp(np.log(sd).mean(axis=1)))
 
     def with_complement(self, parameters: Parameters, workers: Workers) -> Parameters:
         """Add what the non-sampled units of sampled domains need under informative sampling."""

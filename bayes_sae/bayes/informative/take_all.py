@@ -29,7 +29,6 @@ from bayes_sae.predict.parameters import Parameters
 from bayes_sae.predict.units import log_weight_moments
 
 # Up to this share, take-all units are simply left out of the weight model.
-FEW_TAKE_ALL = 0.03
 # Weights that are an exact function of the response would leave a step for a likelihood.
 LEAST_WEIGHT_SD = 0.02
 _REPLICATES = 400  # against which a unit's value is ranked, for its residual

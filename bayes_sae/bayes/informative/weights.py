@@ -4,7 +4,7 @@ With flat priors on its other coefficients, and 1/τ on its sd, the regression's
 power of its residual sum of squares. Only the tilt is left to sample.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,9 @@ from bayes_sae.bayes.effects.base import Effect
 from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.priors.base import Default
 from bayes_sae.bayes.priors.scalars import Scalar, gamma
+from bayes_sae.bayes.responses.base import Response
 from bayes_sae.bayes.responses.continuous import ContinuousResponse
+from bayes_sae.bayes.responses.regression import Regression
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.matrix.sufficient_statistics import Layout
 from bayes_sae.design.weight_model import EQUAL_WEIGHTS, WeightModel, complement_shares
@@ -33,12 +35,75 @@ PRIORS = {"sigma_domain": gamma(2, 2.0)}
 _WIDE = 10.0
 
 
-class Weights(SelectionModel):
+def other_effects(
+    response: Response, guess: Callable[[Regression], Draws], stages: Sequence[int] = ()
+) -> np.ndarray | None:
+    """Roughly, what curves, slopes and groups add to each unit's predictors, in residual sds.
+
+    Selection may follow the error alone. A weight model without them would then dilute the tilt.
+    """
+    cells, columns = response.cells, []
+    for own in response.regressions:
+        if others := [e for e in own.effects if not (e.linear or e.placement.level in stages)]:
+            drawn = guess(own)
+            values = {scalar.name: drawn[own.named(scalar.name)] for scalar in own.scalars}
+            parts = (part for e in others for part in e.drawn(drawn[own.named(e.name)], values))
+            columns.append(np.sum([p.at(cells, cells.domain)[0] for p in parts], 0) / own.scale)
+    return np.column_stack(columns) if columns else None
+
+
+class Informative(SelectionModel):
+    """What every correction shares: its warnings, and the selection of domains."""
+
+    def __init__(self, matrix: ModelMatrix, response: Response, model: WeightModel) -> None:
+        super().__init__(matrix, response)
+        survey, first, self.model = matrix.survey, response.regressions[0], model
+        self.warnings += survey.selection_warnings
+        if model.constant:
+            self.warnings.append(
+                EQUAL_WEIGHTS + (" Take-all units are not counted." if model.censored_share else "")
+            )
+        if model.tilt_differs(response.selected_on[:, 0], survey.period_codes):
+            self.warnings.append(
+                "Selection depends on the response more in some periods than in others, as in a "
+                "panel that was drawn once. One tilt serves them all, so each period's level, and "
+                "the change, is biased. Fit each period by itself."
+            )
+        if sum(effect.sampling_stage for effect in first.effects) > 1 and not model.constant:
+            self.warnings.append(
+                "With clusters, the correction for selection leaves out what lasts in units that "
+                "recur, and so is too small. Fit each period by itself."
+            )
+        if (others := int((survey.n == 0).sum())) and survey.domain_weight is None:
+            self.warnings.append(
+                f"With no domain_weight, what has no sample ({counted(others, 'domain')}) is "
+                "taken to be like the sampled domains."
+            )
+
+    def completed(self, posterior: Draws, rng: np.random.Generator) -> Draws:
+        """A non-sampled domain borrows the weight of a sampled one, by a Bayesian bootstrap."""
+        regressions, survey = self.response.regressions, self.matrix.survey
+        if (logs := regressions[0].spec.first_stage) is None or survey.n.all():
+            return posterior
+        sampled, shares = np.flatnonzero(survey.n), complement_shares(survey)
+        borrowed = np.zeros((len(posterior["beta"]), len(logs)))
+        for row in borrowed:
+            chance = np.cumsum(shares[sampled] * rng.standard_exponential(len(sampled)))
+            points = chance[-1] * rng.random(len(logs) - len(sampled))
+            row[survey.n == 0] = logs[sampled[chance.searchsorted(points)]]
+        names = ((own.named("domain_effect"), own.named("alpha")) for own in regressions)
+        return posterior | {
+            effect: posterior[effect] + posterior[alpha][:, None] * borrowed
+            for effect, alpha in names
+        }
+
+
+class Weights(Informative):
     def __init__(
         self, matrix: ModelMatrix, response: ContinuousResponse, model: WeightModel
     ) -> None:
-        super().__init__(matrix, response)
-        self.normal, self.model, self.slope = response, model, model.tilt(response.z)
+        super().__init__(matrix, response, model)
+        self.normal, self.slope = response, model.tilt(response.z)
         self.coef, residual = model.split(response.columns)
         self.cross, self.squares = model.weight_residual @ residual, residual.T @ residual
         self.total = model.weight_residual @ model.weight_residual
@@ -50,32 +115,11 @@ class Weights(SelectionModel):
             step = self.slope.se + 1e-4 / response.scale
             self.scalars = [replace(tilt, start=self.slope.value, step=step)]
         self.terms = np.array([], dtype=int)  # those that vary within domains
-        if model.constant:
-            self.warnings.append(
-                EQUAL_WEIGHTS + (" Take-all units are not counted." if model.censored_share else "")
-            )
-        else:
+        if not model.constant:
             x = matrix.x[model.rows]
             varies = np.abs(model.centred(x)).max(axis=0) > 1e-12 * np.abs(x).max(axis=0)
             self.terms = np.flatnonzero(varies)
             self._find_offset()
-        survey = matrix.survey
-        if model.tilt_differs(response.z, survey.period_codes):
-            self.warnings.append(
-                "Selection depends on the response more in some periods than in others, as in a "
-                "panel that was drawn once. One tilt serves them all, so each period's level, and "
-                "the change, is biased. Fit each period by itself."
-            )
-        if sum(effect.sampling_stage for effect in response.effects) > 1 and not model.constant:
-            self.warnings.append(
-                "With clusters, the correction for selection leaves out what lasts in units that "
-                "recur, and so is too small. Fit each period by itself."
-            )
-        if (others := int((survey.n == 0).sum())) and survey.domain_weight is None:
-            self.warnings.append(
-                f"With no domain_weight, what has no sample ({counted(others, 'domain')}) is "
-                "taken to be like the sampled domains."
-            )
 
     def _find_offset(self) -> None:
         """What selection adds to the sample's mean, per unit of b σ², beyond what the terms can.
@@ -134,16 +178,7 @@ class Weights(SelectionModel):
     def completed(self, posterior: Draws, rng: np.random.Generator) -> Draws:
         if self.offset is not None and "tilt" in posterior:
             posterior = posterior | {"selection_shift": self.shift(NUMPY, posterior)}
-        if (logs := self.normal.spec.first_stage) is None:
-            return posterior
-        # A non-sampled domain borrows the weight of a sampled one, by a Bayesian bootstrap.
-        sampled, shares = self.normal.layout.sampled, complement_shares(self.matrix.survey)
-        others, effect = np.delete(np.arange(len(logs)), sampled), posterior["domain_effect"].copy()
-        for alpha, row in zip(posterior["alpha"], effect if len(others) else [], strict=False):
-            chance = np.cumsum(shares[sampled] * rng.standard_exponential(len(sampled)))
-            lenders = sampled[chance.searchsorted(chance[-1] * rng.random(len(others)))]
-            row[others] += alpha * logs[lenders]
-        return posterior | {"domain_effect": effect}
+        return super().completed(posterior, rng)
 
     def centred(self, values: Tensor) -> Tensor:
         """Every unit's values, less the mean of those in its domain that were not take-all."""
@@ -218,6 +253,6 @@ class Weights(SelectionModel):
         if self.censored or self.model.constant:
             return 0.0
         codes = stage.placement.codes(self.normal.cells)
-        weights = self.matrix.survey.inverse_probabilities()
+        weights = self.matrix.survey.selection_weights
         within = WeightModel(self.matrix, weights, codes, self.model.control)
         return within.tilt(self.normal.z).value - self.slope.value

@@ -1,6 +1,7 @@
 """Raise the cut-off, and see how well the model predicts what that hides."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -125,6 +126,7 @@ def backtest(
     # The hidden units were sampled, so they follow the sample's model whatever the design.
     model = model._unselected()
     analysis = UnitLevel(model, survey.with_columns([size]))
+    model = replace(model, fallback=None)  # the units left have every covariate
     sample, y = analysis.survey.sample.reset_index(drop=True), analysis.matrix.y
     sizes, codes = columns.numbers(sample[size], "sample"), analysis.survey.codes
     places, present = _places(analysis.survey), np.unique(codes)

@@ -1,5 +1,6 @@
 """The unit-level model, as a description that any survey can be fitted to."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -21,7 +22,6 @@ from bayes_sae.data.sample.population import Population
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns
 from bayes_sae.errors import InputError, silenced, warn
-from bayes_sae.families.registry import FAMILIES
 from bayes_sae.results.storage import Header, Location
 from bayes_sae.transforms.registry import transform_from
 
@@ -35,7 +35,7 @@ class NestedError(UnitOptions, Restorable):
     formula : str
         Such as ``"sales ~ log(purchases) + sector"``. ``log(y) ~`` means ``transform="log"``.
         ``s(x)`` adds a penalised curve, and ``(1 | g)`` or ``(x | g)`` an intercept, or also a
-        slope, for each level of ``g``.
+        slope, for each level of ``g``. ``offset(x)`` is a term whose coefficient is 1.
     transform : {"log", "sqrt", "boxcox", "asinh"} or transform, optional
         The scale on which the response is normal. ``"boxcox"`` estimates the power, and
         ``Log(shift="estimate")`` the shift. See :class:`Log`, :class:`Sqrt`, :class:`BoxCox` and
@@ -50,11 +50,11 @@ class NestedError(UnitOptions, Restorable):
         bending as much below the cut-off.
     zeros : bool
         Model whether a value is zero by logistic regression, and the other values as usual.
-    family : {"normal", "bernoulli", "binomial", "categorical", "poisson"}
+    family : {"normal", "bernoulli", "binomial", "categorical", "poisson", "negative_binomial"}
         For yes or no, for successes in ``trials``, for one of several categories, or for counts.
-        The ``"mean"`` of the first three is a share.
+        The ``"mean"`` of the first three is a share. The last lets counts vary more than Poisson's.
     exposure : str, optional
-        For ``"poisson"``, a column to which the expected count is proportional.
+        For counts, a column to which the expected count is proportional.
     priors : dict or "flat", optional
         From names of parameters or terms to ``pm.X.dist(...)``, on the model's scale. The
         defaults are weak and scale with the data. ``"flat"`` is p(β, σe², σu²/σe²) ∝ 1/σe².
@@ -81,6 +81,10 @@ class NestedError(UnitOptions, Restorable):
     discrepancy : bool, optional
         Let the sample measure how far each total, mean or poverty measure is off, and correct it.
         A result's ``details["discrepancy"]`` has the sizes.
+    fallback : str, optional
+        A second formula, for the units that lack a covariate of the first, or are of a category
+        that the sample lacks. It is fitted to the whole sample on the same scale, and keeps
+        ``variance`` and ``drift`` if it has their columns. Results state how much rests on it.
 
     See Also
     --------
@@ -211,24 +215,32 @@ class NestedError(UnitOptions, Restorable):
         return replace(self, informative=False, priors=priors)
 
     @classmethod
-    def _restored(cls, header: Header, survey: Survey | None, path: Location) -> UnitLevel:
-        if survey is None:
-            raise InputError(
-                f"{path} holds no unit records. Give its survey: Fit.load(path, survey)."
-            )
+    def _of_record(cls, header: Header) -> "NestedError":
         record = header["model"]
         restored = {
             "transform": transform_from(record["transform"]),
             "priors": restored_priors(record["priors"]),
             "clusters": record.get("clusters", False),  # a file of format 1 has no cluster effect
         }
+        return cls(**record | restored)
+
+    @classmethod
+    def _restored(cls, header: Header, survey: Survey | None, path: Location) -> UnitLevel:
+        if survey is None:
+            raise InputError(
+                f"{path} holds no unit records. Give its survey: Fit.load(path, survey)."
+            )
+        model = cls._of_record(header)
         # Before format 3, a cluster of one row of counts had none either.
         if "signed" not in header and isinstance(survey, Survey):
             one_row = declared_clusters(survey, counts=True) and not declared_clusters(survey)
-            if one_row and FAMILIES[record["family"]].has_events:
-                restored["clusters"] = False
+            if one_row and model._family.has_events:
+                model = replace(model, clusters=False)
+        if not header.get("signed") and isinstance(survey, Survey):  # fitted before format 3
+            survey = copy.copy(survey)
+            survey.weights_as_given = True
         try:
-            analysis = UnitLevel(cls(**record | restored), survey, header)
+            analysis = UnitLevel(model, survey, header)
             require_same(header["survey"], analysis.header()["survey"])
         except InputError as error:
             raise InputError(

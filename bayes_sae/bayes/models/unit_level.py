@@ -1,6 +1,6 @@
 """A nested-error model applied to a survey."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,13 +16,17 @@ from bayes_sae.bayes.cutoff.measured_departure import MeasuredDeparture, measure
 from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.inference import textbook
 from bayes_sae.bayes.inference.collapsed import Collapsed
+from bayes_sae.bayes.inference.whitened import Whitened
 from bayes_sae.bayes.informative import weights
 from bayes_sae.bayes.informative.ignorable import SelectionModel
-from bayes_sae.bayes.informative.take_all import FEW_TAKE_ALL, TakeAll
+from bayes_sae.bayes.informative.take_all import TakeAll
+from bayes_sae.bayes.informative.tilted import Tilted
 from bayes_sae.bayes.models import unit_misfit
 from bayes_sae.bayes.models.fingerprint import fingerprint
+from bayes_sae.bayes.models.predictive import Predictive
 from bayes_sae.bayes.models.unit_options import UnitOptions
 from bayes_sae.bayes.models.unit_prediction import Prediction
+from bayes_sae.bayes.models.whole_population import WholePopulation
 from bayes_sae.bayes.posterior.analysis import Analysis, Request
 from bayes_sae.bayes.priors.scalars import require_known
 from bayes_sae.bayes.responses.base import Response
@@ -31,18 +35,21 @@ from bayes_sae.bayes.responses.continuous import FLAT, ContinuousResponse
 from bayes_sae.bayes.responses.discrete import DiscreteResponse
 from bayes_sae.bayes.responses.non_normal import NonNormalResponse
 from bayes_sae.bayes.responses.own_errors import LearnedResponse
-from bayes_sae.bayes.responses.regression import Specification
+from bayes_sae.bayes.responses.regression import GaussianRegression, Regression, Specification
 from bayes_sae.bayes.responses.zeros import TwoPartResponse
 from bayes_sae.checks.agreement import not_run
 from bayes_sae.checks.residuals import Residuals, unit_names
 from bayes_sae.checks.result import Check
+from bayes_sae.data.formula.parse import parse_formula
+from bayes_sae.data.matrix.fallback import APART, complete_part, incomplete, with_unique_index
 from bayes_sae.data.matrix.model_matrix import ModelMatrix, require_survey
 from bayes_sae.data.sample.domain_periods import with_key_columns
+from bayes_sae.data.sample.office_weights import FEW_TAKE_ALL
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
 from bayes_sae.data.tables.crossed_domains import with_crossed
 from bayes_sae.design.members import ignored_members
-from bayes_sae.design.weight_model import WeightModel, domain_weight_column
+from bayes_sae.design.weight_model import WeightModel, domain_weight_column, too_many_dead
 from bayes_sae.errors import InputError, few, warn
 from bayes_sae.families.base import Family
 from bayes_sae.families.categorical import Categorical
@@ -57,19 +64,14 @@ from bayes_sae.transforms.base import Transform
 from bayes_sae.transforms.identity import Identity
 
 _DRAWS_AT_MODE = 100
+_FEWEST_APART = 10  # sampled units, for a fallback to learn how those that it serves differ
 
 
-def _other_effects(response: ContinuousResponse) -> np.ndarray | None:
-    """Roughly, what curves, slopes and groups add to each unit's mean, in residual sds.
-
-    Selection may follow the error alone. A weight model without them would then dilute the tilt.
-    """
-    others = [effect for effect in response.effects if not effect.linear]
-    if not others:
-        return None
-    cells, guess = response.cells, Collapsed(response, None).first_guess()
-    drawn = (part for effect in others for part in effect.drawn(guess[effect.name], guess))
-    return np.sum([part.at(cells, cells.domain)[0] for part in drawn], axis=0) / response.scale
+def _first_guess(regression: Regression) -> Draws:
+    if isinstance(regression, GaussianRegression):
+        return Collapsed(regression, None).first_guess()
+    assert isinstance(regression, DiscreteResponse)
+    return Whitened(regression, regression).first_guess()
 
 
 class UnitLevel(Analysis):
@@ -80,10 +82,20 @@ class UnitLevel(Analysis):
     survey: Survey
     selection: SelectionModel
     notes: list[str]
+    fallback: "UnitLevel | None" = None
 
-    def __init__(self, model: UnitOptions, survey: Survey, saved: Header | None = None) -> None:
+    def __init__(
+        self,
+        model: UnitOptions,
+        survey: Survey,
+        saved: Header | None = None,
+        apart: Sequence[str] = (),
+    ) -> None:
+        """A fallback's regression sets ``apart`` the units that lack any of those columns."""
         require_survey(survey)
         self.model = model = model._suited_to(survey)
+        self._is_fallback = bool(apart)
+        survey = survey if model.fallback is None else self._with_fallback(survey, saved or {})
         self.components = model._components(survey)
         inputs = registry.inputs_of(self.components)
         roles = {name: getattr(model, name) for name in ("variance", "exposure", "trials")}
@@ -99,6 +111,12 @@ class UnitLevel(Analysis):
         names = [scalar.name for scalar in model._scalars(survey)]
         given = require_known(model.priors, names, matrix.terms)
         given = FLAT if model.priors == "flat" else given
+        if apart and (gaps := incomplete(self.survey, apart)).sum() >= _FEWEST_APART:
+            self.matrix = matrix = self._with_term(APART, ~gaps)
+        # A Joint's population is not known before it is drawn, which the normal route would need.
+        self._tilted = not model._is_normal or survey.in_joint
+        if model.informative and self._tilted:
+            self.matrix = matrix = self._with_take_all()
         spec = Specification(matrix.sample, self.y, matrix.terms, self.grid, self.components, given)
         spec = replace(spec, inputs=matrix.inputs, matrix=matrix, saved=saved or {})
         self.learnt = self._learnt(spec)
@@ -125,6 +143,28 @@ class UnitLevel(Analysis):
         if model.trials is not None:
             self.notes.append(f"The sizes n and N count {model.trials!r}, not rows.")
 
+    def _with_fallback(self, survey: Survey, saved: Header) -> Survey:
+        """Set up the fallback on the whole sample, and return the formula's own part of that."""
+        second, names = self.model._second(), self.model._columns
+        survey.require_population("fallback=")
+        if survey.population.means_only:
+            raise InputError("fallback= needs a population of unit rows or cells.")
+        response = parse_formula(second.formula).response
+        with survey.once.applied():
+            survey = (
+                with_unique_index(survey).borrowing(names).with_columns(second._columns, response)
+            )
+        optional = [name for name in names if name != self.model.exposure]
+        self.fallback = UnitLevel(second, survey, saved.get("fallback"), optional)
+        return complete_part(self.fallback.survey, optional)
+
+    @cached_property
+    def predictive(self) -> Predictive:
+        return Predictive(self.selection, self.fallback.selection if self.fallback else None)
+
+    def paired(self, posterior: Draws, theirs: Draws) -> Draws:
+        return self.predictive.paired(posterior, theirs)
+
     def _learnt(self, spec: Specification) -> Learnt | None:
         model = self.model
         wanted = model.context, model.trees, model._error_law.is_learned
@@ -132,6 +172,10 @@ class UnitLevel(Analysis):
             return None
         if "learnt" in spec.saved:
             return Learnt.restored(spec.saved["learnt"])
+        if model.context and self.survey.simulated:
+            raise InputError(
+                "context=True needs the population's means, which an earlier response lacks."
+            )
         if model.context:
             self.survey.require_population("context=True")
         if getattr(spec.given.get("beta"), "ndim", 0) and (model.context or model.trees):
@@ -180,15 +224,42 @@ class UnitLevel(Analysis):
                 return TwoPartResponse(spec, continuous, suited)
         raise TypeError(f"No regression is known for family={model.family!r}. Subclass Discrete.")
 
+    def _with_take_all(self) -> ModelMatrix:
+        """Take-all units get a term, so that the regression is of the units left to chance."""
+        certain = self.survey.selection_weights == 1
+        if certain.mean() > FEW_TAKE_ALL and not self.survey.census:
+            return self._with_term("take-all", certain)
+        return self.matrix
+
+    def _with_term(self, term: str, chosen: np.ndarray) -> ModelMatrix:
+        rows = np.ones(len(self.y), dtype=bool)
+        if self.model.zeros or self.family.has_categories:
+            rows = self.y > 0 if self.model.zeros else self.y >= self.y.max() - 1
+        matrix = self.matrix.with_sample_term(term, 1.0 * chosen)
+        with suppress(InputError):  # the formula may set them apart already
+            matrix.require_terms_among(rows, "the sample")
+            return matrix
+        return self.matrix
+
     def _informative(self, spec: Specification) -> SelectionModel:
         matrix, transform = self.matrix, self.model.transform
-        model = WeightModel(matrix, self.survey.inverse_probabilities())
+        model = WeightModel(matrix, self.survey.selection_weights)
         logs = domain_weight_column(matrix)
         if logs is not None or not model.constant:
             spec = replace(spec, first_stage=logs, given={**weights.PRIORS, **spec.given})
+        if self._tilted:
+            tilted = Tilted(matrix, self._response(spec), model, _first_guess, spec.saved)
+            if self.survey.census and not model.constant and model.censored_share > FEW_TAKE_ALL:
+                tilted.warnings.append(
+                    f"{model.censored_share:.0%} of the sample is take-all, but the population "
+                    "does not say which units those are, so they too are corrected for selection, "
+                    "wrongly. Link the tables with Survey(unit=)."
+                )
+            return tilted
         response = ContinuousResponse(spec, transform)
-        if not model.constant and (control := _other_effects(response)) is not None:
-            model = WeightModel(matrix, self.survey.inverse_probabilities(), control=control)
+        control = None if model.constant else weights.other_effects(response, _first_guess)
+        if control is not None:
+            model = WeightModel(matrix, self.survey.selection_weights, control=control)
         many = not model.constant and model.censored_share > FEW_TAKE_ALL
         if many and not transform.estimated:
             return TakeAll(matrix, response, model)
@@ -217,10 +288,16 @@ class UnitLevel(Analysis):
         plain = self.family.has_errors and not self.model.zeros
         if plain and not self.model.informative and np.isin(self.y, (0, 1)).all():
             own.append("A normal model suits a yes/no response poorly. Use family='bernoulli'.")
-        return [*map(warn, (*self.selection.warnings, *own))]
+        # A discrepancy that follows the weights mends this, and a further model need not repeat it.
+        mended = self.model.discrepancy and not self.model.informative
+        dead = (
+            [] if mended or self._is_fallback or self.survey.open_by else too_many_dead(self.survey)
+        )
+        return [*map(warn, (*self.selection.warnings, *own)), *dead]
 
     def warn_of_misfit(self, posterior: Draws) -> list[str]:
         design = unit_misfit.design_warnings(self.model, self.selection, mean_draw(posterior))
+        design += map(warn, self.selection.misfit(mean_draw(posterior)))
         first = self.regressions[0]
         if isinstance(first, NonNormalResponse) and (ties := first.collapse(posterior)):
             return [*design, warn(ties)]
@@ -268,9 +345,14 @@ class UnitLevel(Analysis):
             if weight is None
             else columns.positive(units[weight], where, "A weight")
         )
+        if self.fallback is not None:  # the departure is from the main regression
+            columns.require_columns(units.columns, self.matrix.needs, where)
+            if not (kept := ~self.matrix.undescribed(units)).any():
+                raise InputError(f"No unit of the {where} has all the formula's covariates.")
+            units, codes, y, weights = units[kept], codes[kept], y[kept], weights[kept]
         cells = self.matrix.excluded_cells(units, codes, where)
         order = np.lexsort([weights, *cells.x.T, y, codes])  # so that row order changes nothing
-        parameters = self.response.predictive(self.selection.parameters(posterior))
+        parameters = self.selection.predictive(posterior)
         multiply = not self.family.is_share and min(y.min(), self.y.min()) >= 0
         sample = cells.take(order), y[order], weights[order]
         return measure(
@@ -301,6 +383,7 @@ class UnitLevel(Analysis):
 
     def header(self) -> Header:
         records = {k: v for part in self.regressions for k, v in part.record().items()}
+        records |= self.selection.record()
         records |= {} if self.learnt is None else {"learnt": self.learnt.record()}
         return {"survey": fingerprint(self.matrix, self.model.informative), **records}
 
@@ -317,13 +400,15 @@ class UnitLevel(Analysis):
             assert isinstance(regression, Response)
             values, predictor = textbook.state(regression, regression.cells)
             regression.observe(textbook.free_name("nonzero"), [predictor], values)
+        if (apart := self.weights_apart) is not None:
+            apart.observe_weights(textbook.scalar_variables(self.regressions[0], apart.scalars))
 
     def _prediction(self, request: Request) -> Prediction:
         request = replace(request, notes=[*request.notes, *self.notes])
         if self.model.trees:
             request = replace(request, details={**request.details, "importance": self.importance()})
         prediction = Prediction(
-            self.model, self.selection, request, self.root(request.seed), self.once
+            self.model, self.predictive, request, self.root(request.seed), self.once
         )
         if self.survey.population.members is not None:
             mean = mean_draw(request.posterior)
@@ -332,6 +417,11 @@ class UnitLevel(Analysis):
                     prediction.warnings += warnings
                     break
         return prediction
+
+    def simulate(self, request: Request, excluded: ExcludedPrior | None) -> pd.DataFrame:
+        with self.survey.once.applied():
+            whole = WholePopulation(self.model, self.predictive)
+            return whole.table(whole.draws(request.posterior, self.root(request.seed), excluded)[0])
 
     def predict(self, request: Request, excluded: ExcludedPrior | None) -> Estimates:
         with self.survey.once.applied():
@@ -390,5 +480,7 @@ class UnitLevel(Analysis):
     def against_direct(self, request: Request) -> Check:
         if self.survey.population is None:
             return not_run("This check needs a population.")
+        if self.survey.simulated or self.survey.open_by or APART in self.matrix.sample_terms:
+            return not_run("This check is of a model that predicts the population by itself.")
         with self.survey.once.applied():
             return self._prediction(request).against_direct()()

@@ -16,18 +16,16 @@ from bayes_sae.errors import counted
 
 _VALUES = 500_000  # draws × units from which the doubt about each unit's mean is measured
 _OTHER_TERMS = "Add terms to the formula, such as interactions."
-_ROW_EFFECTS = "Give each row an effect: add (1 | id) for a column that names it in both tables."
+_ADAPTIVE = "Use adaptive=True."
 
 
 def _remedies(model: UnitOptions, y: np.ndarray) -> Remedies:
     if not model._family.has_errors:
-        shape = _ROW_EFFECTS if model._family.has_events else _OTHER_TERMS
-        return Remedies(_OTHER_TERMS if model.flexible else "Use flexible=True.", shape, shape)
-    robust = not model._error_law.sets_outliers_aside and not (
-        model.informative or model.transform.estimated
-    )
+        shape = model._family.if_overdispersed if model._family.has_events else _OTHER_TERMS
+        return Remedies(_OTHER_TERMS if model.flexible else _ADAPTIVE, shape, shape)
+    robust = not model._error_law.sets_outliers_aside and not model.transform.estimated
     return Remedies(
-        pattern=ANOTHER_TRANSFORM if model.flexible else "Use flexible=True.",
+        pattern=ANOTHER_TRANSFORM if model.flexible else _ADAPTIVE,
         outliers="Use errors='student'." if robust else "Check the values in fit.residuals().",
         untransformed=model.transform.is_identity and y.min() > 0,
     )
@@ -82,7 +80,7 @@ def residual_warnings(
     elif model._family.has_events and misfit.overdispersed(found.values):
         yield (
             f"The rows vary more than family={model.family!r} allows, so the intervals are too "
-            f"narrow. {_ROW_EFFECTS}"
+            f"narrow. {model._family.if_overdispersed}"
         )
     if found.bends and not model.flexible:
         yield (
@@ -113,11 +111,11 @@ def design_warnings(model: UnitOptions, selection: SelectionModel, mean: Draws) 
     matrix, survey = selection.matrix, selection.matrix.survey
     if survey.weight is None and (model.clusters or survey.cluster is None):
         return []
-    remedy = (
-        "Set informative=True."
-        if model._is_normal
-        else "Add the design's variables to the formula."
-    )
+    remedy = "Set informative=True."
+    if model.discrepancy:
+        remedy = "The discrepancy mends most of that in sums; for the rest, set informative=True."
+    if "informative" in {**model._family.refusals, **model._error_law.refusals}:
+        remedy = "Add the design's variables to the formula."
     of_clusters: list[str] = []
     of_weights: list[str] = []
     for z in working_responses(selection, mean):

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from bayes_sae.bayes.effects import registry
 from bayes_sae.bayes.effects.base import Component
+from bayes_sae.bayes.informative.tilted import VARIATION
 from bayes_sae.bayes.informative.weights import TILT
 from bayes_sae.bayes.priors.scalars import Priors, Scalar, checked_priors, describe_priors
 from bayes_sae.bayes.responses.continuous import SIGMA_UNIT
@@ -52,6 +53,7 @@ class UnitOptions:
     context: bool = None  # type: ignore[assignment]
     trees: bool = None  # type: ignore[assignment]
     discrepancy: bool = None  # type: ignore[assignment]
+    fallback: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(
@@ -71,10 +73,37 @@ class UnitOptions:
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} is the name of a column, not {getattr(self, name)!r}.")
         self._refuse_unsupported()
+        if self.fallback is not None:
+            self._second()
+
+    def _second(self) -> Self:
+        """The model of the units that fall back: on the same scale, with nothing else to learn."""
+        assert self.fallback is not None
+        parsed = parse_formula(self.fallback)
+        if parsed.response != parse_formula(self.formula).response:
+            raise InputError("fallback is a formula for the same response, with fewer covariates.")
+        if self._family.counts_trials or self._family.has_categories:
+            reason = "its rows of trials, or its order of categories, would differ between the two"
+            raise _clash("fallback", f"family={self.family!r}", reason)
+        changed: dict[str, Any] = dict.fromkeys(
+            ("adaptive", "context", "trees", "discrepancy"), False
+        )
+        changed |= {
+            k: None for k in ("variance", "drift") if getattr(self, k) not in parsed.variables
+        }
+        priors: Priors = "flat" if self.priors == "flat" else None
+        return replace(self, formula=self.fallback, fallback=None, priors=priors, **changed)
+
+    @property
+    def _columns(self) -> list[str]:
+        """Those that it reads of a unit, beside the response and the design."""
+        read = (name for source in registry.inputs_of(self._components()) for name in source.needs)
+        sizes = filter(None, [self.variance, self.exposure])
+        return list(dict.fromkeys([*parse_formula(self.formula).variables, *read, *sizes]))
 
     def _resolve_parts(self) -> None:
         parts = _PLAIN | (_ADAPTIVE if self.adaptive else {})
-        if "errors" in self._family.refusals or self.informative:
+        if "errors" in self._family.refusals:
             parts["errors"] = _PLAIN["errors"]
         implied = {name: part for name, part in parts.items() if getattr(self, name) is None}
         vars(self).update(implied, _implied=frozenset(implied))
@@ -85,11 +114,19 @@ class UnitOptions:
 
     def _suited_to(self, survey: Survey) -> Self:
         """Without the parts that only ``adaptive`` asked for, and the population cannot serve."""
+        if self.zeros and survey.open_by:
+            # Its zeros may all have been the dead units, which a Joint's first model predicts.
+            left = survey.sample[parse_formula(self.formula).response]
+            if not (left == 0).any():
+                implied: dict[str, Any] = dict.fromkeys(vars(self)["_implied"])
+                return replace(self, zeros=False, **implied)._suited_to(survey)
         lacking: Iterable[str] = ()
         if survey.population is None:
             lacking = ["context"]
         elif survey.population.means_only:
             lacking = ["flexible", "trees", "errors"]
+        elif survey.simulated:
+            lacking = ["context", "trees"]  # trees would have to be walked again in every draw
         off = {name: _PLAIN[name] for name in lacking if name in vars(self)["_implied"]}
         return replace(self, **off) if self.adaptive and off else self
 
@@ -140,12 +177,14 @@ class UnitOptions:
         for key, reason in family.refusals.items():
             if used[key]:
                 raise _clash(f"family={family.name!r}", used[key], reason)
+        if (
+            family.has_categories
+            and (parsed := parse_formula(self.formula)).free_right != parsed.right
+        ):
+            raise _clash(f"family={family.name!r}", "offset()", "no one category is its scale")
         for part in self._components():
             if part.needs_normal and not family.has_errors:
                 raise _clash(f"family={family.name!r}", part.option, part.needs_normal)
-        if self.zeros and self.informative:
-            reason = "the weight model needs a normal response. A shifted log does combine with it"
-            raise _clash("zeros=True", "informative=True", reason)
         for key, reason in law.refusals.items():
             if used[key]:
                 raise _clash(f"errors={law.name!r}", used[key], reason)
@@ -180,11 +219,16 @@ class UnitOptions:
         if self.transform.estimated:
             scalars.append(scalar_of(self.transform))
         if self.informative:
-            scalars.append(TILT)
+            scalars += (
+                [TILT]
+                if self._is_normal and not (survey and survey.in_joint)
+                else [TILT, *VARIATION]
+            )
         scalars += others
         if self.zeros:
             twice = (s for part in components if not part.needs_normal for s in part.scalars)
             scalars += [replace(scalar, name=PREFIX + scalar.name) for scalar in twice]
+            scalars += [replace(TILT, name=PREFIX + TILT.name)] if self.informative else []
         return scalars
 
     @property

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from bayes_sae.bayes.adaptive.discrepancy import Discrepancy, can_correct
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.cutoff import excluded_prior
 from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
-from bayes_sae.bayes.cutoff.scenarios import Scenario, scenarios_of
-from bayes_sae.bayes.informative.ignorable import SelectionModel
+from bayes_sae.bayes.cutoff.scenarios import AS_FITTED, Scenario, scenarios_of
+from bayes_sae.bayes.models.predictive import Predictive
 from bayes_sae.bayes.models.unit_options import UnitOptions
 from bayes_sae.bayes.posterior.analysis import Request
-from bayes_sae.bayes.priors.distributions import is_distribution
 from bayes_sae.checks.result import Check
+from bayes_sae.data.matrix.fallback import APART
 from bayes_sae.data.matrix.model_matrix import require_unit_rows
 from bayes_sae.data.matrix.reporting_groups import ReportingGroups
 from bayes_sae.design.against_direct import REPLICATES, GroupedSample, against_direct
@@ -24,14 +25,17 @@ from bayes_sae.indicators.base import (
     line_columns,
     poverty_lines,
 )
+from bayes_sae.predict.contributions import contributions
 from bayes_sae.predict.engine import check_size, simulate
+from bayes_sae.predict.movers import can_move, with_movers
 from bayes_sae.predict.parameters import Parameters
 from bayes_sae.predict.simulated import Simulated
 from bayes_sae.predict.units import Block, simulate_units
-from bayes_sae.results.base import draws_dataset
+from bayes_sae.results.base import DEPARTING, draws_dataset
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.fit_summary import ResultDiagnosis
 from bayes_sae.results.sensitivity import Sensitivity
+from bayes_sae.runtime.streams import Stream, stream
 
 _USE_MEDIAN = "Use the intervals, with table(point='median')."
 
@@ -45,34 +49,44 @@ def _skewed(draws: np.ndarray) -> bool:
         return bool(whole.mean() - np.median(whole) > 0.12 * sd)
 
 
-def _replicated(
-    selection: SelectionModel, posterior: Draws, rng: np.random.Generator
-) -> np.ndarray:
+def _replicated(predictive: Predictive, posterior: Draws, rng: np.random.Generator) -> np.ndarray:
     """Values for the sampled units, as the model predicts any unit of the population."""
     rows = np.arange(REPLICATES) % len(posterior["beta"])
-    parameters = selection.response.predictive(selection.parameters(posterior)).take(rows)
-    return next(simulate_units(Block.of(selection.matrix.sample), parameters, [], rng))
+    parameters = predictive.parameters(posterior).take(rows)
+    return next(simulate_units(Block.of(predictive.matrix.sample), parameters, [], rng))
+
+
+def few_draws(posterior: Draws) -> Draws:
+    """Copies, so that a result which needs them later does not hold all the others."""
+    step = -(-len(posterior["beta"]) // REPLICATES)
+    return {name: draws[::step].copy() for name, draws in posterior.items()}
 
 
 class Prediction:
     """One request for indicators, to be answered under any scenarios with common random numbers."""
 
     def __init__(
-        self, model: UnitOptions, selection: SelectionModel, request: Request, root: int, once: Once
+        self, model: UnitOptions, predictive: Predictive, request: Request, root: int, once: Once
     ) -> None:
-        self.model, self.selection, self.request, self.once = model, selection, request, once
-        self.matrix, self.survey = selection.matrix, selection.matrix.survey
+        self.model, self.predictive, self.request, self.once = model, predictive, request, once
+        self.selection, self.matrix = predictive.selection, predictive.matrix
+        self.survey = self.matrix.survey
         self.seed, self.count = root, len(request.posterior["beta"])
         self.warnings = list(request.warnings)
         self._details: Mapping[str, object] = {}
+        if self.survey.simulated or self.survey.open_by:
+            raise InputError("This model needs earlier responses, so predict from the Joint's fit.")
+        if APART in self.matrix.sample_terms:
+            raise InputError("A fallback predicts only some units, so predict from the whole fit.")
         self.indicators = model._family.indicators(request.indicators, self.matrix)
         require_unit_rows(self.survey, model.transform, self.indicators)
         check_size(self.count, self.survey.reported, len(self.indicators))
-        self.groups = ReportingGroups.of(
-            self.matrix.with_lines(line_columns(self.indicators)),
-            request.by,
-            request.workers.get("client"),
-        )
+        units = self.matrix.with_lines(line_columns(self.indicators))
+        if request.nonrespondents is not None and self.survey.population.means_only:
+            raise InputError("nonrespondents= needs a population of unit rows or cells.")
+        if request.nonrespondents is not None and self.survey.reweighted is not None:
+            units = units.with_nonresponse()
+        self.groups = ReportingGroups.of(units, request.by, request.workers.get("client"))
         self.groups.require_rankable(self.indicators)
         self.sizes = self.groups.sizes
         if model._family.size_option != "exposure":
@@ -80,42 +94,43 @@ class Prediction:
 
     def run(self, scenarios: list[Scenario]) -> list[Callable[[], Estimates]]:
         """Simulate, and return for each scenario a function that makes its estimates."""
-        terms = self.matrix.terms
         # A ratio scales a total or a mean as it scales each unit, so it needs no simulation.
         linear = all(indicator.linear for indicator in self.indicators)
-        plans: dict[float | None, dict[Hashable, Draws]] = {}
+        plans: dict[Scenario, dict[Hashable, Draws]] = {}
         makers = []
         for scenario in scenarios:
-            excluded_prior.require_applicable(scenario.prior, self.model._family, terms)
-            parts = excluded_prior.draw_parts(
-                scenario.prior, self.count, self.seed, self.survey.labels
-            )
-            if scenario.certain:
-                parts = {
-                    n: np.broadcast_to(v.mean(axis=0), v.shape)
-                    for n, v in parts.items()
-                    if n != "domain_sd"
-                }
+            parts = self._drawn(scenario.prior, scenario.certain, self.seed)
             simulated = {name: v for name, v in parts.items() if not (linear and name == "ratio")}
             key = tuple((name, values.tobytes()) for name, values in simulated.items())
-            plan = plans.setdefault(scenario.tilt, {})
+            plan = plans.setdefault(included := scenario.of_included, {})
             plan.setdefault(key, simulated)
-            makers.append(
-                (scenario, parts, list(plan).index(key), parts.get("ratio") if linear else None)
-            )
+            ratio = parts.get("ratio") if linear else None
+            makers.append((included, (scenario, parts, list(plan).index(key), ratio)))
         check_size(
             self.count, len(self.groups), len(self.indicators) * sum(map(len, plans.values()))
         )
-        results = {tilt: self._simulate(tilt, plan.values()) for tilt, plan in plans.items()}
-        self._simulated = next(iter(results.values()))
-        return [partial(self._estimates, results[maker[0].tilt], *maker) for maker in makers]
+        results = {own: self._simulate(own, plan.values()) for own, plan in plans.items()}
+        self._simulated = results.get(AS_FITTED)
+        return [partial(self._estimates, results[own], *maker) for own, maker in makers]
 
-    def _simulate(self, tilt: float | None, plan: Iterable[Mapping[str, np.ndarray]]) -> Simulated:
-        matrix, selection, request = self.matrix, self.selection, self.request
-        parameters = (
-            self._parameters if tilt is None else self._under(tilt=np.full(self.count, tilt))
-        )
-        parameters = selection.with_complement(parameters, request.workers)
+    def _drawn(self, prior: ExcludedPrior, certain: bool, seed: int) -> Draws:
+        self.predictive.require_applicable(prior, self.model._family)
+        return excluded_prior.draw_parts(prior, self.count, seed, self.survey.labels, certain)
+
+    @cached_property
+    def _other_seed(self) -> int:
+        """For the prior of non-respondents, which is independent of the excluded units'."""
+        return int(stream(self.seed, Stream.NONRESPONDENTS).integers(2**63))
+
+    def _simulate(self, scenario: Scenario, plan: Iterable[Mapping[str, np.ndarray]]) -> Simulated:
+        matrix, predictive, request = self.matrix, self.predictive, self.request
+        parameters, tilt = self._parameters, scenario.tilt
+        parameters = parameters if tilt is None else predictive.parameters(request.posterior, tilt)
+        parameters = predictive.with_complement(parameters, request.workers)
+        if scenario.nonrespondents is not None:
+            parts = self._drawn(scenario.nonrespondents, scenario.certain, self._other_seed)
+            own = excluded_prior.departure(parts, matrix.terms, self.survey.grid, self._other_seed)
+            parameters = replace(parameters, nonrespondents=own if self.survey.reweighted else None)
         departures = [
             excluded_prior.departure(p, matrix.terms, self.survey.grid, self.seed) for p in plan
         ]
@@ -131,25 +146,31 @@ class Prediction:
             progress=request.progress,
             **request.workers,
         )
-        if not self.model.discrepancy:
-            return simulated
-        corrected = self._discrepancy.corrected(simulated)
-        self._details = self._details or self._discrepancy.details(simulated, corrected)
-        return corrected
+        if self.model.discrepancy:
+            before, simulated = simulated, self._discrepancy.corrected(simulated)
+            self._details = self._details or self._discrepancy.details(before, simulated)
+        wanted = self.indicators, self._magnitudes
+        return with_movers(simulated, self.groups, parameters, *wanted, self.seed)
 
-    def _under(self, **changed: np.ndarray) -> Parameters:
-        parameters = self.selection.parameters(self.request.posterior | changed)
-        return self.selection.response.predictive(parameters)
+    @property
+    def _magnitudes(self) -> list[Any]:
+        return [own for own in self.indicators if own.linear and not self.model._family.is_share]
+
+    @cached_property
+    def _fallback_notes(self) -> list[str]:
+        return self.predictive.notes(self.request.posterior, self.request.workers)
 
     @cached_property
     def _parameters(self) -> Parameters:
-        return self._under()
+        return self.predictive.parameters(self.request.posterior)
 
     @cached_property
     def _discrepancy(self) -> Discrepancy:
         """Of the model as fitted. Measured under a scenario's tilt, it would undo that."""
         threads = self.request.workers.get("threads")
-        return Discrepancy(self.groups, self._parameters, self.indicators, self.seed, threads)
+        if (parameters := self._parameters).tilt is not None:
+            parameters = self.predictive.untilted(self.request.posterior)
+        return Discrepancy(self.groups, parameters, self.indicators, self.seed, threads)
 
     def _estimates(
         self,
@@ -168,12 +189,8 @@ class Prediction:
             arrays["total_parts"] = np.stack(
                 [part[names.index("total")] for part in parts], axis=-1
             )
-        uncertain = {
-            name: drawn[name]
-            for name, value in prior._parts().items()
-            if is_distribution(value) and name in drawn
-        }
-        notes = [f"Model: {model!r}.", *self.request.notes]
+        uncertain = prior._uncertain(drawn)
+        notes = [f"Model: {model!r}.", *self.request.notes, *self._fallback_notes]
         notes += [
             note
             for part in self.selection.response.regressions[0].components
@@ -181,6 +198,11 @@ class Prediction:
         ]
         if self.survey.N_excluded.any():
             notes.append(excluded_prior.assumption(prior, model.drift))
+        if (theirs := scenario.nonrespondents) is not None and theirs._summary():
+            notes.append(
+                f"{DEPARTING} from the model by {theirs._summary()}, and so are as many of the "
+                "units that were not asked as would not have responded."
+            )
         if model.discrepancy and not self._discrepancy.weights.any():
             notes.append("Every included unit is known, so there is no discrepancy to correct.")
         elif model.discrepancy:
@@ -197,12 +219,17 @@ class Prediction:
             medians = (f"{value:,.5g}" for value in simulated.medians[position].mean(axis=0))
             notes.append(f"The population's median is estimated as {'; '.join(medians)}.")
         if scenario.tilt is not None:
-            notes.append(f"The tilt is set to {scenario.tilt:g}.")
+            rest = (
+                " Those of its other regressions stay as fitted."
+                if self.selection.response.regressions[1:]
+                else ""
+            )
+            notes.append(f"The tilt is set to {scenario.tilt:g}.{rest}")
         if self.survey.census:
             notes.append("The sample is not linked to the population, so every unit is predicted.")
         shares = dict.fromkeys(("mean", "rate") if model._family.is_share else (), "share")
         by_unit = not (model._family.counts_trials or model._family.has_categories)
-        return Estimates(
+        estimates = Estimates(
             method="Bayesian",
             response=self.matrix.formula.response,
             sizes=self.sizes,
@@ -221,18 +248,21 @@ class Prediction:
             ),
             details={**self.request.details, **self._details},
             requested=(self.indicators, self.request.by) if by_unit else None,
+            contributions=self._contributions(),
             diagnosis=self.request.diagnosis,
             seed=self.request.seed,
         )
+        return estimates.finished(self.survey, self.groups.by, all(map(can_move, self.indicators)))
+
+    def _contributions(self) -> Any:
+        parameters = partial(self.predictive.parameters, few_draws(self.request.posterior))
+        return partial(contributions, self.groups, parameters, self._magnitudes)
 
     def _excluded_warnings(self, estimates: Estimates, priors: list[ExcludedPrior]) -> list[str]:
         if not self.survey.N_excluded.any():
             if not any(prior._summary() for prior in priors):
                 return []
-            return [
-                "No unit is excluded, so the ExcludedPrior changes nothing. "
-                "See Population(included=)."
-            ]
+            return [excluded_prior.NONE_EXCLUDED]
         warnings, measured = [], any(prior.domains is not None for prior in priors)
         others = [indicator.name for indicator in self.indicators if not indicator.linear]
         if others and measured:
@@ -269,8 +299,9 @@ class Prediction:
         """Warn of what the draws themselves show."""
         warnings, domains = self._excluded_warnings(estimates, priors), estimates.sizes["domain"]
         draws = {name: estimates.flat_draws(name) for name in estimates.indicators}
-        warnings += self.groups.overflow_warnings(self.indicators, draws)
-        for indicator in self.indicators:
+        indicators = [indicator for indicator in self.indicators if indicator.name in draws]
+        warnings += self.groups.overflow_warnings(indicators, draws)
+        for indicator in indicators:
             values = draws[indicator.name]
             broken = ~np.isfinite(values).all(axis=0)
             if (
@@ -292,7 +323,10 @@ class Prediction:
 
     def predict(self, prior: ExcludedPrior | None) -> Estimates:
         prior = ExcludedPrior() if prior is None else prior
-        estimates = self.run([Scenario(prior)])[0]()
+        if not isinstance(theirs := self.request.nonrespondents, ExcludedPrior | None):
+            raise InputError(f"nonrespondents is an ExcludedPrior, not {theirs!r}.")
+        scenario = Scenario(prior, nonrespondents=theirs)
+        estimates = self.run([scenario])[0]()
         warnings = (*estimates.warnings, *self.warn_of_draws(estimates, [prior]))
         diagnosis = self.request.diagnosis
         if diagnosis is not None:
@@ -301,7 +335,7 @@ class Prediction:
 
     def against_direct(self, simulated: Simulated | None = None) -> Callable[[], Check]:
         """The check of the indicators asked for, to be run when it is first shown."""
-        simulated, groups = simulated or self._simulate(None, [{}]), self.groups
+        simulated, groups = simulated or self._simulate(AS_FITTED, [{}]), self.groups
         # A thousand draws give the means closely enough, and the rest need not be kept.
         some = slice(None, None, -(-self.count // 1000))
         included = simulated.sampled[:, some] + simulated.nonsampled[:, some]
@@ -309,39 +343,25 @@ class Prediction:
             included += simulated.excluded[0][:, some]  # where indicators of ranks lie whole
         model = groups.over_included(self.indicators, included)
         sample = GroupedSample(groups.matrix, groups.sizes, groups.codes, groups.by is None)
-        step = -(-self.count // REPLICATES)
-        few_draws = {name: draws[::step].copy() for name, draws in self.request.posterior.items()}
         evidence = (
             self.warnings,
             self.request.remedy,
-            partial(_replicated, self.selection, few_draws),
+            partial(_replicated, self.predictive, few_draws(self.request.posterior)),
         )
         return partial(against_direct, sample, self.indicators, model, *evidence)
 
     def sensitivity(self, priors: object, grids: Mapping[str, object]) -> Sensitivity:
-        model = self.model
-        model._family.require_departure()
-        if "tilt" in grids and not model._is_normal:
-            raise InputError(
-                "A tilt needs a normal model without zeros=True, or Student or learned errors."
-            )
-        scenarios, settings = scenarios_of(priors, grids)
+        if set(grids) - {"tilt"}:
+            self.model._family.require_departure()
+        refusals = {**self.model._family.refusals, **self.model._error_law.refusals}
+        if "tilt" in grids and "informative" in refusals:
+            raise InputError(f"This model takes no tilt: {refusals['informative']}.")
+        scenarios, settings = scenarios_of(priors, grids, self.request.nonrespondents)
         check_size(self.count, len(self.groups), len(self.indicators) * len(scenarios))
         makers = dict(zip(scenarios, self.run(list(scenarios.values())), strict=True))
         warnings = self.warn_of_draws(
             next(iter(makers.values()))(), [s.prior for s in scenarios.values()]
         )
         self.warnings += warnings
-        vague = {
-            name: replace(scenario, certain=True)
-            for name, scenario in scenarios.items()
-            if scenario.prior.domains is not None
-            or any(
-                key == "domain_sd" or is_distribution(v)
-                for key, v in scenario.prior._parts().items()
-            )
-        }
-        certain = cache(lambda: dict(zip(vague, self.run(list(vague.values())), strict=True)))
-        return Sensitivity(
-            makers, settings, {name: partial(lambda n: certain()[n](), name) for name in vague}
-        )
+        vague = {k: replace(own, certain=True) for k, own in scenarios.items() if own.is_vague}
+        return Sensitivity.of(makers, settings, vague, self.run)

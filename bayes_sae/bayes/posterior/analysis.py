@@ -1,7 +1,7 @@
 """A model applied to its data: all that a ``Fit`` needs beside the draws."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, Protocol
@@ -14,7 +14,7 @@ from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
 from bayes_sae.bayes.cutoff.measured_departure import MeasuredDeparture
 from bayes_sae.bayes.inference import textbook
-from bayes_sae.bayes.inference.collapsed import Collapsed
+from bayes_sae.bayes.inference.collapsed import Collapsed, WeightsAlone
 from bayes_sae.bayes.inference.target import Target
 from bayes_sae.bayes.inference.whitened import Whitened
 from bayes_sae.bayes.informative.ignorable import SelectionModel
@@ -25,6 +25,7 @@ from bayes_sae.checks.residuals import Residuals
 from bayes_sae.checks.result import Check
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.data.sample.survey import Survey
+from bayes_sae.data.tables.crossed_domains import By
 from bayes_sae.errors import InputError, Once
 from bayes_sae.families.base import Family
 from bayes_sae.families.normal import Normal
@@ -56,9 +57,10 @@ class Request:
     chains: int
     seed: int
     indicators: Indicators | None = None
-    by: str | None = None
+    by: By | None = None
     workers: Workers = field(default_factory=Workers)
     progress: bool = False
+    nonrespondents: object = None  # a prior, or in a sensitivity analysis several
     # What the results repeat of the fit.
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
@@ -74,6 +76,7 @@ class Analysis(ABC):
     survey: Survey | None = None
     selection: SelectionModel | None = None
     regressions: Sequence[Regression]
+    fallback: "Analysis | None" = None
     response_name: str
     y: np.ndarray
     codes: np.ndarray  # each unit's place among the ``labels`` of the domains
@@ -136,8 +139,18 @@ class Analysis(ABC):
         """The posterior of the first regression, which alone can be normal, if it is."""
         first = self.regressions[0]
         if isinstance(first, GaussianRegression) and self.likelihood_of(first) is None:
-            return Collapsed(first, self.selection)
+            return Collapsed(first, None if self.weights_apart else self.selection)
         return None
+
+    @property
+    def weights_apart(self) -> SelectionModel | None:
+        return self.selection if self.selection and self.selection.apart else None
+
+    def targets(self) -> Iterator[Target]:
+        """The parts of the posterior, which are independent of each other."""
+        yield from map(self.target, self.regressions)
+        if self.weights_apart and self.weights_apart.scalars:
+            yield WeightsAlone(self.weights_apart)
 
     def target(self, regression: Regression) -> Target:
         if (likelihood := self.likelihood_of(regression)) is not None:
@@ -166,7 +179,7 @@ class Analysis(ABC):
         """State the textbook model in the current PyMC model."""
 
     def observe_others(self) -> None:
-        """The same for the regressions after the first."""
+        """The same for the parts after the first."""
         return None
 
     @abstractmethod
@@ -182,6 +195,13 @@ class Analysis(ABC):
     ) -> MeasuredDeparture:
         """How some excluded units, whose values are known, depart from the model."""
         raise InputError("An area-level model has no excluded units.")
+
+    def paired(self, posterior: Draws, theirs: Draws) -> Draws:
+        """Its draws together with those of its fallback, as a request holds them."""
+        raise InputError("An area-level model has no fallback.")
+
+    def simulate(self, request: Request, excluded: ExcludedPrior | None) -> pd.DataFrame:
+        raise InputError("An area-level model has no units to simulate.")
 
     def outliers(self, posterior: Draws) -> pd.DataFrame:
         raise InputError(

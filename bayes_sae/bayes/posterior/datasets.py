@@ -9,6 +9,7 @@ import xarray as xr
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.inference import compat
 from bayes_sae.bayes.inference.target import Sampled
+from bayes_sae.data.formula.parse import is_offset
 from bayes_sae.errors import InputError, few, whole_number
 from bayes_sae.results.storage import coordinate
 
@@ -97,6 +98,7 @@ def diagnostics(group: xr.Dataset, vectors: bool) -> pd.DataFrame:
             series = {
                 f"{name}[{term}]": variable.values[..., j]
                 for j, term in enumerate(variable["term"].values)
+                if not is_offset(term)
             }
         rows += [
             (label, *compat.rhat_and_ess(v), v)

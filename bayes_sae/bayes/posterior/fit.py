@@ -1,6 +1,7 @@
 """A sampled model: its posterior, its predictions and its checks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +22,8 @@ from bayes_sae.checks.residuals import Residuals
 from bayes_sae.checks.result import Checks
 from bayes_sae.data.sample.neighbours import Neighbours
 from bayes_sae.data.sample.survey import Survey
-from bayes_sae.errors import InputError, choose, probability, warn
+from bayes_sae.data.tables.crossed_domains import By
+from bayes_sae.errors import InputError, choose, probability, remedy_of, silenced, warn
 from bayes_sae.exploration.covariates import covariates_check
 from bayes_sae.indicators.base import Indicators
 from bayes_sae.plots import diagnostics, style
@@ -35,9 +37,10 @@ from bayes_sae.results.sensitivity import Sensitivity
 from bayes_sae.results.storage import Location
 from bayes_sae.runtime.execution import Client, Workers
 from bayes_sae.runtime.progress import with_progress
-from bayes_sae.runtime.streams import Seed, entropy
+from bayes_sae.runtime.streams import Seed, Stream, entropy, stream
 
 _OWN_DRAWS = "The posterior was sampled by the user, perhaps with other priors than the model's."
+_SECOND, _GROUP = "In the fallback: ", "fallback_"
 FIT_DRAWS = {"inference_library": "bayes_sae"}  # the attribute by which from_draws knows them
 
 
@@ -50,6 +53,8 @@ class Fit(Displayed):
         Whichever the installed ArviZ takes.
     model : NestedError or FayHerriot
     survey : Survey or None
+    fallback : Fit or None
+        That of the model's ``fallback`` formula, which has its own summary and checks.
     seed : int
     warnings : tuple of str
         Doubts about the data and the sampler. Every result made from the fit repeats them.
@@ -72,9 +77,17 @@ class Fit(Displayed):
         idata: InferenceData,
         seed: int,
         warnings: Sequence[str],
+        fallback: "Fit | None" = None,
     ) -> None:
-        self.model, self.survey = analysis.model, analysis.survey
-        self.idata, self.seed, self.warnings = idata, seed, tuple(warnings)
+        self.model, self.survey = analysis.model, (analysis.fallback or analysis).survey
+        self.fallback: Fit | None = fallback
+        said = {*map(remedy_of, warnings)}
+        theirs = (
+            [own for own in fallback.warnings if remedy_of(own) not in said] if fallback else []
+        )
+        warnings = [*warnings, *(analysis.once.warn(_SECOND + text) for text in theirs)]
+        self.idata, self.seed = idata, seed
+        self.warnings: tuple[str, ...] = tuple(warnings)
         self._analysis, self._own_draws = analysis, analysis.own_draws
         self._saved_verdicts: dict[str, list[str]] = {}
         self._unconverged = next((w for w in warnings if w.startswith(NOT_CONVERGED)), "")
@@ -100,28 +113,38 @@ class Fit(Displayed):
         numbers = pd.DataFrame(rows, columns=["mean", "sd", "lower", "upper"])
         return pd.concat([table[["parameter"]], numbers, table[["r_hat", "ess"]]], axis=1)
 
+    def _thinned(self, count: int | None) -> tuple[Draws, int]:
+        draws, chains = datasets.thinned(compat.groups_of(self.idata)["posterior"], count)
+        if self.fallback is not None:
+            draws = self._analysis.paired(draws, self.fallback._thinned(count)[0])
+        return draws, chains
+
     def _request(
         self,
         indicators: Indicators | None,
-        by: str | None,
+        by: By | None,
         draws: int | None,
         seed: Seed,
         progress: bool,
         workers: Workers,
+        nonrespondents: object = None,
     ) -> Request:
+        if nonrespondents is not None and (self.survey is None or not self.survey.nonresponse):
+            raise InputError("nonrespondents= needs a survey declared with Survey(nonresponse=).")
         if self._unconverged:
             self._analysis.once.warn(self._unconverged)
         return Request(
-            *datasets.thinned(compat.groups_of(self.idata)["posterior"], draws),
+            *self._thinned(draws),
             # An area-level model has no units to simulate, so its draws are the fit's.
             self.seed if seed is None and self.survey is None else entropy(seed),
             indicators,
             by,
             workers,
             progress,
+            nonrespondents,
             self.warnings,
             [_OWN_DRAWS] if self._own_draws else [],
-            {"fit_seed": self.seed} | ({"survey": repr(self.survey)} if self.survey else {}),
+            {"fit_seed": self.seed} | (self.survey.details() if self.survey else {}),
             self._diagnosis,
             lambda: self._residuals.remedy,
         )
@@ -131,7 +154,8 @@ class Fit(Displayed):
         indicators: Indicators | None = None,
         *,
         excluded: ExcludedPrior | None = None,
-        by: str | None = None,
+        nonrespondents: ExcludedPrior | None = None,
+        by: By | None = None,
         draws: int | None = None,
         seed: int | None = None,
         client: Client = None,
@@ -147,8 +171,11 @@ class Fit(Displayed):
             categories it is ``"mean"``, which gives each one's share.
         excluded : ExcludedPrior, optional
             By default, excluded units follow the fitted model.
-        by : str, optional
-            Report by this column of the population instead of the domain.
+        nonrespondents : ExcludedPrior, optional
+            Likewise for the sampled units that did not respond, and for as many of the units that
+            were not asked as would not have.
+        by : str or list, optional
+            Report by this column of the population instead of the domain. Several are crossed.
         draws : int, optional
             How many posterior draws to use in all, evenly spaced.
         seed : int, optional
@@ -164,7 +191,7 @@ class Fit(Displayed):
         Fit.sensitivity : Predict under several assumptions at once.
         """
         workers = Workers(client=client, threads=threads)
-        request = self._request(indicators, by, draws, seed, progress, workers)
+        request = self._request(indicators, by, draws, seed, progress, workers, nonrespondents)
         return self._analysis.predict(request, excluded)
 
     def sensitivity(
@@ -172,8 +199,9 @@ class Fit(Displayed):
         indicators: Indicators = "total",
         *,
         priors: Scenarios = None,
+        nonrespondents: Any = None,
         seed: int | None = None,
-        by: str | None = None,
+        by: By | None = None,
         draws: int | None = None,
         client: Client = None,
         threads: int | None = None,
@@ -187,6 +215,8 @@ class Fit(Displayed):
         indicators : str, Indicator or list
         priors : dict, optional
             From names to :class:`ExcludedPrior` objects.
+        nonrespondents : ExcludedPrior, list or dict, optional
+            One or several priors for non-respondents, or a grid as in ``{"ratio": [0.8, 1]}``.
         seed, by, draws, client, threads, progress
             As in :meth:`predict`.
         **grids : list
@@ -200,8 +230,36 @@ class Fit(Displayed):
         ExcludedPrior : The meaning of each part.
         """
         workers = Workers(client=client, threads=threads)
-        request = self._request(indicators, by, draws, seed, progress, workers)
+        request = self._request(indicators, by, draws, seed, progress, workers, nonrespondents)
         return self._analysis.sensitivity(request, priors, grids)
+
+    def simulate(
+        self, excluded: ExcludedPrior | None = None, seed: int | None = None
+    ) -> pd.DataFrame:
+        """One whole population from the posterior predictive, as :func:`run_study` takes it.
+
+        It is the population's table with the response, in which sampled units keep their values.
+        A row that counts like units becomes a row for each. No other unit changes its domain.
+
+        Parameters
+        ----------
+        excluded : ExcludedPrior, optional
+        seed : int, optional
+
+        See Also
+        --------
+        plan : Tries designs on many such populations.
+
+        Examples
+        --------
+        >>> fit = bs.NestedError("sqrt(sales) ~ sqrt(purchases)").fit(bs.example_survey(), seed=1)
+        >>> fit.simulate(seed=1).sales.shape
+        (12791,)
+        """
+        request = self._request(None, None, None, seed, False, Workers())
+        at = stream(request.seed, Stream.WHOLE_POPULATION).integers(len(request.posterior["beta"]))
+        one = {name: draws[[at]] for name, draws in request.posterior.items()}
+        return self._analysis.simulate(replace(request, posterior=one), excluded)
 
     def _draws(self) -> Draws:
         group = compat.groups_of(self.idata)["posterior"]
@@ -353,6 +411,7 @@ class Fit(Displayed):
             not self._own_draws,
             neighbours,
             self.warnings,
+            self._thinned,
         )
         checks = Checks(list(with_progress(each, "Checking", run_checks.USUAL_CHECKS, progress)))
         self._diagnosis.learn(checks)
@@ -368,7 +427,8 @@ class Fit(Displayed):
     ) -> None:
         """Write an HTML report of the estimates, with all checks and any sensitivity.
 
-        By default it predicts totals and means and, where units are excluded, varies ``ratio``
+        By default it predicts totals and means and, for excluded units or else non-respondents,
+        varies ``ratio``
         (for a yes/no response, ``shift``). Beside them it sets the direct estimates, and the most
         precise design-based ones with the same covariates. ``options`` go to
         :meth:`Estimates.report`.
@@ -380,23 +440,27 @@ class Fit(Displayed):
                 "Pass them as beside=[...], or call their own report()."
             )
         cut_off = self.survey is not None and self.survey.N_excluded.any()
-        if sensitivity is None and cut_off and not self._analysis.family.has_categories:
+        silent = self.survey is not None and self.survey.reweighted is not None
+        silent = silent and not self.survey.population.means_only  # type: ignore[union-attr]
+        if sensitivity is None and (cut_off or silent) and not self._analysis.family.has_categories:
             steps = np.linspace(-1, 1, 5)
             grid = (
                 {"shift": steps}
                 if self._analysis.family.is_share
                 else {"ratio": np.linspace(0.6, 1.4, 5)}
             )
-            request = self._request("total", None, None, self.seed, True, {})
-            sensitivity = self._analysis.sensitivity(request, None, grid)
+            name = "mean" if self.survey and self.survey.by_shares else "total"
+            varied: dict[str, Any] = grid if cut_off else {"nonrespondents": grid}
+            sensitivity = self.sensitivity(name, seed=self.seed, **varied)
         beside = options.pop("beside", ())
         beside = [beside] if isinstance(beside, Estimates) else list(beside)
-        options["beside"] = beside + rivals(self.survey, self.model.formula, estimates, beside)
+        formula = (self.fallback or self).model.formula  # whose covariates every unit has
+        options["beside"] = beside + rivals(self.survey, formula, estimates, beside)
         checks = options.pop("checks") if "checks" in options else self._checks_for_report()
         estimates.report(path, checks=checks, sensitivity=sensitivity, **options)
 
     def _checks_for_report(self) -> Checks:
-        checks, model = [*self.check()], self.model._record()
+        checks, model = [*self.check()], (self.fallback or self).model._record()
         if self.survey is not None and not model["trials"]:
             checks += covariates_check(self.survey, model["formula"])
         self._diagnosis.learn(whole := Checks(checks))
@@ -404,6 +468,11 @@ class Fit(Displayed):
 
     def save(self, path: Location) -> None:
         """Save as netCDF. It holds unit records if units have effects, or after :meth:`extend`."""
+        header, groups, by_unit = self._record()
+        storage.write(path, "Fit", header, groups, unit_records=by_unit)
+
+    def _record(self) -> tuple[storage.Header, dict[str, Any], bool]:
+        """The header and groups of its file, and whether those hold unit records."""
         analysis, groups = self._analysis, compat.groups_of(self.idata)
         header = {"model": self.model._record(), "seed": self.seed, "warnings": self.warnings}
         if isinstance(self.model.priors, dict) and not self._own_draws:
@@ -413,16 +482,31 @@ class Fit(Displayed):
         by_unit = analysis.has_unit_effects or (self.survey is not None and "unit" in dimensions)
         header |= analysis.header() | {"own_draws": self._own_draws, "signed": analysis.signed}
         header["verdicts"] = self._diagnosis.verdicts
-        storage.write(path, "Fit", header, groups, unit_records=by_unit)
+        if self.fallback is not None:
+            header["fallback"], theirs, also = self.fallback._record()
+            groups, by_unit = groups | {_GROUP + k: v for k, v in theirs.items()}, by_unit or also
+        return header, groups, by_unit
 
     @classmethod
     def load(cls, path: Location, survey: Survey | None = None) -> "Fit":
         """Open a saved fit, with the survey that it was fitted to. An area-level fit needs none."""
         header, groups = storage.read(path, "Fit")
+        return cls._restored(header, groups, survey, path)
+
+    @classmethod
+    def _restored(
+        cls, header: storage.Header, groups: dict[str, Any], survey: Survey | None, path: Location
+    ) -> "Fit":
         kind = next(kind for kind in Restorable.__subclasses__() if kind.saved_as in header)
+        if hasattr(kind, "_loaded"):  # it holds several fits
+            return kind._loaded(header, groups, survey, path)
         if isinstance(survey, Survey) and "time" in groups["posterior"].indexes:
             survey = survey.as_fitted(groups["posterior"].indexes["time"])
-        analysis = kind._restored(header, survey, path)
+        return cls._of(kind._restored(header, survey, path), header, groups)
+
+    @classmethod
+    def _of(cls, analysis: Any, header: storage.Header, groups: dict[str, Any]) -> "Fit":
+        theirs = {k.removeprefix(_GROUP): groups.pop(k) for k in [*groups] if k.startswith(_GROUP)}
         analysis.own_draws = header.get("own_draws", False)
         analysis.signed = header.get("signed", False)
         groups["posterior"].attrs |= FIT_DRAWS
@@ -430,7 +514,9 @@ class Fit(Displayed):
             if "domain" in group.dims:
                 groups[name] = group.assign_coords(domain=storage.coordinate(analysis.grid.areas))
         warnings = [*map(analysis.once.warn, header["warnings"])]
-        fit = cls(analysis, compat.make_idata(groups), header["seed"], warnings)
+        with silenced():  # the whole fit repeats its warnings
+            second = cls._of(analysis.fallback, header["fallback"], theirs) if theirs else None
+        fit = cls(analysis, compat.make_idata(groups), header["seed"], warnings, second)
         fit._saved_verdicts = header.get("verdicts", {})
         return fit
 

@@ -12,7 +12,7 @@ from bayes_sae.bayes.posterior import datasets
 from bayes_sae.bayes.posterior.analysis import Analysis
 from bayes_sae.bayes.posterior.fit import FIT_DRAWS, Fit
 from bayes_sae.checks.convergence import convergence
-from bayes_sae.errors import InputError
+from bayes_sae.errors import InputError, silenced
 from bayes_sae.predict.engine import check_size
 from bayes_sae.runtime.execution import serial_blas
 from bayes_sae.runtime.streams import Seed, Stream, entropy, stream
@@ -27,9 +27,9 @@ def sampled_fit(analysis: Analysis, settings: sampling.SamplerSettings, seed: Se
         rng = stream(root, Stream.SAMPLER)
         posterior, done = sampling.by_nuts(analysis.graph(collapsed=False), settings, rng)
         parts.append(replace(done, draws=datasets.selected(posterior, analysis.dimensions)[0]))
-    for position, regression in enumerate(() if parts else analysis.regressions):
-        with serial_blas:
-            target = analysis.target(regression)
+    with serial_blas:
+        targets = [] if parts else [*analysis.targets()]
+    for position, target in enumerate(targets):
         parts.append(sampling.sample(target, settings, stream(root, Stream.SAMPLER, position)))
     drawn = {name: values for part in parts for name, values in part.draws.items()}
     drawn = analysis.completed(drawn, stream(root, Stream.WEIGHT_MODEL))
@@ -37,7 +37,15 @@ def sampled_fit(analysis: Analysis, settings: sampling.SamplerSettings, seed: Se
     exact = len(analysis.regressions) == 1 and analysis.collapsed is not None
     exact = exact and not analysis.regressions[0].coefficients.priors
     statistics = datasets.sampler_statistics(parts)
-    return Fit(analysis, *_assembled(analysis, drawn, statistics, seed, warnings, not exact))
+    assembled = _assembled(analysis, drawn, statistics, seed, warnings, not exact)
+    return Fit(analysis, *assembled, _fallback(analysis, settings, root))
+
+
+def _fallback(analysis: Analysis, settings: sampling.SamplerSettings, root: int) -> Fit | None:
+    if analysis.fallback is None:
+        return None
+    with silenced():
+        return sampled_fit(analysis.fallback, settings, stream(root, Stream.FALLBACK))
 
 
 def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
@@ -60,7 +68,8 @@ def fit_from_draws(analysis: Analysis, idata: InferenceData, seed: Seed) -> Fit:
     drawn = completed | drawn if own else completed
     analysis.own_draws = True
     parts = _assembled(analysis, drawn, statistics, seed, analysis.warn_of_data(), True)
-    return Fit(analysis, *parts)
+    settings = sampling.SamplerSettings(len(diverging) // chains, None, chains, False, None, "auto")
+    return Fit(analysis, *parts, _fallback(analysis, settings, analysis.root(seed)))
 
 
 def _assembled(

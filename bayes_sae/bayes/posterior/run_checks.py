@@ -125,6 +125,7 @@ def run_checks(
     priors_known: bool,
     neighbours: Neighbours,
     warnings: Sequence[str],
+    for_prediction: Callable[[int], tuple[Draws, int]],
 ) -> Iterator[Check]:
     """Their own random numbers follow from the data alone, so that no seed sways a verdict."""
     first = _quick_checks(analysis, idata, found, neighbours)
@@ -147,7 +148,7 @@ def run_checks(
         yield prior_influence(dict(zip(table["parameter"], table["chains"], strict=True)), density)
     else:
         yield Check("priors", "not run", "The draws are your own, and their priors are not known.")
-    fewer = datasets.thinned(held["posterior"], min(count, _FEW_DRAWS))
+    fewer = for_prediction(min(count, _FEW_DRAWS))
     yield analysis.against_direct(
         Request(*fewer, 0, warnings=warnings, remedy=lambda: found.remedy)
     )

@@ -84,6 +84,7 @@ def _gamma(x: np.ndarray, mu: float, sigma: float) -> np.ndarray:
 # The samplers evaluate these at every step, and PyTensor's interpreter is slow.
 _CLOSED_FORMS: dict[tuple[str, ...], Callable[..., np.ndarray]] = {
     ("Normal", "mu", "sigma"): _normal,
+    ("LogNormal", "mu", "sigma"): lambda x, mu, sigma: _normal(np.log(x), mu, sigma) - np.log(x),
     ("HalfNormal", "sigma"): lambda x, sigma: _normal(x, 0, sigma) + math.log(2),
     ("HalfStudentT", "nu", "sigma"): _half_student,
     ("Gamma", "mu", "sigma"): _gamma,

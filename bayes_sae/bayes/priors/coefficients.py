@@ -10,6 +10,7 @@ from bayes_sae.bayes.algebra import PYTENSOR, Algebra, Draws, Tensor, Values, do
 from bayes_sae.bayes.priors import distributions
 from bayes_sae.bayes.priors.base import Given, Prior, as_prior
 from bayes_sae.bayes.priors.scalars import Scalar
+from bayes_sae.data.formula.parse import is_offset
 from bayes_sae.data.matrix.sufficient_statistics import Layout
 from bayes_sae.errors import InputError
 
@@ -33,7 +34,9 @@ class Coefficients:
         # The user's priors, and the terms that they are about, by the name of each variable.
         self.priors: dict[str, Prior] = {}
         self.positions: dict[str, int | np.ndarray] = {}
-        whole = given.get("beta")
+        whole, offsets = given.get("beta"), [k for k, term in enumerate(terms) if is_offset(term)]
+        self.offsets, estimated = offsets, np.delete(np.arange(len(terms)), offsets)
+        terms = [term for term in terms if not is_offset(term)]
         if distributions.is_distribution(whole) and whole.ndim:
             if distributions.evaluate(whole.shape)[0] != len(terms) or given.keys() & set(terms):
                 raise InputError(
@@ -41,20 +44,22 @@ class Coefficients:
                     "leaves no room for priors of single terms."
                 )
             self.priors["beta_given"] = as_prior(whole)
-            self.positions["beta_given"] = np.arange(len(terms))
+            self.positions["beta_given"] = estimated
         else:
-            for position, term in enumerate(terms):
+            for position, term in zip(estimated.tolist(), terms, strict=True):
                 if (prior := given.get(term, whole)) is not None:
                     self.priors[f"beta_{position}"] = as_prior(prior)
                     self.positions[f"beta_{position}"] = position
         x = cells.x if extra is None else np.column_stack([cells.x, extra])
         own = np.array([*self.positions.values()], dtype=int).ravel()
-        order = np.r_[np.delete(np.arange(x.shape[1]), own), own]
-        self.free = len(order) - len(own)
+        known = [*own, *offsets]
+        order = np.array([*np.delete(np.arange(x.shape[1]), known), *known])
+        self.free = len(order) - len(known)
         self.layout = Layout(x[:, order], cells.domain, cells.variance)
         self.to_terms = self.layout.to_terms[np.argsort(order)]
         self.from_terms = self.layout.from_terms[:, np.argsort(order)]
         self._from_own = self.from_terms[self.free :, own]
+        self._of_offsets = self.from_terms[self.free :, offsets].sum(axis=1)
 
     def scalars(self, coef: np.ndarray, sd: float) -> list[Scalar]:
         """Those with the user's priors, near ``coef`` on the basis, for errors of about ``sd``."""
@@ -66,12 +71,13 @@ class Coefficients:
         ]
 
     def own(self, xp: Algebra, values: Values) -> Tensor:
-        """The coefficients on the rest of the basis, which follow from the user's variables."""
+        """The coefficients on the rest of the basis, which follow from the user's and offsets."""
         if not self.priors:
-            return np.zeros(0)
-        if "beta_given" in self.priors:
-            return dot(self._from_own, values["beta_given"])
-        return dot(self._from_own, xp.stack([values[k] for k in self.priors], axis=-1))
+            return self._of_offsets
+        given = values.get("beta_given")
+        if given is None:
+            given = xp.stack([values[k] for k in self.priors], axis=-1)
+        return dot(self._from_own, given) + self._of_offsets
 
     def own_draws(self, beta: np.ndarray) -> Draws:
         return {name: beta[:, at] for name, at in self.positions.items()}

@@ -9,6 +9,7 @@ import pymc as pm
 
 from bayes_sae.bayes.priors import distributions
 from bayes_sae.bayes.priors.base import Default, End, Given, Prior, SavedPrior, as_prior
+from bayes_sae.data.formula.parse import is_offset
 from bayes_sae.errors import InputError, nearest
 from bayes_sae.shape_parameters import ShapeParameter
 
@@ -102,7 +103,7 @@ def restored_priors(record: dict[str, str] | Literal["flat"] | None) -> Priors:
 
 def require_known(priors: Priors, parameters: Sequence[str], terms: Sequence[str]) -> Given:
     given = priors if isinstance(priors, Mapping) else {}
-    known = [*parameters, "beta", *terms]
+    known = [*parameters, "beta", *(term for term in terms if not is_offset(term))]
     for name in given:
         if name not in known:
             raise InputError(

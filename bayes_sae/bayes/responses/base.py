@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
@@ -80,6 +80,15 @@ class Response(ABC):
         """Each regression as a response of its own, with the sampled units that it is of."""
         return [(self, slice(None))]
 
+    @property
+    def selected_on(self) -> np.ndarray:
+        """Units × regressions: what of the response the log weight is linear in."""
+        return self.y[:, None]
+
+    def origin(self, parameters: Parameters) -> np.ndarray | float:
+        """From which that measures a continuous part, where the level matters."""
+        return 0.0
+
     def working_residuals(self, parameters: Parameters) -> np.ndarray:
         """Of a response with one regression, on the scale of its linear predictor."""
         y, mean, _ = self.fitted(parameters)
@@ -100,7 +109,5 @@ class Response(ABC):
 
     def replicate(self, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
         """The response, as the sampled units might have reported it."""
-        if (selection := parameters.selection) is not None:
-            parameters = replace(parameters, selection=replace(selection, tilt=0 * selection.tilt))
         with np.errstate(over="ignore"):
-            return next(simulate_units(Block.of(self.cells), parameters, [], rng))
+            return next(simulate_units(Block.of(self.cells), parameters.of_sample(), [], rng))

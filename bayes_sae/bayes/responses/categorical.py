@@ -57,6 +57,10 @@ class CategoricalResponse(Response):
     def parts(self) -> Sequence[tuple[Response, Rows]]:
         return [(choice, self.y >= code) for code, choice in enumerate(self.choices)]
 
+    @property
+    def selected_on(self) -> np.ndarray:
+        return 1.0 * (self.y[:, None] == np.arange(len(self.choices)))
+
     def parameters(self, posterior: Draws) -> Parameters:
         later = tuple(choice.predictor(posterior) for choice in self.choices[1:])
         return replace(self.choices[0].parameters(posterior), family=Categorical(), later=later)

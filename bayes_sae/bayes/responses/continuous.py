@@ -65,6 +65,10 @@ class ContinuousResponse(GaussianRegression, Response):
         return [self]
 
     @property
+    def selected_on(self) -> np.ndarray:
+        return self.winsorised(self.z)[:, None]
+
+    @property
     def sampled(self) -> list[Scalar]:
         power = self.power
         return [power.narrowed if power and s is power.scalar else s for s in super().sampled]

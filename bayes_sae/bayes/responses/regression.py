@@ -16,6 +16,7 @@ from bayes_sae.bayes.priors.base import Given
 from bayes_sae.bayes.priors.coefficients import CoefficientPrior, Coefficients
 from bayes_sae.bayes.priors.scalars import Scalar
 from bayes_sae.data.formula.effect_inputs import InputColumns
+from bayes_sae.data.formula.parse import is_offset
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.predict.parameters import Predictor
@@ -46,7 +47,9 @@ class Regression:
     def __init__(self, spec: Specification) -> None:
         self.spec, self.cells, self.y = spec, spec.cells, spec.y
         extra = None if spec.first_stage is None else spec.first_stage[self.cells.domain]
-        self.coefficients = Coefficients(self.cells, spec.terms, spec.given, extra)
+        # An offset is on the scale of the first regression, and is a plain term of any other.
+        terms = [spec.prefix + term if is_offset(term) else term for term in spec.terms]
+        self.coefficients = Coefficients(self.cells, terms, spec.given, extra)
         self.layout = self.coefficients.layout
 
     def settle(
@@ -125,6 +128,7 @@ class Regression:
         scalars = {scalar.name: values[scalar.name] for scalar in self.scalars}
         scalars |= {k: as_key(v) for k, v in scalars.items() if k.startswith("sigma")}
         variables = scalars | self.derived(NUMPY, coef, effects)
+        variables["beta"][..., self.coefficients.offsets] = 1.0  # without its rounding
         return {self.named(name): draws for name, draws in variables.items()}
 
     def shape_of(self, effect: Effect) -> tuple[int, int]:
@@ -152,6 +156,8 @@ class Regression:
             for scalar in (*self.scalars, *self.coefficient_scalars)
         }
         if not self.coefficient_prior.is_flat:
+            if self.spec.first_stage is not None:
+                beta = np.column_stack([beta, posterior[self.named("alpha")]])
             coef = beta @ self.coefficients.from_terms.T
             densities["beta"] = self.coefficient_prior.log_density(coef)
         return {self.named(name): density for name, density in densities.items()}

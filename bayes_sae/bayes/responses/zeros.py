@@ -31,7 +31,7 @@ class TwoPartResponse(Response):
     ) -> None:
         self.cells, self.y, self.positive = spec.cells, spec.y, spec.y > 0
         above = replace(spec, cells=self.cells.take(self.positive), y=self.y[self.positive])
-        self.continuous = above_zero(above)
+        self.continuous, self._typical = above_zero(above), np.median(above.y, keepdims=True)
         self.nonzero = DiscreteResponse(
             replace(
                 spec,
@@ -51,6 +51,15 @@ class TwoPartResponse(Response):
     @property
     def parts(self) -> Sequence[tuple[Response, Rows]]:
         return [(self.continuous, self.positive), (self.nonzero, slice(None))]
+
+    @property
+    def selected_on(self) -> np.ndarray:
+        above, g = self.continuous, np.outer(self.positive, np.ones(2))
+        g[self.positive, 0] = above.selected_on[:, 0] - above.rough_scale.forward(self._typical)
+        return g
+
+    def origin(self, parameters: Parameters) -> np.ndarray | float:
+        return parameters.scale.forward(self._typical) * np.ones((len(parameters), 1))
 
     def parameters(self, posterior: Draws) -> Parameters:
         return replace(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.arrays.cells import UNNAMED
-from bayes_sae.data.formula.encoder import Encoder
+from bayes_sae.data.formula.encoder import Encoder, SomeTerms
 from bayes_sae.data.formula.parse import Formula, parse_formula
 from bayes_sae.data.tables import columns, labels
 from bayes_sae.errors import InputError
@@ -23,6 +23,7 @@ class Reader:
 
     read: Callable[[pd.DataFrame, str], np.ndarray]
     levels: pd.Index | None = None  # what the numbers stand for, if they are codes
+    again: Callable[[pd.DataFrame, str], np.ndarray] | None = None  # of plain numbers, on threads
 
 
 class Input:
@@ -51,7 +52,8 @@ class LogSize(Input):
         return Reader(self._read)
 
     def _read(self, table: pd.DataFrame, where: str) -> np.ndarray:
-        return np.log(columns.positive(table[self.column], where, "A size"))
+        remedy = "If some are zero, use a column that adds a small constant to all."
+        return np.log(columns.positive(table[self.column], where, "A size", remedy))
 
 
 @dataclass(frozen=True)
@@ -75,10 +77,11 @@ class Expression(Input):
                 f"A curve or a slope needs one number per unit that varies, and {self.text!r} is "
                 "not that. For the levels of a category, write (1 | a:b)."
             )
-        return Reader(partial(self._read, encoder))
+        terms = encoder.part_with(self.needs)
+        return Reader(partial(self._read, encoder), again=partial(self._read, terms))
 
     @staticmethod
-    def _read(encoder: Encoder, table: pd.DataFrame, where: str) -> np.ndarray:
+    def _read(encoder: Encoder | SomeTerms, table: pd.DataFrame, where: str) -> np.ndarray:
         return encoder.matrix(table, where)[:, 0]
 
 

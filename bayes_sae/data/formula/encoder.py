@@ -3,7 +3,8 @@
 import ast
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import formulaic
@@ -12,9 +13,11 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from bayes_sae.data.formula.limits import MAX_TERMS, basis_size
-from bayes_sae.data.formula.parse import ELEMENTWISE, Formula, quoted
+from bayes_sae.data.formula.parse import ELEMENTWISE, Formula, is_offset, quoted, uses_of
 from bayes_sae.data.tables import columns, labels, value_labels
 from bayes_sae.errors import InputError, counted, few, warn
+
+_CONTEXT = ELEMENTWISE | {"offset": lambda values: np.asarray(1.0 * values)}
 
 
 class Encoder:
@@ -96,7 +99,7 @@ class Encoder:
             warnings.simplefilter("error", DataMismatchWarning)
             try:
                 # A closed context: no name can resolve to a variable of the caller.
-                matrix = self._spec.get_model_matrix(data, context=ELEMENTWISE)
+                matrix = self._spec.get_model_matrix(data, context=_CONTEXT)
                 values = np.asarray(matrix, dtype=float)
             except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
                 raise InputError(
@@ -108,16 +111,18 @@ class Encoder:
                 raise InputError(
                     f"The formula expands to {len(self.terms)} terms; the limit is {MAX_TERMS}."
                 )
-        if not np.isfinite(values).all():
-            bad = ~np.isfinite(values)
-            term = int(bad.any(axis=0).argmax())
-            raise InputError(
-                f"The term {self.terms[term]!r} is undefined in "
-                f"{counted(int(bad[:, term].sum()), 'row')} of the {where} "
-                f"(index {few(table.index[bad[:, term]])}). A covariate is outside the function's "
-                "range: shift it, as in log(x + 1)."
-            )
-        return values
+        return _defined(values, self.terms, table.index, where)
+
+    def part_with(self, names: Collection[str]) -> "SomeTerms":
+        """The terms that use any of these columns."""
+        if self._plain:
+            own = [name for name in self.terms if name in names]
+            return SomeTerms(self, None, [*map(self.terms.index, own)], own)
+        uses = {term: [name for name, _ in uses_of(term)] for term in self._spec.terms}
+        terms = [term for term, own in uses.items() if set(own) & set(names)]
+        spec = self._spec.subset(terms) if terms else None
+        positions = [*map(self.terms.index, spec.column_names)] if spec else []
+        return SomeTerms(self, spec, positions, [*dict.fromkeys(k for t in terms for k in uses[t])])
 
     def _column(self, values: pd.Series, where: str) -> Any:
         name = str(values.name)
@@ -145,11 +150,10 @@ class Encoder:
             raise InputError(
                 f"Column {name!r} of the {where} has categories that the sample lacks: "
                 f"{few(values[codes < 0].unique())}, in {counted(int((codes < 0).sum()), 'row')}. "
-                f"The sample has {few(levels, 10)}. Merge them with sampled categories."
+                f"The sample has {few(levels, 10)}. Merge them with sampled categories, or "
+                "give NestedError a fallback=."
             )
-        numeric = columns.holds_numbers(levels)
-        names = labels.identifiers(levels.to_series(), numeric=numeric)
-        return pd.Categorical.from_codes(codes, names if numeric else names.astype(object))
+        return _categories(codes, levels)
 
     def spans(self) -> tuple[list[str], list[list[int]], list[set[str]]]:
         """Each term but the intercept: as a formula writes it, its columns, and its factors."""
@@ -196,6 +200,45 @@ class Encoder:
             raise InputError(f"The term {self.terms[curved.argmax()]!r} is not linear. {advice}")
 
 
+@dataclass(frozen=True)
+class SomeTerms:
+    """Of a formula, to be built from tables of numbers in which a category is its code."""
+
+    encoder: Encoder
+    spec: Any  # None if they are plain columns
+    positions: list[int]
+    variables: list[str]
+
+    def matrix(self, table: pd.DataFrame, where: str) -> np.ndarray:
+        """Unlike the encoder's own, it leaves the warning filters alone, and so suits threads."""
+        levels, table = self.encoder.levels, table[self.variables]
+        if self.spec is not None:
+            coded = (name for name in self.variables if name in levels)
+            table = table.assign(**{k: _categories(table[k].astype(int), levels[k]) for k in coded})
+            with np.errstate(all="ignore"):
+                table = self.spec.get_model_matrix(table, context=_CONTEXT)
+        terms = [self.encoder.terms[k] for k in self.positions]
+        return _defined(np.asarray(table, dtype=float), terms, range(len(table)), where)
+
+
+def _categories(codes: Any, levels: pd.Index) -> pd.Categorical:
+    numeric = columns.holds_numbers(levels)
+    names = labels.identifiers(levels.to_series(), numeric=numeric)
+    return pd.Categorical.from_codes(codes, names if numeric else names.astype(object))
+
+
+def _defined(values: np.ndarray, terms: list[str], index: Any, where: str) -> np.ndarray:
+    if np.isfinite(values).all():
+        return values
+    bad = ~np.isfinite(values)
+    rows = bad[:, term := int(bad.any(axis=0).argmax())]
+    raise InputError(
+        f"The term {terms[term]!r} is undefined in {counted(int(rows.sum()), 'row')} of the "
+        f"{where} (index {few(pd.Index(index)[rows])}). A covariate is outside the function's "
+        "range: shift it, as in log(x + 1)."
+    )
+
+
 def well_conditioned(gram: np.ndarray) -> bool:
     """Whether a cross-product keeps enough digits to stand in for a QR decomposition."""
     norms = np.sqrt(gram.diagonal())
@@ -215,6 +258,11 @@ def require_full_rank(x: np.ndarray, terms: list[str], among: str = "the sample"
     norms = np.linalg.norm(x, axis=0)
     _, singular, directions = np.linalg.svd(np.linalg.qr(x / np.where(norms, norms, 1), mode="r"))
     redundant = np.abs(directions[singular < 1e-11]).max(axis=0, initial=0) > 1e-6
+    if offsets := [term for term in np.array(terms)[redundant] if is_offset(term)]:
+        raise InputError(
+            f"In {among}, {few(offsets)} is constant or follows from other terms, so it would "
+            "only move their coefficients. Leave it out."
+        )
     if redundant.any():
         raise InputError(
             f"These terms are collinear or constant in {among}: "

@@ -23,13 +23,14 @@ ELEMENTWISE = {
     for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "arcsinh", "asinh")
 } | {"minimum": np.minimum, "maximum": np.maximum}
 # Those that learn from data keep what they learnt from the sample.
-_FUNCTIONS = [*ELEMENTWISE, "I", "C", "center", "scale", "poly", "bs"]
+_FUNCTIONS = [*ELEMENTWISE, "I", "C", "center", "scale", "poly", "bs", "offset"]
 _SYNTAX = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.Name, ast.Load, ast.keyword),
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd, ast.BitAnd, ast.BitOr),
     *(ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq),
 )
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
+_OFFSET = re.compile(r"(`[^`]*`|'[^']*'|\"[^\"]*\")|(?<![\w.])offset\s*\(")
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 # The transforms that a formula's left side may write, given the shift inside the brackets.
 _WRITTEN: dict[str, Callable[[float], Transform | None]] = {
@@ -61,13 +62,28 @@ class Formula:
     def left(self) -> str:
         return re.split(r"~(?=(?:[^`]*`[^`]*`)*[^`]*$)", self.text, maxsplit=1)[0].strip()
 
+    @property
+    def free_right(self) -> str:
+        """The right side, with each offset as a term like any other."""
+        return _OFFSET.sub(lambda match: match[1] or "I(", self.right)
+
     def require_no_effects(self, domain: str | None) -> None:
         """For an estimator with no effects beyond the domain's own."""
+        if self.free_right != self.right:
+            raise InputError(
+                "Only NestedError and FayHerriot take offset(). Here, subtract it from the "
+                "response, or make it a term."
+            )
         if self.curves or any(group != GroupedTerm((domain or "",)) for group in self.groups):
             raise InputError(
                 "Only NestedError and FayHerriot take s(x) and (x | g). Here bs(x, df=4) gives a "
                 "curve, and C(g) a coefficient for each level."
             )
+
+
+def is_offset(term: str) -> bool:
+    """Whether a term's coefficient is 1."""
+    return term.startswith("offset(") and term.endswith(")")
 
 
 def quoted(name: str) -> str:
@@ -115,12 +131,12 @@ def _parse(text: str) -> Formula:
         words = re.split(r"(`[^`]*`|\w+\([^()]*\)|[\w.]+)", right)
         right = "".join("I(Intercept)" if w.strip("`") == "Intercept" else w for w in words)
         terms = formulaic.Formula(right)
-    uses: list[tuple[str, bool]] = []
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            uses.append((factor.expr, False))
-        elif factor.eval_method.value == "python":
-            uses += _columns_in(factor.expr)
+    uses = [use for term in terms for use in uses_of(term)]
+    for term in terms:
+        called = [f.expr for f in term.factors if f.eval_method.value == "python"]
+        found = sum(not match[1] for text in called for match in _OFFSET.finditer(text))
+        if found and (found > 1 or len(term.factors) > 1 or not is_offset(called[0])):
+            raise InputError("offset(x) must be a term of its own, added with +.")
     variables = tuple(dict.fromkeys(name for name, _ in uses))
     if response in (*variables, *(name for g in groups for name in (*g.by, g.slope))):
         raise InputError(f"The response {response!r} is on both sides of the formula.")
@@ -150,8 +166,46 @@ def _response(text: str) -> tuple[str, Transform]:
     )
 
 
-def _columns_in(expression: str) -> list[tuple[str, bool]]:
-    """The columns in a Python term, and whether each is the subject of C(). Refuses other code."""
+class Arithmetic:
+    """A function of some variables, unit by unit, written as inside a formula's I()."""
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str) or len(text) > MAX_LENGTH:
+            raise InputError(f"A derived variable is arithmetic, such as 'a - b', not {text!r}.")
+        uses, tree, self._aliases = _read(text)
+        self.text, self.variables = text, tuple(dict.fromkeys(name for name, _ in uses))
+        calls = (ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call))
+        if (
+            not uses
+            or any(name not in ELEMENTWISE for name in calls)
+            or any(map(_is_text, ast.walk(tree)))
+        ):
+            raise InputError(
+                f"{text!r} must compute a number from variables, by arithmetic, comparisons and "
+                f"{', '.join(ELEMENTWISE)}."
+            )
+        self._source = ast.unparse(tree)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        names = {name: values[name] for name in self.variables}
+        names |= {alias: values[name] for alias, name in self._aliases.items()}
+        with np.errstate(all="ignore"):  # it was checked to hold nothing but arithmetic
+            return eval(self._source, {"__builtins__": {}, **ELEMENTWISE}, names)
+
+
+def uses_of(term: formulaic.parser.types.Term) -> list[tuple[str, bool]]:
+    """The columns in a term, and whether each is the subject of C()."""
+    uses = []
+    for factor in term.factors:
+        if factor.eval_method.value == "lookup":
+            uses.append((factor.expr, False))
+        elif factor.eval_method.value == "python":
+            uses += _read(factor.expr)[0]
+    return uses
+
+
+def _read(expression: str) -> tuple[list[tuple[str, bool]], ast.expr, dict[str, str]]:
+    """A Python term's uses of columns, its tree, and its quoted names. It refuses other code."""
     aliases: dict[str, str] = {}
 
     def alias(match: re.Match[str]) -> str:
@@ -187,6 +241,8 @@ def _columns_in(expression: str) -> list[tuple[str, bool]]:
                 raise refuse(f"{name!r} is not a known function. {nearest(name, _FUNCTIONS)}")
             if name == "C" and (len(node.args) != 1 or node.keywords):
                 raise refuse("C() takes one column; its first level is the reference.")
+            if name == "offset" and (len(node.args) != 1 or node.keywords):
+                raise refuse("offset() takes one expression.")
             if name in ("poly", "bs"):
                 basis_size(node)
             return [
@@ -202,7 +258,7 @@ def _columns_in(expression: str) -> list[tuple[str, bool]]:
             raise refuse("text can only be compared.")
         return [use for child in ast.iter_child_nodes(node) for use in visit(child)]
 
-    return visit(tree)
+    return visit(tree), tree, aliases
 
 
 def _is_text(node: ast.AST) -> bool:

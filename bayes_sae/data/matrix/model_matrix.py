@@ -1,7 +1,7 @@
 """A formula applied to a survey: arrays for the sample, and for the units to be predicted."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,11 +15,15 @@ from bayes_sae.arrays.cells import Cells
 from bayes_sae.data.formula.effect_inputs import Input, InputColumns, Levels
 from bayes_sae.data.formula.encoder import Encoder, require_full_rank
 from bayes_sae.data.formula.parse import Formula, parse_formula
+from bayes_sae.data.matrix.earlier_responses import EarlierResponses
 from bayes_sae.data.matrix.outcomes import by_trials, categories_of, trials_of
 from bayes_sae.data.matrix.population_warnings import PopulationWarnings
+from bayes_sae.data.sample.corrections import replaced
 from bayes_sae.data.sample.linkage import RegisterRows
+from bayes_sae.data.sample.nonresponse import Nonresponse
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
+from bayes_sae.data.tables.crossed_domains import By, columns_of
 from bayes_sae.errors import InputError, counted, few, warn
 from bayes_sae.indicators.base import require_linear
 from bayes_sae.transforms.base import Transform
@@ -49,6 +53,8 @@ class ModelMatrix:
     ) -> None:
         self.formula, self.roles, self._sources = formula, roles, inputs
         self._lines: Sequence[str] = ()
+        self._nonresponse: Nonresponse | None = None
+        self.sample_terms: tuple[str, ...] = ()  # which follow the formula's
         self._learnt: Callable[[Cells], Cells] | None = None
         sampled = [name for source in inputs for name in source.needs]
         needed = [*formula.variables, *roles.values(), *sampled]
@@ -57,7 +63,7 @@ class ModelMatrix:
         codes = [*formula.factors, *(k for s in inputs if isinstance(s, Levels) for k in s.needs)]
         if categorical:
             columns.require_columns(survey.sample.columns, [formula.response], "sample")
-            survey = survey.with_columns(
+            survey = survey.responding(formula.response).with_columns(
                 [formula.response, *needed], categories=[formula.response, *codes]
             )
             self.y, self.categories, self.by_label = categories_of(survey.sample, formula.response)
@@ -79,6 +85,10 @@ class ModelMatrix:
             survey.members,
             **self._by_role(survey.sample, "sample"),
         )
+        typical = np.lexsort([*self.x.T, self.y])[size // 2] if survey.optional else 0
+        self._optional = {name: survey.sample[name].iloc[typical] for name in survey.optional}
+        self.plain_sample = self.sample  # without what a model adds
+        self.earlier = EarlierResponses(self, self._readers) if survey.simulated else None
         self.warnings = list(dict.fromkeys([*survey.warnings, *self.encoder.warnings]))
         self.cache: dict[Any, Any] = {}
         self._surveyed = False
@@ -136,6 +146,13 @@ class ModelMatrix:
             self.cache[key] = other
         return self.cache[key]
 
+    def with_nonresponse(self) -> "ModelMatrix":
+        """The same units, each with its chance of being a non-respondent."""
+        other = copy.copy(self)
+        other._nonresponse, other.cache = self.survey.reweighted, {}
+        other.sample = replace(self.sample, nonresponse=np.zeros(len(self.sample)))
+        return other
+
     def with_learnt(self, learnt: Callable[[Cells], Cells], terms: Sequence[str]) -> "ModelMatrix":
         """The same units, to which a function adds further terms, and perhaps a variance."""
         if taken := set(terms) & set(self.terms):
@@ -145,7 +162,19 @@ class ModelMatrix:
         other.x, other.terms = other.sample.x, [*self.terms, *terms]
         return other
 
-    def _completed(self, cells: Cells) -> Cells:
+    def with_sample_term(self, term: str, values: np.ndarray) -> "ModelMatrix":
+        """The same units with one more term, which is zero outside the sample."""
+        other = copy.copy(self)
+        other.x, other.terms = np.column_stack([self.x, values]), [*self.terms, term]
+        other.sample_terms, other.cache = (*self.sample_terms, term), {}
+        other.sample = replace(self.sample, x=other.x)
+        return other
+
+    def completed(self, cells: Cells, known: Mapping[str, np.ndarray] | None = None) -> Cells:
+        """``known`` has the units' values of any sample terms that are not zero for them."""
+        if self.sample_terms:
+            more = [(known or {}).get(term, np.zeros(len(cells))) for term in self.sample_terms]
+            cells = replace(cells, x=np.column_stack([cells.x, *more]))
         return cells if self._learnt is None else self._learnt(cells)
 
     @property
@@ -153,7 +182,9 @@ class ModelMatrix:
         read = (name for part in self._sources if not part.sample_only for name in part.needs)
         known = getattr(self.survey.population, "columns", ())
         roles = (name for role, name in self.roles.items() if role != "trials" or name in known)
-        return [*self.formula.variables, *roles, *read, *self._lines]
+        classes = self._nonresponse.needs if self._nonresponse else []
+        names = [*self.formula.variables, *roles, *read, *self._lines, *classes]
+        return [name for name in names if name not in self.survey.simulated]
 
     def _by_role(self, table: pd.DataFrame, where: str) -> dict[str, np.ndarray]:
         meaning = {"variance": "A variance", "exposure": "An exposure"}
@@ -172,15 +203,15 @@ class ModelMatrix:
             )
         return arrays
 
-    def unobserved(self, by: str | None = None) -> Iterator[tuple[Cells, pd.Series | None]]:
+    def unobserved(self, by: By | None = None) -> Iterator[tuple[Cells, pd.Series | None]]:
         """Yield the units to be predicted, with their values of the column ``by``."""
         survey = self.survey
         keep_copy = by is None and not survey.population.streamed
         if keep_copy and "cells" in self.cache:
             yield self.cache["cells"], None
             return
-        notes = None if self._surveyed else PopulationWarnings(self)
-        for rows in survey.register.rows(self.needs + ([] if by is None else [by])):
+        notes = None if self._surveyed else self.new_notes()
+        for rows in survey.register.rows(self.needs + columns_of(by)):
             cells, values = self.unobserved_among(rows, by, notes)
             if keep_copy:
                 self.cache["cells"] = cells
@@ -188,25 +219,24 @@ class ModelMatrix:
         self.tell(notes)
 
     def unobserved_among(
-        self, rows: RegisterRows, by: str | None, notes: PopulationWarnings | None
+        self, rows: RegisterRows, by: By | None, notes: PopulationWarnings | None
     ) -> tuple[Cells, pd.Series | None]:
+        rows = self.earlier.filled(rows) if self.earlier else rows
         if notes is not None:
             notes.count_values(self, rows.frame)
-        if (merged := rows.merged(self.needs + ([] if by is None else [by]))) is not None:
+        if (merged := rows.merged(self.needs + columns_of(by))) is not None:
             # An error is raised again below, where it can name and count the user's own rows.
             with suppress(InputError):
                 return self._unobserved_among(merged, by, notes)
         return self._unobserved_among(rows, by, notes)
 
     def _unobserved_among(
-        self, rows: RegisterRows, by: str | None, notes: PopulationWarnings | None
+        self, rows: RegisterRows, by: By | None, notes: PopulationWarnings | None
     ) -> tuple[Cells, pd.Series | None]:
         survey = self.survey
         if not rows.count.all():
             rows = rows.subset(rows.count > 0)
-        cells = self._encode(rows)
-        if notes is not None:
-            notes.inspect(self, cells, rows)
+        cells = self.encoded(rows, notes)
         if survey.population.means_only:
             cells = self._less_the_sample(cells)
         keep = (rows.sample_row < 0) & (cells.count > 0)
@@ -216,7 +246,10 @@ class ModelMatrix:
         if survey.census and by is None:
             keep &= ~survey.known[cells.domain]
         values = None if by is None else survey.key_of(by).of(rows.frame, "population")[keep]
-        return self._completed(cells if keep.all() else cells.take(keep)), values
+        return self.completed(cells if keep.all() else cells.take(keep)), values
+
+    def new_notes(self) -> PopulationWarnings:
+        return PopulationWarnings(self)
 
     def tell(self, notes: PopulationWarnings | None) -> None:
         """Warn, once, of what a whole pass over the population has shown."""
@@ -228,23 +261,49 @@ class ModelMatrix:
 
     def without_rows(self) -> "ModelMatrix":
         """What a worker needs in order to encode its own part of the population."""
-        other, survey = copy.copy(self), copy.copy(self.survey)
-        survey.register, survey.cache = survey.register.without_rows(), {}
-        survey.population = survey.register.population
-        del survey._pair
-        other.survey, other.cache = survey, {}
+        other = copy.copy(self)
+        other.survey, other.cache = self.survey.without_rows(), {}
+        other._nonresponse = self._nonresponse and other.survey.reweighted
         return other
 
-    def _encode(self, rows: RegisterRows) -> Cells:
+    def _unknown(self, frame: pd.DataFrame, name: str) -> np.ndarray:
+        values, levels = frame[name], self.encoder.levels.get(name)
+        if levels is None:
+            return columns.is_missing(values)
+        unseen = labels.locate(values, levels) < 0
+        if pairs := labels.lookalikes(pd.Index([*values[unseen].dropna().unique()]), levels):
+            raise InputError(f"Column {name!r} holds {labels.describe_lookalikes(pairs)}.")
+        return unseen
+
+    def undescribed(self, frame: pd.DataFrame) -> np.ndarray:
+        """The units that lack an optional covariate, or are of a category that the sample lacks."""
+        unknown = [self._unknown(frame, name) for name in self._optional]
+        return np.any([np.zeros(len(frame), dtype=bool), *unknown], axis=0)
+
+    def _filled(self, rows: RegisterRows) -> RegisterRows:
+        """For those, a typical sampled unit's values, which only hold their place."""
+        if not self._optional or not (lacking := self.undescribed(rows.frame)).any():
+            return rows
+        own = {k: replaced(rows.frame[k], lacking, v) for k, v in self._optional.items()}
+        linked = np.where(lacking, -1, rows.sample_row)
+        return replace(rows, frame=rows.frame.assign(**own), sample_row=linked)
+
+    def encoded(self, rows: RegisterRows, notes: PopulationWarnings | None) -> Cells:
+        rows = self._filled(rows)
         x = self.encoder.matrix(rows.frame, "population")
         roles = self._by_role(rows.frame, "population")
-        return Cells(x, rows.domain, rows.excluded, rows.count, rows.members, **roles)
+        if self._nonresponse is not None:
+            roles["nonresponse"] = self._nonresponse.chances(rows.frame)
+        cells = Cells(x, rows.domain, rows.excluded, rows.count, rows.members, **roles)
+        if notes is not None:
+            notes.inspect(self, cells, rows)
+        return cells
 
     def excluded_cells(self, table: pd.DataFrame, domain: np.ndarray, where: str) -> Cells:
         """Units from outside the survey, encoded as its excluded ones are."""
         columns.require_columns(table.columns, self.needs, where)
         x, ones = self.encoder.matrix(table, where), np.ones(len(table), dtype=np.int64)
-        return self._completed(Cells(x, domain, ones > 0, ones, **self._by_role(table, where)))
+        return self.completed(Cells(x, domain, ones > 0, ones, **self._by_role(table, where)))
 
     def _less_sampled_trials(self, cells: Cells, rows: RegisterRows) -> Cells:
         """A linked cell may have more trials than were sampled of it."""

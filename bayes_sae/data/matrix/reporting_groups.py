@@ -13,10 +13,11 @@ import pandas as pd
 from bayes_sae.arrays.by_group import divide, rows_by_group
 from bayes_sae.arrays.cells import Cells
 from bayes_sae.data.matrix.model_matrix import ModelMatrix
-from bayes_sae.data.matrix.population_warnings import PopulationWarnings, far_limits
+from bayes_sae.data.matrix.population_warnings import far_limits
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.data.sample.survey import Survey
 from bayes_sae.data.tables import columns, labels
+from bayes_sae.data.tables.crossed_domains import By, columns_of
 from bayes_sae.errors import InputError, counted, few, warn
 from bayes_sae.runtime.dask_frames import Held, bucket_count
 from bayes_sae.runtime.execution import Client, require_client, serial_blas
@@ -33,11 +34,11 @@ _SPLIT = (
 _Summary = tuple[np.ndarray, set[int]]  # sizes by group, and the pairs of a domain and a group
 
 
-def labels_by(survey: Survey, by: str) -> tuple[pd.Index, np.ndarray]:
+def labels_by(survey: Survey, by: By) -> tuple[pd.Index, np.ndarray]:
     """The groups of a column, and the group of each sampled unit (-1 where it is not known)."""
     found: list[Any] = []
     codes, key = np.full(len(survey.sample), -1), survey.key_of(by)
-    for rows in survey.register.rows([by]):
+    for rows in survey.register.rows(key.needs):
         found += list(key.of(rows.frame, "population").unique())
     groups = labels.distinct(found)
     if survey.linked:
@@ -48,8 +49,8 @@ def labels_by(survey: Survey, by: str) -> tuple[pd.Index, np.ndarray]:
         of_domain = np.full(len(survey.labels), -1)
         of_domain[included.domain] = labels.locate(key.of(included.frame, "population"), groups)
         codes = of_domain[survey.codes]
-    elif by in survey.sample.columns or not survey.census:
-        columns.require_columns(survey.sample.columns, [by], "sample")
+    elif set(key.needs) <= set(survey.sample.columns) or not survey.census:
+        columns.require_columns(survey.sample.columns, key.needs, "sample")
         own = key.of(survey.sample, "sample")
         new = labels.distinct(list(own[(labels.locate(own, groups) < 0) & survey.observed]))
         if pairs := labels.lookalikes(new, groups):
@@ -83,13 +84,13 @@ def _placed(
 def _split(
     matrix: ModelMatrix,
     needed: list[str],
-    by: str | None,
+    by: By | None,
     names: pd.Index,
     buckets: int,
     frame: pd.DataFrame,
 ) -> tuple[Any, ...]:
     """On a worker: a partition's summary and warnings, and its units for each bucket of groups."""
-    survey, notes = matrix.survey, PopulationWarnings(matrix)
+    survey, notes = matrix.survey, matrix.new_notes()
     with serial_blas:
         rows = survey.register.rows_of(survey.population.finished(frame, needed))
         cells, summary = _placed(matrix, names, *matrix.unobserved_among(rows, by, notes))
@@ -125,7 +126,7 @@ class ReportingGroups:
     to a temporary file per group, so that one group at a time is in memory.
     """
 
-    def __init__(self, matrix: ModelMatrix, by: str | None, client: Client = None) -> None:
+    def __init__(self, matrix: ModelMatrix, by: By | None, client: Client = None) -> None:
         survey = matrix.survey
         self.matrix, self.by = matrix, by
         self._folder: Any = None
@@ -160,14 +161,29 @@ class ReportingGroups:
                 for k, own in enumerate(domains)
             ]
         splits = len({pair // count for pair in pairs}) < len(pairs)
-        self.warnings = [warn(_SPLIT.format(by))] if splits and by not in matrix.needs else []
+        absent = [name for name in columns_of(by) if name not in (*matrix.needs, *survey.parts)]
+        self.warnings = [warn(_SPLIT.format(":".join(absent)))] if splits and absent else []
         units = _units(matrix, matrix.sample)[known]
         n = np.bincount(codes[known], units, count) if known.any() else np.full(count, np.nan)
         names = ("N", "N_excluded", "persons", "exposure")
         self.sizes = pd.DataFrame(
             {"domain": self.labels, "n": n, **dict(zip(names, tallies[:4], strict=True))}
         ).assign(persons_observed=self._of_observed[2])
-        self._tallies = tallies
+        self._tallies, self._pairs = tallies, None if splits else np.array([*pairs], dtype=int)
+
+    def of_sampled(self, who: str) -> np.ndarray:
+        """Each sampled unit's group. If the sample lacks the column, it is that of its domain."""
+        survey, count = self.matrix.survey, len(self)
+        if self.by is None or (self.codes < count).any():
+            return self.codes
+        if self._pairs is None:
+            raise InputError(
+                f"{who} needs each sampled unit's {self.by!r}. Add it to the sample, or link the "
+                "tables with Survey(unit=)."
+            )
+        of_domain = np.full(len(survey.labels), count)
+        of_domain[self._pairs // count] = self._pairs % count
+        return of_domain[survey.codes]
 
     @cached_property
     def periods(self) -> np.ndarray:
@@ -195,7 +211,9 @@ class ReportingGroups:
         )
 
     def require_rankable(self, indicators: Sequence[Any]) -> None:
-        """Refuse an indicator that needs more units in memory at once than the limit."""
+        """Refuse an indicator that ranks too many units at once, or units of unknown weight."""
+        if any(indicator.relative for indicator in indicators):
+            self.matrix.survey.require_domain_sizes("A line that follows the national median")
         ranked = [indicator.name for indicator in indicators if not indicator.additive]
         if ranked and (large := self._tallies[0] > MOST_RANKED).any():
             raise InputError(
@@ -263,17 +281,18 @@ class ReportingGroups:
 
     @classmethod
     def of(
-        cls, matrix: ModelMatrix, by: str | None = None, client: Client = None
+        cls, matrix: ModelMatrix, by: By | None = None, client: Client = None
     ) -> "ReportingGroups":
         """With a client, the workers sort a streamed population among themselves, and keep it."""
-        columns.require_names(by=by)
-        by = None if by == matrix.survey.domain else by
+        by = matrix.survey.breakdown(by)
         matrix.survey.require_population("Prediction")
         if client is not None:
             require_client(client)
         client = client if matrix.survey.population.parts_for(client) else None
+        if by is not None and matrix.survey.by_shares and matrix.survey.register.within_domains:
+            raise InputError("by= needs the cells' shares of the whole population, not of domains.")
         if by is not None:
-            columns.require_columns(matrix.survey.population.columns, [by], "population")
+            columns.require_columns(matrix.survey.population.columns, columns_of(by), "population")
             return cls(matrix, by, client)
         if (key := ("groups", client and client.id)) not in matrix.cache:
             matrix.cache[key] = cls(matrix, None, client)
@@ -289,11 +308,11 @@ class ReportingGroups:
 
     def _sort_on_workers(self, client: Any) -> tuple[list[_Summary], list[Any]]:
         matrix, survey = self.matrix, self.matrix.survey
-        names = survey.register.needed(matrix.needs + ([] if self.by is None else [self.by]))
+        names = survey.register.needed(matrix.needs + columns_of(self.by))
         buckets = min(len(self), bucket_count(client, survey.N.sum()))
         split = partial(_split, matrix.without_rows(), names, self.by, self.labels, buckets)
         parts, futures = survey.population.exchange(client, names, split, buckets, _joined)
-        notes = PopulationWarnings(matrix)
+        notes = matrix.new_notes()
         for _, own in parts:
             notes.add(own)
         matrix.tell(notes)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.arrays.by_group import divide
 from bayes_sae.data.sample.population import Population
+from bayes_sae.data.sample.share_tables import are_within_domains
 from bayes_sae.data.tables import columns, labels
 from bayes_sae.data.tables.distinct_rows import like_rows
 from bayes_sae.data.tables.periods import Key
@@ -99,6 +101,13 @@ class Register:
             advice = "Give one row per domain, or one each for its included and excluded units."
             columns.refuse_rows(twice, frame[domain.name], "table of means", "repeats", advice)
 
+    def resize(self, sizes: np.ndarray) -> None:
+        """Turn a table of shares into one of so many units in each domain."""
+        assert self._kept is not None
+        self.within_domains, factor = are_within_domains(self.units), divide(sizes, self.units)
+        count = np.nan_to_num(self._kept.count * factor[self._kept.domain])
+        self._kept, self.units, self.persons = replace(self._kept, count=count), sizes, sizes
+
     def without_rows(self) -> "Register":
         """What a worker needs in order to read its own part."""
         other = copy.copy(self)
@@ -162,9 +171,9 @@ class Register:
         refuse(
             (domain < 0) & (codes < len(self.labels)), "a unit absent from the population", advice
         )
+        advice = "Say which table to believe, with reclassified='sample' or 'register'."
         moved, name = (domain >= 0) & (domain != codes), self._domain.name
-        refuse(moved, f"a unit with another {name!r} in the population", "Make them agree.")
-        advice = f"A sampled unit was not cut off: correct {population.included!r}."
+        refuse(moved, f"a unit with another {name!r} in the population", advice)
         refuse(excluded, "a unit that the population marks as excluded", advice)
         refuse(count != 1, "a population row whose count is not 1", "Give it a row of its own.")
         return None if population.members is None else members
@@ -185,22 +194,27 @@ class Register:
         if population.members is not None:
             members = columns.positive(frame[population.members], "population", "Members")
         if self._sample_ids is not None:
-            own = columns.complete(frame[self._sample_ids.name], "population")
-            numeric = columns.holds_numbers(own) or columns.holds_numbers(self._sample_ids)
-            ids = labels.identifiers(own, numeric=numeric)
-            wanted = labels.identifiers(self._sample_ids, numeric=numeric)
-            unreadable = ids.hasnans or wanted.hasnans
-            if (periods := self._domain.periods) is not None:
-                ids = periods.identifiers(ids, frame, "population")
-                wanted = periods.identifiers(wanted, self._sample, "sample")
-            if unreadable or not wanted.is_unique:
-                raise InputError(
-                    f"Column {own.name!r} holds numbers in one table and other text in the other "
-                    f"(sample: {few(self._sample_ids, 3)}; population: {few(own, 3)}). "
-                    "Make it text in both."
-                )
-            sample_row = wanted.get_indexer(ids)
+            sample_row, ids = self.sample_rows(frame)
         return RegisterRows(frame, codes, excluded, count, members, sample_row), ids
+
+    def sample_rows(self, frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
+        """Each unit's position in the sample, or -1; and its id."""
+        assert self._sample_ids is not None
+        own = columns.complete(frame[self._sample_ids.name], "population")
+        numeric = columns.holds_numbers(own) or columns.holds_numbers(self._sample_ids)
+        ids = labels.identifiers(own, numeric=numeric)
+        wanted = labels.identifiers(self._sample_ids, numeric=numeric)
+        unreadable = ids.hasnans or wanted.hasnans
+        if (periods := self._domain.periods) is not None:
+            ids = periods.identifiers(ids, frame, "population")
+            wanted = periods.identifiers(wanted, self._sample, "sample")
+        if unreadable or not wanted.is_unique:
+            raise InputError(
+                f"Column {own.name!r} holds numbers in one table and other text in the other "
+                f"(sample: {few(self._sample_ids, 3)}; population: {few(own, 3)}). "
+                "Make it text in both."
+            )
+        return wanted.get_indexer(ids), ids
 
     def _check_unique(self, frame: pd.DataFrame, ids: pd.Index) -> np.ndarray | None:
         """Check ids within a run of rows, and return what a check across runs needs."""

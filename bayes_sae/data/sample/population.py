@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from bayes_sae.data.sample.corrections import Corrections
 from bayes_sae.data.tables import value_labels
 from bayes_sae.data.tables.columns import require_columns
 from bayes_sae.data.tables.crossed_domains import name_of, with_crossed
@@ -66,6 +67,7 @@ class Population:
     --------
     Survey : Joins a population to its sample.
     Population.from_means : Where only sizes and covariate means are known.
+    Population.from_shares : Where only the cells' shares are known.
 
     Examples
     --------
@@ -85,7 +87,7 @@ class Population:
     ) -> None:
         choose("covers", covers, ["all", "nonsampled"])
         self.included, self.count, self.members, self.covers = included, count, members, covers
-        self.means_only = False
+        self.means_only = self.shares_only = False
         self.file = as_file(table)
         self._dask: Any = table.copy() if hasattr(table, "npartitions") else None
         self._frame: pd.DataFrame | None = None
@@ -93,6 +95,7 @@ class Population:
         self._roles: Roles = {}
         self._spelt_out: dict[str, value_labels.Codes] = {}
         self._crossed: dict[str, Sequence[str]] = {}
+        self._corrections: Corrections | None = None
         self.value_labels: dict[str, value_labels.Codes] = {}
         if self.file is not None:
             self.columns, self._rows = list(self.file.columns), self.file.count_rows()
@@ -135,6 +138,30 @@ class Population:
         population.means_only, population.streamed = True, False
         return population
 
+    @classmethod
+    def from_shares(cls, table: Table, *, share: str) -> "Population":
+        """Declare a poststratification table: cells with their shares, of a size that is unknown.
+
+        It serves every indicator but a total. The population is taken as very large.
+
+        Parameters
+        ----------
+        table : DataFrame or path
+            One row for each domain and combination of covariates.
+        share : str
+            The column of each cell's share, on any scale. If every domain's add up to the same,
+            they are within domains, which then cannot be joined into larger areas.
+
+        Examples
+        --------
+        >>> cells = pd.DataFrame({"state": [1, 1, 2], "degree": [0, 1, 0], "p": [0.5, 0.2, 0.3]})
+        >>> bs.Population.from_shares(cells, share="p")
+        Population(3 rows of shares, count='p')
+        """
+        population = cls(as_file(table) or as_frame(table, "table of shares"), count=share)
+        population.shares_only, population.streamed = True, False
+        return population
+
     @property
     def declared(self) -> list[str]:
         return [name for name in (self.included, self.count, self.members) if name is not None]
@@ -161,15 +188,25 @@ class Population:
         other.columns, other._crossed = list(dict.fromkeys([*self.columns, name])), {name: parts}
         return other
 
+    def corrected(self, corrections: Corrections | None) -> "Population":
+        """With these in place of any earlier ones."""
+        other = copy.copy(self)
+        other._corrections = corrections
+        return other
+
     def _stored(self, columns: list[str]) -> list[str]:
         require_columns(self.columns, columns, "population")
-        return list(dict.fromkeys(k for name in columns for k in self._crossed.get(name, [name])))
+        names = [part for name in columns for part in self._crossed.get(name, [name])]
+        names += self._corrections.needs(names) if self._corrections else []
+        return list(dict.fromkeys(names))
 
     def finished(self, frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
         """Stored rows, with value labels spelt out and domains crossed where these need it."""
         for name in set(self._stored(columns)) & set(self._spelt_out):
             spelt = value_labels.spelt_out(frame[name], self._spelt_out[name])
             frame = frame.assign(**{name: spelt})
+        if self._corrections is not None:
+            frame = self._corrections.applied(frame, self._stored(columns))
         for name in set(columns) & set(self._crossed):
             frame = with_crossed(frame, self._crossed[name], "population")
         return frame
@@ -236,7 +273,8 @@ class Population:
     def __repr__(self) -> str:
         rows = "streamed" if self.streamed else f"{self._rows:,} rows"
         options = {"included": self.included, "count": self.count, "members": self.members}
-        parts = [rows + (" of domain means" if self.means_only else "")]
+        rows += " of domain means" if self.means_only else ""
+        parts = [rows + (" of shares" if self.shares_only else "")]
         parts += [f"{name}={value!r}" for name, value in options.items() if value is not None]
         if self.covers != "all":
             parts.append(f"covers={self.covers!r}")

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
@@ -9,23 +10,26 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.sample.code_matching import domain_label_warnings, pair
+from bayes_sae.data.sample.corrections import replaced
 from bayes_sae.data.sample.domain_periods import Grid
 from bayes_sae.data.sample.linkage import Register
 from bayes_sae.data.sample.neighbours import Neighbours
+from bayes_sae.data.sample.nonresponse import Nonresponse
+from bayes_sae.data.sample.office_weights import WEIGHT_ROUNDING, restored_weights
 from bayes_sae.data.sample.population import Population, Table
+from bayes_sae.data.sample.reclassification import Moves, Touched, reclassify
 from bayes_sae.data.sample.replicate_weights import (
     declared_replicates,
     replicate_names,
     without_replicates,
 )
+from bayes_sae.data.sample.share_tables import nominal_sizes
 from bayes_sae.data.tables import columns, labels, missing_codes
 from bayes_sae.data.tables.crossed_domains import name_of, parts_of, with_crossed
 from bayes_sae.data.tables.periods import Key, Periods
 from bayes_sae.errors import InputError, Once, choose, counted, few, silenced, warn
 from bayes_sae.runtime.terminal import printable
 
-# Weights read from a file may miss 1 by rounding.
-WEIGHT_ROUNDING = 1e-6
 Estimator = TypeVar("Estimator", bound=Callable[..., Any])
 
 
@@ -51,7 +55,8 @@ class Survey:
     domain_weight : str, optional
         The first-stage factor of ``weight``, where domains were sampled too.
     strata, cluster : str, optional
-        The design's strata and primary sampling units, for design-based standard errors.
+        The design's strata and primary sampling units, for design-based standard errors. A list of
+        columns for ``strata`` is crossed.
     missing : {"error", "drop"}
         With "drop", each estimator leaves out the sample rows that lack a value it needs, and
         warns which. Their clusters and strata stay in the design, and no weight is adjusted.
@@ -76,6 +81,16 @@ class Survey:
         What multiplies the squared departure of each replicate's estimate: R's ``scale`` times its
         ``rscales``. By default it follows from the type, and for "jkn" and "fay" from the weights.
         For "fay" it may be R's ``rho`` instead.
+    nonresponse : str, optional
+        A column of classes. A row with no response is then a non-respondent: design-based
+        estimators raise the weights of its class's respondents, and models predict it.
+    reclassified : {"sample", "register"}, optional
+        Which table to believe where they differ on a sampled unit's domain, or the register has
+        it below the cut-off. Its weight and stratum stay as drawn. By default that is refused.
+    dead : str, optional
+        A true/false column of the sample: true for units found to have closed. Their missing
+        responses count as zero, so that they stand for the closed units that were not sampled.
+        Leave it blank for non-respondents, unless they are known to be open.
 
     Attributes
     ----------
@@ -107,7 +122,7 @@ class Survey:
         unit: str | None = None,
         weight: str | None = None,
         domain_weight: str | None = None,
-        strata: str | None = None,
+        strata: str | Sequence[str] | None = None,
         cluster: str | None = None,
         missing: str = "error",
         single_cluster: str = "error",
@@ -117,11 +132,18 @@ class Survey:
         replicate_weights: Sequence[str] | None = None,
         replicate_type: str | None = None,
         replicate_scale: float | Sequence[float] | None = None,
+        nonresponse: str | None = None,
+        reclassified: str | None = None,
+        dead: str | None = None,
     ) -> None:
+        choose("reclassified", reclassified, [None, "sample", "register"])
         choose("missing", missing, ["error", "drop"])
         choose("single_cluster", single_cluster, ["error", "certainty", "centre"])
         columns.require_names(unit=unit, weight=weight, domain_weight=domain_weight)
-        columns.require_names(strata=strata, cluster=cluster, time=time)
+        columns.require_names(cluster=cluster, time=time, nonresponse=nonresponse, dead=dead)
+        layers = () if strata is None else parts_of(strata, "strata")
+        strata = name_of(layers) if layers else None
+        columns.require_names(strata=strata)
         if not isinstance(same_clusters, bool | None):
             raise InputError(f"same_clusters is True or False, not {same_clusters!r}.")
         if same_clusters is not None and (cluster is None or time is None):
@@ -130,16 +152,28 @@ class Survey:
             population = Population(population)
         self.parts, domain = parts_of(domain), name_of(domain)
         _refuse_clashes(self.parts, weight, domain_weight, time, neighbours, replicate_weights)
-        self.once = Once()
-        self._pair = pair(sample, population, self.parts, [unit, strata, cluster, time])
-        self.sample = self._pair.sample
+        _refuse_with_nonresponse(nonresponse, population, domain_weight)
+        self.once, self.nonresponse = Once(), nonresponse
+        self.reweighted: Nonresponse | None = None  # once a response is known
+        # In a part of a Joint: the earlier responses that it uses, which the population lacks.
+        self.in_joint, self.simulated = False, tuple[str, ...]()
+        self.open_by: str | None = None  # and the one whose zeros mark the dead units, left out
+        self.optional: tuple[str, ...] = ()  # under a fallback, what the population may lack
+        self.reclassified, self.dead, self.touched = reclassified, dead, list[Touched]()
+        self.moves: Moves | None = None
+        self.weights_as_given = False  # for fits saved before format 3, which never restored them
+        self._nominal: np.ndarray | None = None
+        self._pair = pair(
+            sample, population, self.parts, [unit, *layers, cluster, time, nonresponse]
+        )
+        self.sample = with_crossed(self._pair.sample, layers, "sample")
         self.population: Any = self._pair.population
         self.domain, self.unit, self.time = domain, unit, time
         self.weight, self.domain_weight = weight, domain_weight
         self.strata, self.cluster = strata, cluster
         self.missing, self.single_cluster = missing, single_cluster
         self.warnings: tuple[str, ...] = self._pair.notes
-        design = [unit, weight, domain_weight, strata, cluster, time]
+        design = [unit, weight, domain_weight, strata, cluster, time, nonresponse]
         declared = [*self.parts, *(name for name in design if name is not None)]
         columns.require_columns(self.sample.columns, declared, "sample")
         self._warn(*self._pair.warnings(declared, weight))
@@ -160,9 +194,53 @@ class Survey:
         self.replicates = declared_replicates(self.sample, weight, *replication)
         self._warn(*(self.replicates.warnings if self.replicates else ()))
         self._neighbours = neighbours
+        self._require_own_ids()
+        if reclassified is not None:
+            reclassify(self, layers)
         self._declare()
+        if dead is not None:
+            self._note_the_dead()
+        if self.by_shares and weight is not None:
+            self._scale_weights()
         if same_clusters is None:
             self._warn(*_recurring_cluster_warnings(self))
+
+    def _require_own_ids(self) -> None:
+        if self.unit is not None:
+            ids, periods = self.sample[self.unit], self.key.periods
+            own = labels.identifiers(ids, numeric=columns.holds_numbers(ids))
+            own = periods.identifiers(own, self.sample, "sample") if periods else own
+            advice = "Each unit needs its own id, which may recur only in another period of time=."
+            columns.refuse_rows(own.duplicated(False), ids, "sample", "repeats", advice)
+
+    def _closed(self) -> np.ndarray:
+        """A non-respondent's status may be blank."""
+        columns.require_columns(self.sample.columns, [self.dead], "sample")
+        known = ~columns.is_missing(values := self.sample[self.dead])
+        known[known] = columns.flags(values[known], "sample")
+        return known
+
+    def _note_the_dead(self) -> None:
+        if (closed := self._closed()).any():
+            share = np.average(closed, weights=self.weights)
+            what = f"{{}} had closed, standing for {share:.1%} of the included units. "
+            self.touched.append(Touched(f"{what}Means are per listed unit", self.sample[closed]))
+
+    def _with_zeros(self, responses: Sequence[str]) -> "Survey":
+        """With a zero wherever a dead unit has no response."""
+        if self.dead is None:
+            return self
+        columns.require_columns(self.sample.columns, responses, "sample")
+        closed, survey = self._closed(), self
+        for name in responses:
+            if (gaps := closed & columns.is_missing(values := self.sample[name])).any():
+                if not columns.holds_numbers(values):
+                    raise InputError(
+                        f"{name!r} is not numeric, so dead units need a category in it."
+                    )
+                survey, zero = copy.copy(survey), False if values.dtype.kind == "b" else 0
+                survey.sample = survey.sample.assign(**{name: values.mask(gaps, zero)})
+        return survey
 
     def _clusters_by_period(self) -> str:
         """Take the clusters from a new column, which crosses their labels with the periods."""
@@ -172,9 +250,99 @@ class Survey:
         self.sample[name] = self.sample[name].cat.rename_categories(str)
         return name
 
-    def key_of(self, column: str) -> Key:
-        """The groups of another column, which are by period if the domains are."""
-        return Key(column, self.key.periods)
+    @property
+    def by_shares(self) -> bool:
+        """Whether the population's sizes are only nominal."""
+        return self.population is not None and self.population.shares_only
+
+    def require_domain_sizes(self, what: str) -> None:
+        if self.by_shares and self.register.within_domains and self.weight is None:
+            raise InputError(
+                f"{what} needs the domains' sizes, which shares within domains do not give. Use "
+                "shares of the whole population, or declare weight=."
+            )
+
+    def _scale_weights(self) -> None:
+        names = [self.weight, *(self.replicates.names if self.replicates else ())]
+        stand_for = self.N * ((self.n[: self.reported] > 0) | (self.domain_weight is None))
+        periods = self.period_codes
+        wanted = np.bincount(self.grid.period[: self.reported], stand_for, periods.max() + 1)
+        known = self.within_weights * (self.codes < self.reported)
+        factor = wanted[periods] / np.bincount(periods, known)[periods]
+        self.sample[names] = self.sample[names].astype(float).mul(factor, axis=0)
+        del self.weights
+
+    def breakdown(self, by: Any) -> Any:
+        """A user's ``by``: None for the domains themselves, a column, or a tuple of several."""
+        if len(parts := parts_of(by, "by")) == 1:
+            columns.require_names(by=parts[0])
+        if by is None or parts in (self.parts, (self.domain,)):
+            return None
+        return parts if len(parts) > 1 else parts[0]
+
+    def details(self) -> dict[str, Any]:
+        """What every result keeps of it."""
+        rates = {"response_rates": self.reweighted.table()} if self.reweighted else {}
+        return {"survey": repr(self), **rates}
+
+    def responding(self, *responses: str) -> "Survey":
+        """The survey of the units that gave these responses, with their weights raised."""
+
+        def gave(sample: pd.DataFrame) -> np.ndarray:
+            columns.require_columns(sample.columns, responses, "sample")
+            return ~np.any([columns.is_missing(sample[name]) for name in responses], axis=0)
+
+        own = self._with_zeros(responses)
+        if self.nonresponse is None or gave(own.sample).all():
+            return own
+        drawn = self.reweighted.drawn._with_zeros(responses) if self.reweighted else own
+        survey, responded = copy.copy(drawn), gave(drawn.sample)
+        # The dead stand for no non-respondent, if all of those are marked as open.
+        marked = drawn.dead and not columns.is_missing(drawn.sample[drawn.dead])[~responded].any()
+        closed = drawn._closed() if marked else np.zeros(len(responded), dtype=bool)
+        survey.reweighted = found = Nonresponse.of(drawn, responded, closed)
+        survey.sample, silent = found.respondents(), drawn.sample[~responded]
+        survey.set_aside = pd.concat([drawn.set_aside, silent[drawn.set_aside.columns]])
+        survey.moves = drawn.moves and drawn.moves.among(survey.sample)
+        survey._warn(*found.warnings)
+        survey._declare()
+        return survey
+
+    def having(self, responses: Sequence[str]) -> "Survey":
+        """The survey of the units with all of these. The others are to be predicted."""
+        if (own := self._with_zeros(responses)) is not self:
+            return own.having(responses)
+        columns.require_columns(self.sample.columns, responses, "sample")
+        gaps = np.any([columns.is_missing(self.sample[name]) for name in responses], axis=0)
+        if not gaps.any():
+            return self
+        if gaps.all() or (self.population is not None and self.population.covers != "all"):
+            raise InputError(
+                f"{counted(int(gaps.sum()), 'sampled unit')} lack one of {few(responses)}. Some "
+                "must have them all, and the population must hold the others."
+            )
+        survey = copy.copy(self)
+        survey._drop(gaps)
+        survey._declare()
+        return survey
+
+    def of_open_units(self, first: str, response: str) -> "Survey":
+        """Without the dead units, if a zero in ``first`` means a zero in ``response`` too."""
+        if self.dead is None:
+            return self
+        own = self._with_zeros([first])
+        zero = (own.sample[first] == 0).fillna(False).to_numpy(bool)
+        if not zero.any() or not (own.sample[response][zero] == 0).all():
+            return self
+        survey = copy.copy(own)
+        survey.open_by = first
+        survey._drop(zero)
+        survey._declare()
+        return survey
+
+    def key_of(self, column: str | Sequence[str]) -> Key:
+        """The groups of other columns, which are by period if the domains are."""
+        return Key(name_of(column), self.key.periods, parts_of(column))
 
     def as_fitted(self, saved: pd.Index) -> "Survey":
         """For a saved fit with these periods. Formats 1 and 2 put ordered numbers by value."""
@@ -197,13 +365,8 @@ class Survey:
         self.cache: dict[Any, Any] = {}
         self._too_many: tuple[str, set[str]] | None = None
         self.__dict__.pop("weights", None)
-        if self.unit is not None:
-            ids = sample[self.unit]
-            own = labels.identifiers(ids, numeric=columns.holds_numbers(ids))
-            own = self.key.periods.identifiers(own, sample, "sample") if self.key.periods else own
-            advice = "Each unit needs its own id, which may recur only in another period of time=."
-            columns.refuse_rows(own.duplicated(False), ids, "sample", "repeats", advice)
         has_ids = population is not None and self.unit is not None and not population.means_only
+        has_ids = has_ids and not population.shares_only
         if has_ids and population.covers == "nonsampled":
             has_ids = self.unit in population.columns
         self.linked = has_ids and population.covers == "all"
@@ -225,21 +388,25 @@ class Survey:
     def _warn(self, *messages: str) -> None:
         self.warnings += tuple(warn(text) for text in messages if text not in self.warnings)
 
-    def _join_domains(self, unit: str | None) -> None:
-        self.register = Register(self.population, self.key, self.sample, unit)
-        known = self.register.labels
-        position = labels.lookup(self.labels, known)
-        unknown = self.labels[position < 0]
+    def _refuse_misspelt(self, unknown: pd.Index, sampled: pd.Index, known: pd.Index) -> None:
+        """Sampled domains that the population lacks may only be written otherwise."""
         if pairs := labels.lookalikes(unknown, known):
             raise InputError(
                 f"Column {self.domain!r} of the sample and of the population hold "
                 f"{labels.describe_lookalikes(pairs)}. Spell them alike."
             )
-        if len(unknown) == len(self.labels):
+        if len(unknown) == len(sampled):
             raise InputError(
                 f"The sample and the population have no {self.domain!r} in common. The sample has "
-                f"{few(self.labels)}; the population has {few(known)}. Use the same codes in both."
+                f"{few(sampled)}; the population has {few(known)}. Use the same codes in both."
             )
+
+    def _join_domains(self, unit: str | None) -> None:
+        self.register = Register(self.population, self.key, self.sample, unit)
+        known = self.register.labels
+        position = labels.lookup(self.labels, known)
+        unknown = self.labels[position < 0]
+        self._refuse_misspelt(unknown, self.labels, known)
         if not columns.holds_numbers(known) and (pairs := labels.lookalikes(known, known)):
             self._warn(
                 f"Column {self.domain!r} of the population holds "
@@ -266,6 +433,10 @@ class Survey:
         position[position < 0] = len(known) + np.arange(len(unknown))
         self.codes, self.reported = position[self.codes], len(known)
         self.labels = pd.Index([*known, *unknown], tupleize_cols=False) if len(unknown) else known
+        if self.by_shares:
+            if self._nominal is None:
+                self._nominal = nominal_sizes(self, self.register.units)
+            self.register.resize(self._nominal)
 
     def _taken_whole(self) -> np.ndarray:
         """The sampled domains in which, by the weights, every unit was certain to be drawn."""
@@ -346,6 +517,8 @@ class Survey:
     @cached_property
     def weights(self) -> np.ndarray:
         """The full design weight of each sampled unit; 1 where nothing tells it."""
+        if self.reweighted is not None:
+            return self.reweighted.weights
         if self.weight is not None:
             return columns.numbers(self.sample[self.weight], "sample")
         expansion = np.ones(len(self.labels))
@@ -358,11 +531,12 @@ class Survey:
     def within_weights(self) -> np.ndarray:
         return self.weights / self.domain_weights[self.codes]
 
-    def inverse_probabilities(self) -> np.ndarray:
+    @property
+    def selection_weights(self) -> np.ndarray:
         """Within-domain weights, for methods that read them as one over a probability."""
         if self.weight is None:
             raise InputError("This method needs the design weights: declare Survey(weight=...).")
-        weights = self.within_weights
+        weights = restored_weights(self)[0]
         columns.refuse_rows(
             weights < 1 - WEIGHT_ROUNDING,
             self.sample[self.weight],
@@ -373,6 +547,10 @@ class Survey:
         )
         return np.where(weights < 1 + WEIGHT_ROUNDING, 1.0, weights)
 
+    @property
+    def selection_warnings(self) -> list[str]:
+        return restored_weights(self)[1]
+
     def require_population(self, who: str) -> None:
         if self.population is None:
             raise InputError(f"{who} needs a population: declare Survey(sample, population, ...).")
@@ -381,6 +559,26 @@ class Survey:
         """Refuse more rows than the population has, unless one of these columns counts trials."""
         if self._too_many is not None and self._too_many[1].isdisjoint(trials):
             raise InputError(self._too_many[0])
+
+    def borrowing(self, names: Sequence[str]) -> "Survey":
+        """With the register's values of these columns, if the sample or a dead unit lacks them."""
+        absent = [name for name in names if name not in self.sample.columns]
+        if not self.linked or not set(absent) <= set(self.population.columns):
+            return self
+        listed = (name for name in names if name in self.sample and name in self.population.columns)
+        blank = {
+            k: self._closed() & columns.is_missing(self.sample[k]) for k in listed if self.dead
+        }
+        if not (wanted := [*absent, *(name for name in blank if blank[name].any())]):
+            return self
+        survey = copy.copy(self)
+        survey.cache = {}  # designs belong to the sample that they were made from
+        borrowed = self.register.of_sampled(wanted).reindex(range(len(self.sample)))
+        survey.sample = self.sample.assign(**{name: borrowed[name].array for name in absent})
+        for name in wanted[len(absent) :]:
+            theirs = borrowed[name].to_numpy(dtype=object)[blank[name]]
+            survey.sample[name] = replaced(self.sample[name], blank[name], theirs)
+        return survey
 
     def with_columns(
         self,
@@ -396,18 +594,15 @@ class Survey:
         names = [name for name in (response, *needed) if name is not None]
         if strange := [name for name in names if not isinstance(name, str | int)]:
             columns.require_columns(self.sample.columns, strange, "sample")
+        if response is not None and (own := self.responding(response)) is not self:
+            return own.with_columns(names[1:], response, categories=categories)
         names = list(dict.fromkeys(names))
         self.require_within_population(names)
         absent = [name for name in names if name not in self.sample.columns and name != response]
-        survey = self
-        if self.linked and absent and set(absent) <= set(self.population.columns):
-            survey = copy.copy(self)
-            survey.cache = {}  # designs belong to the sample that they were made from
-            borrowed = self.register.of_sampled(absent).reindex(range(len(self.sample)))
-            if self.missing != "drop":
-                for name in absent:
-                    columns.complete(borrowed[name].set_axis(self.sample[self.unit]), "population")
-            survey.sample = self.sample.assign(**{name: borrowed[name].array for name in absent})
+        if (survey := self.borrowing([name for name in names if name != response])) is not self:
+            for name in absent if self.missing != "drop" else ():
+                values = survey.sample[name].set_axis(self.sample[self.unit])
+                columns.complete(values, "population, among the sampled units,")
         elif absent and self.population is not None and absent[0] in self.population.columns:
             known = dict.fromkeys([*self.sample, *self.population.columns])
             columns.require_columns(known, absent, "sample")
@@ -451,21 +646,38 @@ class Survey:
         if not incomplete.any():
             return False
         lacking = few(name for name, gap in gaps.items() if gap.any())
+        if self.dead is not None and (dead := incomplete & self._closed()).any():
+            raise InputError(
+                f"{counted(int(dead.sum()), 'dead unit')} of the sample lack one of {lacking}. "
+                "Dropping them would make totals too high, so give them the register's values."
+            )
         if incomplete.all():
             raise InputError(f"Every row of the sample lacks one of {lacking}.")
         self._drop(incomplete, f"no value for {lacking}")
         return True
 
-    def _drop(self, rows: np.ndarray, reason: str) -> None:
+    def _drop(self, rows: np.ndarray, reason: str = "") -> None:
         message = (
             f"Dropped {counted(int(rows.sum()), 'sample row')} with {reason} "
             f"(index {few(self.sample.index[rows])})."
         )
         if self.population is not None and self.population.covers == "nonsampled":
             message += " The population leaves out sampled units, so they count in no total."
-        self._warn(message)
+        if reason:
+            self._warn(message)
         self.set_aside = pd.concat([self.set_aside, self.sample[rows][self.set_aside.columns]])
         self.sample = self.sample[~rows]
+        self.reweighted = self.reweighted and self.reweighted.without(np.asarray(rows))
+
+    def without_rows(self) -> "Survey":
+        """What a worker needs in order to read its own part of the population."""
+        other = copy.copy(self)
+        other.register, other.cache = self.register.without_rows(), {}
+        other.population = other.register.population
+        del other._pair
+        if self.reweighted is not None:
+            other.reweighted = replace(self.reweighted, drawn=self.reweighted.drawn.without_rows())
+        return other
 
     def size_by(self, members: bool) -> np.ndarray:
         """Each reported domain's persons, or else its units."""
@@ -497,7 +709,8 @@ def warns_once(estimator: Estimator) -> Estimator:
     @wraps(estimator)
     def run(survey: Survey, *arguments: Any, **options: Any) -> Any:
         with once_of(survey).applied():
-            return estimator(survey, *arguments, **options)
+            result = estimator(survey, *arguments, **options)
+        return result.finished(survey, survey.breakdown(options.get("by")))
 
     return cast(Estimator, run)
 
@@ -528,6 +741,21 @@ def _refuse_clashes(
             "drawn, while a domain's estimate takes that as given."
         )
     refuse_crossed_neighbours(domain, neighbours)
+
+
+def _refuse_with_nonresponse(
+    nonresponse: str | None, population: Population | None, domain_weight: str | None
+) -> None:
+    if nonresponse is not None and population is not None and population.covers != "all":
+        raise InputError(
+            "nonresponse does not combine with covers='nonsampled': the non-respondents would be "
+            "in neither table. Give the whole population."
+        )
+    if nonresponse is not None and domain_weight is not None:
+        raise InputError(
+            "nonresponse does not combine with domain_weight: a class would mix the domains that "
+            "stand for themselves alone. Raise the weights yourself, and use missing='drop'."
+        )
 
 
 def refuse_crossed_neighbours(domain: Sequence[str], neighbours: object) -> None:
@@ -596,8 +824,9 @@ def _described(survey: Survey) -> str:
         link = "not linked, so predicted whole" if survey.census else link
         link = "known by domain means" if survey.population.means_only else link
         excluded = f"{survey.N_excluded.sum():,.0f} excluded"
-        lines.append(f"Population: {survey.N.sum():,.0f} units, {excluded}; {link}")
-    names = ("weight", "domain_weight", "strata", "cluster")
+        sizes = f"{survey.N.sum():,.0f} units, {excluded}; {link}"
+        lines.append(f"Population: {'known by shares' if survey.by_shares else sizes}")
+    names = ("weight", "domain_weight", "strata", "cluster", "nonresponse", "reclassified", "dead")
     design = [f"{name}={getattr(survey, name)!r}" for name in names if getattr(survey, name)]
     design = design if survey.weight else ["simple random within domains", *design]
     if survey.replicates:

@@ -87,8 +87,9 @@ def complete(values: pd.Series, where: str) -> pd.Series:
     """Return a column that has no gaps, or refuse it."""
     advice = {
         "sample": "Fill them in, or drop those rows with Survey(..., missing='drop').",
-        "population": "Fill them in: every unit of the population is predicted.",
-    }.get(where, "Fill them in.")
+        "population": "Fill them in, since every unit is predicted. For a covariate, NestedError "
+        "also takes a fallback=.",
+    }.get(where.partition(",")[0], "Fill them in.")
     refuse_rows(is_missing(values), values, where, "is missing or infinite", advice)
     return values
 
@@ -143,9 +144,9 @@ def numbers(values: pd.Series, where: str, *, gaps: bool = False) -> np.ndarray:
     return _floats(values)
 
 
-def positive(values: pd.Series, where: str, role: str) -> np.ndarray:
-    result = numbers(values, where)
-    refuse_rows(result <= 0, values, where, "is zero or negative", f"{role} must be positive.")
+def positive(values: pd.Series, where: str, role: str, remedy: str = "") -> np.ndarray:
+    result, advice = numbers(values, where), f"{role} must be positive. {remedy}".strip()
+    refuse_rows(result <= 0, values, where, "is zero or negative", advice)
     return result
 
 

@@ -1,7 +1,7 @@
 """Domains that are crossed from several columns, as one column of labels."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,20 @@ from bayes_sae.data.tables import columns
 from bayes_sae.data.tables.labels import Crossed
 from bayes_sae.errors import InputError
 
+By: TypeAlias = str | Sequence[str]  # a column, or several that are crossed
 
-def parts_of(domain: Any) -> tuple[str, ...]:
+
+def columns_of(by: By | None) -> list[str]:
+    return [] if by is None else [*parts_of(by, "by")]
+
+
+def parts_of(domain: Any, argument: str = "domain") -> tuple[str, ...]:
     """The columns that name the domains."""
     parts = tuple(domain) if isinstance(domain, list | tuple) else (domain,)
     if len(parts) != 1 and not (
         parts and all(isinstance(k, str) and parts.count(k) == 1 for k in parts)
     ):
-        raise InputError(f"domain names one column, or lists distinct ones; got {domain!r}.")
+        raise InputError(f"{argument} names one column, or lists distinct ones; got {domain!r}.")
     return parts
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.tables import columns, labels
+from bayes_sae.data.tables.crossed_domains import with_crossed
 from bayes_sae.data.tables.labels import Dated
 from bayes_sae.errors import InputError, few
 
@@ -163,15 +164,17 @@ class Key:
 
     name: str
     periods: Periods | None = None
+    parts: tuple[str, ...] = ()  # from which the column is still to be crossed
 
     @property
     def needs(self) -> list[str]:
-        return [self.name] if self.periods is None else [self.name, self.periods.name]
+        names = [*self.parts] or [self.name]
+        return names if self.periods is None else [*names, self.periods.name]
 
     def of(self, frame: pd.DataFrame, where: str, *, gaps: bool = False) -> pd.Series:
         for name in () if gaps else self.needs:
             columns.complete(frame[name], where)
-        values = frame[self.name]
+        values = with_crossed(frame, self.parts, where)[self.name]
         return values if self.periods is None else self.periods.cross(values, frame, where)
 
 

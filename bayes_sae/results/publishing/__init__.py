@@ -1,0 +1,1 @@
+"""From estimates to the tables that an office publishes."""
