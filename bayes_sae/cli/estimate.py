@@ -215,7 +215,7 @@ def _require_readers(a: argparse.Namespace) -> None:
             raise InputError(f"--{name.replace('_', '-')} needs --{needs}.")
     clashes = {
         "--protect": (a.protect, ("compare", "sensitivity", "change")),
-        "Several responses": (_is_joint(a), ("census", "pilot", "select", "nonrespondents")),
+        "Several responses": (_is_joint(a), ("census", "pilot", "select")),
     }
     for what, (applies, others) in clashes.items():
         if applies and (given := [name for name in others if getattr(a, name)]):
@@ -243,17 +243,23 @@ def _model(a: argparse.Namespace, formula: str, transform: Transform, own: Any =
     return bs.NestedError(formula, **options, priors="flat" if a.flat_priors else None)
 
 
+def _prior(a: argparse.Namespace, name: str) -> Any:
+    """That of --excluded or --nonrespondents. With several responses, one for each."""
+    texts, option = getattr(a, name) or [], f"--{name}"
+    if not _is_joint(a):
+        return values.excluded_prior(texts, option)
+    by_response = values.by_response(texts, _responses(a), option)
+    return {key: values.excluded_prior(own, option) for key, own in by_response.items()}
+
+
 def _joint(survey: bs.Survey, a: argparse.Namespace, transform: Transform) -> tuple[Any, Any]:
     names = _responses(a)
-    own, excluded = (
-        values.by_response(getattr(a, k), names, f"--{k}") for k in ("own", "excluded")
-    )
+    own = values.by_response(a.own, names, "--own")
     models = (
         _model(a, f, transform, own.get(k, ())) for k, f in zip(names, a.formulas, strict=True)
     )
     derived = {text.partition("=")[0].strip(): text.partition("=")[2] for text in a.derived or ()}
-    priors = {name: values.excluded_prior(texts) for name, texts in excluded.items()}
-    joint = bs.Joint(*models, derived=derived)
+    priors, joint = _prior(a, "excluded"), bs.Joint(*models, derived=derived)
     return joint.fit(survey, seed=a.seed, **_given(a, *_SAMPLER)), priors
 
 
@@ -271,7 +277,7 @@ def _bayesian(survey: bs.Survey, a: argparse.Namespace, transform: Transform) ->
     """The fit, and the prior of the excluded units."""
     if _is_joint(a):
         return _joint(survey, a, transform)
-    prior = values.excluded_prior(a.excluded or [])
+    prior = _prior(a, "excluded")
     model, reading = _model(a, a.formula, transform), _reading(a)
     census, pilot = (path and open_table(path, reading).read() for path in (a.census, a.pilot))
     if census is not None:
@@ -321,7 +327,7 @@ def run(a: argparse.Namespace) -> None:
         fit, prior = _bayesian(survey, a, transform)
         given = {"by": a.by, "seed": a.seed}
         if a.nonrespondents:
-            given["nonrespondents"] = values.excluded_prior(a.nonrespondents, "--nonrespondents")
+            given["nonrespondents"] = _prior(a, "nonrespondents")
         result = fit.predict(indicators, excluded=prior, **given)
         if not a.no_checks:
             checks = fit.check() if _is_joint(a) else fit._checks_for_report()

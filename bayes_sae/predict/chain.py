@@ -26,13 +26,17 @@ class Chain(ByDraw):
     ) -> Iterator[np.ndarray]:
         """As ``simulate_units``, with a field for each variable."""
         matrix, seeds = self.matrix, rng.integers(2**63, size=len(self.parts))
+        shape, silence = (len(self.parts[0]), len(block.cells)), None
+        if not block.excluded and any(part.nonrespondents for part in self.parts):
+            # One draw for all responses, so that the same units withhold them.
+            silence = np.random.default_rng([*seeds, 1]).random(shape)
         for departure in departures if block.excluded else [Departure()]:
-            y = np.empty((len(self.parts[0]), len(block.cells)), matrix.y.dtype)
+            y = np.empty(shape, matrix.y.dtype)
             for k, name in enumerate(matrix.responses):
                 own = replace(block, cells=matrix.part_cells(k, block.cells, y))
                 theirs = departure.parts[k : k + 1] or [Departure()]
-                rng = np.random.default_rng(seeds[k])
-                values = next(simulate_units(own, self.parts[k], theirs, rng))
+                noise = np.random.default_rng(seeds[k])
+                values = next(simulate_units(own, self.parts[k], theirs, noise, silence))
                 if not block.excluded:
                     values = self.corrections[k].applied(values, block.domain)
                 if first := matrix.parts[k].survey.open_by:

@@ -60,17 +60,22 @@ def blocks(cells: Cells, parameters: Parameters, *, expand: bool) -> Iterator[Bl
 
 
 def simulate_units(
-    block: Block, parameters: Parameters, departures: Sequence[Departure], rng: np.random.Generator
+    block: Block,
+    parameters: Parameters,
+    departures: Sequence[Departure],
+    rng: np.random.Generator,
+    silence: np.ndarray | None = None,
 ) -> Iterator[np.ndarray]:
     """Yield draws × units of the response: once, or for excluded units once per departure.
 
     Departures share their random numbers, so that they differ by their assumptions alone.
+    ``silence`` holds the uniform draws that decide who would not respond, if they are given.
     """
     if parameters.chain is not None:
         yield from parameters.chain.simulate(block, departures, rng)
         return
     if parameters.fallback is not None and block.cells.falls_back.any():
-        yield from _with_fallback(block, parameters, departures, rng)
+        yield from _with_fallback(block, parameters, departures, rng, silence)
         return
     cells, domain = block.cells, block.domain
     mean, sd, log_odds, shapes = unsampled(parameters, cells, domain)
@@ -106,20 +111,26 @@ def simulate_units(
     elif parameters.nonrespondents is None:
         yield under(Departure())
     else:
-        silent = rng.random(mean.shape) < cells.or_ones("nonresponse")
+        silence = rng.random(mean.shape) if silence is None else silence
+        silent = silence < cells.or_ones("nonresponse")
         yield np.where(silent, under(parameters.nonrespondents), under(Departure()))
 
 
 def _with_fallback(
-    block: Block, parameters: Parameters, departures: Sequence[Departure], rng: np.random.Generator
+    block: Block,
+    parameters: Parameters,
+    departures: Sequence[Departure],
+    rng: np.random.Generator,
+    silence: np.ndarray | None,
 ) -> Iterator[np.ndarray]:
     assert parameters.fallback is not None
     second = replace(parameters.fallback, nonrespondents=parameters.nonrespondents)
     cells = block.cells.of_fallback(second.mean.beta.shape[1])
     tilted = second.log_k is not None and np.isfinite(second.log_k[0, cells.domain]).all()
     own = Block.of(cells, block.excluded, block.complement and bool(tilted))
-    first = simulate_units(block, replace(parameters, fallback=None), departures, rng)
-    for y, theirs in zip(first, simulate_units(own, second, departures, rng), strict=True):
+    first = simulate_units(block, replace(parameters, fallback=None), departures, rng, silence)
+    silence = None if silence is None else silence[:, block.cells.falls_back]
+    for y, theirs in zip(first, simulate_units(own, second, departures, rng, silence), strict=True):
         y[:, block.cells.falls_back] = theirs
         yield y
 

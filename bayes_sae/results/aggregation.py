@@ -163,11 +163,9 @@ def aggregate(estimates: SameType, groups: Grouping) -> SameType:
     )
     if estimates.draws is not None:
         arrays = {name: (join @ estimates.flat_draws(name).T).T for name, join in joins.items()}
-        for name, (top, bottom) in ratios.items():
-            arrays[name] = arrays[top] / np.where(arrays[bottom] == 0, np.nan, arrays[bottom])
-        if "total_parts" in estimates.draws:
-            parts = estimates.flat_draws("total_parts").T
-            arrays["total_parts"] = np.array([add @ part for part in parts]).T
+        arrays |= estimates.ratios_of(arrays)
+        for name in estimates.split_totals.values():
+            arrays[name] = np.array([add @ part for part in estimates.flat_draws(name).T]).T
         return replace(joined, draws=draws_dataset(arrays, estimates.draws.sizes["chain"], names))
 
     covariance = {name: joins[name] @ c @ joins[name].T for name, c in estimates.covariance.items()}

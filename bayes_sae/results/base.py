@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
+from bayes_sae.arrays.by_group import divide
 from bayes_sae.data.sample.domain_periods import Grid, with_key_columns
 from bayes_sae.data.tables import labels
 from bayes_sae.data.tables.crossed_domains import columns_of
@@ -122,9 +123,24 @@ class BaseEstimates(Displayed):
     @property
     def total_parts(self) -> xr.DataArray:
         """Draws of the sampled, non-sampled and excluded part of each total."""
-        if self.draws is None or "total_parts" not in self.draws:
+        if "total" not in self.split_totals:
             raise InputError("Only a Bayesian prediction of 'total' has parts.")
         return self.draws["total_parts"]
+
+    @property
+    def split_totals(self) -> dict[str, str]:
+        """The totals that ``draws`` splits into parts, with the names that it has for those."""
+        behind = (total for name in self.kinds for total in self.ratios.get(name, ()))
+        held = () if self.draws is None else self.draws
+        return {k: parts_name(k) for k in (*self.kinds, *behind) if parts_name(k) in held}
+
+    def ratios_of(self, totals: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Those of its ratios that follow from these draws of totals."""
+        return {
+            name: divide(totals[top], totals[bottom])
+            for name, (top, bottom) in self.ratios.items()
+            if name in self.kinds and top in totals and bottom in totals
+        }
 
     def flat_draws(self, name: str) -> np.ndarray:
         """One variable of ``draws`` as an array, with the chains joined."""
@@ -226,8 +242,8 @@ class BaseEstimates(Displayed):
         }
         draws = self.draws
         if draws is not None:
-            behind = [total for name in names for total in self.ratios.get(name, ())]
-            kept = {*names, *behind, *(["total_parts"] if "total" in names else [])}
+            kept = {*names, *(total for name in names for total in self.ratios.get(name, ()))}
+            kept |= {*map(parts_name, kept)}
             draws = draws[[name for name in dict.fromkeys([*names, *draws]) if name in kept]]
         margins = tuple(own for own in self.margins if own.indicators[0] in names)
         return replace(self, draws=draws, margins=margins, **fields)  # type: ignore[arg-type]
@@ -297,21 +313,27 @@ class BaseEstimates(Displayed):
             fields["draws"] = self.draws.assign(draws_dataset(counts, chains, domains))
         return replace(self, kinds={**self.kinds, **dict.fromkeys(names, "total")}, **fields)
 
-    def excluded_share(self) -> pd.DataFrame:
+    def excluded_share(self, *, indicator: str | None = None) -> pd.DataFrame:
         """For each domain, the share of its units and of its total that was excluded.
 
         The share of the total is missing where the method does not predict excluded units apart.
+
+        Parameters
+        ----------
+        indicator : str, optional
+            One of the totals of a :class:`Joint`, such as ``"total_costs"``; by default the first.
         """
+        name = pick_indicator(indicator, [*self.split_totals] or ["total"])
         table = self.sizes[["domain", "N", "N_excluded"]].copy()
         table["share_of_units"] = table["N_excluded"] / table["N"]
-        excluded, total = self._excluded_and_total()
+        excluded, total = self._excluded_and_total(name)
         share = excluded / np.where(total == 0, np.nan, total)
         table["share_of_total"] = np.where(table["N_excluded"] == 0, 0.0, share)
         return with_key_columns(table)
 
-    def _excluded_and_total(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.draws is not None and "total_parts" in self.draws:
-            parts = self.flat_draws("total_parts").mean(axis=0)
+    def _excluded_and_total(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        if name in self.split_totals:
+            parts = self.flat_draws(parts_name(name)).mean(axis=0)
             return parts[:, 2], parts.sum(axis=1)
         if self.excluded_total is not None and "total" in self.point:
             return self.excluded_total, self.point["total"]
@@ -333,14 +355,14 @@ class BaseEstimates(Displayed):
             )
         if not units or "change" in self.kinds.values():
             return [*self.notes, *lines]
-        excluded, total = (part.sum() for part in self._excluded_and_total())
-        known = np.isfinite(excluded) and np.isfinite(total) and total
-        share = f" and {excluded / total:.1%} of the estimated total" if known else ""
-        return [
-            f"Excluded units are {units / self.sizes['N'].sum():.1%} of all units{share}.",
-            *self.notes,
-            *lines,
-        ]
+        shares = [f"{units / self.sizes['N'].sum():.1%} of all units"]
+        for name in self.split_totals or ["total"]:
+            excluded, total = (part.sum() for part in self._excluded_and_total(name))
+            if np.isfinite(excluded) and np.isfinite(total) and total:
+                words = name.replace("_", " of ", 1)
+                shares.append(f"{excluded / total:.1%} of the estimated {words}")
+        said = " and ".join(filter(None, [", ".join(shares[:-1]), shares[-1]]))
+        return [f"Excluded units are {said}.", *self.notes, *lines]
 
     def excluded_prior(self, level: float = 0.95) -> pd.DataFrame:
         """The uncertain parts of the ``ExcludedPrior``: prior, and posterior once benchmarked."""
@@ -432,6 +454,11 @@ class BaseEstimates(Displayed):
         )
 
 
+def parts_name(total: str) -> str:
+    """Of the draws that split a total. A variable's own name may well end in "parts"."""
+    return "total_parts" if total == "total" else f"parts_of_{total}"
+
+
 def pick_indicator(name: Any, available: list[str]) -> str:
     name = available[0] if name is None else getattr(name, "name", name)
     if name not in available:
@@ -453,4 +480,5 @@ def draws_dataset(arrays: Mapping[str, np.ndarray], chains: int, domains: Any) -
     shaped = {
         n: (dims[: a.ndim + 1], a.reshape(chains, -1, *a.shape[1:])) for n, a in arrays.items()
     }
-    return xr.Dataset(shaped, coords | ({"part": PARTS} if "total_parts" in arrays else {}))
+    split = any("part" in own for own, _ in shaped.values())
+    return xr.Dataset(shaped, coords | ({"part": PARTS} if split else {}))

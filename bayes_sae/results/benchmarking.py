@@ -186,8 +186,8 @@ def bounds(estimates: BaseEstimates, name: str, warnings: list[str]) -> tuple[np
     """The observed part of each domain's value and, for a share, the most that the rest can add."""
     sizes = estimates.sizes
     observed = estimates.observed.get(name, np.zeros(len(sizes)))
-    if name == "total" and estimates.draws is not None:
-        observed = estimates.flat_draws("total_parts")[0, :, 0]
+    if split := estimates.split_totals.get(name):
+        observed = estimates.flat_draws(split)[0, :, 0]
     if np.isnan(observed).any():
         observed = np.zeros(len(sizes))
         warnings.append(
@@ -300,9 +300,9 @@ def _benchmark_draws(
     warnings: list[str],
 ) -> SameType:
     chains, values = estimates.draws.sizes["chain"], estimates.flat_draws(name)
-    parts = (values - observed)[..., None]
-    if name == "total":
-        parts = estimates.flat_draws("total_parts")[..., 1:]
+    split = estimates.split_totals.get(name)
+    parts = estimates.flat_draws(split)[..., 1:] if split else (values - observed)[..., None]
+    rows: Any = slice(None)
     own = targets.joined(values)
     # How far each draw, had it been published with the target's error, misses the target.
     gap = targets.value + targets.se * rng.standard_normal(own.shape) - own
@@ -343,10 +343,38 @@ def _benchmark_draws(
         moved = _kept_within(targets, parts[..., 0], moved[..., 0], ceiling)[..., None]
     factors = follower(estimates, name)
     arrays = {key: (observed + moved.sum(axis=2)) * factor for key, factor in factors.items()}
-    if name == "total":
-        arrays["total_parts"] = np.dstack([np.broadcast_to(observed, values.shape), moved])
+    if split:
+        arrays[split] = np.dstack([np.broadcast_to(observed, values.shape), moved])
+    arrays |= other_variables(estimates, arrays, rows)
     draws = draws_dataset(arrays, chains, estimates.sizes["domain"])
-    return replace(estimates.select(*factors), draws=draws)
+    return replace(estimates.select(*(k for k in estimates.kinds if k in arrays)), draws=draws)
+
+
+def other_variables(
+    estimates: BaseEstimates, after: Mapping[str, np.ndarray], rows: Any = slice(None)
+) -> dict[str, np.ndarray]:
+    """A Joint's totals, means and ratios that have no target, given the draws of those that do.
+
+    In each domain they move by their regression, over the draws, on what has moved. That is linear
+    in them, so identities hold. ``rows`` are the draws that ``after`` was made from.
+    """
+    split, found = estimates.split_totals, {}
+    means = [k for k in estimates.variables if estimates.described(k)[0] == "mean"]
+    linear = [*split, *(name for name in means if estimates.kinds.get(name) == "average")]
+    moved = [split.get(name, name) for name in linear if name in after]
+    if moved and (others := [k for k in (*linear, *split.values()) if k not in after]):
+        before = {name: estimates.flat_draws(name)[rows] for name in (*moved, *others)}
+        old, new = (np.nan_to_num(np.dstack([own[k] for k in moved])) for own in (before, after))
+        x = old - old[:1]  # draws × domains × what moved; exactly zero where that is known
+        x -= x.mean(axis=0)
+        scale = np.where(x.any(axis=0), x.std(axis=0), np.inf)
+        x, step = x / scale, (new - old) / scale
+        inverse = np.linalg.pinv(np.einsum("dik,dil->ikl", x, x), 1e-10, hermitian=True)
+        step = np.einsum("dik,ikl->dil", step, inverse)
+        for name in others:
+            cross = np.einsum("dik,di...->ik...", x, before[name] - before[name][:1])
+            found[name] = before[name] + np.einsum("dik,ik...->di...", step, cross)
+    return found | estimates.ratios_of({**after, **found})
 
 
 def _nearest(gap: np.ndarray, rng: np.random.Generator) -> np.ndarray:

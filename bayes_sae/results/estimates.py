@@ -52,7 +52,7 @@ class Estimates(BaseEstimates):
     draws : xarray.Dataset or None
         For a Bayesian result, each indicator over ``(chain, draw, domain)``, and ``time`` if there
         are periods. With totals, ``total_parts`` splits them over ``part``: sampled, nonsampled
-        and excluded.
+        and excluded. A :class:`Joint` has the same in ``parts_of_total_sales`` and so on.
     details : dict
         What the estimator fitted, such as ``coefficients``, ``var_domain``, ``var_unit``,
         ``shrinkage`` or calibrated ``weights``. With ``discrepancy=True``, the tables
@@ -159,8 +159,8 @@ class Estimates(BaseEstimates):
             The standard error of a target that was estimated independently of this sample.
         indicator : str or list, optional
             What the target measures; the total if there is one. With a list, a target maps each
-            to its own figures. A mean, a ratio or a derived variable follows if all its totals
-            are benchmarked; any other indicator is left out, with a warning.
+            to its own figures. A mean follows its total, as do a :class:`Joint`'s other totals,
+            means and ratios. Any other indicator is left out, with a warning.
         seed : int, optional
             By default, the seed of the prediction.
 

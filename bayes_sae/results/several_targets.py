@@ -31,6 +31,7 @@ from bayes_sae.results.benchmarking import (
     earlier_benchmarks,
     far_from,
     follower,
+    other_variables,
     room_of,
 )
 from bayes_sae.results.direct_targets import DirectTargets
@@ -304,9 +305,14 @@ def _result(
     warnings: list[str],
 ) -> SameType:
     first = next(iter(after))
-    for name, (top, bottom) in estimates.ratios.items():
-        if top in after and bottom in after and name in estimates.kinds:
-            after[name] = after[top] / np.where(after[bottom] == 0, np.nan, after[bottom])
+    for name, split in estimates.split_totals.items():
+        if name in after:
+            seen, rest = before[split][..., :1], before[split][..., 1:]
+            share = np.abs(rest) + [1e-300, 0]  # noqa: RUF005
+            share /= share.sum(axis=-1, keepdims=True)
+            after[split] = np.dstack([seen, rest + share * (after[name] - before[name])[..., None]])
+    if estimates.draws is not None:
+        after |= other_variables(estimates, after)
     if dropped := [name for name in estimates.kinds if name not in after]:
         warnings.append(f"{few(dropped)} would disagree with the benchmarked {first}: left out.")
     result = estimates.select(*(name for name in estimates.kinds if name in after))
@@ -316,12 +322,6 @@ def _result(
         fields["se"] = {k: np.sqrt(own.diagonal().clip(0)) for k, own in covariances.items()}
         fields["excluded_total"] = None
     else:
-        if "total" in after:
-            seen, rest = before["total_parts"][..., :1], before["total_parts"][..., 1:]
-            share = np.abs(rest) + [1e-300, 0]  # noqa: RUF005
-            share /= share.sum(axis=-1, keepdims=True)
-            rest = rest + share * (after["total"] - before["total"])[..., None]
-            after["total_parts"] = np.dstack([seen, rest])
         chains = estimates.draws.sizes["chain"]
         fields["draws"] = draws_dataset(after, chains, estimates.sizes["domain"])
     what = "the survey's direct estimates, with their sampling error" if direct else "given figures"

@@ -49,12 +49,19 @@ def nested_error(survey, indicators, world, by=None, excluded=(), formula=FORMUL
 
 def joint(survey, indicators, world, seed, derived=None, by=None, excluded=(), **options):
     """The world's y as the second of two responses, or as the sum of two."""
-    last = "rest" if derived else "y"
+    last, known = "rest" if derived else "y", options.pop("known", None)
+    silent = excluded_prior(options.pop("nonrespondents", ()), world["scale"])
     models = ShortChains("before ~ x"), ShortChains(f"{last} ~ x + g + before", **options)
     fit = bs.Joint(*models, derived=derived).fit(survey, seed=seed, progress=False)
     priors = {last: excluded_prior(excluded, world["scale"])} if excluded else None
     wanted = bs.ratio("y", "before") if indicators == "ratio" else indicators
-    result = fit.predict(wanted, by=by, excluded=priors, seed=seed, threads=1, progress=False)
+    given = {"excluded": priors, "nonrespondents": silent and {last: silent}, "seed": seed}
+    wanted = ["total", wanted] if known and wanted != "total" else wanted
+    result = fit.predict(wanted, by=by, threads=1, progress=False, **given)
+    if known == "total":
+        result = result.benchmark(world["units"].before.sum(), indicator="total_before")
+    elif known == "direct":
+        result = result.benchmark(bs.direct(survey, "before", indicators="total", by="region"))
     return result.select(result.indicators[-1])
 
 

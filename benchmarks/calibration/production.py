@@ -224,6 +224,21 @@ def production(estimators):
         "NestedError, nonresponse": narrowed(
             estimators["NestedError"], design=["classes"], view=TWO_VIEWS, nonrespondents=SILENT
         ),
+        "Joint, nonresponse": narrowed(
+            estimators["Joint"],
+            design=["classes"],
+            indicator=["ratio", "total"],
+            view=TWO_VIEWS,
+            nonrespondents=SILENT,
+        ),
+        "Joint, by the other variable's benchmark": narrowed(
+            estimators["Joint"],
+            design=["simple random", "take-all"],
+            indicator=["ratio", "total", "mean"],
+            view=TWO_VIEWS,
+            transform=["None", "log"],
+            known={target: {"known": target} for target in ("total", "direct")},
+        ),
         **{
             f"{name}, nonresponse": narrowed(
                 estimators[name],

@@ -94,9 +94,71 @@ def test_a_known_total_updates_the_prior_of_a_response(fit):
     result = fit.predict("total", excluded=prior, seed=1)
     table = result.benchmark(TOTALS.y.sum(), indicator="total_y").excluded_prior()
     assert {*table.parameter} == {"y_ratio"} and table.sd[1] < 0.6 * table.sd[0]
-    share = UNITS.y[~UNITS.inside].sum() / UNITS.y.sum()
-    (note,) = (text for text in result.notes if text.startswith("y: Excluded units are 1"))
-    assert float(note.split()[4][:-1]) == pytest.approx(100 * share, abs=1.5)
+
+
+def test_each_total_says_how_much_of_it_is_excluded(fit):
+    result = fit.predict(["total", bs.ratio("costs", "persons")], seed=1)
+    for name in "y", "costs", "persons":
+        share = UNITS[name][~UNITS.inside].sum() / UNITS[name].sum()
+        found = result.aggregate().excluded_share(indicator=f"total_{name}").share_of_total[0]
+        assert found == pytest.approx(share, abs=0.01)
+        assert f"{found:.1%} of the estimated total of {name}" in result.assumptions()[0]
+
+
+@pytest.mark.parametrize("how", ["one total", "a prior too", "margins"])
+def test_the_other_variables_follow_a_known_total(fit, how):
+    prior = {"y": bs.ExcludedPrior(ratio=pm.LogNormal.dist(0, 0.5))} if "prior" in how else None
+    wanted = ["total", "mean", bs.ratio("costs", "y"), bs.ratio("y", "persons")]
+    result = fit.predict(wanted, excluded=prior, by=["area", "group"], seed=1)
+    target = {"margins": {k: UNITS.groupby(k).y.sum() for k in ("area", "group")}}
+    target = target if how == "margins" else {"target": TOTALS.y.sum()}
+    met = result.benchmark(**target, indicator="total_y")
+    assert met.indicators == result.indicators
+    y, costs, profit = (met.flat_draws(f"total_{name}") for name in ("y", "costs", "profit"))
+    np.testing.assert_allclose(y.sum(axis=1), TOTALS.y.sum())
+    np.testing.assert_allclose(profit, y - costs, atol=1e-6)
+    np.testing.assert_allclose(met.flat_draws("costs/y"), costs / y)
+    np.testing.assert_allclose(met.flat_draws("mean_costs") * met.sizes.N.to_numpy(), costs)
+    parts = met.flat_draws("parts_of_total_costs")
+    np.testing.assert_allclose(parts.sum(axis=2), costs)
+    np.testing.assert_allclose(parts[0, :, 0], result.observed["total_costs"])
+    # As if by conditioning: what is left of the other total no longer goes with the known one.
+    own, other = (result.aggregate().flat_draws(f"total_{k}")[:, 0] for k in ("y", "costs"))
+    left = other.std() * np.sqrt(1 - np.corrcoef(own, other)[0, 1] ** 2)
+    assert 0.75 * left < costs.sum(axis=1).std() < min(1.25 * left, 0.8 * other.std())
+    assert_calibrated(met.aggregate("area"), TOTALS.costs, "total_costs")
+
+
+def test_the_same_units_withhold_every_response():
+    silent = np.random.default_rng(3).random(len(UNITS)) < 0.3
+    units = UNITS.assign(y=UNITS.y.mask(silent), costs=UNITS.costs.mask(silent))
+    derived = {"odd": "1.0 * ((y < 1e-3) != (costs < 1e-3))", "low": "1.0 * (y < 1e-3)"}
+    joint = bs.Joint(N("log(y) ~ x"), N("log(costs) ~ x + group"), derived=derived)
+    fit = joint.fit(survey_of(units, nonresponse="group"), **QUICK)
+    tiny = dict.fromkeys(("y", "costs"), bs.ExcludedPrior(ratio=1e-9))
+    whole = fit.predict("total", nonrespondents=tiny, draws=50, seed=1).aggregate()
+    assert not whole.flat_draws("total_odd").any()
+    rate = silent[UNITS.sampled].mean()
+    assert whole.flat_draws("total_low").mean() / len(UNITS) == pytest.approx(rate, abs=0.01)
+    assert "costs: Non-respondents are assumed to depart" in repr(whole)
+
+
+def test_a_departure_of_nonrespondents_carries_over_and_has_a_tipping_point():
+    silent = np.random.default_rng(3).random(len(UNITS)) < 0.3
+    units = UNITS.assign(y=UNITS.y.mask(silent), costs=UNITS.costs.mask(silent))
+    fit = MODEL.fit(survey_of(units, nonresponse="group"), **QUICK)
+
+    def totals(**ratios):
+        given = {name: bs.ExcludedPrior(ratio=ratio) for name, ratio in ratios.items()}
+        result = fit.predict("total", nonrespondents=given, draws=100, seed=1)
+        return result.aggregate().table().estimate[:2].to_numpy()
+
+    same, none = totals(costs=1), totals(costs=0)
+    assert none[0] == same[0]
+    assert (totals(y=0.5)[1] - none[1]) / (same[1] - none[1]) == pytest.approx(0.5**0.9, abs=0.03)
+    grid = {"costs": {"ratio": [0, 1, 2]}}
+    grid = fit.sensitivity("total", nonrespondents=grid, draws=100, seed=1)
+    assert grid.tipping_point(totals(costs=0.5)[1], indicator="total_costs") == pytest.approx(0.5)
 
 
 def test_ratios_hold_and_identities_are_exact(fit):
@@ -260,6 +322,7 @@ def test_it_streams_and_runs_on_dask(fit):
         (lambda _: bs.Joint(N("y ~ x"), derived={"a": "scale(y)"}), "must compute a number"),
         (lambda fit: fit.predict(bs.ratio("cost", "y")), "Did you mean 'costs'"),
         (lambda fit: fit.predict(excluded=bs.ExcludedPrior(ratio=2)), "a dict by response"),
+        (lambda fit: fit.predict(nonrespondents={"y": bs.ExcludedPrior()}), "nonresponse="),
         (lambda fit: fit["y"].predict(bs.ratio("costs", "y")), "needs several responses"),
         (lambda fit: fit.predict(bs.poverty_rate(bs.share_of_median(0.6))), "as a number"),
     ],

@@ -50,7 +50,8 @@ def test_margins_from_files_are_met(units):
         units.groupby(name).y.sum().rename("total_y").to_csv(f"{name}.csv")
     assert main(shlex.split(f"{RUN} --benchmark region.csv group.csv")) == 0
     table = pd.read_csv("first/estimates.csv").query("region == 'all' and group != 'all'")
-    np.testing.assert_allclose(table.estimate, units.groupby("group").y.sum())
+    np.testing.assert_allclose(table.estimate[:2], units.groupby("group").y.sum())
+    assert "costs/y" in {*table.indicator}
     assert isinstance(bs.Estimates.load("first/estimates.nc"), bs.Estimates)
 
 
@@ -61,6 +62,14 @@ def test_each_variable_may_have_its_own_file_of_targets(units):
     whole = pd.read_csv("first/estimates.csv").query("region == 'all' and group == 'all'")
     np.testing.assert_allclose(whole.estimate[:2], units[["y", "costs"]].sum())
     assert main(shlex.split(f"{RUN} --benchmark y.csv y.csv")) == 2
+
+
+def test_each_response_may_have_its_own_prior_for_nonrespondents(units):
+    sample = units[units.id % 4 == 0]
+    sample.assign(costs=sample.costs.mask(sample.id % 8 == 0)).to_csv("sample.csv", index=False)
+    assert main(shlex.split(f"{RUN} --nonresponse group --nonrespondents costs.ratio=0")) == 0
+    whole = pd.read_csv("first/estimates.csv").query("region == 'all' and group == 'all'")
+    np.testing.assert_allclose(whole.estimate[:2], units[["y", "costs"]].sum() / [1, 2], rtol=0.06)
 
 
 def test_a_register_with_births_movers_and_dead_units_needs_no_repair(units):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import stats
 from support import (
     FIXTURES,
     QUICK,
@@ -169,6 +170,22 @@ def test_sensitivity_finds_the_tipping_point(fit):
     vague = bs.ExcludedPrior(ratio=pm.LogNormal.dist(0, 0.5))
     both = fit.sensitivity("total", nonrespondents=vague, ratio=[0.8, 1], seed=1)
     assert len(both.scenarios) == 2 and both.variance_share().prior_share.median() > 0.3
+
+
+def test_a_known_total_updates_the_prior_of_nonrespondents(fit):
+    ends = fit.sensitivity("total", nonrespondents={"ratio": [0, 1]}, seed=1).aggregate()
+    none, same = ends.draws["total"].values.reshape(2, -1, 1)
+    ratios, target = np.linspace(0.01, 3, 300), np.mean(0.4 * none + 0.6 * same)
+    totals = none + ratios * (same - none)
+    density = stats.lognorm(0.5).pdf(ratios) * stats.norm(totals.mean(0), totals.std(0)).pdf(target)
+    mean = np.average(ratios, weights=density)
+    sd = np.sqrt(np.average((ratios - mean) ** 2, weights=density))
+    vague = bs.ExcludedPrior(ratio=pm.LogNormal.dist(0, 0.5))
+    result = fit.predict("total", nonrespondents=vague, seed=1).benchmark(target)
+    found = result.excluded_prior().set_index(["parameter", "stage"])
+    found = found.loc["nonrespondents_ratio", "posterior"]
+    assert found["mean"] == pytest.approx(mean, abs=0.3 * sd)
+    assert found["sd"] == pytest.approx(sd, rel=0.2)
 
 
 def test_what_cannot_be_served_is_refused(fit):

@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_sae.bayes.cutoff.excluded_prior import NEUTRAL, ExcludedPrior
 from bayes_sae.bayes.priors.distributions import describe, is_distribution
 from bayes_sae.errors import InputError, finite_number, nearest
+from bayes_sae.results.base import DEPARTING
 
 GRIDS = ("ratio", "shift", "slope_shift", "domain_sd", "scale", "tilt")
 NONRESPONDENTS = "nonrespondents_"  # begins the names of their parts
@@ -21,13 +22,23 @@ class Scenario:
     prior: ExcludedPrior
     tilt: float | None = None
     certain: bool = False  # every distribution at its mean, and no effects of its own
-    nonrespondents: ExcludedPrior | None = None
+    nonrespondents: Any = None  # an ExcludedPrior, once that has been checked
 
     @property
     def of_included(self) -> "Scenario":
         """What it assumes of the included units, which are simulated once for each such."""
         certain = self.certain and self.nonrespondents is not None
         return replace(self, prior=AS_FITTED.prior, certain=certain)
+
+    @property
+    def notes(self) -> list[str]:
+        """What it states of non-respondents."""
+        if self.nonrespondents is None or not (stated := self.nonrespondents._summary()):
+            return []
+        return [
+            f"{DEPARTING} from the model by {stated}, and so are as many of the units that were "
+            "not asked as would not have responded."
+        ]
 
     @property
     def is_vague(self) -> bool:

@@ -211,6 +211,7 @@ class JointFit(Displayed):
         indicators: Indicators | None = None,
         *,
         excluded: Mapping[str, ExcludedPrior] | None = None,
+        nonrespondents: Mapping[str, ExcludedPrior] | None = None,
         by: By | None = None,
         draws: int | None = None,
         seed: int | None = None,
@@ -227,10 +228,12 @@ class JointFit(Displayed):
         excluded : dict, optional
             From responses to their :class:`ExcludedPrior`. Each is a departure given the earlier
             responses, whose own departures carry over.
+        nonrespondents : dict, optional
+            Likewise for the units that did not give a response, or would not if they were asked.
         by, draws, seed, client, threads, progress
             As in :meth:`Fit.predict`.
         """
-        how = progress, Workers(client=client, threads=threads)
+        how = progress, Workers(client=client, threads=threads), nonrespondents
         with self.survey.once.applied():
             return self._prediction(indicators, by, draws, seed, *how).predict(excluded)
 
@@ -239,6 +242,7 @@ class JointFit(Displayed):
         indicators: Indicators = "total",
         *,
         priors: Mapping[str, Mapping[str, ExcludedPrior]] | None = None,
+        nonrespondents: Mapping[str, Any] | None = None,
         seed: int | None = None,
         by: By | None = None,
         draws: int | None = None,
@@ -254,12 +258,14 @@ class JointFit(Displayed):
         indicators : str, Indicator or list
         priors : dict, optional
             From names to what :meth:`predict` takes as ``excluded``.
+        nonrespondents : dict, optional
+            From responses to what :meth:`Fit.sensitivity` takes: ``{"y": {"ratio": [0.8, 1]}}``.
         seed, by, draws, client, threads, progress
             As in :meth:`Fit.predict`.
         **grids : dict
             Those of :meth:`Fit.sensitivity` by response, as in ``ratio={"costs": [0.8, 1, 1.2]}``.
         """
-        how = progress, Workers(client=client, threads=threads)
+        how = progress, Workers(client=client, threads=threads), nonrespondents
         with self.survey.once.applied():
             return self._prediction(indicators, by, draws, seed, *how).sensitivity(priors, grids)
 

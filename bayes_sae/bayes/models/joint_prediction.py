@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from bayes_sae.arrays.by_group import divide
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.cutoff import excluded_prior
 from bayes_sae.bayes.cutoff.scenarios import AS_FITTED, Scenario, scenarios_of
@@ -34,7 +35,7 @@ from bayes_sae.predict.engine import simulate
 from bayes_sae.predict.movers import can_move, with_movers
 from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.simulated import Simulated
-from bayes_sae.results.base import draws_dataset
+from bayes_sae.results.base import draws_dataset, parts_name
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.from_arrays import Observed
 from bayes_sae.results.sensitivity import Sensitivity
@@ -95,7 +96,13 @@ class JointPrediction:
         behind = [OfVariable(total, name) for own in self.ratios for name in own.variables]
         self.indicators = [*{own.name: own for own in (*behind, *self.shown)}.values()]
         self.survey = survey = survey.with_columns(carried)
-        matrix = JointMatrix([part.predictive.matrix for part in parts], survey, derived, carried)
+        given = self.request.nonrespondents
+        self.nonrespondents = self._by_response({} if given is None else given, "nonrespondents")
+        matrices = [
+            own.with_nonresponse() if name in self.nonrespondents and own.survey.reweighted else own
+            for name, own in ((name, part.predictive.matrix) for name, part in self.parts.items())
+        ]
+        matrix = JointMatrix(matrices, survey, derived, carried)
         self.matrix = cast(JointMatrix, matrix.with_lines(line_columns(self.indicators)))
         client = self.request.workers.get("client")
         self.groups = ReportingGroups.of(self.matrix, self.request.by, client)
@@ -128,7 +135,10 @@ class JointPrediction:
 
     def _scenario(self, priors: Any) -> Scenarios:
         given = self._by_response({} if priors is None else priors, "a prior for excluded units")
-        return {name: Scenario(given.get(name, AS_FITTED.prior)) for name in self.parts}
+        return {
+            k: Scenario(given.get(k, AS_FITTED.prior), nonrespondents=self.nonrespondents.get(k))
+            for k in self.parts
+        }
 
     def _drawn(self, name: str, scenario: Scenario) -> Draws:
         part, count = self.parts[name], len(self.request.posterior["beta"])
@@ -143,8 +153,29 @@ class JointPrediction:
             departures.append(excluded_prior.departure(drawn, part.matrix.terms, part.grid, seed))
         return Departure(parts=tuple(departures))
 
+    def _nonrespondents(self, name: str, scenario: Scenario) -> tuple[Departure | None, Draws]:
+        part, count = self.parts[name], len(self.request.posterior["beta"])
+        seed = part.root(self.request.seed)
+        return part.predictive.nonrespondents(scenario, part.family, count, seed)
+
     def _run(self, scenarios: Sequence[Scenarios]) -> list[Callable[[], Estimates]]:
-        parameters = self.chain.parameters()
+        """Included units are simulated once for each assumption about non-respondents."""
+        alike: dict[tuple[Scenario, ...], list[int]] = {}
+        for at, scenario in enumerate(scenarios):
+            alike.setdefault(tuple(own.of_included for own in scenario.values()), []).append(at)
+        makers = {}
+        for places in alike.values():
+            simulated = self._simulate([scenarios[at] for at in places])
+            for position, at in enumerate(places):
+                makers[at] = partial(self._estimates, simulated, position, scenarios[at])
+        return [makers[at] for at in range(len(scenarios))]
+
+    def _simulate(self, scenarios: Sequence[Scenarios]) -> Simulated:
+        parts = (
+            replace(part, nonrespondents=self._nonrespondents(*own)[0])
+            for part, own in zip(self.chain.parts, scenarios[0].items(), strict=True)
+        )
+        parameters = replace(self.chain, parts=tuple(parts)).parameters()
         seed = next(iter(self.parts.values())).root(self.request.seed)
         simulated = simulate(
             self.groups.units_by_group(self.matrix.y, apart=True),
@@ -157,8 +188,7 @@ class JointPrediction:
             **self.request.workers,
         )
         wanted = self.indicators, self._magnitudes(self.indicators)
-        simulated = with_movers(simulated, self.groups, parameters, *wanted, seed)
-        return [partial(self._estimates, simulated, *own) for own in enumerate(scenarios)]
+        return with_movers(simulated, self.groups, parameters, *wanted, seed)
 
     def _magnitudes(self, indicators: Sequence[Any]) -> list[Any]:
         return [own for own in indicators if own.linear and own.variable not in self._shares]
@@ -167,7 +197,7 @@ class JointPrediction:
     def _partly_observed(self) -> dict[str, np.ndarray]:
         """What its own sample adds to each total or mean, where that is larger than the common."""
         found: dict[str, np.ndarray] = {}
-        for own in self._magnitudes(self.shown):
+        for own in self._magnitudes(self.indicators):
             if (part := self.parts.get(own.variable)) is None or self.survey.census:
                 continue
             survey, y = part.predictive.matrix.survey, part.predictive.matrix.y
@@ -184,7 +214,7 @@ class JointPrediction:
         arrays = dict(zip(names, simulated.values(position), strict=True))
         ratios = {own.name: [named_for("total", k) for k in own.variables] for own in self.ratios}
         for name, (top, bottom) in ratios.items():
-            arrays[name] = arrays[top] / np.where(arrays[bottom] == 0, np.nan, arrays[bottom])
+            arrays[name] = divide(arrays[top], arrays[bottom])
         kinds = {
             own.name: "share"
             if own.variable in self._shares and own.kind == "average"
@@ -192,12 +222,23 @@ class JointPrediction:
             for own in self.shown
         }
         magnitudes = self._magnitudes(self.indicators)
+        observed = {
+            own.name: np.nan_to_num(part[0])
+            for own, part in zip(self.indicators, simulated.sampled, strict=True)
+            if own.additive
+        } | self._partly_observed
+        for name in (own.name for own in magnitudes if own.kind == "total"):
+            excluded = simulated.excluded[position, names.index(name)]
+            parts = observed[name], arrays[name] - observed[name] - excluded, excluded
+            arrays[parts_name(name)] = np.stack(np.broadcast_arrays(*parts), axis=-1)
         draws = [few_draws(own.posterior) for own in self.requests]
         parameters = partial(_parameters, self.matrix, [*self.parts.values()], draws)
         uncertain = {
             f"{name}_{key}": values
             for name, own in scenario.items()
-            for key, values in own.prior._uncertain(self._drawn(name, own)).items()
+            for key, values in (
+                own.prior._uncertain(self._drawn(name, own)) | self._nonrespondents(name, own)[1]
+            ).items()
         }
         warnings = [*self.matrix.warnings, *self.groups.warnings]
         warnings += [text for own in self.requests for text in own.warnings]
@@ -214,14 +255,9 @@ class JointPrediction:
             variables={own.name: own.variable for own in self.shown} | {k: k for k in ratios},
             ratios=ratios,
             draws=draws_dataset(arrays, request.chains, self.groups.labels),
-            observed={
-                own.name: np.nan_to_num(part[0])
-                for own, part in zip(self.indicators, simulated.sampled, strict=True)
-                if own.additive and own.name in kinds
-            }
-            | self._partly_observed,
+            observed={name: part for name, part in observed.items() if name in kinds},
             assumed=draws_dataset(uncertain, request.chains, None) if uncertain else None,
-            notes=tuple(dict.fromkeys(self._notes(scenario, simulated, position))),
+            notes=tuple(dict.fromkeys(self._notes(scenario))),
             warnings=tuple(dict.fromkeys(warnings)),
             details=dict(ChainMap(*(dict(own.details) for own in self.requests))),
             contributions=partial(contributions, self.groups, parameters, magnitudes),
@@ -230,21 +266,13 @@ class JointPrediction:
         )
         return estimates.finished(self.survey, self.groups.by, all(map(can_move, self.indicators)))
 
-    def _notes(self, scenario: Scenarios, simulated: Simulated, position: int) -> list[str]:
+    def _notes(self, scenario: Scenarios) -> list[str]:
         notes, complete = [f"Model: {self.model!r}."], len(self.survey.sample)
-        totals = {
-            own.variable: k
-            for k, own in enumerate(self.indicators)
-            if own.linear and own.kind == "total"
-        }
         for (name, part), request in zip(self.parts.items(), self.requests, strict=True):
             own = [*part.notes, *part.predictive.notes(request.posterior, request.workers)]
             if self.survey.N_excluded.any():
                 own.append(excluded_prior.assumption(scenario[name].prior, part.model.drift))
-            if self.survey.N_excluded.any() and (at := totals.get(name)) is not None:
-                parts = simulated.excluded[position, at], simulated.values(position)[at]
-                out, whole = (np.median(draws.sum(axis=1)) for draws in parts)
-                own.append(f"Excluded units are {out / (whole or np.nan):.1%} of its total.")
+            own += scenario[name].notes
             if _is_corrected(part):
                 own.append("The sample measures how far the model is off, and corrects its total.")
             if part.survey.open_by:
@@ -279,9 +307,8 @@ class JointPrediction:
         )
 
     def sensitivity(self, priors: Any, grids: Mapping[str, Any]) -> Sensitivity:
-        if "nonrespondents" in grids:
-            raise InputError("A Joint takes no nonrespondents=. Its first response's Fit does.")
-        if not (isinstance(priors, Mapping) or (priors is None and grids)) or "tilt" in grids:
+        varies = grids or self.nonrespondents
+        if not (isinstance(priors, Mapping) or (priors is None and varies)) or "tilt" in grids:
             raise InputError(
                 "Give grids by response, such as ratio={'y': [0.8, 1]}, or priors={'name': {'y': "
                 "ExcludedPrior(...)}}. A Joint takes no grid of tilts."
@@ -292,8 +319,11 @@ class JointPrediction:
         for label, own in (priors or {"": None}).items():
             base, axes = self._scenario(own), []
             for name in self.parts:
-                if varied := {key: grid[name] for key, grid in grids.items() if name in grid}:
-                    found, table = scenarios_of({"": base[name].prior}, varied)
+                varied = {key: grid[name] for key, grid in grids.items() if name in grid}
+                if varied or base[name].nonrespondents is not None:
+                    prior = base[name].prior
+                    given = {"": prior} if varied or prior._summary() else None
+                    found, table = scenarios_of(given, varied, base[name].nonrespondents)
                     table = table.add_prefix(f"{name}_")
                     axes.append([(name, k, one, table.loc[k]) for k, one in found.items()])
             for point in itertools.product(*axes):

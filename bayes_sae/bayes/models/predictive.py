@@ -11,6 +11,7 @@ from bayes_sae.bayes.adaptive.discrepancy import Discrepancy
 from bayes_sae.bayes.algebra import Draws
 from bayes_sae.bayes.cutoff import excluded_prior
 from bayes_sae.bayes.cutoff.excluded_prior import ExcludedPrior
+from bayes_sae.bayes.cutoff.scenarios import NONRESPONDENTS, Scenario
 from bayes_sae.bayes.informative.ignorable import SelectionModel
 from bayes_sae.bayes.responses.regression import Regression
 from bayes_sae.data.matrix.fallback import APART, FallbackMatrix
@@ -22,6 +23,7 @@ from bayes_sae.predict.effects import Placement
 from bayes_sae.predict.engine import simulate
 from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.runtime.execution import Workers
+from bayes_sae.runtime.streams import Stream, stream
 
 _THEIRS = "fallback: "  # before the names of its variables, among the draws of a request
 _FEW_DRAWS = 20
@@ -113,6 +115,22 @@ class Predictive:
                 "slope_shift does not combine with a fallback, whose units lack those terms. Use "
                 "shift or ratio."
             )
+
+    def nonrespondents(
+        self, scenario: Scenario, family: Family, count: int, seed: int
+    ) -> tuple[Departure | None, Draws]:
+        """How they depart, and the draws of its uncertain parts. Excluded units' are apart."""
+        if (prior := scenario.nonrespondents) is None:
+            return None, {}
+        if not isinstance(prior, ExcludedPrior):
+            raise InputError(f"nonrespondents is an ExcludedPrior, not {prior!r}.")
+        self.require_applicable(prior, family)
+        if (survey := self.matrix.survey).reweighted is None:
+            return None, {}
+        seed = int(stream(seed, Stream.NONRESPONDENTS).integers(2**63))
+        parts = excluded_prior.draw_parts(prior, count, seed, survey.labels, scenario.certain)
+        uncertain = {NONRESPONDENTS + k: draws for k, draws in prior._uncertain(parts).items()}
+        return excluded_prior.departure(parts, self.matrix.terms, survey.grid, seed), uncertain
 
     def notes(self, posterior: Draws, workers: Workers) -> list[str]:
         """How much rests on the fallback."""

@@ -28,14 +28,13 @@ from bayes_sae.indicators.base import (
 from bayes_sae.predict.contributions import contributions
 from bayes_sae.predict.engine import check_size, simulate
 from bayes_sae.predict.movers import can_move, with_movers
-from bayes_sae.predict.parameters import Parameters
+from bayes_sae.predict.parameters import Departure, Parameters
 from bayes_sae.predict.simulated import Simulated
 from bayes_sae.predict.units import Block, simulate_units
-from bayes_sae.results.base import DEPARTING, draws_dataset
+from bayes_sae.results.base import draws_dataset
 from bayes_sae.results.estimates import Estimates
 from bayes_sae.results.fit_summary import ResultDiagnosis
 from bayes_sae.results.sensitivity import Sensitivity
-from bayes_sae.runtime.streams import Stream, stream
 
 _USE_MEDIAN = "Use the intervals, with table(point='median')."
 
@@ -99,7 +98,7 @@ class Prediction:
         plans: dict[Scenario, dict[Hashable, Draws]] = {}
         makers = []
         for scenario in scenarios:
-            parts = self._drawn(scenario.prior, scenario.certain, self.seed)
+            parts = self._drawn(scenario.prior, scenario.certain)
             simulated = {name: v for name, v in parts.items() if not (linear and name == "ratio")}
             key = tuple((name, values.tobytes()) for name, values in simulated.items())
             plan = plans.setdefault(included := scenario.of_included, {})
@@ -113,24 +112,19 @@ class Prediction:
         self._simulated = results.get(AS_FITTED)
         return [partial(self._estimates, results[own], *maker) for own, maker in makers]
 
-    def _drawn(self, prior: ExcludedPrior, certain: bool, seed: int) -> Draws:
+    def _drawn(self, prior: ExcludedPrior, certain: bool) -> Draws:
         self.predictive.require_applicable(prior, self.model._family)
-        return excluded_prior.draw_parts(prior, self.count, seed, self.survey.labels, certain)
+        return excluded_prior.draw_parts(prior, self.count, self.seed, self.survey.labels, certain)
 
-    @cached_property
-    def _other_seed(self) -> int:
-        """For the prior of non-respondents, which is independent of the excluded units'."""
-        return int(stream(self.seed, Stream.NONRESPONDENTS).integers(2**63))
+    def _nonrespondents(self, scenario: Scenario) -> tuple[Departure | None, Draws]:
+        return self.predictive.nonrespondents(scenario, self.model._family, self.count, self.seed)
 
     def _simulate(self, scenario: Scenario, plan: Iterable[Mapping[str, np.ndarray]]) -> Simulated:
         matrix, predictive, request = self.matrix, self.predictive, self.request
         parameters, tilt = self._parameters, scenario.tilt
         parameters = parameters if tilt is None else predictive.parameters(request.posterior, tilt)
         parameters = predictive.with_complement(parameters, request.workers)
-        if scenario.nonrespondents is not None:
-            parts = self._drawn(scenario.nonrespondents, scenario.certain, self._other_seed)
-            own = excluded_prior.departure(parts, matrix.terms, self.survey.grid, self._other_seed)
-            parameters = replace(parameters, nonrespondents=own if self.survey.reweighted else None)
+        parameters = replace(parameters, nonrespondents=self._nonrespondents(scenario)[0])
         departures = [
             excluded_prior.departure(p, matrix.terms, self.survey.grid, self.seed) for p in plan
         ]
@@ -189,7 +183,7 @@ class Prediction:
             arrays["total_parts"] = np.stack(
                 [part[names.index("total")] for part in parts], axis=-1
             )
-        uncertain = prior._uncertain(drawn)
+        uncertain = prior._uncertain(drawn) | self._nonrespondents(scenario)[1]
         notes = [f"Model: {model!r}.", *self.request.notes, *self._fallback_notes]
         notes += [
             note
@@ -198,11 +192,7 @@ class Prediction:
         ]
         if self.survey.N_excluded.any():
             notes.append(excluded_prior.assumption(prior, model.drift))
-        if (theirs := scenario.nonrespondents) is not None and theirs._summary():
-            notes.append(
-                f"{DEPARTING} from the model by {theirs._summary()}, and so are as many of the "
-                "units that were not asked as would not have responded."
-            )
+        notes += scenario.notes
         if model.discrepancy and not self._discrepancy.weights.any():
             notes.append("Every included unit is known, so there is no discrepancy to correct.")
         elif model.discrepancy:
@@ -323,9 +313,7 @@ class Prediction:
 
     def predict(self, prior: ExcludedPrior | None) -> Estimates:
         prior = ExcludedPrior() if prior is None else prior
-        if not isinstance(theirs := self.request.nonrespondents, ExcludedPrior | None):
-            raise InputError(f"nonrespondents is an ExcludedPrior, not {theirs!r}.")
-        scenario = Scenario(prior, nonrespondents=theirs)
+        scenario = Scenario(prior, nonrespondents=self.request.nonrespondents)
         estimates = self.run([scenario])[0]()
         warnings = (*estimates.warnings, *self.warn_of_draws(estimates, [prior]))
         diagnosis = self.request.diagnosis

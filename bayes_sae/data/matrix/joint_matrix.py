@@ -18,7 +18,7 @@ from bayes_sae.data.tables import columns
 from bayes_sae.data.tables.crossed_domains import By
 
 # Of the fields of Cells, those that parts differ in.
-_OWN = ("x", "inputs", "variance", "exposure", "fallback")
+_OWN = ("x", "inputs", "variance", "exposure", "fallback", "nonresponse")
 
 
 class _Notes(list[PopulationWarnings]):

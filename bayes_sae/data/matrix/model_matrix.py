@@ -150,7 +150,9 @@ class ModelMatrix:
         """The same units, each with its chance of being a non-respondent."""
         other = copy.copy(self)
         other._nonresponse, other.cache = self.survey.reweighted, {}
-        other.sample = replace(self.sample, nonresponse=np.zeros(len(self.sample)))
+        other.sample, other.plain_sample = (
+            replace(own, nonresponse=np.zeros(len(own))) for own in (self.sample, self.plain_sample)
+        )
         return other
 
     def with_learnt(self, learnt: Callable[[Cells], Cells], terms: Sequence[str]) -> "ModelMatrix":
