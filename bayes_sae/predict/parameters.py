@@ -137,8 +137,10 @@ class DrawnTilt(ByDraw):
     trend: np.ndarray | float = 0.0
     line: np.ndarray | None = None
     within: np.ndarray | None = None  # what the slopes gain in a sampled cluster
-    # Two typical log means of a count, through which the tilt's effect is taken as a line.
+    # Two typical predictors of a count, through which the tilt's effect is taken as a line; the
+    # mean offset at each, and its sd.
     anchors: np.ndarray | None = None
+    offset_terms: np.ndarray | None = None  # ones for the formula's offsets, zeros for the rest
     levelling: bool = False  # whether the weights level off with a count
     # Where the inputs hold the codes of clusters, and of all levels that were drawn with units.
     cluster: int | None = None

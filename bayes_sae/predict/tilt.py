@@ -7,7 +7,7 @@ Each regression's predictor moves:
 - a category's odds against the later ones grow by its e^b, over the mean of theirs;
 - a count's family says how its rate moves. Where that depends on the rate, the sample's log mean
   is bent if the population's is straight, and the fit has straightened it. The move is straightened
-  likewise.
+  likewise. It does not follow a unit's own offset, whose coefficient the fit has held at one.
 
 An effect that the sample has not seen was selected along with its units, and is tilted with them.
 To first order it moves by its variance times the change in the unit's mean.
@@ -67,12 +67,15 @@ def unsampled(parameters: Parameters, cells: Cells, domain: np.ndarray) -> Unsam
         given = cells.or_ones("exposure"), parameters.shapes
         if tilt.levelling:
             moved, shapes = mean + slopes[0], family.levelled(slopes[0], shapes)
-        elif tilt.anchors is None:
+        elif tilt.anchors is None or tilt.offset_terms is None:
             moved = family.tilted(mean, slopes[0], shapes)
         else:
-            low, high = tilt.anchors.T[..., None]
-            first, second = (family.tilted(at, slopes[0], shapes) - at for at in (low, high))
-            along = (mean + family.offset(given[0]) - low) / (high - low)
+            low, high, *offsets, spread = tilt.anchors.T[..., None]
+            first, second = (
+                sum(family.tilted(at + k * spread, slopes[0], shapes) for k in (-1, 1)) / 2 - at
+                for at in (low + offsets[0], high + offsets[1])
+            )
+            along = (mean - cells.times(tilt.offset_terms) - low) / (high - low)
             moved = mean + first + along * (second - first)
         if np.any(unseen[0]):
             moved += unseen[0] * (

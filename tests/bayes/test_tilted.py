@@ -99,6 +99,23 @@ def test_the_units_left_are_as_brute_force_leaves_them(kind):
             assert abs(parts[part] / rows.sum() - units.y[rows].mean()) < 0.12 * abs(bias)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "given", [{"exposure": "hours"}, {"formula": "y ~ x + offset(log(hours))"}], ids=str
+)
+def test_a_negative_binomial_is_corrected_alike_at_every_exposure(given):
+    rng, area = np.random.default_rng(1), np.repeat(np.arange(10), 8000)
+    x, hours = rng.uniform(-1, 1, len(area)), rng.choice([1, 4], len(area))
+    mean = hours * np.exp(0.8 + 0.3 * x + rng.normal(0, 0.1, 10)[area])
+    y = rng.poisson(mean * rng.gamma(3, 1 / 3, len(area)))
+    units = pd.DataFrame({"area": area, "x": x, "hours": hours, "y": y, "w": 1 + 4 * 1.06**y})
+    units = units.assign(id=units.index, sampled=rng.random(len(y)) < 1 / units.w)
+    fit = fitted("negative_binomial", survey_of(units), **given)
+    found = column(fit.predict("total", by="hours", draws=40, seed=1))
+    # A move that followed the exposure would be off by 5% or more.
+    np.testing.assert_allclose(found, units.groupby("hours").y.sum(), rtol=0.03)
+
+
 def test_a_tilted_negative_binomial_is_the_reweighted_one():
     family, y, shapes = FAMILIES["negative_binomial"], np.arange(400.0), {"dispersion": 1.5}
     own = family.log_density(y, 1.0, 1, shapes)

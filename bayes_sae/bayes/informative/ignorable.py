@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -108,8 +108,8 @@ class SelectionModel:
             errors = np.tile([0.0, 0.0, 0.0, 1.0], (len(tilt), 1))
             drawn = DrawnTilt(slopes, selected, selected, errors)
             origin, stages = self.response.origin(parameters), frozenset(self.stages)
-            drawn = replace(drawn, origin=origin, stages=stages, anchors=self._anchors(parameters))
-            return replace(parameters, tilt=drawn)
+            drawn = replace(drawn, origin=origin, stages=stages)
+            return replace(parameters, tilt=self._anchored(drawn, parameters))
         selection = DrawnSelection(
             tilt,
             self._weight_beta(posterior),
@@ -124,17 +124,26 @@ class SelectionModel:
         order = np.lexsort([*cells.x.T, cells.domain])
         return cells.take(order[:: -(-len(cells) // _TYPICAL_UNITS)])
 
-    def _anchors(self, parameters: Parameters) -> np.ndarray | None:
-        """One sd either side of the sample's mean predictor, as the fit weighs the units."""
+    def _anchored(self, tilt: DrawnTilt, parameters: Parameters) -> DrawnTilt:
+        """One sd either side of the sample's mean predictor, and the offset's mean and sd there.
+
+        The units are weighed as the fit weighs them.
+        """
         family, cells = parameters.family, self._typical
         if not (isinstance(family, Exponential) and family.shapes):
-            return None
+            return tilt
+        held = np.zeros(parameters.mean.beta.shape)
+        held[:, self.response.regressions[0].coefficients.offsets] = 1.0
         predictor, size = parameters.mean.at(cells, cells.domain), cells.or_ones("exposure")
         weight = family.scores(0 * size, predictor, size, parameters.shapes)[1]
-        predictor += family.offset(size)
-        mean = np.average(predictor, 1, weight, keepdims=True)
-        variance = np.average((predictor - mean) ** 2, 1, weight, keepdims=True)
-        return mean + np.sqrt(variance + 1e-6) * [-1, 1]
+        mean = partial(np.average, axis=1, weights=weight, keepdims=True)
+        predictor, offset = predictor - cells.times(held), family.offset(size) + cells.times(held)
+        apart = predictor - mean(predictor)
+        sd = np.sqrt(mean(apart**2) + 1e-6)
+        along, sides = mean(apart * offset) / sd, np.array([-1, 1])
+        left = np.sqrt(np.maximum(mean((offset - mean(offset)) ** 2) - along**2, 0))
+        anchors = np.hstack([mean(predictor) + sides * sd, mean(offset) + sides * along, left])
+        return replace(tilt, anchors=anchors, offset_terms=held)
 
     def predictive(self, posterior: Draws) -> Parameters:
         """For units outside the sample."""
