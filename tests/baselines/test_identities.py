@@ -334,6 +334,7 @@ def test_bootstrap_of_calibration_against_its_model_variance():
         bs.greg(make_survey(make_units(2, sampled=16)), "y ~ x", mse="bootstrap", model=model)
 
 
+@pytest.mark.slow
 def test_fay_herriot_mse_against_simulation():
     rng = np.random.default_rng(1)
     table = pd.DataFrame(

@@ -61,6 +61,7 @@ def test_rows_that_vary_too_much_are_warned_of():
     assert any("(1 | id)" in message for message in fit.warnings)
 
 
+@pytest.mark.slow
 def test_shares_add_up_in_every_draw_and_the_commonest_is_its_own_yes_or_no():
     survey = make_survey(KINDS, cut=True)
     fit = bs.NestedError("y ~ x", family="categorical").fit(survey, **SHORT)

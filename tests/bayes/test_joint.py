@@ -252,6 +252,7 @@ def test_a_large_cheap_survey_informs_a_small_costly_one():
     np.testing.assert_allclose(column(known), TOTALS.y)
 
 
+@pytest.mark.slow
 def test_each_response_has_its_own_prior_and_a_ratio_its_tipping_point(fit):
     def totals(**priors):
         excluded = {name: bs.ExcludedPrior(ratio=ratio) for name, ratio in priors.items()}

@@ -110,6 +110,7 @@ def test_many_priors_of_terms_need_no_other_sampler():
     assert (np.abs(ours.mean(0) - theirs.mean(0)) < 0.15 * theirs.std(0)).all()
 
 
+@pytest.mark.slow
 def test_a_prior_with_two_humps_keeps_both():
     """The data lie halfway between the humps, which by symmetry then hold half each."""
     noise = np.random.default_rng(1).normal(size=100)

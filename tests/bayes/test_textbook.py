@@ -99,7 +99,7 @@ def assert_same_fit(first, second, effective):
     assert_same_draws(*means, effective)
 
 
-@pytest.mark.parametrize("name", slow_except(CASES, "plain", "area-level"))
+@pytest.mark.parametrize("name", slow_except(CASES, "area-level"))
 def test_the_textbook_graph_has_the_default_posterior(name):
     model, data, columns = CASES[name]
     graph = model.build(data, collapsed=False, **columns)
@@ -166,7 +166,10 @@ def assert_pymc_simulates_and_scores(name, graph, draws):
         assert_allclose(density, own.log_likelihood["y"].values, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["plain", "own priors", "boxcox", "informative", "zeros"])
+@pytest.mark.parametrize(
+    "name",
+    slow_except(["plain", "own priors", "boxcox", "informative", "zeros"], "plain", "informative"),
+)
 def test_the_collapsed_graph_gives_beta(name):
     model, survey, _ = CASES[name]
     draws = sample_without_compiling(model.build(survey), draws=600, tune=300).posterior

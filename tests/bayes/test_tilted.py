@@ -126,7 +126,7 @@ def test_a_tilted_negative_binomial_is_the_reweighted_one():
     np.testing.assert_allclose(np.exp(levelled), softmax(own + 0.2 * g), atol=1e-12)
 
 
-@pytest.mark.parametrize("kind", slow_except(OPTIONS, "poisson", "zeros, learned"))
+@pytest.mark.parametrize("kind", slow_except(OPTIONS, "zeros, learned"))
 def test_it_is_calibrated_checked_saved_and_loaded(kind):
     units = population(kind, domains=30)
     fit = fitted(kind, survey := survey_of(units))

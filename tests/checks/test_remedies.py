@@ -88,6 +88,7 @@ def test_the_example_of_the_readme_prints_each_warning_once():
     assert [sum(words in text for text in said) for words in ("cut-off", "extrapolated")] == [1, 1]
 
 
+@pytest.mark.slow
 def test_a_business_run_prints_each_warning_once_and_a_new_survey_warns_again():
     def run():
         survey = business(cut_off=30)[1]
@@ -113,6 +114,7 @@ def test_a_bend_or_an_uneven_spread_names_flexible_alone_which_helps():
     assert score(flexible, units) < 0.8 * score(plain, units)
 
 
+@pytest.mark.slow
 def test_a_skewed_response_names_a_transform_alone_which_helps():
     units, _ = make(domains=150)
     units["y"] = np.exp(0.2 * units.x + 0.3 * units.u + 0.7 * units.e)
@@ -277,6 +279,7 @@ def test_figures_of_persons_need_the_members_in_the_formula(households, method):
     assert not about(estimate("x", "total"), "members")
 
 
+@pytest.mark.slow
 def test_each_result_is_held_against_the_direct_estimates_of_its_own_indicators():
     units, rng = make(domains=20, size=2000)
     units["y"] = 10 + units.u / 2 + rng.choice([-2, 2], len(units)) + 0.3 * units.e

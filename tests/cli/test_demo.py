@@ -25,6 +25,7 @@ def test_demo():
     assert Path("demo/demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_demo_says_nothing_twice(capsys):
     assert main(["demo"]) == 0
     said = " ".join(" ".join(capsys.readouterr()).split())

@@ -45,6 +45,7 @@ def test_a_protected_table_is_repeated_from_its_record(units):
     pd.testing.assert_frame_equal(pd.read_csv("second/estimates.csv"), table)
 
 
+@pytest.mark.slow
 def test_margins_from_files_are_met(units):
     for name in "region", "group":
         units.groupby(name).y.sum().rename("total_y").to_csv(f"{name}.csv")
@@ -55,6 +56,7 @@ def test_margins_from_files_are_met(units):
     assert isinstance(bs.Estimates.load("first/estimates.nc"), bs.Estimates)
 
 
+@pytest.mark.slow
 def test_each_variable_may_have_its_own_file_of_targets(units):
     for name in "y", "costs":
         units.groupby("region")[name].sum().rename(f"total_{name}").to_csv(f"{name}.csv")
@@ -64,6 +66,7 @@ def test_each_variable_may_have_its_own_file_of_targets(units):
     assert main(shlex.split(f"{RUN} --benchmark y.csv y.csv")) == 2
 
 
+@pytest.mark.slow
 def test_each_response_may_have_its_own_prior_for_nonrespondents(units):
     sample = units[units.id % 4 == 0]
     sample.assign(costs=sample.costs.mask(sample.id % 8 == 0)).to_csv("sample.csv", index=False)
@@ -72,6 +75,7 @@ def test_each_response_may_have_its_own_prior_for_nonrespondents(units):
     np.testing.assert_allclose(whole.estimate[:2], units[["y", "costs"]].sum() / [1, 2], rtol=0.06)
 
 
+@pytest.mark.slow
 def test_a_register_with_births_movers_and_dead_units_needs_no_repair(units):
     units = units.assign(last=units.x.mask(units.id % 10 == 4), closed=units.id % 11 == 0)
     sample = units[units.id % 4 == 0].assign(area=lambda t: t.area.mask(t.id == 8, 5))

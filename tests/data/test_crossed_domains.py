@@ -65,6 +65,7 @@ def test_labels_that_would_join_alike_stay_apart_and_names_do_not_clash():
     ]
 
 
+@pytest.mark.slow
 def test_covariates_priors_studies_and_reports_take_the_list():
     survey, model = make_survey(UNITS, cut=True, domain=CROSSED), bs.NestedError("log(y) ~ x")
     means = UNITS.groupby(["area", *CROSSED], as_index=False).x.mean()[::-1]

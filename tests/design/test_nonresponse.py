@@ -74,6 +74,7 @@ def test_errors_hold_in_repeated_samples_and_in_a_census(fraction, estimator):
 
 
 @pytest.mark.parametrize(("fraction", "same_units"), [(0.1, True), (0.1, False), (1, True)])
+@pytest.mark.slow
 def test_the_error_of_a_change_holds_in_a_panel(fraction, same_units):
     rng, found = np.random.default_rng(1), []
     units = make_units(domains=2, size=500).assign(year=1, all=1, w=1 / fraction)
@@ -120,6 +121,7 @@ def fit():
     return bs.NestedError("log(y) ~ x").fit(survey, **QUICK)
 
 
+@pytest.mark.slow
 def test_results_and_the_report_state_the_response_rates(fit):
     drawn = silent(make_units(sampled=20)).query("sampled")
     text = f"{drawn.y.count()} of {len(drawn)} sampled units responded"

@@ -166,6 +166,7 @@ def test_workers_read_parquet_and_keep_an_unlinked_population(client, path, monk
             pd.testing.assert_frame_equal(first, other)
 
 
+@pytest.mark.slow
 def test_workers_run_the_trees_themselves(client, monkeypatch):
     units = UNITS.assign(y=UNITS.y * (1 + 2 * (UNITS.x > 3) * (UNITS.persons > 2)))
     model, sample = bs.NestedError("log(y) ~ x + persons", adaptive=True), units[units.sampled]
@@ -205,6 +206,7 @@ def test_a_shuffle_behind_the_register_is_done_once():
     assert sorted(reads) == list(range(8))
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_costs_time_only(fit, client, tmp_path):
     marker, parent = tmp_path / "died", os.getpid()
 

@@ -94,12 +94,14 @@ def test_a_later_check_reaches_earlier_results_and_the_saved_fit():
         assert repr(own).count("has not converged") == 1
 
 
+@pytest.mark.slow
 def test_a_report_finds_a_covariate_that_means_something_else():
     survey = bs.Survey(SURVEY.sample, UNITS.eval("x = x + 1"), domain="area")
     bs.NestedError("log(y) ~ x").fit(survey, **QUICK).report("report.html")
     assert all(words in first_page() for words in ("Covariates: These differ: x", "biased?"))
 
 
+@pytest.mark.slow
 def test_the_first_page_gives_the_whole_and_a_fair_gain_and_long_tables_fold(fit):
     result = fit.predict(seed=1)
     fit.report("report.html", result, threshold=0.06)

@@ -15,7 +15,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from support import FIXTURES, QUICK, column, make_survey, make_units
+from support import FIXTURES, QUICK, column, make_survey, make_units, slow_except
 
 import bayes_sae as bs
 
@@ -37,7 +37,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_except(MODELS, "everything", "bernoulli", "area-level"))
 def test_every_model_saves_loads_checks_and_reports(name, tmp_path):
     model, y = MODELS[name]
     survey = make_survey(UNITS.assign(y=y), cut=True, weight="w")

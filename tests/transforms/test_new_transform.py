@@ -51,6 +51,7 @@ def scores(**size):
     return units.assign(y=20 / (1 + (18 / units.y) ** 3))
 
 
+@pytest.mark.slow
 def test_it_is_fitted_predicted_saved_and_loaded():
     units = scores(domains=40, size=150, sampled=15)
     survey, truth = make_survey(units, cut=True), units.groupby("area").y.mean()

@@ -107,7 +107,9 @@ SLICE = [
     cell_of("direct, linked", links="panel", design="clusters", view="change"),
     cell_of("direct, replicates", design="clusters", replicates="fay", indicator="rate by median"),
     cell_of("ebp, weighted", indicator="poverty_rate", transform="log"),
-    cell_of("FayHerriot, linked", links="both", view="change"),
+    pytest.param(
+        cell_of("FayHerriot, linked", links="both", view="change"), marks=pytest.mark.slow
+    ),
 ]
 
 
