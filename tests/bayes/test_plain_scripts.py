@@ -2,10 +2,10 @@
 
 import runpy
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from oracle import assert_same_distributions, sample_without_compiling
 from support import ROOT, flat
@@ -38,7 +38,7 @@ CASES = {
         bs.NestedError("y ~ x", family="bernoulli"),
         ["beta", "sigma_domain", "domain_effect"],
     ),
-    "counts": (
+    "proportions_and_counts": (
         bs.NestedError("y ~ x", family="poisson", exposure="exposure"),
         ["beta", "sigma_domain", "domain_effect"],
     ),
@@ -62,6 +62,17 @@ CASES = {
 }
 
 
+def run(name):
+    """As a user runs it, but for longer. Gives the script's variables."""
+    if name == "proportions":  # the script leaves only the counts behind
+        script = runpy.run_path(ROOT / "models" / "proportions_and_counts.py")
+        units = script["generate"]()
+        idata = sample_without_compiling(script["build"](units))
+        return {"units": units, "idata": idata, "totals": script["predict"](units, idata)}
+    with mock.patch.object(pm, "sample", partial(pm.sample, draws=2000, chains=2)):
+        return runpy.run_path(ROOT / "models" / f"{name}.py", run_name="__main__")
+
+
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
@@ -69,22 +80,14 @@ def test_package_agrees_with_script(name, monkeypatch):
     # The fit reads a changing spread in bins, which moves spread_low by a sixth of its sd.
     monkeypatch.setattr(mixed_model, "SPREAD_BINS", 200)
     model, parameters = CASES[name]
-    file = "proportions_and_counts" if name in ("proportions", "counts") else name
-    script = runpy.run_path(ROOT / "models" / f"{file}.py")
-    options = {"counts": True} if name == "counts" else {}
-    generate, build, predict = (
-        partial(script[step], **options) for step in ("generate", "build", "predict")
-    )
-    units = generate()
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        idata = sample_without_compiling(build(units))
-        totals = predict(units, idata)
-
+    script = run(name)
     if isinstance(model, bs.FayHerriot):
+        units, totals = script["areas"], script["means"]
         links = {"time": "year", "neighbours": script["NEIGHBOURS"]} if "year" in units else {}
         fit = model.fit(units, domain="domain", se="se", draws=2000, seed=1, **links)
         ours = fit.predict().flat_draws("mean")
     else:
+        units, totals = script["units"], script["totals"]
         units = units.assign(unit=units.index, size=np.exp(units.x))
         design = {key: key for key in ("weight", "domain_weight", "cluster") if key in units}
         population = bs.Population(units, included="included" if name == "cutoff" else None)
@@ -92,16 +95,15 @@ def test_package_agrees_with_script(name, monkeypatch):
         fit = model.fit(survey, draws=2000, seed=1)
         prior = bs.ExcludedPrior(ratio=pm.LogNormal.dist(-0.1, 0.15)) if name == "cutoff" else None
         ours = fit.predict("total", excluded=prior, seed=1).flat_draws("total")
-    pairs = {own: (flat(fit, own), idata.posterior[own].values[0]) for own in parameters}
+    theirs = script["idata"].posterior
+    pairs = {own: (flat(fit, own), np.concatenate(theirs[own].values)) for own in parameters}
     assert_same_distributions(pairs | {"the totals": (ours, totals)})
 
 
 @pytest.mark.slow
 def test_a_joint_agrees_with_the_bivariate_model():
-    script = runpy.run_path(ROOT / "models" / "two_responses.py")
-    units = script["generate"]().assign(unit=lambda table: table.index)
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        theirs = script["predict"](units, sample_without_compiling(script["build"](units)))
+    script = run("two_responses")
+    units, theirs = script["units"].assign(unit=lambda table: table.index), script["ratios"]
     survey = bs.Survey(units[units.sampled], units, domain="domain", unit="unit")
     fit = bs.Joint(bs.NestedError("y1 ~ x"), bs.NestedError("y2 ~ x + y1")).fit(survey, seed=1)
     ours = fit.predict(bs.ratio("y2", "y1"), seed=1).flat_draws("y2/y1")
@@ -114,13 +116,16 @@ OUTLINES = {
 }
 
 
+def test_every_script_is_run():
+    scripts = {path.stem for path in (ROOT / "models").glob("*.py")}
+    assert scripts <= {*CASES, *OUTLINES, "two_responses"}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", OUTLINES)
 def test_package_agrees_with_a_script_in_outline(name):
-    script = runpy.run_path(ROOT / "models" / f"{name}.py")
-    units = script["generate"]().assign(unit=lambda table: table.index)
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        theirs = script["predict"](units, sample_without_compiling(script["build"](units), 1000))
+    script = run(name)
+    units, theirs = script["units"].assign(unit=lambda table: table.index), script["totals"]
     design = {"weight": "weight"} if "weight" in units else {}
     survey = bs.Survey(units[units.sampled], units, domain="domain", unit="unit", **design)
     fit = OUTLINES[name].fit(survey, seed=1)
