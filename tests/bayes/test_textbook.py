@@ -103,11 +103,12 @@ def assert_same_fit(first, second, effective):
 def test_the_textbook_graph_has_the_default_posterior(name):
     model, data, columns = CASES[name]
     graph = model.build(data, collapsed=False, **columns)
-    # Over space and time a draw costs ten times as much.
-    settings = {"draws": 2500} if "time" in name else {}
-    if name in ("plain", "flat", "drift", "clusters"):
-        settings["accept"] = 0.97  # an sd has a long tail, in which long steps diverge
-    idata = sample_without_compiling(graph, **settings)
+    if "time" in name or name in ("drift", "clusters", "take-all"):  # worth compiling
+        options = {"chains": 2, "cores": 1, "random_seed": 1, "target_accept": 0.95}
+        idata = pm.sample(2000, tune=500, **options, nuts_sampler="nutpie", model=graph)
+    else:
+        # Where an sd has a long tail, long steps diverge.
+        idata = sample_without_compiling(graph, accept=0.97 if name in ("plain", "flat") else 0.85)
     assert_same_posterior(model.from_draws(data, idata, **columns, seed=1), default_fit(name))
     if name != "flat":
         assert_pymc_simulates_and_scores(name, graph, compat.groups_of(idata)["posterior"])
