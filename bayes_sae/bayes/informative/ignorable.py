@@ -137,7 +137,8 @@ class SelectionModel:
         predictor, size = parameters.mean.at(cells, cells.domain), cells.or_ones("exposure")
         weight = family.scores(0 * size, predictor, size, parameters.shapes)[1]
         mean = partial(np.average, axis=1, weights=weight, keepdims=True)
-        predictor, offset = predictor - cells.times(held), family.offset(size) + cells.times(held)
+        stated = cells.times(held)
+        predictor, offset = predictor - stated, family.offset(size) + stated
         apart = predictor - mean(predictor)
         sd = np.sqrt(mean(apart**2) + 1e-6)
         along, sides = mean(apart * offset) / sd, np.array([-1, 1])
